@@ -1,0 +1,163 @@
+"""Turns what users pass into pandas objects and arrays, with errors that name the bad row."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._typing import BoolArray, FloatArray, IntArray
+
+
+def plain(label: Any) -> Any:
+    """A NumPy scalar as its Python value, so that it prints and serialises plainly."""
+    return label.item() if isinstance(label, np.generic) else label
+
+
+def name_row(index: pd.Index, position: int) -> str:
+    """'row 3', with the index label too where that differs from the position."""
+    label = plain(index[position])
+    same = isinstance(label, int) and label == position
+    return f"row {position}" if same else f"row {position} (index {label!r})"
+
+
+def first_true(flags: BoolArray) -> int:
+    """Position of the first row that has a true entry."""
+    return int(np.argmax(flags.reshape(len(flags), -1).any(axis=1)))
+
+
+def shared_index(inputs: Mapping[str, Any]) -> pd.Index:
+    """The one index of all row-wise inputs, keyed by argument name. ``None`` is skipped."""
+    given = {name: value for name, value in inputs.items() if value is not None}
+    for name, value in given.items():
+        if isinstance(value, str) or not hasattr(value, "__len__"):
+            raise TypeError(
+                f"{name} must hold one value for each unit, not {value!r}. "
+                "Pass the column itself; only from_formula takes column names."
+            )
+    (first, rows), *others = ((name, len(value)) for name, value in given.items())
+    for name, length in others:
+        if length != rows:
+            raise ValueError(
+                f"{name} has {length} rows but {first} has {rows}. Pass one row for each unit."
+            )
+    indexed = [(n, v.index) for n, v in given.items() if isinstance(v, pd.Series | pd.DataFrame)]
+    if not indexed:
+        return pd.RangeIndex(rows)
+    first, index = indexed[0]
+    for name, other in indexed[1:]:
+        if not other.equals(index):
+            row = next((i for i in range(rows) if other[i] != index[i]), 0)
+            raise ValueError(
+                f"The indexes of {name} and {first} differ, first at row {row} "
+                f"({plain(other[row])!r} against {plain(index[row])!r}). "
+                "Align them with reindex, or pass arrays to match by position."
+            )
+    return index
+
+
+def as_series(values: Any, name: str) -> pd.Series:
+    """One column, with its dtype kept."""
+    if isinstance(values, pd.Series):
+        return values
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return values.iloc[:, 0]
+    if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
+        values = values[:, 0]
+    if getattr(values, "ndim", 1) != 1:
+        raise ValueError(f"{name} must be one column, but its shape is {np.shape(values)}.")
+    return pd.Series(values, copy=False)
+
+
+def as_frame(values: Any, name: str) -> pd.DataFrame:
+    """A table. Columns that come without names are called x0, x1, ..."""
+    if isinstance(values, pd.Series):
+        return values.to_frame("x0" if values.name is None else values.name)
+    if isinstance(values, pd.DataFrame):
+        frame = values
+    elif isinstance(values, Mapping):
+        frame = pd.DataFrame(values)
+    elif np.ndim(values) in (1, 2):
+        frame = pd.DataFrame(values, copy=False).infer_objects()
+        frame.columns = [f"x{j}" for j in range(frame.shape[1])]
+    else:
+        raise ValueError(f"{name} must be a table, but its shape is {np.shape(values)}.")
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()][0]
+        raise ValueError(f"{name} has two columns called {repeated!r}. Rename or drop one.")
+    return frame
+
+
+def suggest(word: Any, known: Sequence[Any]) -> str:
+    """A sentence that offers the nearest known name, or lists them."""
+    by_lower = {str(label).lower(): plain(label) for label in known}
+    close = get_close_matches(str(word).lower(), by_lower, n=1)
+    if close:
+        return f"Did you mean {by_lower[close[0]]!r}?"
+    shown = ", ".join(repr(plain(label)) for label in known[:12])
+    return f"Choose from {shown}{', ...' if len(known) > 12 else ''}."
+
+
+def column(frame: pd.DataFrame, label: Hashable, name: str) -> pd.Series:
+    """The column that argument ``name`` asks for."""
+    if label not in frame.columns:
+        raise ValueError(f"{name}: no column {label!r}. {suggest(label, list(frame.columns))}")
+    return frame[label]
+
+
+def as_floats(series: pd.Series, name: str, index: pd.Index) -> FloatArray:
+    """A numeric column as float64, with NaN for missing values."""
+    if series.dtype.kind in "mMc":
+        raise ValueError(f"{name} has type {series.dtype}. Convert it to real numbers.")
+    if series.dtype.kind not in "fiub":
+        numbers = pd.to_numeric(series.astype(object), errors="coerce")
+        bad = (numbers.isna() & series.notna()).to_numpy()
+        if bad.any():
+            row = first_true(bad)
+            raise ValueError(
+                f"{name} must be numeric, but {name_row(index, row)} is {series.iloc[row]!r}. "
+                "Correct it or recode the column."
+            )
+        series = numbers
+    if isinstance(series.dtype, np.dtype):
+        return np.asarray(series, dtype=np.float64)
+    return series.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def require_finite(values: FloatArray, name: str, index: pd.Index, remedy: str) -> None:
+    finite = np.isfinite(values)
+    if not finite.all():
+        row = first_true(~finite)
+        what = "missing" if np.isnan(values[row]).any() else "infinite"
+        raise ValueError(f"{name} is {what} at {name_row(index, row)}. {remedy}")
+
+
+def require_present(series: pd.Series, name: str, index: pd.Index, remedy: str) -> None:
+    missing = series.isna().to_numpy()
+    if missing.any():
+        raise ValueError(f"{name} is missing at {name_row(index, first_true(missing))}. {remedy}")
+
+
+def group_codes(groups: Any, index: pd.Index) -> tuple[IntArray, pd.Index]:
+    """Each row's group, numbered by first appearance, and the groups' labels."""
+    series = as_series(groups, "groups")
+    require_present(series, "groups", index, "Give every unit a group.")
+    codes, labels = pd.factorize(series)
+    return codes, labels
+
+
+def arm_codes(arm: Any, arms: Sequence[Hashable], index: pd.Index) -> IntArray:
+    """Each row's position in ``arms``."""
+    series = as_series(arm, "arm")
+    require_present(series, "arm", index, "Give every unit the arm that it was assigned.")
+    codes, seen = pd.factorize(series)
+    position = {label: z for z, label in enumerate(arms)}
+    codes = np.array([position.get(plain(label), -1) for label in seen], dtype=np.intp)[codes]
+    if (codes < 0).any():
+        row = first_true(codes < 0)
+        raise ValueError(
+            f"arm is {plain(series.iloc[row])!r} at {name_row(index, row)}, which is not among "
+            f"the arms {list(arms)}. Correct it, or list every arm in arms=."
+        )
+    return codes

@@ -1,0 +1,1 @@
+"""Thin Cython wrappers over the C in ``csrc``. Callers check input first."""
