@@ -1,6 +1,7 @@
 """Design, run and analyse adaptive experiments with design-based inference."""
 
-from adaptrand import exceptions
+from adaptrand import exceptions, learners
 from adaptrand._version import __version__
+from adaptrand.inference import AIPW, IPW, Results
 
-__all__ = ["__version__", "exceptions"]
+__all__ = ["AIPW", "IPW", "Results", "__version__", "exceptions", "learners"]

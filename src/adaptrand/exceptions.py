@@ -11,3 +11,11 @@ class BlockTooLargeError(ValueError):
 
 class ImpossibleAssignmentError(ValueError):
     """A recorded assignment is one that the design could not have drawn."""
+
+
+class EmptyArmWarning(AdaptrandWarning):
+    """A declared arm was received by nobody, so its mean cannot be estimated."""
+
+
+class ZeroVarianceWarning(AdaptrandWarning):
+    """A variance estimate is 0, so there is no p-value or interval."""

@@ -1,0 +1,136 @@
+"""Reads contrasts of the arm means, and hypotheses about the contrasts."""
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._input import first_true, plain, suggest
+from adaptrand._typing import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """The matrix C, a name for each row, and what they estimate in words."""
+
+    matrix: FloatArray
+    names: list[str]
+    estimand: str
+
+
+def read_contrasts(contrast: Any, reference: Any, arms: Sequence[Hashable]) -> Contrasts:
+    if contrast is None:
+        base = 0 if reference is None else _position(reference, arms, "reference")
+        pairs = [(base, z) for z in range(len(arms)) if z != base]
+        return _differences(pairs, arms, f"average effect against arm {arms[base]}")
+    if reference is not None:
+        raise ValueError("reference applies only to the default contrast. Pass one or the other.")
+    if isinstance(contrast, str):
+        if contrast == "means":
+            return Contrasts(np.eye(len(arms)), [f"mean[{a}]" for a in arms], "mean of each arm")
+        if contrast == "pairwise":
+            pairs = list(combinations(range(len(arms)), 2))
+            return _differences(pairs, arms, "average effect for each pair of arms")
+        raise ValueError(
+            f"contrast: {contrast!r} is unknown. {suggest(contrast, ['means', 'pairwise'])}"
+        )
+
+    # Labelled coefficients are matched by label, never by position.
+    if isinstance(contrast, pd.Series):
+        contrast = {"c0" if contrast.name is None else contrast.name: contrast}
+    elif isinstance(contrast, pd.DataFrame):
+        contrast = contrast.to_dict("index")
+    if isinstance(contrast, Mapping):
+        rows = [_coefficients(name, row, arms) for name, row in contrast.items()]
+        matrix = _read_matrix(rows, "contrast", arms)
+        names = [str(name) for name in contrast]
+    else:
+        matrix = _read_matrix(contrast, "contrast", arms)
+        names = [f"c{j}" for j in range(len(matrix))]
+    return Contrasts(matrix, names, "given combinations of the arm means")
+
+
+def _position(arm: Any, arms: Sequence[Hashable], name: str) -> int:
+    if plain(arm) not in arms:
+        raise ValueError(f"{name}: {plain(arm)!r} is not an arm. {suggest(arm, arms)}")
+    return arms.index(plain(arm))
+
+
+def _differences(pairs: list[tuple[int, int]], arms: Sequence[Hashable], what: str) -> Contrasts:
+    matrix = np.zeros((len(pairs), len(arms)))
+    for row, (base, other) in zip(matrix, pairs, strict=True):
+        row[base], row[other] = -1, 1
+    return Contrasts(matrix, [f"{arms[other]} vs {arms[base]}" for base, other in pairs], what)
+
+
+def _coefficients(name: Any, row: Any, arms: Sequence[Hashable]) -> list[Any]:
+    if not isinstance(row, Mapping | pd.Series):
+        raise TypeError(
+            f"contrast[{name!r}] must map arms to coefficients, as in "
+            f"{{'effect': {{{arms[1]!r}: 1, {arms[0]!r}: -1}}}}."
+        )
+    coefficients = [0] * len(arms)
+    for arm, value in row.items():
+        coefficients[_position(arm, arms, f"contrast[{name!r}]")] = value
+    return coefficients
+
+
+def _read_matrix(values: Any, name: str, columns: Sequence[Any]) -> FloatArray:
+    expected = f"a number for each of {list(columns)[:12]} in every row"
+    try:
+        matrix = np.array(values, dtype=np.float64, ndmin=2)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must have {expected}.") from None
+    if matrix.shape[1:] != (len(columns),) or len(matrix) == 0:
+        raise ValueError(f"{name} has shape {matrix.shape}, but it must have {expected}.")
+    bad = ~np.isfinite(matrix).all(axis=1) | ~matrix.any(axis=1)
+    if bad.any():
+        raise ValueError(f"Row {first_true(bad)} of {name} must be finite and not all 0.")
+    return matrix
+
+
+def read_hypothesis(hypothesis: Any, names: list[str]) -> tuple[FloatArray, FloatArray]:
+    """R and q of the hypothesis R params = q, in the forms that statsmodels takes."""
+    if hypothesis is None:
+        return np.eye(len(names)), np.zeros(len(names))
+    if isinstance(hypothesis, str):
+        hypothesis = [hypothesis]
+    values: Any = 0.0
+    if isinstance(hypothesis, list | tuple) and {type(h) for h in hypothesis} == {str}:
+        hypothesis, values = _parse(", ".join(hypothesis), names)
+    elif isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]):
+        hypothesis, values = hypothesis
+    if isinstance(hypothesis, pd.Series):
+        hypothesis = hypothesis.to_frame().T
+    if isinstance(hypothesis, pd.DataFrame):
+        if set(hypothesis.columns) != set(names):
+            raise ValueError(f"r_matrix must be labelled by the parameters {names}.")
+        hypothesis = hypothesis[names]
+    matrix = _read_matrix(hypothesis, "r_matrix", names)
+    values = np.asarray(values, dtype=np.float64).ravel()
+    if len(values) not in (1, len(matrix)) or not np.isfinite(values).all():
+        raise ValueError(f"q must be one finite number, or one for each of {len(matrix)} rows.")
+    return matrix, np.broadcast_to(values, len(matrix))
+
+
+def _parse(text: str, names: list[str]) -> tuple[FloatArray, FloatArray]:
+    from formulaic.errors import FormulaicError
+    from formulaic.utils.constraints import LinearConstraints
+
+    # Names such as "b vs a" are not identifiers, so stand-ins take their place.
+    stand_ins = {name: f"_p{j}_" for j, name in enumerate(names)}
+    choices = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    pattern = rf"(?<![\w.])`?({choices})`?(?![\w.])"
+    rewritten = re.sub(pattern, lambda match: stand_ins[match[1]], text)
+    try:
+        parsed = LinearConstraints.from_spec(rewritten, variable_names=list(stand_ins.values()))
+    except (FormulaicError, KeyError, ValueError, RuntimeError, SyntaxError, ZeroDivisionError):
+        raise ValueError(
+            f"Cannot read the hypothesis {text!r}. Write linear equations in the parameters "
+            f"{names[:12]}, such as '{names[0]} = 0', with commas between them."
+        ) from None
+    return parsed.constraint_matrix, parsed.constraint_values

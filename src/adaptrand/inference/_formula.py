@@ -1,0 +1,108 @@
+"""Turns a formula and column names into the columns themselves."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from adaptrand._input import as_frame, column, require_present
+from adaptrand.inference._by_arm import NamedColumns
+
+
+class FormulaColumns:
+    """The two sides of a formula, evaluated on the data with no row dropped."""
+
+    def __init__(self, formula: str, data: pd.DataFrame, context: Mapping[str, Any]) -> None:
+        from formulaic import Formula, SimpleFormula
+        from formulaic.errors import FormulaicError
+
+        try:
+            parsed = Formula(formula)
+        except FormulaicError as error:
+            raise ValueError(f"Cannot read the formula {formula!r}: {error}") from None
+        lhs, rhs = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+        if not (isinstance(lhs, SimpleFormula) and isinstance(rhs, SimpleFormula)) or len(lhs) != 1:
+            raise ValueError(
+                f"The formula {formula!r} must have one outcome, as in 'y ~ 1' or 'y ~ age + sex'."
+            )
+        self._lhs, self._rhs, self._data = lhs, rhs, data
+        # The caller's own pandas objects would be matched by position, whatever their index.
+        self._context = {
+            name: value
+            for name, value in context.items()
+            if not isinstance(value, pd.Series | pd.DataFrame)
+        }
+        self.has_covariates = any(term != "1" for term in rhs)
+
+    def _evaluate(self, side: Any) -> pd.DataFrame:
+        from formulaic.errors import FormulaicError
+
+        for term in side:
+            for factor in term.factors:
+                if factor.eval_method.value == "lookup" and factor.expr not in self._context:
+                    column(self._data, factor.expr, "formula")
+        # formulaic aligns on the index, which may repeat.
+        data = self._data.reset_index(drop=True)
+        try:
+            return side.get_model_matrix(data, context=self._context, na_action="ignore")
+        except FormulaicError as error:
+            raise ValueError(f"Cannot evaluate the formula: {error}") from error
+
+    def outcome(self) -> pd.Series:
+        factors = self._lhs[0].factors
+        if len(factors) == 1 and factors[0].expr in self._data.columns:
+            return self._data[factors[0].expr]
+        matrix = self._evaluate(self._lhs)
+        if matrix.shape[1] != 1:
+            raise ValueError(f"The outcome {self._lhs} must be one numeric column.")
+        return matrix.iloc[:, 0].set_axis(self._data.index)
+
+    def covariates(self, kept: Any = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The model matrix without its intercept, and the raw columns that it was made from."""
+        matrix = self._evaluate(self._rhs)
+        used = matrix.model_spec.required_variables
+        raw = self._data[[label for label in self._data.columns if label in used]]
+        # formulaic would code a missing level as the reference level.
+        remedy = "Fill it in from what was known before assignment, or leave the column out."
+        for label, series in raw.items():
+            if kept is not None:
+                series = pd.Series(0.0, series.index).where(series.notna().to_numpy() | ~kept)
+            require_present(series, f"The covariate {label!r}", raw.index, remedy)
+        frame = pd.DataFrame(matrix).drop(columns="Intercept", errors="ignore")
+        return frame.set_axis(self._data.index), raw
+
+
+def look_up(arguments: dict[str, Any], data: pd.DataFrame) -> dict[str, Any]:
+    """The arguments with each column name replaced by its column."""
+
+    def one(value: Any, name: str) -> Any:
+        return column(data, value, name) if isinstance(value, str) else value
+
+    def names_columns(value: Any) -> bool:
+        return isinstance(value, list | tuple | pd.Index) and all(isinstance(v, str) for v in value)
+
+    def several(labels: Any, name: str) -> pd.DataFrame:
+        for label in labels:
+            column(data, label, name)
+        return as_frame(data[list(labels)], name)
+
+    found = dict(arguments)
+    for name, value in arguments.items():
+        if name == "order" and isinstance(value, str) and value == "random":
+            if "random" in data.columns:
+                raise ValueError(
+                    "order='random' is ambiguous, because data has a column of that name. "
+                    "Rename it, or pass the column itself."
+                )
+        elif name in ("arm", "groups", "order", "weights"):
+            found[name] = one(value, name)
+        elif name == "design_exog":
+            found[name] = several(value, name) if names_columns(value) else one(value, name)
+        elif name in ("propensity", "predictions"):
+            if isinstance(value, Mapping):
+                found[name] = {key: one(v, name) for key, v in value.items()}
+            elif names_columns(value):
+                found[name] = NamedColumns(several(value, name))
+            else:
+                found[name] = one(value, name)
+    return found

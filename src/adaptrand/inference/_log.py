@@ -1,0 +1,91 @@
+"""The checked record of an experiment, which everything behind the door trusts."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._input import name_row, plain
+from adaptrand._typing import FloatArray, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """Contiguous arrays in time order, with each group's rows adjacent."""
+
+    y: FloatArray
+    arm: IntArray  # positions in `arms`
+    propensity: FloatArray  # of the arm received
+    group_starts: IntArray  # T + 1 row offsets
+    arms: tuple[Hashable, ...]
+    grouped: bool = False
+    weights: FloatArray | None = None
+    exog: FloatArray | None = None
+    probabilities: FloatArray | None = None  # N x K
+    predictions: FloatArray | None = None  # N x K, as logged
+    # The way back to what the user passed.
+    rows: IntArray | None = None  # each row's position there; None if nothing moved
+    index: pd.Index | None = None  # of all the rows there, dropped ones too
+    group_labels: pd.Index | None = None
+    exog_names: tuple[str, ...] = ()
+    dropped: IntArray | None = None  # rows without an outcome, by arm
+
+    @classmethod
+    def from_arrays(
+        cls,
+        y: FloatArray,
+        arm: IntArray,
+        propensity: FloatArray,
+        n_arms: int,
+        group_starts: IntArray | None = None,
+        **fields: Any,
+    ) -> "Log":
+        """A log of trusted arrays: nothing is checked or copied."""
+        starts = np.arange(len(y) + 1) if group_starts is None else group_starts
+        grouped = group_starts is not None
+        return cls(y, arm, propensity, starts, tuple(range(n_arms)), grouped, **fields)
+
+    @property
+    def n_arms(self) -> int:
+        return len(self.arms)
+
+    def group_weights(self) -> FloatArray:
+        """Each group's total weight: its size, if units have no weights."""
+        if self.weights is None:
+            return np.diff(self.group_starts).astype(np.float64)
+        return np.add.reduceat(self.weights, self.group_starts[:-1])
+
+    def arm_counts(self) -> IntArray:
+        """The number of units of positive weight in each arm."""
+        arm = self.arm if self.weights is None else self.arm[self.weights > 0]
+        return np.bincount(arm, minlength=self.n_arms)
+
+    def name_row(self, row: int) -> str:
+        position = row if self.rows is None else int(self.rows[row])
+        return f"row {position}" if self.index is None else name_row(self.index, position)
+
+    def name_group(self, group: int) -> str:
+        first = self.name_row(int(self.group_starts[group]))
+        if self.group_labels is None:
+            return f"the group at {first}"
+        return f"group {plain(self.group_labels[group])!r} (first at {first})"
+
+    def scores(self, predictions: FloatArray | None) -> FloatArray:
+        """Every unit's score for every arm, N x K."""
+        shape = (len(self.y), self.n_arms)
+        scores = np.zeros(shape) if predictions is None else predictions.copy()
+        received = np.arange(len(self.y)), self.arm
+        scores[received] += (self.y - scores[received]) / self.propensity
+        return scores
+
+    def frame(self, values: FloatArray) -> pd.DataFrame:
+        """An N x K table in the user's row order, under the user's index."""
+        index = self.index
+        if self.rows is not None:
+            back = np.argsort(self.rows)
+            values = values[back]
+            index = None if index is None else index[self.rows[back]]
+        columns = pd.Index(self.arms, tupleize_cols=False)
+        return pd.DataFrame(values, index=index, columns=columns, copy=True)

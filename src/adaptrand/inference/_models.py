@@ -1,0 +1,349 @@
+"""The IPW and AIPW models."""
+
+import inspect
+import math
+from collections.abc import Hashable, Sequence
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._input import as_frame
+from adaptrand._typing import FloatArray, Seed
+from adaptrand.inference._contrasts import read_contrasts
+from adaptrand.inference._facts import Facts
+from adaptrand.inference._formula import FormulaColumns, look_up
+from adaptrand.inference._log import Log
+from adaptrand.inference._pipeline import COV_TYPES, check_cov_type, estimate, predict
+from adaptrand.inference._reading import is_design, read_log
+from adaptrand.inference._results import Results
+from adaptrand.learners import resolve
+
+
+class _Model:
+    """What IPW and AIPW share: IPW is AIPW with every prediction 0."""
+
+    _default_cov_type: ClassVar[str]
+    _takes_exog: ClassVar[bool]
+
+    def __init__(self, endog: Any, arm: Any, propensity: Any, **inputs: Any) -> None:
+        self._notes: list[str] = []
+        if is_design(propensity):
+            exog = _design_exog(propensity, inputs["design_exog"], inputs["exog"])
+            inputs["design_exog"] = exog
+            self._notes.append(_describe_replay(propensity, exog))
+        elif inputs["design_exog"] is not None:
+            raise ValueError("design_exog is used only when propensity is a design. Leave it out.")
+        self._log: Log = read_log(endog, arm, propensity, **inputs)
+        if isinstance(inputs["order"], str):
+            self._notes.append("Units were put in random order, which assumes a fixed design.")
+        name = endog.columns[0] if isinstance(endog, pd.DataFrame) else getattr(endog, "name", None)
+        self.endog_names = "y" if name is None else str(name)
+
+    @property
+    def arms(self) -> tuple[Hashable, ...]:
+        """The arms, in the order that contrast vectors follow."""
+        return self._log.arms
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, *, arm: Any, propensity: Any, **options: Any
+    ) -> Self:
+        """Make the model from a formula and a table, with strings naming its columns.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ age + sex"`` for AIPW, ``"y ~ 1"`` for IPW. The arm is not a term. If
+            ``propensity`` is a design, IPW too takes covariates, for the design's use.
+        data : DataFrame
+            One row for each unit.
+        arm, propensity, **options
+            As in the constructor. ``propensity``, ``predictions`` and ``design_exog`` may also
+            be lists of column names.
+        """
+        if "exog" in options:
+            raise TypeError("from_formula takes covariates in the formula, not as exog.")
+        data = as_frame(data, "data")
+        frame = inspect.currentframe()
+        caller = frame.f_back if frame else None
+        context = {**caller.f_globals, **caller.f_locals} if caller else {}
+        sides = FormulaColumns(formula, data, context)
+        endog = sides.outcome()
+        options = look_up({"arm": arm, "propensity": propensity, **options}, data)
+
+        replays = is_design(propensity) and propensity._needs_exog
+        needs_table = replays and options.get("design_exog") is None
+        if needs_table and propensity.covariates is not None:
+            options["design_exog"], needs_table = data, False
+        if sides.has_covariates:
+            if not (cls._takes_exog or needs_table):
+                raise ValueError(
+                    f"IPW would not use the covariates in {formula!r}. "
+                    "Write '~ 1', or use AIPW to adjust for them."
+                )
+            kept = endog.notna().to_numpy() if options.get("missing") == "drop" else None
+            matrix, raw = sides.covariates(kept)
+            if cls._takes_exog:
+                options["exog"] = matrix
+            if needs_table:
+                options["design_exog"] = raw
+        return cls(endog, **options)
+
+    def _predictions(self) -> FloatArray | None:
+        return None
+
+    def fit(
+        self,
+        contrast: Any = None,
+        *,
+        reference: Hashable | None = None,
+        cov_type: str | None = None,
+        use_t: bool = False,
+    ) -> Results:
+        """Estimate contrasts of the arm means.
+
+        Parameters
+        ----------
+        contrast : {"means", "pairwise"}, array_like or mapping, optional
+            By default each arm against the reference. An array has a column for each arm;
+            a mapping goes from a name to ``{arm: coefficient}``.
+        reference : label, optional
+            The arm that the default contrasts subtract. By default the first.
+        cov_type : {"score", "residual", "score-b", "residual-b", "within"}, optional
+            By default ``"score"`` for IPW and ``"residual"`` for AIPW.
+        use_t : bool
+            Use t and F distributions in place of normal and chi-square.
+
+        Returns
+        -------
+        Results
+        """
+        cov_type = self._default_cov_type if cov_type is None else cov_type
+        check_cov_type(cov_type)
+        log = self._log
+        contrasts = read_contrasts(contrast, reference, log.arms)
+        predictions = self._predictions()
+        return Results(
+            estimate(log, predictions, cov_type),
+            contrasts,
+            self._facts(cov_type),
+            use_t=use_t,
+            log=log,
+            predictions=predictions,
+        )
+
+    def _facts(self, cov_type: str) -> Facts:
+        log = self._log
+        counts = log.arm_counts()
+        counted = slice(None) if log.weights is None else log.weights > 0
+        notes = [f"Covariance: {COV_TYPES[cov_type]}.", *self._notes]
+        population = "the units in the experiment"
+        if log.dropped is not None:
+            population = "the units that have an outcome"
+            by_arm = ", ".join(f"{a}: {n}" for a, n in zip(log.arms, log.dropped, strict=True))
+            notes.append(
+                f"Dropped {log.dropped.sum()} units without an outcome ({by_arm}). The estimate "
+                "is unbiased only if treatment does not affect who has an outcome."
+            )
+        if log.weights is not None:
+            population += ", weighted"
+            if counts.sum() < len(log.y):
+                notes.append(f"N leaves out {len(log.y) - counts.sum()} units of weight 0.")
+        if log.probabilities is not None:
+            least = log.probabilities[counted].min()
+            notes.append(f"The smallest probability of any arm, received or not, is {least:.4g}.")
+        if log.grouped:
+            ngroups = int(np.count_nonzero(log.group_weights()))
+        else:
+            ngroups = 1 if cov_type == "within" else int(counts.sum())
+        return Facts(
+            estimator=type(self).__name__,
+            outcome=self.endog_names,
+            arms=log.arms,
+            arm_counts=tuple(counts.tolist()),
+            ngroups=ngroups,
+            cov_type=cov_type,
+            min_propensity=float(log.propensity[counted].min()),
+            population=population,
+            notes=tuple(notes),
+        )
+
+
+def _design_exog(design: Any, design_exog: Any, exog: Any) -> Any:
+    if design_exog is not None or not design._needs_exog:
+        return design_exog
+    if exog is None:
+        raise ValueError(
+            f"Replaying {type(design).__name__} needs the covariates that it balanced. Pass them "
+            "as design_exog=, or name them on the right of the formula."
+        )
+    return exog
+
+
+def _describe_replay(design: Any, exog: Any) -> str:
+    text = f"Propensities come from replaying {design!r}"
+    if not design._needs_exog:
+        return f"{text}."
+    columns = design.covariates or as_frame(exog, "design_exog").columns
+    return f"{text} on {', '.join(map(str, columns))}."
+
+
+class IPW(_Model):
+    """Inverse-propensity weighting for an experiment with known, possibly adaptive, probabilities.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcomes.
+    arm : array_like
+        The label of the arm that each unit received.
+    propensity : float, array_like, mapping or design
+        A number or a column is the probability of **the arm received**. A mapping from arm to
+        a number or a column gives those arms' probabilities, and one arm may be left to take the
+        remainder. An N x K array or frame gives every arm's. A design is replayed on the data.
+    groups : array_like, optional
+        Labels of the blocks whose units were assigned jointly. Batches of independent draws are
+        not groups.
+    order : array_like or "random", optional
+        Times of assignment. By default, row order. ``"random"`` suits a nonadaptive design.
+    weights : array_like, optional
+        Non-negative weights for a target population or subgroup. They must not depend on
+        assignments or outcomes.
+    arms : sequence, optional
+        The arms in order. By default a design's or a categorical's own, else sorted.
+    missing : {"raise", "drop"}
+        What to do with units that have no outcome.
+    rng : int or Generator, optional
+        Draws the order when ``order="random"``.
+    design_exog : table, optional
+        The covariates on which a design is replayed.
+
+    References
+    ----------
+    Li and Zhao (2026), arXiv:2602.21998.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> res = ar.IPW([1.0, 4.0, 2.0, 5.0], ["a", "b", "a", "b"], 0.5).fit()
+    >>> res.params.round(6).to_dict()
+    {'b vs a': 3.0}
+    """
+
+    _default_cov_type = "score"
+    _takes_exog = False
+
+    def __init__(
+        self,
+        endog: Any,
+        arm: Any,
+        propensity: Any,
+        *,
+        groups: Any = None,
+        order: Any = None,
+        weights: Any = None,
+        arms: Sequence[Hashable] | None = None,
+        missing: str = "raise",
+        rng: Seed = None,
+        design_exog: Any = None,
+    ) -> None:
+        super().__init__(
+            endog,
+            arm,
+            propensity,
+            exog=None,
+            predictions=None,
+            groups=groups,
+            order=order,
+            weights=weights,
+            arms=arms,
+            missing=missing,
+            rng=rng,
+            design_exog=design_exog,
+        )
+
+
+class AIPW(_Model):
+    """Augmented IPW, with each group's outcomes predicted from earlier groups only.
+
+    Parameters
+    ----------
+    endog, arm, propensity
+        As in :class:`IPW`.
+    exog : table, optional
+        Covariates for the learner, measured before assignment.
+    learner : str or Learner, optional
+        ``"mean"``, or an object from :mod:`adaptrand.learners`.
+    predictions : array_like or mapping, optional
+        Logged predictions for every arm, used as given in place of a learner: an N x K array,
+        a frame with columns ``b`` or ``m_b``, or a mapping from arm to a number or a column.
+    start : "backfill" or float
+        The first group's predictions: the later groups' estimated arm means, or this number.
+        Both are unbiased; only the first makes contrasts independent of the outcome's origin.
+    groups, order, weights, arms, missing, rng, design_exog
+        As in :class:`IPW`. A design is replayed on ``exog`` if there is no ``design_exog``.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> res = ar.AIPW([1.0, 4.0, 2.0, 5.0], ["a", "b", "a", "b"], 0.5, start=0).fit()
+    >>> res.predictions["b"].tolist()
+    [0.0, 1.0, 4.0, 4.0]
+    """
+
+    _default_cov_type = "residual"
+    _takes_exog = True
+
+    def __init__(
+        self,
+        endog: Any,
+        arm: Any,
+        propensity: Any,
+        exog: Any = None,
+        *,
+        learner: Any = None,
+        predictions: Any = None,
+        start: float | str = "backfill",
+        groups: Any = None,
+        order: Any = None,
+        weights: Any = None,
+        arms: Sequence[Hashable] | None = None,
+        missing: str = "raise",
+        rng: Seed = None,
+        design_exog: Any = None,
+    ) -> None:
+        backfill = isinstance(start, str) and start == "backfill"
+        if not (backfill or (isinstance(start, Real) and math.isfinite(start))):
+            raise ValueError(f"start must be 'backfill' or a finite number, not {start!r}.")
+        if predictions is not None and (learner is not None or not backfill):
+            raise ValueError("predictions are used as given. Leave out learner and start.")
+        super().__init__(
+            endog,
+            arm,
+            propensity,
+            exog=exog,
+            predictions=predictions,
+            groups=groups,
+            order=order,
+            weights=weights,
+            arms=arms,
+            missing=missing,
+            rng=rng,
+            design_exog=design_exog,
+        )
+        self._start = start
+        self._predicted = self._log.predictions
+        if predictions is not None:
+            self._notes.append("Predictions: as logged, assumed made before each assignment.")
+            return
+        self._learner = resolve(learner, self._log.exog is not None)
+        first = "back-filled" if backfill else f"set to {start}"
+        self._notes.append(f"Predictions: {self._learner}, with the first group's {first}.")
+
+    def _predictions(self) -> FloatArray | None:
+        # Kept, so that another contrast or covariance does not run the learner again.
+        if self._predicted is None:
+            self._predicted = predict(self._log, self._learner, self._start)
+        return self._predicted

@@ -1,0 +1,286 @@
+"""The door: checks what users pass, once, and puts it in time order as a Log."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._input import (
+    arm_codes,
+    as_floats,
+    as_frame,
+    as_series,
+    first_true,
+    group_codes,
+    name_row,
+    plain,
+    require_finite,
+    require_present,
+    shared_index,
+)
+from adaptrand._typing import BoolArray, FloatArray, IntArray, Seed
+from adaptrand.inference._by_arm import check_table, read_propensity, read_table, row_inputs
+from adaptrand.inference._log import Log
+
+
+def is_design(value: Any) -> bool:
+    return not isinstance(value, pd.Series | pd.DataFrame) and hasattr(value, "_replay_history")
+
+
+def read_log(
+    endog: Any,
+    arm: Any,
+    propensity: Any,
+    *,
+    exog: Any,
+    predictions: Any,
+    groups: Any,
+    order: Any,
+    weights: Any,
+    arms: Any,
+    missing: str,
+    rng: Seed,
+    design_exog: Any,
+) -> Log:
+    """Check the arguments of a model and gather them."""
+    if missing not in ("raise", "drop"):
+        raise ValueError(f"missing must be 'raise' or 'drop', not {missing!r}.")
+    for name, value in (("endog", endog), ("arm", arm), ("propensity", propensity)):
+        if value is None:
+            raise TypeError(f"{name} is required, but it is None.")
+    design = propensity if is_design(propensity) else None
+    shuffle = isinstance(order, str) and order == "random"
+    if design is not None and shuffle:
+        raise ValueError(
+            "A design is replayed in the order of assignment, so order='random' cannot go with "
+            "it. If the design is not adaptive, pass design.propensities(...) as propensity."
+        )
+    exog = as_frame(exog, "exog") if isinstance(exog, Mapping) else exog
+    if isinstance(design_exog, Mapping):
+        design_exog = as_frame(design_exog, "design_exog")
+    index = shared_index(
+        {
+            "endog": endog,
+            "arm": arm,
+            **(row_inputs(propensity, "propensity") if design is None else {}),
+            **row_inputs(predictions, "predictions"),
+            "exog": exog,
+            "design_exog": design_exog,
+            "groups": groups,
+            "order": None if shuffle else order,
+            "weights": weights,
+        }
+    )
+    if len(index) == 0:
+        raise ValueError("endog has no rows.")
+
+    y, kept = _read_outcome(endog, index, missing)
+    arm = as_series(arm, "arm")
+    labels = _read_arms(arm, design.arms if arms is None and design is not None else arms, design)
+    codes = arm_codes(arm, labels, index)
+    rows = np.random.default_rng(rng).permutation(len(y)) if shuffle else _time_order(order, index)
+
+    grouping = None if groups is None else group_codes(groups, index)
+    grouped = groups is not None
+    table: FloatArray | None
+    if design is None:
+        received, table = read_propensity(propensity, codes, labels, index, kept)
+    else:
+        table, dependent = _replay(design, arm, design_exog, groups, y, index, rows)
+        table = table[:, [list(design.arms).index(label) for label in labels]]
+        received = check_table(table, codes, labels, index, kept)
+        # Batches of independent draws still set the order, though they are not groups.
+        grouped = dependent is not None
+        grouping = group_codes(dependent, index) if grouped else grouping
+
+    if predictions is not None:
+        predictions = read_table(predictions, "predictions", labels, index)
+        predictions[~kept] = 0
+        require_finite(predictions, "predictions", index, "Give every unit and arm a prediction.")
+    covariates, exog_names = _read_exog(exog, index, kept)
+
+    rows, starts, group_labels = _arrange(rows, kept, grouping)
+    if not grouped:
+        starts, group_labels = np.arange(starts[-1] + 1), None
+
+    def take(values: Any) -> Any:
+        if values is None:
+            return None
+        return np.ascontiguousarray(values if rows is None else values.take(rows, axis=0))
+
+    return Log(
+        take(y),
+        take(codes),
+        take(received),
+        starts,
+        labels,
+        grouped,
+        weights=take(_read_weights(weights, index, kept)),
+        exog=take(covariates),
+        probabilities=take(table),
+        predictions=take(predictions),
+        rows=rows,
+        index=index,
+        group_labels=group_labels,
+        exog_names=exog_names,
+        dropped=None if kept.all() else np.bincount(codes[~kept], minlength=len(labels)),
+    )
+
+
+def _read_outcome(endog: Any, index: pd.Index, missing: str) -> tuple[FloatArray, BoolArray]:
+    y = as_floats(as_series(endog, "endog"), "endog", index).copy()
+    kept = ~np.isnan(y) if missing == "drop" else np.ones(len(y), dtype=bool)
+    remedy = "Correct it; missing='drop' leaves out units whose outcome is missing."
+    require_finite(_blank_dropped(y, kept), "endog", index, remedy)
+    if not kept.any():
+        raise ValueError("endog is missing in every row, so there is nothing to analyse.")
+    return y, kept
+
+
+def _blank_dropped(values: FloatArray, kept: BoolArray) -> FloatArray:
+    """Zeros in the rows that are dropped, so that checks pass over them."""
+    return values if kept.all() else np.where(kept, values, 0.0)
+
+
+def _read_arms(arm: pd.Series, declared: Any, design: Any) -> tuple[Hashable, ...]:
+    if isinstance(declared, str | set | frozenset) or np.isscalar(declared):
+        raise TypeError(f"arms must list the arms in order, not {declared!r}.")
+    if declared is None and isinstance(arm.dtype, pd.CategoricalDtype):
+        declared = arm.cat.categories
+    elif declared is None:
+        try:
+            declared = sorted(label for label in arm.unique() if pd.isna(label) is not True)
+        except TypeError:
+            raise ValueError(
+                "arm mixes labels that cannot be sorted. Recode it, or give their order in arms=."
+            ) from None
+    labels = tuple(plain(label) for label in declared)
+    if len(set(labels)) < len(labels) or len({str(label) for label in labels}) < len(labels):
+        raise ValueError(f"The arms {list(labels)} repeat a label. Give each arm its own.")
+    if len(labels) < 2:
+        raise ValueError(
+            f"arm has a single arm or none, {list(labels)}, and a comparison needs two. "
+            "Check the column, or list every arm in arms=."
+        )
+    if design is not None and set(labels) != set(design.arms):
+        raise ValueError(
+            f"arms={list(labels)} differs from the design's arms {list(design.arms)}. "
+            "It may only reorder them."
+        )
+    return labels
+
+
+def _read_weights(weights: Any, index: pd.Index, kept: BoolArray) -> FloatArray | None:
+    if weights is None:
+        return None
+    values = _blank_dropped(as_floats(as_series(weights, "weights"), "weights", index), kept)
+    require_finite(values, "weights", index, "Give a unit weight 0 to leave it out.")
+    if (values < 0).any():
+        row = first_true(values < 0)
+        raise ValueError(
+            f"weights is {values[row]:g} at {name_row(index, row)}. Weights cannot be negative."
+        )
+    if not values.any():
+        raise ValueError("weights is 0 for every unit with an outcome. Some must be positive.")
+    # Only ratios matter. Scaling by a power of two is exact and keeps squares in range.
+    return np.ldexp(values, -np.frexp(values.max())[1])
+
+
+def _read_exog(
+    exog: Any, index: pd.Index, kept: BoolArray
+) -> tuple[FloatArray | None, tuple[str, ...]]:
+    """Covariates as numbers, with an indicator for each level of a factor but the first."""
+    if exog is None:
+        return None, ()
+    frame = as_frame(exog, "exog")
+    if frame.shape[1] == 0:
+        return None, ()
+    remedy = "Fill it in from what was known before assignment, or leave the column out."
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in frame.dtypes):
+        matrix = frame.to_numpy(dtype=np.float64)
+        if np.isfinite(matrix).all():
+            return matrix, tuple(map(str, frame.columns))
+    columns: list[tuple[str, Any]] = []
+    for label, series in frame.items():
+        name = f"exog column {label!r}"
+        if series.dtype.kind in "OSU":
+            series = series.infer_objects()
+        if series.dtype.kind in "OSU":
+            levels, seen = pd.factorize(series)
+            require_finite(np.where((levels < 0) & kept, np.nan, 0), name, index, remedy)
+            columns += [(f"{label}[{seen[j]}]", levels == j) for j in range(1, len(seen))]
+        else:
+            values = _blank_dropped(as_floats(series, name, index), kept)
+            require_finite(values, name, index, remedy)
+            columns.append((str(label), values))
+    if not columns:
+        return None, ()
+    names, arrays = zip(*columns, strict=True)
+    return np.column_stack(arrays).astype(np.float64, copy=False), names
+
+
+def _time_order(order: Any, index: pd.Index) -> IntArray | None:
+    """The rows from first to last, ties in row order; ``None`` if they already are."""
+    if order is None:
+        return None
+    times = as_series(order, "order")
+    require_present(times, "order", index, "Give every unit its time of assignment.")
+    if isinstance(times.dtype, pd.CategoricalDtype):
+        times = times.cat.codes if times.cat.ordered else times.astype(object)
+    if pd.api.types.infer_dtype(times) in ("string", "bytes", "mixed", "mixed-integer"):
+        raise ValueError(
+            f"order holds text, such as {times.iloc[0]!r}, which need not sort by time. "
+            "Convert it with pandas.to_datetime or pandas.to_numeric."
+        )
+    return None if times.is_monotonic_increasing else times.argsort(kind="stable").to_numpy()
+
+
+def _replay(
+    design: Any,
+    arm: pd.Series,
+    exog: Any,
+    groups: Any,
+    y: FloatArray,
+    index: pd.Index,
+    rows: IntArray | None,
+) -> tuple[FloatArray, pd.Series | None]:
+    """The design's probabilities and groups of dependent draws, in the user's row order."""
+
+    def in_time(values: Any) -> Any:
+        values = values.set_axis(index)
+        return values if rows is None else values.iloc[rows]
+
+    table, dependent = design._replay_history(
+        in_time(arm),
+        None if exog is None else in_time(as_frame(exog, "design_exog")),
+        None if groups is None else in_time(as_series(groups, "groups")),
+        in_time(pd.Series(y)),
+    )
+    back = slice(None) if rows is None else np.argsort(rows)
+    return table[back], None if dependent is None else as_series(dependent, "groups").iloc[back]
+
+
+def _arrange(
+    rows: IntArray | None, kept: BoolArray, grouping: tuple[IntArray, pd.Index] | None
+) -> tuple[IntArray | None, IntArray, pd.Index | None]:
+    """The kept rows in their final order, the groups' offsets and the groups' labels."""
+    labels = None
+    if grouping is not None:
+        # Groups take their place before rows are dropped: a lost outcome must not move one.
+        codes, labels = grouping
+        if rows is not None:
+            codes, first_seen = pd.factorize(codes[rows])
+            labels = labels[first_seen]
+        if (codes[1:] < codes[:-1]).any():
+            together = np.argsort(codes, kind="stable")
+            codes, rows = codes[together], together if rows is None else rows[together]
+    if not kept.all():
+        stays = kept if rows is None else kept[rows]
+        rows = np.flatnonzero(stays) if rows is None else rows[stays]
+        if labels is not None:
+            codes = codes[stays]
+    if labels is None:
+        return rows, np.array([0, np.count_nonzero(kept)]), None
+    starts = np.flatnonzero(np.diff(codes, prepend=-1, append=-1))
+    return rows, starts, labels[codes[starts[:-1]]]

@@ -1,0 +1,319 @@
+"""The result of a fit, under statsmodels' names."""
+
+import os
+import pickle
+from functools import cached_property
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._typing import BoolArray, FloatArray
+from adaptrand.exceptions import EmptyArmWarning, ZeroVarianceWarning
+from adaptrand.inference._contrasts import Contrasts, read_hypothesis
+from adaptrand.inference._estimate import Estimate
+from adaptrand.inference._facts import Facts, ModelNames
+from adaptrand.inference._log import Log
+from adaptrand.inference._region import ConfidenceRegion, WaldForm
+from adaptrand.inference._warn import warn
+
+_SINGULAR = (
+    "Some combination of these contrasts has a variance estimate of 0 or involves an arm that "
+    "nobody received, so there is no {}. Use fewer contrasts, or gather more groups."
+)
+
+
+class Results:
+    """Estimated contrasts of the arm means, with tests and intervals. ``fit`` returns one.
+
+    A contrast that involves an arm which nobody received is NaN. One whose variance estimate is 0
+    keeps its estimate but has no test or interval.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        Estimates, standard errors, their ratios and two-sided p-values.
+    nobs, ngroups : int
+        N and T, without units and groups of weight 0.
+    df_resid : float
+        The degrees of freedom under ``use_t=True``; the least, if contrasts differ in theirs.
+    cov_type : str
+        The covariance estimator.
+    use_t : bool
+        Whether tests and intervals use t and F, not normal and chi-square.
+    """
+
+    def __init__(
+        self,
+        estimate: Estimate,
+        contrasts: Contrasts,
+        facts: Facts,
+        *,
+        use_t: bool = False,
+        log: Log | None = None,
+        predictions: FloatArray | None = None,
+    ) -> None:
+        if not (np.isfinite(estimate.parts).all() and np.isfinite(estimate.parts_cov).all()):
+            raise ValueError(
+                "The scores overflow. Rescale the outcome, and check the smallest propensities."
+            )
+        self._estimate, self._contrasts, self._facts = estimate, contrasts, facts
+        self._log, self._predictions = log, predictions
+        self.use_t = bool(use_t)
+        self.cov_type = facts.cov_type
+        self.nobs = sum(facts.arm_counts)
+        self.ngroups = facts.ngroups
+        self.model = ModelNames(facts.outcome, list(contrasts.names))
+        self._empty: BoolArray = np.array(facts.arm_counts) == 0
+        if self._empty.any():
+            empty = [facts.arms[z] for z in np.flatnonzero(self._empty)]
+            warn(
+                f"No unit with an outcome and a positive weight received the arms {empty[:12]}, "
+                "so contrasts that involve them are NaN. If they were not in the experiment, "
+                "leave them out of arms=.",
+                EmptyArmWarning,
+            )
+        self._params, self._cov = self._combine(contrasts.matrix)
+        self._df = estimate.contrast_df(contrasts.matrix)
+        self.df_resid = float(self._df.min())
+        _warn_of_zero_variance(self._cov, contrasts.names)
+
+    def __repr__(self) -> str:
+        facts = self._facts
+        return f"<Results of {facts.estimator} for {facts.outcome}>\n{self.tidy().to_string()}"
+
+    def _combine(self, matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Estimates and covariance for combinations of the arm means."""
+        values, cov = self._estimate.contrast(matrix), self._estimate.contrast_cov(matrix)
+        unknown = matrix[:, self._empty].any(axis=1)
+        values[unknown] = cov[unknown] = cov[:, unknown] = np.nan
+        return values, cov
+
+    def _restrict(self, r_matrix: Any) -> tuple[FloatArray, FloatArray]:
+        """A hypothesis about the parameters as one about the arm means."""
+        rows, null = read_hypothesis(r_matrix, self._contrasts.names)
+        matrix = rows @ self._contrasts.matrix
+        matrix[np.abs(matrix) < 1e-14 * (np.abs(rows) @ np.abs(self._contrasts.matrix))] = 0
+        return matrix, null
+
+    def _series(self, values: FloatArray) -> pd.Series:
+        return pd.Series(values, index=self._contrasts.names, copy=True)
+
+    def _law(self) -> Any:
+        from scipy import stats
+
+        return stats.t(self._df) if self.use_t else stats.norm
+
+    @property
+    def params(self) -> pd.Series:
+        return self._series(self._params)
+
+    @property
+    def bse(self) -> pd.Series:
+        return self._series(np.sqrt(self._cov.diagonal()))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self._series(self._params / _usable_errors(self._cov))
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self._series(2 * self._law().sf(np.abs(self.tvalues.to_numpy())))
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        """Each analysed unit's score for each arm, in the order of the input."""
+        log = self._require_log("scores")
+        return log.frame(log.scores(self._predictions))
+
+    @cached_property
+    def predictions(self) -> pd.DataFrame:
+        """Each analysed unit's prediction for each arm (0 for IPW), in the order of the input."""
+        log = self._require_log("predictions")
+        if self._predictions is None:
+            return log.frame(np.zeros((len(log.y), log.n_arms)))
+        return log.frame(self._predictions)
+
+    def _require_log(self, wanted: str) -> Log:
+        if self._log is None:
+            raise AttributeError(f"This result does not keep its units, so it has no {wanted}.")
+        return self._log
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of ``params``, C V C' / T."""
+        names = self._contrasts.names
+        return pd.DataFrame(self._cov, index=names, columns=names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals at level ``1 - alpha``: lower limits in column 0, upper in column 1."""
+        _check_alpha(alpha)
+        margin = self._law().isf(alpha / 2) * _usable_errors(self._cov)
+        limits = np.column_stack((self._params - margin, self._params + margin))
+        return pd.DataFrame(limits, index=self._contrasts.names)
+
+    def conf_region(self, alpha: float = 0.05) -> ConfidenceRegion:
+        """The joint region at level ``1 - alpha``: the values that ``wald_test`` accepts."""
+        from scipy import stats
+
+        _check_alpha(alpha)
+        form = WaldForm(self._contrasts.matrix, self._cov)
+        if form.singular:
+            raise ValueError(_SINGULAR.format("confidence region"))
+        if self.use_t:
+            critical = form.rank * stats.f.isf(alpha, form.rank, self.df_resid)
+        else:
+            critical = stats.chi2.isf(alpha, form.rank)
+        return ConfidenceRegion(
+            self.params, self.cov_params(), float(critical), form.rank, alpha, form
+        )
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses about ``params``, one at a time.
+
+        Parameters
+        ----------
+        r_matrix : array_like, str or tuple
+            A matrix R for R params = 0, a pair (R, q) for R params = q, or equations such as
+            ``"b vs a = 1, c vs a = b vs a"``.
+        use_t : bool, optional
+            Overrides the choice made in ``fit``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        matrix, null = self._restrict(r_matrix)
+        effect, cov = self._combine(matrix)
+        _warn_of_zero_variance(cov, [f"c{j}" for j in range(len(matrix))])
+        errors = _usable_errors(cov)
+        statistic = (effect - null) / errors
+        df = self._estimate.contrast_df(matrix)
+        shared = {"effect": effect, "sd": errors, "df_denom": df[0] if np.ptp(df) == 0 else df}
+        if self.use_t if use_t is None else use_t:
+            return ContrastResults(t=statistic, **shared)
+        return ContrastResults(statistic=statistic, distribution="norm", **shared)
+
+    def wald_test(
+        self, r_matrix: Any = None, *, use_f: bool | None = None, scalar: bool = True
+    ) -> Any:
+        """Test linear hypotheses about ``params`` jointly.
+
+        Hypotheses that follow from the others add no degrees of freedom.
+
+        Parameters
+        ----------
+        r_matrix : array_like, str or tuple, optional
+            As in :meth:`t_test`. By default, that every parameter is 0.
+        use_f : bool, optional
+            F in place of chi-square. By default, ``use_t``.
+        scalar : bool
+            If false, the statistic is a 1 x 1 array, as in older statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        matrix, null = self._restrict(r_matrix)
+        effect, cov = self._combine(matrix)
+        form = WaldForm(matrix, cov)
+        if not form.allows(null):
+            raise ValueError("These hypotheses contradict each other: no arm means meet them all.")
+        if form.singular:
+            warn(_SINGULAR.format("p-value"), ZeroVarianceWarning)
+        distance = np.nan if form.singular else form.distance(effect - null)
+        statistic = distance if scalar else np.array([[distance]])
+        if self.use_t if use_f is None else use_f:
+            df = float(self._estimate.contrast_df(matrix).min())
+            return ContrastResults(F=statistic / max(form.rank, 1), df_num=form.rank, df_denom=df)
+        return ContrastResults(
+            statistic=statistic, distribution="chi2", df_denom=form.rank, dist_args=(form.rank,)
+        )
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each contrast, with broom's columns."""
+        limits = self.conf_int(alpha)
+        columns = {
+            "estimate": self.params,
+            "std.error": self.bse,
+            "statistic": self.tvalues,
+            "p.value": self.pvalues,
+            "conf.low": limits[0],
+            "conf.high": limits[1],
+        }
+        if self.use_t:
+            columns["df"] = self._series(self._df)
+        return pd.DataFrame(columns).rename_axis("term").reset_index()
+
+    def glance(self) -> pd.DataFrame:
+        """One row that describes the fit."""
+        facts = self._facts
+        row = {
+            "estimator": facts.estimator,
+            "outcome": facts.outcome,
+            "cov.type": self.cov_type,
+            "nobs": self.nobs,
+            "ngroups": self.ngroups,
+            "narms": len(facts.arms),
+            "df.residual": self.df_resid,
+            "min.propensity": facts.min_propensity,
+        }
+        return pd.DataFrame([row])
+
+    def summary(self, alpha: float = 0.05) -> Any:
+        """The estimates, the data and the assumptions, as a statsmodels ``Summary``."""
+        from adaptrand.inference._summary import summarise
+
+        return summarise(self.tidy(alpha), self._facts, self._contrasts.estimand, alpha)
+
+    def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
+        """Pickle the result. ``remove_data`` leaves the units out of the file."""
+        saved = object.__new__(type(self))
+        vars(saved).update({k: v for k, v in vars(self).items() if not _is_cached(type(self), k)})
+        if remove_data:
+            saved._log = saved._predictions = None
+        # Pickle first, so that a failure leaves an existing file whole.
+        content = pickle.dumps(saved)
+        if isinstance(fname, str | os.PathLike):
+            Path(fname).write_bytes(content)
+        else:
+            fname.write(content)
+
+    @classmethod
+    def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> "Results":
+        """Read a saved result. Unpickling can run code: load only files that you trust."""
+        content = Path(fname).read_bytes() if isinstance(fname, str | os.PathLike) else fname.read()
+        loaded = pickle.loads(content)
+        if not isinstance(loaded, cls):
+            raise TypeError(f"{fname} holds a {type(loaded).__name__}, not saved Results.")
+        return loaded
+
+
+def _is_cached(owner: type, attribute: str) -> bool:
+    return isinstance(getattr(owner, attribute, None), cached_property)
+
+
+def _usable_errors(cov: FloatArray) -> FloatArray:
+    """Standard errors, with NaN for 0 so that no test or interval is built on it."""
+    variances = cov.diagonal()
+    return np.sqrt(np.where(variances > 0, variances, np.nan))
+
+
+def _warn_of_zero_variance(cov: FloatArray, names: list[str]) -> None:
+    zero = [names[j] for j in np.flatnonzero(cov.diagonal() == 0)]
+    if zero:
+        more = f" and {len(zero) - 5} more" if len(zero) > 5 else ""
+        warn(
+            f"The variance estimate is 0 for {zero[:5]}{more}, so there is no p-value or "
+            "interval. The scores do not vary: check the outcome, or pool arms with no events.",
+            ZeroVarianceWarning,
+        )
+
+
+def _check_alpha(alpha: float) -> None:
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}. For 95% pass 0.05.")

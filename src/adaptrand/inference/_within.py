@@ -1,0 +1,59 @@
+"""Neyman's variance, for groups that were each completely randomized."""
+
+import numpy as np
+
+from adaptrand._input import first_true
+from adaptrand._typing import FloatArray
+from adaptrand.inference._log import Log
+
+
+def within_covariance(
+    log: Log, predictions: FloatArray | None
+) -> tuple[FloatArray, int, FloatArray | None]:
+    """Each arm mean's variance, the degrees of freedom, and with one group each arm's own."""
+    n_units, n_arms = len(log.y), log.n_arms
+    starts = log.group_starts if log.grouped else np.array([0, n_units])
+    sizes = np.diff(starts)
+    rows = np.arange(n_units)
+    groups = np.arange(len(sizes))
+    if log.weights is not None:
+        counted = np.add.reduceat(log.weights, starts[:-1]) > 0
+        rows, groups, sizes = rows[counted.repeat(sizes)], groups[counted], sizes[counted]
+
+    def name(group: int) -> str:
+        return log.name_group(int(groups[group])) if log.grouped else "the sample"
+
+    # No group past this many can have been reached without one before it failing the count.
+    limit = (len(rows) // (2 * n_arms) + 1) * n_arms
+    arm = log.arm[rows]
+    group = np.arange(len(sizes)).repeat(sizes)
+    cell = group * n_arms + arm
+    counts = np.bincount(cell[cell < limit], minlength=min(limit, len(sizes) * n_arms))
+    if (counts < 2).any():
+        t, z = divmod(first_true(counts < 2), n_arms)
+        raise ValueError(
+            f"cov_type='within' needs two units in each arm of each group, but {name(t)} has "
+            f"{counts[t * n_arms + z]} in arm {log.arms[z]!r}. Use cov_type='score' or 'score-b'."
+        )
+    shares = counts[cell] / sizes[group]
+    differs = np.abs(log.propensity[rows] - shares) > 1e-6 * shares
+    if differs.any():
+        i = first_true(differs)
+        after_drop = "" if log.dropped is None else " among the units that have an outcome"
+        raise ValueError(
+            "cov_type='within' needs each propensity to be its arm's share of the group, but "
+            f"{log.name_row(int(rows[i]))} has {log.propensity[rows[i]]:.7g} where arm "
+            f"{log.arms[arm[i]]!r} is {counts[cell[i]]}/{sizes[group[i]]} of {name(group[i])}. "
+            f"If groups were completely randomized, pass the unrounded shares{after_drop}; "
+            "otherwise use another cov_type."
+        )
+
+    residuals = log.y[rows] if predictions is None else log.y[rows] - predictions[rows, arm]
+    total = float(n_units)
+    if log.weights is not None:
+        residuals, total = residuals * log.weights[rows], float(log.weights.sum())
+    for _ in range(2):  # the second pass removes the rounding error of the first
+        residuals = residuals - (np.bincount(cell, residuals) / counts)[cell]
+    of_means = np.bincount(cell, residuals**2) / (counts - 1) / counts
+    variances = (sizes / total) ** 2 @ of_means.reshape(-1, n_arms)
+    return variances, len(rows) - len(counts), counts - 1.0 if len(sizes) == 1 else None
