@@ -3,6 +3,12 @@
 #include <stdlib.h>
 #include <string.h>
 
+#ifdef __GNUC__
+#define ALWAYS_INLINE inline __attribute__((always_inline))
+#else
+#define ALWAYS_INLINE inline
+#endif
+
 /* Kahan's summation. */
 static inline void add_compensated(double *sum, double *excess, double term)
 {
@@ -12,7 +18,8 @@ static inline void add_compensated(double *sum, double *excess, double term)
 }
 
 /* Welford's update by a point of positive mass. Overwrites the point. */
-static inline void add_point(double *cell, double *point, double mass, ptrdiff_t d)
+static ALWAYS_INLINE void add_point(double *restrict cell, double *restrict point, double mass,
+                                    ptrdiff_t d)
 {
     double *mean = cell + 1, *comoments = mean + d;
     const double share = mass / (cell[0] + mass), gain = cell[0] * share;
@@ -63,10 +70,11 @@ static void join_axes(double *cell, const double *axes, ptrdiff_t n_arms)
     }
 }
 
-int ar_accumulate(const ar_units *units, const ar_spread *spread, const ptrdiff_t *slots,
-                  double *cells, double *sums, ar_tally *tally)
+static ALWAYS_INLINE int accumulate(const ar_units *restrict units, const ptrdiff_t n_arms,
+                                    const ar_spread *restrict spread, const ptrdiff_t *slots,
+                                    double *restrict cells, double *restrict sums, ar_tally *tally)
 {
-    const ptrdiff_t n_arms = units->n_arms, d = n_arms + 1, cell_size = 1 + d + d * d;
+    const ptrdiff_t d = n_arms + 1, cell_size = 1 + d + d * d;
     double *point = calloc((size_t)((3 + AXIS_CELL) * d + cell_size), sizeof *point);
     if (!point)
         return -1;
@@ -137,4 +145,12 @@ int ar_accumulate(const ar_units *units, const ar_spread *spread, const ptrdiff_
     *tally = seen;
     free(point);
     return 0;
+}
+
+int ar_accumulate(const ar_units *units, const ar_spread *spread, const ptrdiff_t *slots,
+                  double *cells, double *sums, ar_tally *tally)
+{
+    /* Two arms get their own copy, with the short loops unrolled. */
+    return units->n_arms == 2 ? accumulate(units, 2, spread, slots, cells, sums, tally)
+                              : accumulate(units, units->n_arms, spread, slots, cells, sums, tally);
 }

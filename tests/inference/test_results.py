@@ -152,3 +152,18 @@ def test_save_and_load(model, tmp_path):
     pd.testing.assert_frame_equal(loaded.scores, scores)
     res.save(tmp_path / "fit.pickle", remove_data=True)
     assert not hasattr(ar.Results.load(tmp_path / "fit.pickle"), "scores")
+
+
+@pytest.mark.parametrize(
+    ("text", "rows", "values"),
+    [
+        ("b vs a", [[1, 0]], [0]),
+        ("b vs a = -1e-3, -c vs a = +2", [[1, 0], [0, -1]], [-0.001, 2]),
+        ("(b vs a + c vs a) / 2 = .5", [[0.5, 0.5]], [0.5]),
+        ("b vs a * -2 - -c vs a = 1E2", [[-2, 1]], [100]),
+        (["`c vs a` = b vs a", "b vs a = 1"], [[-1, 1], [1, 0]], [0, 1]),
+    ],
+)
+def test_hypotheses_in_words(model, text, rows, values):
+    res = model.fit()
+    assert_allclose(res.t_test(text).statistic, res.t_test((rows, values)).statistic)

@@ -100,7 +100,7 @@ def read_table(
         elif values is not None:
             table[:, z] = as_floats(as_series(values, label), label, index)
     if absent:
-        table[:, absent[0]] = 1 - table.sum(axis=1)
+        table[:, absent[0]] = 1 - table @ np.ones(len(arms))
     return table
 
 
@@ -109,7 +109,7 @@ def read_propensity(
 ) -> tuple[FloatArray, FloatArray | None]:
     """The received arm's probability, and every arm's where given. Only kept rows are checked."""
     if is_number(value):
-        _check_constant(float(value), len(np.unique(arm)), arms)
+        _check_constant(float(value), int(np.count_nonzero(np.bincount(arm))), arms)
         return np.full(len(arm), float(value)), None
     if isinstance(value, Mapping | NamedColumns) or (
         np.ndim(value) == 2 and np.shape(value)[1] != 1
@@ -142,15 +142,16 @@ def check_table(
 ) -> FloatArray:
     """Check every arm's probabilities, and return those of the arms received."""
     # A remainder such as 1 - 0.7 - 0.3 is 0 but for rounding.
-    least = 0 if given is None else np.where(given, 0, 2 * np.finfo(float).eps)
-    bad = ~((table > least) & (table <= 1)) & kept[:, None]
-    if bad.any():
-        row = first_true(bad)
-        # Blame what the user passed before the remainder that follows from it.
-        z = int(np.argmax(bad[row] * (1 if given is None else 1 + given)))
-        source = "" if given is None or given[z] else " (the remainder)"
-        name = f"propensity of arm {arms[z]!r}{source}"
-        raise _out_of_range(name, round(table[row, z], 15), name_row(index, row))
+    given = np.ones(len(arms), dtype=bool) if given is None else given
+    least = np.where(given, 0, 2 * np.finfo(float).eps)
+    if not (table.min() > least.max() and table.max() <= 1):
+        bad = ~((table > least) & (table <= 1)) & kept[:, None]
+        if bad.any():
+            row = first_true(bad)
+            # Blame what the user passed before the remainder that follows from it.
+            z = int(np.argmax(bad[row] * (1 + given)))
+            name = f"propensity of arm {arms[z]!r}{'' if given[z] else ' (the remainder)'}"
+            raise _out_of_range(name, round(table[row, z], 15), name_row(index, row))
     totals = table @ np.ones(len(arms))
     bad = (np.abs(totals - 1) > _ROUNDING * len(arms)) & kept
     if bad.any():
@@ -159,7 +160,7 @@ def check_table(
             f"propensity sums to {totals[row]:.6g} at {name_row(index, row)}, not to 1. "
             "Correct the row, and list in arms= every arm that could have been drawn."
         )
-    return table[np.arange(len(arm)), arm]
+    return table.take(np.arange(0, table.size, len(arms)) + arm)
 
 
 def _out_of_range(name: str, value: float, where: str) -> ValueError:

@@ -1,15 +1,16 @@
 """Reads contrasts of the arm means, and hypotheses about the contrasts."""
 
+import ast
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import first_true, plain, suggest
+from adaptrand._input import plain, suggest
 from adaptrand._typing import FloatArray
 
 
@@ -87,9 +88,9 @@ def _read_matrix(values: Any, name: str, columns: Sequence[Any]) -> FloatArray:
         raise ValueError(f"{name} must have {expected}.") from None
     if matrix.shape[1:] != (len(columns),) or len(matrix) == 0:
         raise ValueError(f"{name} has shape {matrix.shape}, but it must have {expected}.")
-    bad = ~np.isfinite(matrix).all(axis=1) | ~matrix.any(axis=1)
+    bad = np.logical_not(np.isfinite(matrix).all(axis=1) & matrix.any(axis=1))
     if bad.any():
-        raise ValueError(f"Row {first_true(bad)} of {name} must be finite and not all 0.")
+        raise ValueError(f"Row {np.argmax(bad)} of {name} must be finite and not all 0.")
     return matrix
 
 
@@ -118,19 +119,47 @@ def read_hypothesis(hypothesis: Any, names: list[str]) -> tuple[FloatArray, Floa
 
 
 def _parse(text: str, names: list[str]) -> tuple[FloatArray, FloatArray]:
-    from formulaic.errors import FormulaicError
-    from formulaic.utils.constraints import LinearConstraints
-
     # Names such as "b vs a" are not identifiers, so stand-ins take their place.
     stand_ins = {name: f"_p{j}_" for j, name in enumerate(names)}
     choices = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     pattern = rf"(?<![\w.])`?({choices})`?(?![\w.])"
     rewritten = re.sub(pattern, lambda match: stand_ins[match[1]], text)
+    variables = list(stand_ins.values())
+    rows = []
     try:
-        parsed = LinearConstraints.from_spec(rewritten, variable_names=list(stand_ins.values()))
-    except (FormulaicError, KeyError, ValueError, RuntimeError, SyntaxError, ZeroDivisionError):
+        for equation in rewritten.split(","):
+            sides = equation.split("=") if "=" in equation else [equation, "0"]
+            trees = [ast.parse(side.strip(), mode="eval").body for side in sides]
+            rows += [a - b for a, b in pairwise(_affine(tree, variables) for tree in trees)]
+    except (SyntaxError, ValueError):
         raise ValueError(
             f"Cannot read the hypothesis {text!r}. Write linear equations in the parameters "
             f"{names[:12]}, such as '{names[0]} = 0', with commas between them."
         ) from None
-    return parsed.constraint_matrix, parsed.constraint_values
+    table = np.array(rows)
+    return table[:, :-1], -table[:, -1]
+
+
+def _affine(node: ast.expr, variables: list[str]) -> FloatArray:
+    """An expression's coefficient on each variable, then its constant."""
+    terms = np.zeros(len(variables) + 1)
+    match node:
+        case ast.Name(id=name):
+            terms[variables.index(name)] = 1
+            return terms
+        case ast.Constant(value=int(number) | float(number)):
+            terms[-1] = number
+            return terms
+        case ast.UnaryOp(op=ast.UAdd() | ast.USub() as sign, operand=operand):
+            return (-1 if isinstance(sign, ast.USub) else 1) * _affine(operand, variables)
+        case ast.BinOp(op=op):
+            left, right = _affine(node.left, variables), _affine(node.right, variables)
+            if isinstance(op, ast.Add | ast.Sub):
+                return left + right if isinstance(op, ast.Add) else left - right
+            if isinstance(op, ast.Mult) and not left[:-1].any():
+                return left[-1] * right
+            if isinstance(op, ast.Mult) and not right[:-1].any():
+                return left * right[-1]
+            if isinstance(op, ast.Div) and not right[:-1].any() and right[-1] != 0:
+                return left / right[-1]
+    raise ValueError("not linear")

@@ -339,8 +339,8 @@ class AIPW(_Model):
             self._notes.append("Predictions: as logged, assumed made before each assignment.")
             return
         self._learner = resolve(learner, self._log.exog is not None)
-        first = "back-filled" if backfill else f"set to {start}"
-        self._notes.append(f"Predictions: {self._learner}, with the first group's {first}.")
+        first = "a back-filled start" if backfill else f"start={start}"
+        self._notes.append(f"Predictions: {self._learner}, with {first}.")
 
     def _predictions(self) -> FloatArray | None:
         # Kept, so that another contrast or covariance does not run the learner again.

@@ -56,4 +56,8 @@ def within_covariance(
         residuals = residuals - (np.bincount(cell, residuals) / counts)[cell]
     of_means = np.bincount(cell, residuals**2) / (counts - 1) / counts
     variances = (sizes / total) ** 2 @ of_means.reshape(-1, n_arms)
-    return variances, len(rows) - len(counts), counts - 1.0 if len(sizes) == 1 else None
+    return (
+        variances,
+        len(rows) - len(counts),
+        (counts - 1).astype(float) if len(sizes) == 1 else None,
+    )

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
+from adaptrand._kernels.running_mean import running_mean
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.learners._base import Learner
 
@@ -26,22 +25,4 @@ class RunningMean(Learner):
         group_starts: IntArray,
         n_arms: int,
     ) -> FloatArray:
-        # Summing about the first outcome keeps precision when outcomes are far from 0.
-        origin = y[0]
-        centred = y - origin
-        grouped = len(group_starts) <= len(y)
-        sizes = np.diff(group_starts) if grouped else None
-        predictions = np.empty((len(y), n_arms))
-        for z in range(n_arms):
-            rows = (arm == z).nonzero()[0]
-            # means[j] is the mean of the arm's first j outcomes. It holds from edges[j] onward.
-            means = np.zeros(len(rows) + 1)
-            np.divide(centred[rows].cumsum(), np.arange(1.0, len(means)), out=means[1:])
-            edges = np.concatenate(([0], rows + 1, [len(y)]))
-            before = means.repeat(edges[1:] - edges[:-1])
-            unseen = int(edges[1])
-            before[1:unseen] = centred[: unseen - 1].cumsum() / np.arange(1.0, unseen)
-            if sizes is not None:
-                before = before[group_starts[:-1]].repeat(sizes)
-            np.add(before, origin, out=predictions[:, z])
-        return predictions
+        return running_mean(arm, y, group_starts, n_arms)

@@ -1,0 +1,3 @@
+from adaptrand._typing import FloatArray, IntArray
+
+def running_mean(arm: IntArray, y: FloatArray, starts: IntArray, n_arms: int) -> FloatArray: ...
