@@ -1,7 +1,7 @@
 """Design, run and analyse adaptive experiments with design-based inference."""
 
-from adaptrand import exceptions, learners
+from adaptrand import designs, exceptions, learners
 from adaptrand._version import __version__
 from adaptrand.inference import AIPW, IPW, Results
 
-__all__ = ["AIPW", "IPW", "Results", "__version__", "exceptions", "learners"]
+__all__ = ["AIPW", "IPW", "Results", "__version__", "designs", "exceptions", "learners"]

@@ -1,0 +1,113 @@
+"""The Mahalanobis imbalance over all units so far, as a squared length.
+
+With whitened covariates w and contrasts h between the arms, the imbalance of an assignment z is
+``|offset + sum_i h[z_i] (x) w_i|^2``, where the offset comes from the units before the block.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand.designs._covariates import numeric_features
+from adaptrand.designs._protocol import State, widen
+
+# Directions weaker than this, on the correlation scale, count as collinear.
+_RANK_TOLERANCE = 1e-6
+_CONSTANT_TOLERANCE = 4 * np.finfo(float).eps
+
+
+class Whitened(NamedTuple):
+    block: FloatArray  # units x rank
+    carried: FloatArray  # paths x arms x rank: each arm's sum before the block
+
+
+def begin(n_paths: int, n_arms: int) -> State:
+    return State(
+        n_paths,
+        paths={
+            "counts": np.zeros((n_paths, n_arms), dtype=np.intp),
+            "sums": np.zeros((n_paths, n_arms, 0)),
+        },
+        # root' root is the co-moment matrix. The root keeps twice as many digits as it would.
+        shared={"origin": np.zeros(0), "mean": np.zeros(0), "root": np.zeros((0, 0))},
+    )
+
+
+def encode(state: State, covariates: pd.DataFrame) -> FloatArray:
+    """Covariates measured from the very first unit, so that a large common shift cancels."""
+    features = numeric_features(state, covariates)
+    width, shared = features.shape[1], state.shared
+    shared["origin"] = widen(shared["origin"], width, 0) if _seen(state) else features[0].copy()
+    shared["mean"] = widen(shared["mean"], width, 0)
+    shared["root"] = widen(shared["root"], width, 1)
+    state.paths["sums"] = widen(state.paths["sums"], width, 2)
+    return features - shared["origin"]
+
+
+def _seen(state: State) -> int:
+    return int(state.paths["counts"][0].sum())
+
+
+def _with_block(state: State, block: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The mean with the block included, and rows whose cross-product is the co-moment matrix."""
+    seen, size, mean = _seen(state), len(block), state.shared["mean"]
+    block_mean = block.sum(axis=0) / size
+    gap, share = block_mean - mean, size / (seen + size)
+    rows = [state.shared["root"], block - block_mean, math.sqrt(seen * share) * gap[None]]
+    return mean + share * gap, np.concatenate(rows)
+
+
+def whiten(state: State, block: FloatArray) -> Whitened:
+    mean, root = _with_block(state, block)
+    total = _seen(state) + len(block)
+    norms = np.hypot.reduce(root, axis=0)
+    varies = norms > _CONSTANT_TOLERANCE * math.sqrt(total) * np.abs(state.shared["origin"] + mean)
+    transform = np.zeros((len(mean), 1))
+    if varies.any():
+        _, values, directions = np.linalg.svd(root[:, varies] / norms[varies], full_matrices=False)
+        kept = values > _RANK_TOLERANCE * values[0]
+        transform = np.zeros((len(mean), int(kept.sum())))
+        scale = math.sqrt(total - 1) / values[kept]
+        transform[varies] = directions[kept].T * scale / norms[varies, None]
+    sums, counts = state.paths["sums"], state.paths["counts"]
+    carried = np.dot(sums.reshape(counts.size, -1) - counts.reshape(-1, 1) * mean, transform)
+    return Whitened((block - mean) @ transform, carried.reshape(*counts.shape, -1))
+
+
+def _contrasts(totals: Sequence[int]) -> FloatArray:
+    """Arms x (arms - 1): each arm's mean against the earlier arms', at unit variance."""
+    contrasts = np.zeros((len(totals), len(totals) - 1))
+    earlier = totals[0]
+    for z, total in enumerate(totals[1:], start=1):
+        if earlier and total:
+            scale = math.sqrt(earlier * total / (earlier + total))
+            contrasts[:z, z - 1], contrasts[z, z - 1] = -scale / earlier, scale / total
+        earlier += total
+    return contrasts
+
+
+def terms_and_offsets(
+    whitened: Whitened, paths: IntArray, totals: Sequence[int]
+) -> tuple[FloatArray, FloatArray]:
+    """Terms (units x arms x dim) and offsets (paths x dim), given the arm totals after the block."""
+    contrasts = _contrasts(totals)
+    terms = contrasts[None, :, :, None] * whitened.block[:, None, None, :]
+    offsets = np.tensordot(whitened.carried[paths], contrasts, axes=(1, 0)).transpose(0, 2, 1)
+    return (
+        np.ascontiguousarray(terms.reshape(*terms.shape[:2], -1)),
+        np.ascontiguousarray(offsets.reshape(len(paths), -1)),
+    )
+
+
+def advance(state: State, block: FloatArray, arm: IntArray) -> None:
+    mean, root = _with_block(state, block)
+    state.shared["mean"], state.shared["root"] = mean, np.linalg.qr(root, mode="r")
+    with_ones = np.column_stack([block, np.ones(len(block))])
+    for z in range(state.paths["counts"].shape[1]):
+        added = (arm == z).astype(float) @ with_ones
+        state.paths["sums"][:, z] += added[:, :-1]
+        state.paths["counts"][:, z] += added[:, -1].astype(np.intp)

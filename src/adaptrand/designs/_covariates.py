@@ -1,0 +1,58 @@
+"""Covariates as the numbers that designs work with."""
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._input import as_floats, name_row, plain, require_finite, require_present
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand.designs._protocol import State
+
+_REMEDY = "A design needs every covariate before it assigns: fill it in, or make it a level."
+# With this many units, a text column that never repeats is an identifier, not a covariate.
+_IDENTIFIER_ROWS = 50
+
+
+def level_numbers(state: State, series: pd.Series) -> IntArray:
+    """Each row's level, as its number in the state's vocabulary."""
+    require_present(series, f"exog column {series.name!r}", series.index, _REMEDY)
+    codes, levels = pd.factorize(series)
+    numbers = [state.number((series.name, plain(level))) for level in levels]
+    return np.array(numbers, dtype=np.intp)[codes]
+
+
+def numeric_features(state: State, frame: pd.DataFrame) -> FloatArray:
+    """A column for each word of the vocabulary: a numeric covariate, or a level's indicator."""
+    entries: list[tuple[int | IntArray, float | FloatArray]] = []
+    for label in frame.columns:
+        series, name = frame[label], f"exog column {label!r}"
+        if _is_categorical(series, name):
+            entries.append((level_numbers(state, series), 1.0))
+        else:
+            values = as_floats(series, name, frame.index)
+            require_finite(values, name, frame.index, _REMEDY)
+            entries.append((state.number((label,)), values))
+    features = np.zeros((len(frame), len(state.vocabulary)))
+    for columns, entry in entries:
+        features[np.arange(len(frame)), columns] = entry
+    return features
+
+
+def _is_categorical(series: pd.Series, name: str) -> bool:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return True
+    if series.dtype.kind in "fiubmMc":
+        return False
+    require_present(series, name, series.index, _REMEDY)
+    is_text = np.array([isinstance(value, str) for value in series])
+    if is_text.any() and not is_text.all():
+        row = int(np.argmax(is_text != is_text[0]))
+        raise ValueError(
+            f"{name} mixes numbers and text: {name_row(series.index, row)} is "
+            f"{series.iloc[row]!r}. Make it numeric, or categorical with astype('category')."
+        )
+    if is_text.any() and len(series) >= _IDENTIFIER_ROWS and series.is_unique:
+        raise ValueError(
+            f"{name} is text that differs in every row, so it cannot be balanced. Leave it out "
+            "if it is an identifier, or convert it if it holds numbers."
+        )
+    return bool(is_text.any())

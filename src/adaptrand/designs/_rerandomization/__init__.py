@@ -1,0 +1,1 @@
+"""Sequential rerandomization: the design, and the enumeration behind it."""

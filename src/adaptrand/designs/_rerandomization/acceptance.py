@@ -1,0 +1,79 @@
+"""The accepted assignments of a block with fixed arm counts, on one or more paths."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adaptrand._kernels import listed
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand.designs._rerandomization.block import Block
+from adaptrand.designs._rerandomization.selection import kth_smallest
+
+
+class Rule(NamedTuple):
+    """Cut at the ``best``-th smallest imbalance or, where that is 0, at ``threshold``."""
+
+    best: int = 0
+    threshold: float = math.inf
+
+
+class Accepted(Protocol):
+    sizes: NDArray[np.integer]  # accepted assignments, for each path
+    marginals: FloatArray  # paths x units x arms
+
+    def take(self, paths: IntArray, which: NDArray[np.int64]) -> NDArray[np.int32]:
+        """The accepted assignment number ``which[j]`` of path ``paths[j]``, for each j."""
+
+    def holds(self, arm: IntArray) -> bool:
+        """Whether the first path accepts ``arm``, which has the right arm counts."""
+
+
+class ListedAccepted:
+    """From a list of assignments short enough to score in full on every path."""
+
+    def __init__(
+        self, assignments: NDArray[np.int32], terms: FloatArray, offsets: FloatArray, rule: Rule
+    ) -> None:
+        n_arms = terms.shape[1]
+        sums = sum(terms[:, z].T @ (assignments.T == z) for z in range(n_arms))
+        self._assignments = assignments
+        self._accepted, sizes, self.marginals = listed.accept(
+            assignments, n_arms, np.ascontiguousarray(sums), offsets, *rule
+        )
+        self.sizes: NDArray[np.integer] = sizes
+
+    def take(self, paths: IntArray, which: NDArray[np.int64]) -> NDArray[np.int32]:
+        return self._assignments.take(self._accepted[paths, which], axis=0)
+
+    def holds(self, arm: IntArray) -> bool:
+        accepted = self._assignments[self._accepted[0, : self.sizes[0]]]
+        return bool((accepted == arm).all(axis=1).any())
+
+
+class EnumeratedAccepted:
+    """From the half-block tables, for ``n_paths`` paths that share one history."""
+
+    def __init__(self, block: Block, rule: Rule, n_paths: int) -> None:
+        self._block = block
+        cut = kth_smallest(block, rule.best) if rule.best else rule.threshold
+        while True:
+            self._cut = listed.with_ties(cut)
+            self._sweep = block.sweep(self._cut, self._cut)
+            counts = block.cell_counts(self._sweep)
+            empty = np.argwhere((counts == 0) & (np.array(block.counts) > 0))
+            if not len(empty):
+                break
+            # Filling one empty cell fills about half of the others, so few rounds are needed.
+            cut = kth_smallest(block.given(*empty[0].tolist()), 1)
+        self.sizes: NDArray[np.integer] = np.full(n_paths, self._sweep.below)
+        self.marginals = np.tile(counts / self._sweep.below, (n_paths, 1, 1))
+
+    def take(self, paths: IntArray, which: NDArray[np.int64]) -> NDArray[np.int32]:
+        return self._block.accepted(self._sweep, self._cut, which)
+
+    def holds(self, arm: IntArray) -> bool:
+        point = self._block.offset + self._block.terms[np.arange(len(arm)), arm].sum(axis=0)
+        # This sum is in another order than the kernel's, so allow for its rounding.
+        return bool(point @ point <= self._cut * (1 + 1e-13))

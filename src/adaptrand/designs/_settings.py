@@ -1,0 +1,65 @@
+"""Checks on the settings of a design."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+from adaptrand._input import plain
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+    return int(value)
+
+
+def number_in(value: Any, name: str, interval: str, why: str = "") -> float:
+    """``value`` as a float within ``interval``, written as ``"(0, 1]"``."""
+    low, high = (float(end) for end in interval[1:-1].split(","))
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    above = number >= low if interval[0] == "[" else number > low
+    below = number <= high if interval[-1] == "]" else number < high
+    if not (above and below):
+        raise ValueError(f"{name} must be a number in {interval}, not {value!r}. {why}".strip())
+    return number
+
+
+def is_sequence(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str)
+
+
+def arm_labels(arms: Any) -> tuple[Hashable, ...]:
+    if not is_sequence(arms) or isinstance(arms, set | frozenset):
+        raise ValueError(f"arms must list the arms' labels, such as (0, 1, 2), not {arms!r}.")
+    labels = tuple(plain(label) for label in arms)
+    if len(labels) < 2:
+        raise ValueError(f"arms must list at least two arms, not {list(labels)}.")
+    if any(label is None or label != label for label in labels):
+        raise ValueError(f"arms has a missing label: {list(labels)}. Give each arm a name.")
+    if min(len(set(labels)), len({str(label) for label in labels})) < len(labels):
+        raise ValueError(f"arms repeats a label: {list(labels)}. Give each arm its own.")
+    return labels
+
+
+def column_names(names: Any, name: str) -> tuple[Hashable, ...] | None:
+    if names is None:
+        return None
+    labels = tuple(plain(label) for label in names) if is_sequence(names) else (names,)
+    if not labels or len(set(labels)) < len(labels):
+        raise ValueError(f"{name} must name one or more different columns, not {names!r}.")
+    return labels
+
+
+def allocation_ratio(ratio: Any, arms: tuple[Hashable, ...]) -> tuple[float, ...]:
+    """One positive number for each arm, from a sequence, a mapping, or None for equal shares."""
+    if ratio is None:
+        return (1.0,) * len(arms)
+    if isinstance(ratio, Mapping):
+        values = [ratio[arm] for arm in arms] if set(ratio) == set(arms) else []
+    else:
+        values = list(ratio) if is_sequence(ratio) else []
+    if len(values) != len(arms):
+        raise ValueError(f"ratio must give one number for each arm of {list(arms)}, not {ratio!r}.")
+    why = "Every arm needs a positive probability; leave an unused arm out of arms."
+    return tuple(number_in(value, "Each entry of ratio", "(0, inf)", why) for value in values)

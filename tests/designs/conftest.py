@@ -1,0 +1,15 @@
+import pytest
+
+from adaptrand._kernels.enumeration import INSTRUCTION_SETS
+from adaptrand.designs._rerandomization import block, design
+
+
+@pytest.fixture(params=["listed", "portable", "avx2", "avx512"])
+def kernel(request, monkeypatch):
+    """Sends every block, however small, down one path of the kernel."""
+    if request.param != "listed":
+        if request.param not in INSTRUCTION_SETS:
+            pytest.skip(f"this processor has no {request.param}")
+        monkeypatch.setattr(design, "MAX_LISTED_CELLS", 0)
+        monkeypatch.setattr(block, "instruction_set", request.param)
+    return request.param
