@@ -93,7 +93,7 @@ def _contrasts(totals: Sequence[int]) -> FloatArray:
 def terms_and_offsets(
     whitened: Whitened, paths: IntArray, totals: Sequence[int]
 ) -> tuple[FloatArray, FloatArray]:
-    """Terms (units x arms x dim) and offsets (paths x dim), given the arm totals after the block."""
+    """Terms (units x arms x dim) and offsets (paths x dim), for these arm totals so far."""
     contrasts = _contrasts(totals)
     terms = contrasts[None, :, :, None] * whitened.block[:, None, None, :]
     offsets = np.tensordot(whitened.carried[paths], contrasts, axes=(1, 0)).transpose(0, 2, 1)
@@ -105,7 +105,7 @@ def terms_and_offsets(
 
 def advance(state: State, block: FloatArray, arm: IntArray) -> None:
     mean, root = _with_block(state, block)
-    state.shared["mean"], state.shared["root"] = mean, np.linalg.qr(root, mode="r")
+    state.shared["mean"], state.shared["root"] = mean, np.asarray(np.linalg.qr(root, mode="r"))
     with_ones = np.column_stack([block, np.ones(len(block))])
     for z in range(state.paths["counts"].shape[1]):
         added = (arm == z).astype(float) @ with_ones

@@ -1,5 +1,6 @@
 """Reads inputs that have a value for each arm: propensities and logged predictions."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -49,6 +50,18 @@ def match_columns(columns: Sequence[Any], arms: Sequence[Hashable], prefix: str)
     return [find(arm) for arm in arms]
 
 
+def _check_listed_order(columns: list[Any], name: str, arms: Sequence[Hashable]) -> None:
+    """Refuse columns, about to be taken in order, whose names hold the arms in another order."""
+    words = [re.findall(r"[^\W\d_]+|\d+", str(label).lower()) for label in columns]
+    named = [[z for z, arm in enumerate(arms) if str(arm).lower() in found] for found in words]
+    in_order = [[z] for z in range(len(arms))]
+    if named != in_order and sorted(named) == in_order:
+        raise ValueError(
+            f"{name} lists {columns[:12]}, but the arms come in the order {list(arms)[:12]}. "
+            "Reorder the list, or pass a mapping from arm to column."
+        )
+
+
 def read_table(
     value: Any, name: str, arms: Sequence[Hashable], index: pd.Index, *, remainder: bool = False
 ) -> FloatArray:
@@ -58,6 +71,7 @@ def read_table(
         value = value.frame
         found = match_columns(list(value.columns), arms, prefix)
         if all(j in (None, z) for z, j in enumerate(found)) and None in found:
+            _check_listed_order(list(value.columns), name, arms)
             value = value.to_numpy()
     if isinstance(value, Mapping):
         for key in value:

@@ -61,3 +61,16 @@ class Estimate:
         terms = matrix**2 * self.parts_cov.diagonal()[: len(self.arm_df)]
         spread = (terms**2 / self.arm_df).sum(axis=1)
         return np.divide(terms.sum(axis=1) ** 2, spread, out=df, where=spread > 0)
+
+    def joint_f(self, matrix: FloatArray, rank: int) -> tuple[float, float]:
+        """What to divide a Wald statistic by to refer it to F, and that F's denominator df.
+
+        Where each arm has its own degrees of freedom this is Welch's test, in the general form
+        of Johansen (1980). It does not depend on how the hypothesis is written.
+        """
+        if self.arm_df is None or rank == 0:
+            return max(rank, 1), float(self.df)
+        scaled = matrix * np.sqrt(self.parts_cov.diagonal()[: len(self.arm_df)])
+        leverages = (np.linalg.svd(scaled, full_matrices=False)[2][:rank] ** 2).sum(axis=0)
+        spread = float((leverages**2 / self.arm_df).sum())
+        return rank + 2 * spread - 6 * spread / (rank + 2), rank * (rank + 2) / (3 * spread)

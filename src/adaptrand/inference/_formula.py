@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from adaptrand._input import as_frame, column, require_present
+from adaptrand._input import as_frame, column, first_true, name_row, require_present
 from adaptrand.inference._by_arm import NamedColumns
 
 
@@ -55,13 +55,26 @@ class FormulaColumns:
         matrix = self._evaluate(self._lhs)
         if matrix.shape[1] != 1:
             raise ValueError(f"The outcome {self._lhs} must be one numeric column.")
-        return matrix.iloc[:, 0].set_axis(self._data.index)
+        outcome = matrix.iloc[:, 0].set_axis(self._data.index)
+        # Dropping these as missing would select units by their outcome.
+        observed = self._used_columns(matrix).notna().all(axis=1)
+        undefined = outcome.isna().to_numpy() & observed.to_numpy()
+        if undefined.any():
+            raise ValueError(
+                f"The outcome {self._lhs} is undefined at "
+                f"{name_row(outcome.index, first_true(undefined))}, where the data are not "
+                "missing. Use a transformation that is defined for every unit."
+            )
+        return outcome
+
+    def _used_columns(self, matrix: Any) -> pd.DataFrame:
+        used = matrix.model_spec.required_variables
+        return self._data[[label for label in self._data.columns if label in used]]
 
     def covariates(self, kept: Any = None) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The model matrix without its intercept, and the raw columns that it was made from."""
         matrix = self._evaluate(self._rhs)
-        used = matrix.model_spec.required_variables
-        raw = self._data[[label for label in self._data.columns if label in used]]
+        raw = self._used_columns(matrix)
         # formulaic would code a missing level as the reference level.
         remedy = "Fill it in from what was known before assignment, or leave the column out."
         for label, series in raw.items():

@@ -161,7 +161,8 @@ class Results:
         if form.singular:
             raise ValueError(_SINGULAR.format("confidence region"))
         if self.use_t:
-            critical = form.rank * stats.f.isf(alpha, form.rank, self.df_resid)
+            divisor, df = self._estimate.joint_f(self._contrasts.matrix, form.rank)
+            critical = divisor * stats.f.isf(alpha, form.rank, df)
         else:
             critical = stats.chi2.isf(alpha, form.rank)
         return ConfidenceRegion(
@@ -228,8 +229,8 @@ class Results:
         distance = np.nan if form.singular else form.distance(effect - null)
         statistic = distance if scalar else np.array([[distance]])
         if self.use_t if use_f is None else use_f:
-            df = float(self._estimate.contrast_df(matrix).min())
-            return ContrastResults(F=statistic / max(form.rank, 1), df_num=form.rank, df_denom=df)
+            divisor, df = self._estimate.joint_f(matrix, form.rank)
+            return ContrastResults(F=statistic / divisor, df_num=form.rank, df_denom=df)
         return ContrastResults(
             statistic=statistic, distribution="chi2", df_denom=form.rank, dist_args=(form.rank,)
         )

@@ -37,7 +37,7 @@ class ListedAccepted:
         self, assignments: NDArray[np.int32], terms: FloatArray, offsets: FloatArray, rule: Rule
     ) -> None:
         n_arms = terms.shape[1]
-        sums = sum(terms[:, z].T @ (assignments.T == z) for z in range(n_arms))
+        sums = sum(terms[:, z].T @ (assignments == z).T for z in range(n_arms))
         self._assignments = assignments
         self._accepted, sizes, self.marginals = listed.accept(
             assignments, n_arms, np.ascontiguousarray(sums), offsets, *rule

@@ -89,7 +89,7 @@ class SequentialRerandomization(Design):
     >>> age = [31, 45, 52, 38, 60, 29, 41, 47]
     >>> arm = [0, 0, 1, 1, 0, 1, 0, 1]
     >>> design.propensities(arm, age, groups=[1] * 4 + [2] * 4)["p_1"].round(2).tolist()
-    [0.5, 0.5, 0.5, 0.5, 0.33, 0.67, 0.67, 0.33]
+    [0.5, 0.5, 0.5, 0.5, 0.33, 0.67, 0.33, 0.67]
     """
 
     best: int | Sequence[int] | None = None

@@ -1,7 +1,7 @@
 """The k-th smallest imbalance of a block, in bounded memory.
 
 A sample brackets the value. A sweep then counts what lies below the bracket and keeps what lies in
-it or, if that is too much, a finer sample for the next round. Samples decide only how long it takes.
+it or, if that is too much, a finer sample for the next round. Samples affect speed alone.
 """
 
 import math
