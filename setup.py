@@ -11,6 +11,7 @@ KERNELS = {
     "enumeration": ["half_table.c", "split.c", "sweep.c"],
     "listed": ["listed.c"],
     "moments": ["moments.c"],
+    "running_linear": ["running_linear.c"],
     "running_mean": ["running_mean.c"],
 }
 

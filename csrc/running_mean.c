@@ -1,17 +1,21 @@
 #include "running_mean.h"
 
-#include <stdlib.h>
+enum { COUNT, ORIGIN, POOLED, HEADER };
 
-int ar_running_mean(const ptrdiff_t *arm, const double *y, const ptrdiff_t *starts,
-                    ptrdiff_t n_groups, ptrdiff_t n_arms, double *predictions)
+ptrdiff_t ar_mean_state_size(ptrdiff_t n_arms) { return HEADER + 3 * n_arms; }
+
+void ar_running_mean(double *state, const ptrdiff_t *arm, const double *y, const ptrdiff_t *starts,
+                     ptrdiff_t n_groups, ptrdiff_t n_arms, double *predictions)
 {
-    double *means = calloc(3 * (size_t)n_arms, sizeof *means);
-    if (!means)
-        return -1;
-    double *sums = means + n_arms, *counts = sums + n_arms, pooled = 0;
+    double *means = state + HEADER, *sums = means + n_arms, *counts = sums + n_arms;
     /* Summing about the first outcome keeps precision when outcomes are far from 0. */
-    const double origin = y[0];
-    ptrdiff_t unseen = n_arms;
+    if (state[COUNT] == 0)
+        state[ORIGIN] = y[starts[0]];
+    const double origin = state[ORIGIN];
+    double count = state[COUNT], pooled = state[POOLED];
+    ptrdiff_t unseen = 0;
+    for (ptrdiff_t z = 0; z < n_arms; z++)
+        unseen += counts[z] == 0;
 
     for (ptrdiff_t t = 0; t < n_groups; t++) {
         const ptrdiff_t first = starts[t], end = starts[t + 1];
@@ -26,10 +30,11 @@ int ar_running_mean(const ptrdiff_t *arm, const double *y, const ptrdiff_t *star
             pooled += y[i] - origin;
             means[z] = origin + sums[z] / counts[z];
         }
+        count += (double)(end - first);
         for (ptrdiff_t z = 0; unseen && z < n_arms; z++)
             if (counts[z] == 0)
-                means[z] = origin + pooled / (double)end;
+                means[z] = origin + pooled / count;
     }
-    free(means);
-    return 0;
+    state[COUNT] = count;
+    state[POOLED] = pooled;
 }

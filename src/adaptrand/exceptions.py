@@ -19,3 +19,39 @@ class EmptyArmWarning(AdaptrandWarning):
 
 class ZeroVarianceWarning(AdaptrandWarning):
     """A variance estimate is 0, so there is no p-value or interval."""
+
+
+class SortedByArmError(ValueError):
+    """Rows are ordered by arm, so earlier rows are not each unit's past."""
+
+
+class LeakingCovariateError(ValueError):
+    """A covariate reveals the unit's own arm or outcome."""
+
+
+class SortedByOutcomeWarning(AdaptrandWarning):
+    """Rows are ordered by outcome, so earlier rows are probably not each unit's past."""
+
+
+class PropensityWeightWarning(AdaptrandWarning):
+    """Inverse-propensity weights do not average to 1, so the propensities are probably wrong."""
+
+
+class DominantUnitsWarning(AdaptrandWarning):
+    """A few units or groups carry most of the variance, so intervals may under-cover."""
+
+
+class FewGroupsWarning(AdaptrandWarning):
+    """There are too few groups for normal intervals."""
+
+
+class VaryingPropensityWarning(AdaptrandWarning):
+    """An estimator that assumes constant assignment probabilities was given ones that vary."""
+
+
+class OverfittingWarning(AdaptrandWarning):
+    """A regression has so many covariates that its residuals understate the error."""
+
+
+class LearnerFallbackWarning(AdaptrandWarning):
+    """An estimator could seldom or never be fitted, so the running mean made most predictions."""

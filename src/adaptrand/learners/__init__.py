@@ -1,7 +1,11 @@
 """Learners predict each group's outcomes from the groups before it."""
 
 from adaptrand.learners._base import Learner
+from adaptrand.learners._custom import Custom, Predictor
+from adaptrand.learners._linear import Linear
 from adaptrand.learners._mean import RunningMean
 from adaptrand.learners._resolve import resolve as resolve
+from adaptrand.learners._sklearn import Sklearn
+from adaptrand.learners._window import Window
 
-__all__ = ["Learner", "RunningMean"]
+__all__ = ["Custom", "Learner", "Linear", "Predictor", "RunningMean", "Sklearn", "Window"]

@@ -1,12 +1,21 @@
 """What a model asks of a learner."""
 
 from abc import ABC, abstractmethod
+from typing import Protocol
+
+import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray
 
 
 class Learner(ABC):
-    """An immutable description of how to predict outcomes from the past."""
+    """An immutable description of how to predict outcomes from the past.
+
+    This is the type of every built-in learner. To write your own, see :class:`Predictor`.
+    """
+
+    # Whether _predict should be given the covariates as the user's own table.
+    _wants_frame: bool = False
 
     @abstractmethod
     def _predict(
@@ -16,9 +25,39 @@ class Learner(ABC):
         y: FloatArray,
         group_starts: IntArray,
         n_arms: int,
+        frame: pd.DataFrame | None = None,
     ) -> FloatArray:
         """A new C-ordered N x K array, each group's rows made from earlier groups' outcomes only.
 
         Rows are in time order, and ``group_starts`` has T + 1 offsets. The caller overwrites
         the rows of the first group, which has no past.
         """
+
+
+class State(Protocol):
+    """What a learner remembers of the units so far. It can be pickled."""
+
+    def run(
+        self, exog: FloatArray | None, arm: IntArray, y: FloatArray, group_starts: IntArray
+    ) -> FloatArray:
+        """Predict and then learn these whole groups, whose offsets start again from 0."""
+
+
+class ResumableLearner(Learner):
+    """A learner that can be fed in chunks, with the same predictions however they are cut."""
+
+    @abstractmethod
+    def _begin(self, n_arms: int, n_covariates: int) -> State:
+        """The state before the first unit."""
+
+    def _predict(
+        self,
+        exog: FloatArray | None,
+        arm: IntArray,
+        y: FloatArray,
+        group_starts: IntArray,
+        n_arms: int,
+        frame: pd.DataFrame | None = None,
+    ) -> FloatArray:
+        state = self._begin(n_arms, 0 if exog is None else exog.shape[1])
+        return state.run(exog, arm, y, group_starts)

@@ -1,24 +1,43 @@
 """From the ``learner=`` argument to a learner."""
 
+from collections.abc import Callable
 from typing import Any
 
 from adaptrand._input import suggest
 from adaptrand.learners._base import Learner
+from adaptrand.learners._custom import Custom, Predictor
+from adaptrand.learners._estimators import is_estimator
+from adaptrand.learners._linear import Linear
 from adaptrand.learners._mean import RunningMean
+from adaptrand.learners._sklearn import Sklearn
 
-_BY_NAME = {"mean": RunningMean}
+_BY_NAME: dict[str, Callable[[], Learner]] = {"mean": RunningMean, "linear": Linear}
 
 
 def resolve(learner: Any, has_exog: bool) -> Learner:
     """The learner that ``learner`` names, or the default if it is ``None``."""
     if learner is None:
-        return RunningMean()
+        return Linear() if has_exog else RunningMean()
+    resolved = _as_learner(learner)
+    if isinstance(resolved, Linear | Sklearn) and not has_exog:
+        raise ValueError(f"learner={learner!r} needs covariates. Pass some, or use learner='mean'.")
+    return resolved
+
+
+def _as_learner(learner: Any) -> Learner:
     if isinstance(learner, Learner):
         return learner
-    if not isinstance(learner, str):
-        raise TypeError(
-            f"learner must be a name or an object from adaptrand.learners, not {learner!r}."
-        )
-    if learner not in _BY_NAME:
-        raise ValueError(f"learner: {learner!r} is unknown. {suggest(learner, list(_BY_NAME))}")
-    return _BY_NAME[learner]()
+    if isinstance(learner, str):
+        if learner not in _BY_NAME:
+            raise ValueError(f"learner: {learner!r} is unknown. {suggest(learner, list(_BY_NAME))}")
+        return _BY_NAME[learner]()
+    if isinstance(learner, type):
+        raise TypeError(f"learner must be an instance, {learner.__name__}(), and not its class.")
+    if isinstance(learner, Predictor):
+        return Custom(learner)
+    if is_estimator(learner):
+        return Sklearn(learner)
+    raise TypeError(
+        "learner must be 'mean', 'linear', a scikit-learn estimator, an object from "
+        f"adaptrand.learners or one with a predict_arms method, not {learner!r}."
+    )
