@@ -144,7 +144,8 @@ def test_formula_terms(df):
     df.index = [0] * len(df)
     fitted = model(df, "np.log(y) ~ site + np.abs(x)")
     assert_allclose(fitted._log.exog, np.column_stack((df.site == "south", df.x.abs())))
-    assert_same(fitted.fit(), ar.AIPW(np.log(df.y), df.arm, df.e, df[["site", "x"]]).fit())
+    exog = df[["site"]].assign(x=df.x.abs())
+    assert_same(fitted.fit(), ar.AIPW(np.log(df.y), df.arm, df.e, exog).fit())
     doubled = ar.IPW.from_formula("double(y) ~ 1", df, arm="arm", propensity="e")
     assert_same(doubled.fit(), ar.IPW(double(df.y), df.arm, df.e).fit())
 

@@ -10,9 +10,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from adaptrand._input import arm_codes, as_frame, column, group_codes, shared_index
+from adaptrand._settings import arm_labels, column_names, whole_number
 from adaptrand._typing import FloatArray, IntArray, Seed
 from adaptrand.designs._protocol import Draw, State, Step
-from adaptrand.designs._settings import arm_labels, column_names, whole_number
 
 
 class Units(NamedTuple):

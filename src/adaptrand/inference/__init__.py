@@ -1,7 +1,24 @@
 """From a log of assignments and outcomes to estimates, tests and intervals."""
 
+from adaptrand.inference._comparison import (
+    AdaptiveWeights,
+    CrossFit,
+    DifferenceInMeans,
+    FullSampleAdjustment,
+)
+from adaptrand.inference._diagnostics import Diagnostics
 from adaptrand.inference._models import AIPW, IPW
 from adaptrand.inference._region import ConfidenceRegion
 from adaptrand.inference._results import Results
 
-__all__ = ["AIPW", "IPW", "ConfidenceRegion", "Results"]
+__all__ = [
+    "AIPW",
+    "IPW",
+    "AdaptiveWeights",
+    "ConfidenceRegion",
+    "CrossFit",
+    "Diagnostics",
+    "DifferenceInMeans",
+    "FullSampleAdjustment",
+    "Results",
+]

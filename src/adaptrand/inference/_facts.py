@@ -18,6 +18,7 @@ class Facts:
     min_propensity: float | None = None  # of the arms received
     population: str = "the units in the experiment"
     notes: tuple[str, ...] = ()
+    backfilled: bool = False
 
 
 class ModelNames(NamedTuple):

@@ -5,8 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from adaptrand._input import as_frame, column, first_true, name_row, require_present
+from adaptrand._input import as_frame, column, first_true, name_row
 from adaptrand.inference._by_arm import NamedColumns
+from adaptrand.inference._exog import MISSING_REMEDY
+from adaptrand.inference._guards.leaks import check_formula
 
 
 class FormulaColumns:
@@ -71,18 +73,27 @@ class FormulaColumns:
         used = matrix.model_spec.required_variables
         return self._data[[label for label in self._data.columns if label in used]]
 
-    def covariates(self, kept: Any = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def covariates(self, arguments: Mapping[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The model matrix without its intercept, and the raw columns that it was made from."""
         matrix = self._evaluate(self._rhs)
         raw = self._used_columns(matrix)
+        outcome = [label for label in self._data.columns if label in self._lhs.required_variables]
+        check_formula(list(raw.columns), outcome, arguments)
+        frame = pd.DataFrame(matrix).set_axis(self._data.index)
+        kept = self.outcome().notna().to_numpy() if arguments.get("missing") == "drop" else True
         # formulaic would code a missing level as the reference level.
-        remedy = "Fill it in from what was known before assignment, or leave the column out."
         for label, series in raw.items():
-            if kept is not None:
-                series = pd.Series(0.0, series.index).where(series.notna().to_numpy() | ~kept)
-            require_present(series, f"The covariate {label!r}", raw.index, remedy)
-        frame = pd.DataFrame(matrix).drop(columns="Intercept", errors="ignore")
-        return frame.set_axis(self._data.index), raw
+            gaps = series.isna().to_numpy() & kept
+            if not gaps.any():
+                continue
+            if arguments.get("missing_exog") != "fill":
+                raise ValueError(
+                    f"The covariate {label!r} is missing at "
+                    f"{name_row(raw.index, first_true(gaps))}. {MISSING_REMEDY}"
+                )
+            frame = frame.astype(float)
+            frame.iloc[gaps, matrix.model_spec.variable_indices[label]] = float("nan")
+        return frame.drop(columns="Intercept", errors="ignore"), raw
 
 
 def look_up(arguments: dict[str, Any], data: pd.DataFrame) -> dict[str, Any]:

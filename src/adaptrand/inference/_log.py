@@ -25,6 +25,7 @@ class Log:
     exog: FloatArray | None = None
     probabilities: FloatArray | None = None  # N x K
     predictions: FloatArray | None = None  # N x K, as logged
+    order: str = "rows"  # or "column" or "random": what set the time order
     # The way back to what the user passed.
     rows: IntArray | None = None  # each row's position there; None if nothing moved
     index: pd.Index | None = None  # of all the rows there, dropped ones too
@@ -57,6 +58,22 @@ class Log:
             return np.diff(self.group_starts).astype(np.float64)
         return np.add.reduceat(self.weights, self.group_starts[:-1])
 
+    def weighted(self, values: FloatArray) -> FloatArray:
+        return values if self.weights is None else values * self.weights
+
+    def group_totals(self, values: FloatArray) -> FloatArray:
+        """Sums over each group's rows; without groups, ``values`` itself."""
+        return np.add.reduceat(values, self.group_starts[:-1]) if self.grouped else values
+
+    def residuals(self, predictions: FloatArray | None) -> FloatArray:
+        """Each outcome less its prediction for the arm received."""
+        if predictions is None:
+            return self.y
+        return self.y - predictions.take(np.arange(0, predictions.size, self.n_arms) + self.arm)
+
+    def weighted_residuals(self, predictions: FloatArray | None) -> FloatArray:
+        return self.weighted(self.residuals(predictions) / self.propensity)
+
     def arm_counts(self) -> IntArray:
         """The number of units of positive weight in each arm."""
         arm = self.arm if self.weights is None else self.arm[self.weights > 0]
@@ -79,6 +96,12 @@ class Log:
         received = np.arange(len(self.y)), self.arm
         scores[received] += (self.y - scores[received]) / self.propensity
         return scores
+
+    def exog_frame(self, given: pd.DataFrame | None) -> pd.DataFrame:
+        """The user's table of covariates in time order or, without it, ``exog`` with its names."""
+        if given is None:
+            return pd.DataFrame(self.exog, columns=list(self.exog_names))
+        return (given if self.rows is None else given.iloc[self.rows]).reset_index(drop=True)
 
     def frame(self, values: FloatArray) -> pd.DataFrame:
         """An N x K table in the user's row order, under the user's index."""

@@ -14,6 +14,10 @@ from adaptrand._typing import FloatArray, Seed
 from adaptrand.inference._contrasts import read_contrasts
 from adaptrand.inference._facts import Facts
 from adaptrand.inference._formula import FormulaColumns, look_up
+from adaptrand.inference._guards.leaks import check_exog
+from adaptrand.inference._guards.order import check_order
+from adaptrand.inference._guards.sample import check_dominance, check_group_count
+from adaptrand.inference._guards.weights import check_weights
 from adaptrand.inference._log import Log
 from adaptrand.inference._pipeline import COV_TYPES, check_cov_type, estimate, predict
 from adaptrand.inference._reading import is_design, read_log
@@ -26,6 +30,8 @@ class _Model:
 
     _default_cov_type: ClassVar[str]
     _takes_exog: ClassVar[bool]
+    _uses_propensity: ClassVar[bool] = True
+    _backfilled = False
 
     def __init__(self, endog: Any, arm: Any, propensity: Any, **inputs: Any) -> None:
         self._notes: list[str] = []
@@ -36,6 +42,11 @@ class _Model:
         elif inputs["design_exog"] is not None:
             raise ValueError("design_exog is used only when propensity is a design. Leave it out.")
         self._log: Log = read_log(endog, arm, propensity, **inputs)
+        check_exog(self._log)
+        if self._uses_propensity:
+            check_weights(self._log)
+        if inputs.get("missing_exog") == "fill":
+            self._notes.append("Missing covariates were filled from earlier rows, with indicators.")
         if isinstance(inputs["order"], str):
             self._notes.append("Units were put in random order, which assumes a fixed design.")
         name = endog.columns[0] if isinstance(endog, pd.DataFrame) else getattr(endog, "name", None)
@@ -48,7 +59,7 @@ class _Model:
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, *, arm: Any, propensity: Any, **options: Any
+        cls, formula: str, data: Any, *, arm: Any, propensity: Any = None, **options: Any
     ) -> Self:
         """Make the model from a formula and a table, with strings naming its columns.
 
@@ -71,7 +82,8 @@ class _Model:
         context = {**caller.f_globals, **caller.f_locals} if caller else {}
         sides = FormulaColumns(formula, data, context)
         endog = sides.outcome()
-        options = look_up({"arm": arm, "propensity": propensity, **options}, data)
+        named = {"arm": arm, "propensity": propensity, **options}
+        options = look_up(named, data)
 
         replays = is_design(propensity) and propensity._needs_exog
         needs_table = replays and options.get("design_exog") is None
@@ -80,11 +92,10 @@ class _Model:
         if sides.has_covariates:
             if not (cls._takes_exog or needs_table):
                 raise ValueError(
-                    f"IPW would not use the covariates in {formula!r}. "
+                    f"{cls.__name__} would not use the covariates in {formula!r}. "
                     "Write '~ 1', or use AIPW to adjust for them."
                 )
-            kept = endog.notna().to_numpy() if options.get("missing") == "drop" else None
-            matrix, raw = sides.covariates(kept)
+            matrix, raw = sides.covariates(named)
             if cls._takes_exog:
                 options["exog"] = matrix
             if needs_table:
@@ -125,7 +136,7 @@ class _Model:
         log = self._log
         contrasts = read_contrasts(contrast, reference, log.arms)
         predictions = self._predictions()
-        return Results(
+        results = Results(
             estimate(log, predictions, cov_type),
             contrasts,
             self._facts(cov_type),
@@ -133,6 +144,10 @@ class _Model:
             log=log,
             predictions=predictions,
         )
+        if not use_t and cov_type != "within":
+            check_group_count(results.ngroups, log.grouped)
+        check_dominance(log, predictions, cov_type, contrasts, results._cov.diagonal())
+        return results
 
     def _facts(self, cov_type: str) -> Facts:
         log = self._log
@@ -168,6 +183,7 @@ class _Model:
             min_propensity=float(log.propensity[counted].min()),
             population=population,
             notes=tuple(notes),
+            backfilled=self._backfilled,
         )
 
 
@@ -274,8 +290,9 @@ class AIPW(_Model):
         As in :class:`IPW`.
     exog : table, optional
         Covariates for the learner, measured before assignment.
-    learner : str or Learner, optional
-        ``"mean"``, or an object from :mod:`adaptrand.learners`.
+    learner : str, scikit-learn estimator or learner, optional
+        ``"linear"`` (the default with covariates), ``"mean"`` (the default without), a
+        scikit-learn estimator or pipeline, or an object from :mod:`adaptrand.learners`.
     predictions : array_like or mapping, optional
         Logged predictions for every arm, used as given in place of a learner: an N x K array,
         a frame with columns ``b`` or ``m_b``, or a mapping from arm to a number or a column.
@@ -284,6 +301,8 @@ class AIPW(_Model):
         Both are unbiased; only the first makes contrasts independent of the outcome's origin.
     groups, order, weights, arms, missing, rng, design_exog
         As in :class:`IPW`. A design is replayed on ``exog`` if there is no ``design_exog``.
+    missing_exog : {"raise", "fill"}
+        ``"fill"`` gives a missing covariate the mean of its earlier values, and adds an indicator.
 
     Examples
     --------
@@ -313,6 +332,7 @@ class AIPW(_Model):
         missing: str = "raise",
         rng: Seed = None,
         design_exog: Any = None,
+        missing_exog: str = "raise",
     ) -> None:
         backfill = isinstance(start, str) and start == "backfill"
         if not (backfill or (isinstance(start, Real) and math.isfinite(start))):
@@ -332,6 +352,7 @@ class AIPW(_Model):
             missing=missing,
             rng=rng,
             design_exog=design_exog,
+            missing_exog=missing_exog,
         )
         self._start = start
         self._predicted = self._log.predictions
@@ -339,11 +360,17 @@ class AIPW(_Model):
             self._notes.append("Predictions: as logged, assumed made before each assignment.")
             return
         self._learner = resolve(learner, self._log.exog is not None)
+        check_order(self._log, "The learner")
+        self._backfilled = backfill
+        self._frame = None
+        if getattr(self._learner, "_wants_frame", False) and self._log.exog is not None:
+            filled = missing_exog == "fill"
+            self._frame = self._log.exog_frame(None if filled else as_frame(exog, "exog"))
         first = "a back-filled start" if backfill else f"start={start}"
         self._notes.append(f"Predictions: {self._learner}, with {first}.")
 
     def _predictions(self) -> FloatArray | None:
         # Kept, so that another contrast or covariance does not run the learner again.
         if self._predicted is None:
-            self._predicted = predict(self._log, self._learner, self._start)
+            self._predicted = predict(self._log, self._learner, self._start, self._frame)
         return self._predicted

@@ -1,6 +1,7 @@
 """Log -> predictions -> moments -> estimate, on arrays alone."""
 
 import numpy as np
+import pandas as pd
 
 from adaptrand._input import first_true, suggest
 from adaptrand._kernels.moments import Moments
@@ -24,10 +25,12 @@ def check_cov_type(cov_type: str) -> None:
         raise ValueError(f"cov_type: {cov_type!r} is unknown. {suggest(cov_type, list(COV_TYPES))}")
 
 
-def predict(log: Log, learner: Learner, start: float | str = "backfill") -> FloatArray:
+def predict(
+    log: Log, learner: Learner, start: float | str = "backfill", frame: pd.DataFrame | None = None
+) -> FloatArray:
     """The learner's N x K predictions, with the first group's set from ``start``."""
     starts = log.group_starts
-    predictions = learner._predict(log.exog, log.arm, log.y, starts, log.n_arms)
+    predictions = learner._predict(log.exog, log.arm, log.y, starts, log.n_arms, frame=frame)
     if start != "backfill":
         predictions[: starts[1]] = start
         return predictions

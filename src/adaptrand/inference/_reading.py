@@ -20,7 +20,14 @@ from adaptrand._input import (
     shared_index,
 )
 from adaptrand._typing import BoolArray, FloatArray, IntArray, Seed
-from adaptrand.inference._by_arm import check_table, read_propensity, read_table, row_inputs
+from adaptrand.inference._by_arm import (
+    check_table,
+    is_number,
+    read_propensity,
+    read_table,
+    row_inputs,
+)
+from adaptrand.inference._exog import fill_from_past, read_exog
 from adaptrand.inference._log import Log
 
 
@@ -42,10 +49,13 @@ def read_log(
     missing: str,
     rng: Seed,
     design_exog: Any,
+    missing_exog: str = "raise",
 ) -> Log:
     """Check the arguments of a model and gather them."""
     if missing not in ("raise", "drop"):
         raise ValueError(f"missing must be 'raise' or 'drop', not {missing!r}.")
+    if missing_exog not in ("raise", "fill"):
+        raise ValueError(f"missing_exog must be 'raise' or 'fill', not {missing_exog!r}.")
     for name, value in (("endog", endog), ("arm", arm), ("propensity", propensity)):
         if value is None:
             raise TypeError(f"{name} is required, but it is None.")
@@ -94,11 +104,13 @@ def read_log(
         grouped = dependent is not None
         grouping = group_codes(dependent, index) if grouped else grouping
 
+    if is_number(predictions):
+        predictions = dict.fromkeys(labels, predictions)
     if predictions is not None:
         predictions = read_table(predictions, "predictions", labels, index)
         predictions[~kept] = 0
         require_finite(predictions, "predictions", index, "Give every unit and arm a prediction.")
-    covariates, exog_names = _read_exog(exog, index, kept)
+    covariates, exog_names = read_exog(exog, index, kept, missing_exog == "fill")
 
     rows, starts, group_labels = _arrange(rows, kept, grouping)
     if not grouped:
@@ -109,6 +121,9 @@ def read_log(
             return None
         return np.ascontiguousarray(values if rows is None else values.take(rows, axis=0))
 
+    covariates = take(covariates)
+    if covariates is not None and missing_exog == "fill":
+        covariates, exog_names = fill_from_past(covariates, exog_names)
     return Log(
         take(y),
         take(codes),
@@ -117,9 +132,10 @@ def read_log(
         labels,
         grouped,
         weights=take(_read_weights(weights, index, kept)),
-        exog=take(covariates),
+        exog=covariates,
         probabilities=take(table),
         predictions=take(predictions),
+        order="random" if shuffle else "rows" if order is None else "column",
         rows=rows,
         index=index,
         group_labels=group_labels,
@@ -185,39 +201,6 @@ def _read_weights(weights: Any, index: pd.Index, kept: BoolArray) -> FloatArray 
         raise ValueError("weights is 0 for every unit with an outcome. Some must be positive.")
     # Only ratios matter. Scaling by a power of two is exact and keeps squares in range.
     return np.ldexp(values, -np.frexp(values.max())[1])
-
-
-def _read_exog(
-    exog: Any, index: pd.Index, kept: BoolArray
-) -> tuple[FloatArray | None, tuple[str, ...]]:
-    """Covariates as numbers, with an indicator for each level of a factor but the first."""
-    if exog is None:
-        return None, ()
-    frame = as_frame(exog, "exog")
-    if frame.shape[1] == 0:
-        return None, ()
-    remedy = "Fill it in from what was known before assignment, or leave the column out."
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in frame.dtypes):
-        matrix = frame.to_numpy(dtype=np.float64)
-        if np.isfinite(matrix).all():
-            return matrix, tuple(map(str, frame.columns))
-    columns: list[tuple[str, Any]] = []
-    for label, series in frame.items():
-        name = f"exog column {label!r}"
-        if series.dtype.kind in "OSU":
-            series = series.infer_objects()
-        if series.dtype.kind in "OSU":
-            levels, seen = pd.factorize(series)
-            require_finite(np.where((levels < 0) & kept, np.nan, 0), name, index, remedy)
-            columns += [(f"{label}[{seen[j]}]", levels == j) for j in range(1, len(seen))]
-        else:
-            values = _blank_dropped(as_floats(series, name, index), kept)
-            require_finite(values, name, index, remedy)
-            columns.append((str(label), values))
-    if not columns:
-        return None, ()
-    names, arrays = zip(*columns, strict=True)
-    return np.column_stack(arrays).astype(np.float64, copy=False), names
 
 
 def _time_order(order: Any, index: pd.Index) -> IntArray | None:

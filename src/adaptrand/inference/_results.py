@@ -12,10 +12,13 @@ import pandas as pd
 from adaptrand._typing import BoolArray, FloatArray
 from adaptrand.exceptions import EmptyArmWarning, ZeroVarianceWarning
 from adaptrand.inference._contrasts import Contrasts, read_hypothesis
+from adaptrand.inference._diagnostics import Diagnostics, diagnose
 from adaptrand.inference._estimate import Estimate
 from adaptrand.inference._facts import Facts, ModelNames
+from adaptrand.inference._guards.order import check_order
 from adaptrand.inference._log import Log
 from adaptrand.inference._region import ConfidenceRegion, WaldForm
+from adaptrand.inference._sequence import confidence_sequence
 from adaptrand.inference._warn import warn
 
 _SINGULAR = (
@@ -270,6 +273,88 @@ class Results:
         from adaptrand.inference._summary import summarise
 
         return summarise(self.tidy(alpha), self._facts, self._contrasts.estimand, alpha)
+
+    def diagnostics(self, exog: Any = None) -> Diagnostics:
+        """Effective sample sizes, concentration of the variance, conditions and balance.
+
+        Parameters
+        ----------
+        exog : table, optional
+            Covariates whose balance to report, one row for each row of the model's input.
+            By default the model's own.
+
+        Returns
+        -------
+        Diagnostics
+        """
+        log = self._require_log("diagnostics")
+        return diagnose(
+            log,
+            self._predictions,
+            self._estimate if self._is_scored else None,
+            self.cov_type,
+            self._contrasts,
+            self._cov.diagonal(),
+            exog,
+        )
+
+    def conf_seq(
+        self,
+        alpha: float = 0.05,
+        *,
+        burn_in: int | None = None,
+        tightest: int | None = None,
+        q_star: float | None = None,
+    ) -> pd.DataFrame:
+        """Running estimates, with a band that stays valid however often it is looked at.
+
+        With probability ``1 - alpha``, in large samples, the band for a contrast covers at every
+        time t that contrast's average over the first t groups. Row t uses those groups alone.
+        Choose the settings before looking at the data, and keep them.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        burn_in : int, optional
+            The number of groups (units, without ``groups``) at which the band starts. By default
+            it starts once each arm of the contrast has an effective sample size of 30.
+        tightest : int, optional
+            The number of groups at which the band should be tightest, such as the planned size.
+            By default ten times the burn-in.
+        q_star : float, optional
+            In place of ``tightest``, the sum of squared residual scores at which it should be.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, ``t``, ``nobs``, ``estimate``, ``conf.low`` and ``conf.high``. The limits
+            are NaN before the band starts.
+
+        Notes
+        -----
+        The band is that of Ham et al. (2023).
+        """
+        _check_alpha(alpha)
+        log = self._require_log("confidence sequence")
+        if not self._is_scored:
+            raise ValueError(f"conf_seq needs IPW or AIPW, not {self._facts.estimator}.")
+        check_order(log, "A confidence sequence")
+        return confidence_sequence(
+            log,
+            self._predictions,
+            self._facts.backfilled,
+            self._contrasts,
+            alpha,
+            burn_in,
+            tightest,
+            q_star,
+        )
+
+    @property
+    def _is_scored(self) -> bool:
+        """Whether the estimate is the plain mean of scores that the paper's theory covers."""
+        return self._facts.estimator in ("IPW", "AIPW")
 
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Pickle the result. ``remove_data`` leaves the units out of the file."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from adaptrand._input import first_true
-from adaptrand._typing import FloatArray
+from adaptrand._typing import FloatArray, IntArray
 from adaptrand.inference._log import Log
 
 
@@ -11,6 +11,14 @@ def within_covariance(
     log: Log, predictions: FloatArray | None
 ) -> tuple[FloatArray, int, FloatArray | None]:
     """Each arm mean's variance, the degrees of freedom, and with one group each arm's own."""
+    terms, rows, counts = within_terms(log, predictions)
+    arm_df = (counts - 1).astype(float) if len(counts) == log.n_arms else None
+    variances = np.bincount(log.arm[rows], terms, log.n_arms).astype(float)
+    return variances, len(rows) - len(counts), arm_df
+
+
+def within_terms(log: Log, predictions: FloatArray | None) -> tuple[FloatArray, IntArray, IntArray]:
+    """Each counted unit's part of its arm's variance, those units' rows, and the cells' sizes."""
     n_units, n_arms = len(log.y), log.n_arms
     starts = log.group_starts if log.grouped else np.array([0, n_units])
     sizes = np.diff(starts)
@@ -48,16 +56,9 @@ def within_covariance(
             "otherwise use another cov_type."
         )
 
-    residuals = log.y[rows] if predictions is None else log.y[rows] - predictions[rows, arm]
-    total = float(n_units)
-    if log.weights is not None:
-        residuals, total = residuals * log.weights[rows], float(log.weights.sum())
+    residuals = log.weighted(log.residuals(predictions))[rows]
+    total = n_units if log.weights is None else log.weights.sum()
     for _ in range(2):  # the second pass removes the rounding error of the first
         residuals = residuals - (np.bincount(cell, residuals) / counts)[cell]
-    of_means = np.bincount(cell, residuals**2) / (counts - 1) / counts
-    variances = (sizes / total) ** 2 @ of_means.reshape(-1, n_arms)
-    return (
-        variances,
-        len(rows) - len(counts),
-        (counts - 1).astype(float) if len(sizes) == 1 else None,
-    )
+    terms = (residuals * sizes[group] / total) ** 2 / (counts * (counts - 1))[cell]
+    return terms, rows, counts

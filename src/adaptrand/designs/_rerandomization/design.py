@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from adaptrand._input import plain
+from adaptrand._settings import allocation_ratio, is_sequence, number_in, whole_number
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs import _balance
 from adaptrand.designs._allocation import Counts, all_assignments, n_assignments, roundings
@@ -23,7 +24,6 @@ from adaptrand.designs._rerandomization.acceptance import (
     Rule,
 )
 from adaptrand.designs._rerandomization.block import Block, table_bytes
-from adaptrand.designs._settings import allocation_ratio, is_sequence, number_in, whole_number
 from adaptrand.exceptions import BlockTooLargeError, ImpossibleAssignmentError
 
 MAX_ASSIGNMENTS = 150_000_000_000  # just above a 1:1 block of 40

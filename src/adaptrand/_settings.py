@@ -1,4 +1,4 @@
-"""Checks on the settings of a design."""
+"""Checks on the settings of designs, learners and methods."""
 
 import math
 from collections.abc import Hashable, Iterable, Mapping

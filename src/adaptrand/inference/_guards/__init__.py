@@ -1,0 +1,1 @@
+"""Checks for input that is well formed but would give a believable wrong answer."""
