@@ -39,3 +39,11 @@ three <- blocked(matrix(sample(2:5, 36, replace = TRUE), 12), c("a", "b", "c"))
 three$weight <- round(rexp(nrow(three)) + 0.1, 3)
 for (k in 1:3) three[[paste0("m_", letters[k])]] <- round(3 + 0.4 * k + rnorm(nrow(three), sd = 0.5), 4)
 save_shuffled(three, "three_arms.csv")
+
+# Slopes differ by arm, so that a regression without interactions would not agree.
+covariates <- blocked(matrix(c(45, 70, 55), 1), c("a", "b", "c"))
+covariates$age <- round(rnorm(170, 50, 10), 1)
+covariates$site <- sample(c("east", "north", "west"), 170, replace = TRUE)
+slope <- as.integer(factor(covariates$arm)) / 10
+covariates$y <- round(covariates$y + slope * covariates$age + (covariates$site == "west"), 4)
+save_shuffled(covariates, "covariates.csv")

@@ -68,3 +68,17 @@ def test_each_pair_of_three_arms_has_its_own_welch_interval():
     results = model.fit("pairwise", cov_type="within", use_t=True)
     assert len(results.params) == 3
     assert_table_agrees(results, estimatr("unblocked"))
+
+
+def test_difference_in_means():
+    model = ar.DifferenceInMeans.from_formula("y ~ 1", read_input("unblocked"), arm="arm")
+    assert_table_agrees(model.fit("pairwise", use_t=True), estimatr("unblocked"))
+
+
+@pytest.mark.parametrize(
+    ("covariates", "expected"), list(read_expected("lm_lin").groupby("covariates"))
+)
+def test_full_sample_ols_is_lm_lin(covariates, expected):
+    data = read_input("covariates")
+    results = ar.FullSampleAdjustment.from_formula(f"y ~ {covariates}", data, arm="arm").fit()
+    assert_agrees(results.params[expected["term"]], expected["estimate"])

@@ -33,3 +33,31 @@ def test_small_blocks_of_unequal_size(cov_type, std_error):
     results = model.fit(cov_type=cov_type)
     assert_agrees(results.params, 1.02048956597222)
     assert_agrees(results.bse, std_error)
+
+
+@pytest.mark.parametrize(
+    ("allocation", "means", "std_errors"),
+    [
+        (
+            "constant",
+            [1.26792418058492, 1.87711196831799, 1.60952545454545],
+            [0.180873386153754, 0.0698009414952809, 0.23522367864367],
+        ),
+        (
+            "two-point",
+            [1.076628399580787, 1.8859125610495757, 1.4453893118304568],
+            [0.1557071156651213, 0.0847651493609796, 0.24935216274251923],
+        ),
+    ],
+)
+def test_adaptive_weights(allocation, means, std_errors):
+    results = ar.AdaptiveWeights.from_formula(
+        "y ~ 1",
+        read_input("bandit"),
+        arm="arm",
+        propensity=["p_a", "p_b", "p_c"],
+        predictions=["m_a", "m_b", "m_c"],
+        allocation=allocation,
+    ).fit("means")
+    assert_agrees(results.params, means)
+    assert_agrees(results.bse, std_errors)

@@ -1,0 +1,155 @@
+"""AIPW scores averaged with variance-stabilising weights (Hadad et al. 2021)."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from adaptrand._input import suggest
+from adaptrand._typing import FloatArray, Seed
+from adaptrand.inference._by_arm import is_number
+from adaptrand.inference._comparison.base import Comparison
+from adaptrand.inference._estimate import Estimate
+from adaptrand.inference._facts import Facts
+from adaptrand.inference._guards.order import check_order
+from adaptrand.inference._log import Log
+from adaptrand.inference._models import AIPW
+
+_ALLOCATIONS = ["constant", "two-point"]
+_DEFAULT_DECAY = 0.7
+
+
+class AdaptiveWeights(Comparison, AIPW):
+    """AIPW that gives less weight to the times at which an arm was unlikely.
+
+    It trades bias for variance: if outcomes drift, it does not estimate the units' mean.
+
+    Parameters
+    ----------
+    endog, arm, propensity, exog, learner, start, missing_exog
+        As in :class:`AIPW`. With three or more arms, ``propensity`` must give every arm's.
+    allocation : {"constant", "two-point"}
+        ``"constant"`` weights by the root of the probability. ``"two-point"`` allows for an arm
+        either staying likely or fading away.
+    decay : float
+        For ``"two-point"``: the exponent a, in [0, 1), of the design's floor c t^-a on the
+        probabilities.
+    predictions : optional
+        As in :class:`AIPW`. ``predictions=0`` weights plain IPW scores.
+    groups : array_like, optional
+        Batches on which to replay a design. Units must be drawn independently within them.
+    order, arms, missing, rng, design_exog
+        As in :class:`IPW`.
+
+    References
+    ----------
+    Hadad, Hirshberg, Zhan, Wager and Athey (2021), PNAS 118(15).
+    """
+
+    _default_cov_type = "score"
+    _covariance = "weighted covariance of the scores, across arms as well as within them"
+
+    def __init__(
+        self,
+        endog: Any,
+        arm: Any,
+        propensity: Any,
+        exog: Any = None,
+        *,
+        allocation: str = "constant",
+        decay: float = _DEFAULT_DECAY,
+        learner: Any = None,
+        predictions: Any = None,
+        start: float | str = "backfill",
+        groups: Any = None,
+        order: Any = None,
+        arms: Sequence[Hashable] | None = None,
+        missing: str = "raise",
+        rng: Seed = None,
+        design_exog: Any = None,
+        missing_exog: str = "raise",
+    ) -> None:
+        if allocation not in _ALLOCATIONS:
+            raise ValueError(
+                f"allocation: {allocation!r} is unknown. {suggest(allocation, _ALLOCATIONS)}"
+            )
+        if not (isinstance(decay, Real) and 0 <= decay < 1):
+            raise ValueError(f"decay must be at least 0 and below 1, not {decay!r}.")
+        if allocation == "constant" and decay != _DEFAULT_DECAY:
+            raise ValueError("decay is used only with allocation='two-point'. Leave it out.")
+        super().__init__(
+            endog,
+            arm,
+            propensity,
+            exog,
+            learner=learner,
+            predictions=predictions,
+            start=start,
+            groups=groups,
+            order=order,
+            arms=arms,
+            missing=missing,
+            rng=rng,
+            design_exog=design_exog,
+            missing_exog=missing_exog,
+        )
+        if self._log.grouped:
+            raise ValueError(
+                "AdaptiveWeights needs units that were drawn independently, not in groups. "
+                "For batches of independent draws leave out groups; otherwise use AIPW."
+            )
+        if len(self._log.y) < 2:
+            raise ValueError("AdaptiveWeights needs two units with an outcome, but there is one.")
+        table = _every_probability(self._log, is_number(propensity))
+        if allocation == "constant":
+            weights, rule = np.sqrt(table), "constant allocation"
+        else:
+            if predictions is not None:  # a learner has checked already
+                check_order(self._log, "Two-point allocation")
+            weights = _two_point(table, float(decay))
+            rule = f"two-point allocation, for probabilities that fall no faster than t^-{decay:g}"
+        self._weights: FloatArray = weights / weights.sum(axis=0)
+        self._notes.append(
+            f"Weights: {rule}. Assumes that units are exchangeable over time: if outcomes drift, "
+            "the estimate is biased for the mean of the units, and AIPW is not."
+        )
+
+    def _estimate(self) -> Estimate:
+        scores, weights = self._log.scores(self._predictions()), self._weights
+        means = (weights * scores).sum(axis=0)
+        terms = weights * (scores - means)
+        magnitude = np.linalg.norm(weights * scores, axis=0)
+        return Estimate(means, terms.T @ terms, len(scores) - 1, magnitude=magnitude)
+
+    def _facts(self, cov_type: str) -> Facts:
+        facts = super()._facts(cov_type)
+        return replace(facts, population=f"{facts.population}, if exchangeable")
+
+
+def _every_probability(log: Log, constant: bool) -> FloatArray:
+    if log.probabilities is not None:
+        return log.probabilities
+    received = log.propensity[:, None]
+    if constant:
+        return np.repeat(received, log.n_arms, axis=1)
+    if log.n_arms == 2:
+        return np.where(log.arm[:, None] == np.arange(2), received, 1 - received)
+    raise ValueError(
+        f"AdaptiveWeights needs the probability of each of the {log.n_arms} arms for every unit, "
+        "but propensity has only that of the arm received. Pass a column for each arm, or the "
+        "design."
+    )
+
+
+def _two_point(table: FloatArray, decay: float) -> FloatArray:
+    """Each unit takes a share of the variance that earlier units left, and the last takes all."""
+    n = len(table)
+    time = np.arange(1.0, n + 1)[:, None]
+    if_likely = 1 / (n - time + 1)
+    if_fading = (1 - decay) / (1 - decay + n * (time / n) ** decay - time)
+    share = np.clip(table * if_likely + (1 - table) * if_fading, 0, 1)
+    left = np.ones_like(share)
+    left[1:] = np.cumprod(1 - share[:-1], axis=0)
+    return np.sqrt(table * share * left)
