@@ -2,6 +2,26 @@
 
 from adaptrand import designs, exceptions, learners
 from adaptrand._version import __version__
-from adaptrand.inference import AIPW, IPW, Results
+from adaptrand.inference import (
+    AIPW,
+    IPW,
+    AdaptiveWeights,
+    CrossFit,
+    DifferenceInMeans,
+    FullSampleAdjustment,
+    Results,
+)
 
-__all__ = ["AIPW", "IPW", "Results", "__version__", "designs", "exceptions", "learners"]
+__all__ = [
+    "AIPW",
+    "IPW",
+    "AdaptiveWeights",
+    "CrossFit",
+    "DifferenceInMeans",
+    "FullSampleAdjustment",
+    "Results",
+    "__version__",
+    "designs",
+    "exceptions",
+    "learners",
+]
