@@ -8,6 +8,8 @@
 
 enum { BATCH = 4 }; /* rows added to the products in one pass */
 static const double LEAST_PENALTY = 1e-8; /* for each unit; keeps collinear columns solvable */
+static const double TRUSTED_UNITS = 10;   /* the weight of a prior belief that the factor is 1 */
+static const double LARGEST = 1e100;      /* of a scaled covariate, so that its square is finite */
 
 typedef struct {
     double count, y_origin, y_sum, n_scaled;
@@ -35,7 +37,11 @@ static ptrdiff_t arm_size(ptrdiff_t J)
     return (ptrdiff_t)(sizeof(Arm) / sizeof(double)) + J + BATCH * (J + 2) + triangle(J + 2);
 }
 
-ptrdiff_t ar_linear_state_size(ptrdiff_t K, ptrdiff_t J) { return pooled_size(J) + K * arm_size(J); }
+ptrdiff_t ar_linear_state_size(ptrdiff_t K, ptrdiff_t J)
+{
+    return pooled_size(J) + K * arm_size(J);
+}
+
 ptrdiff_t ar_linear_scratch_size(ptrdiff_t J) { return 2 * J + triangle(J); }
 
 static Arm *arm_at(const ar_linear *model, ptrdiff_t z)
@@ -110,11 +116,13 @@ static void solve(const ar_linear *model, Arm *arm)
             const double centred = with_j[k + 1] - mean * sums[triangle(k + 1)];
             const int used = inverse_sd[j] > 0 && inverse_sd[k] > 0;
             const double *above = lower + triangle(k);
-            const double rest = (used ? centred * inverse_sd[j] * inverse_sd[k] : 0) - dot(row, above, k);
+            const double scaled = used ? centred * inverse_sd[j] * inverse_sd[k] : 0;
+            const double rest = scaled - dot(row, above, k);
             /* The diagonal holds reciprocals. */
             row[k] = k < j ? rest * above[k] : 1 / sqrt(fmax(rest, 0) + penalty);
         }
-        const double target = inverse_sd[j] > 0 ? (with_y[j + 1] - mean * with_y[0]) * inverse_sd[j] : 0;
+        const double covariance = with_y[j + 1] - mean * with_y[0];
+        const double target = inverse_sd[j] > 0 ? covariance * inverse_sd[j] : 0;
         slopes[j] = (target - dot(row, slopes, j)) * row[j];
     }
     arm->offset = 0;
@@ -126,7 +134,8 @@ static void solve(const ar_linear *model, Arm *arm)
         arm->offset += slopes[j] * (sums[triangle(j + 1)] / n);
     }
     arm->limit = arm->y_high - arm->y_low;
-    arm->factor = arm->agreement > 0 ? fmin(arm->agreement / arm->energy, 1) : 0;
+    const double trust = TRUSTED_UNITS * arm->energy / n, agreement = arm->agreement + trust;
+    arm->factor = agreement > 0 ? fmin(agreement / (arm->energy + trust), 1) : 0;
     /* A solve costs J^3, so with many covariates they are spaced out from the start. */
     arm->next_solve = n + 1 + floor(fmax(n, fmin(16 * n, (double)J)) / 32);
 }
@@ -157,8 +166,11 @@ static void set_scales(Pooled *pooled, const double *x, ptrdiff_t step, ptrdiff_
 static inline void load(const Pooled *pooled, const double *x, ptrdiff_t step, ptrdiff_t J,
                         double *restrict out)
 {
-    for (ptrdiff_t j = 0; j < J; j++)
-        out[j] = (x[j * step] - pooled->columns[j]) * pooled->columns[J + j];
+    for (ptrdiff_t j = 0; j < J; j++) {
+        const double value = (x[j * step] - pooled->columns[j]) * pooled->columns[J + j];
+        const double capped = value < LARGEST ? value : LARGEST;
+        out[j] = capped > -LARGEST ? capped : -LARGEST;
+    }
 }
 
 static inline void predict(const ar_linear *model, const double *x, double *out)
@@ -166,8 +178,9 @@ static inline void predict(const ar_linear *model, const double *x, double *out)
     const Pooled *pooled = (Pooled *)model->state;
     for (ptrdiff_t z = 0; z < model->n_arms; z++) {
         const Arm *arm = arm_at(model, z);
+        const double part = linear_part(arm, x, model->n_covariates);
         if (arm->count > 0)
-            out[z] = arm->y_origin + (arm->y_mean + arm->factor * linear_part(arm, x, model->n_covariates));
+            out[z] = arm->y_origin + (arm->y_mean + arm->factor * part);
         else
             out[z] = pooled->count > 0 ? pooled->y_origin + pooled->y_sum / pooled->count : 0;
     }

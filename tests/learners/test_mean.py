@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,6 +7,7 @@ from hypothesis import strategies as st
 
 from adaptrand.learners import RunningMean, resolve
 from tests.inference import twin
+from tests.learners.trials import simulate
 
 
 @given(st.integers(0, 10**6), st.integers(2, 5), st.integers(1, 4), st.integers(0, 1))
@@ -22,3 +25,13 @@ def test_resolve():
         resolve("maen", False)
     with pytest.raises(TypeError, match="learner"):
         resolve(3, False)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 70), st.integers(1, 5))
+def test_a_window_gives_the_moving_average(seed, window, largest):
+    _, arm, y, starts, _ = trial = simulate(seed, 60, n_arms=3, largest=largest)
+    predicted = RunningMean(window)._predict(*trial)
+    for first, end in pairwise(starts[1:]):
+        seen = slice(max(first - window, 0), first)
+        means = [y[seen][(arm[seen] == z) | (z not in arm[seen])].mean() for z in range(3)]
+        assert np.abs(predicted[first:end] - means).max() < 1e-12
