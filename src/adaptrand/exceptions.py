@@ -1,5 +1,7 @@
 """Named warnings and errors, so that each can be caught or filtered on its own."""
 
+import math
+
 
 class AdaptrandWarning(UserWarning):
     """Base class of every warning that adaptrand gives."""
@@ -55,3 +57,20 @@ class OverfittingWarning(AdaptrandWarning):
 
 class LearnerFallbackWarning(AdaptrandWarning):
     """An estimator could seldom or never be fitted, so the running mean made most predictions."""
+
+
+class TooManyPathsError(ValueError):
+    """An experiment has more possible histories than can be listed."""
+
+    @classmethod
+    def past(cls, max_paths: int, digits: float) -> "TooManyPathsError":
+        count = f"{10**digits:,.0f}" if digits < 12 else f"1e{int(digits)}"
+        return cls(
+            f"The experiment has at least {count} paths, and max_paths is {max_paths:,}. "
+            "Use fewer units, raise max_paths, or sample the paths instead."
+        )
+
+    @classmethod
+    def check(cls, count: int, max_paths: int) -> None:
+        if count > max_paths:
+            raise cls.past(max_paths, math.log10(count))

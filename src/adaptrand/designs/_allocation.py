@@ -9,7 +9,10 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from adaptrand.exceptions import BlockTooLargeError
+from adaptrand._input import plain
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand.designs._protocol import Step, choose
+from adaptrand.exceptions import BlockTooLargeError, ImpossibleAssignmentError
 
 Counts = tuple[int, ...]
 MAX_ROUNDINGS = 5000
@@ -79,3 +82,38 @@ def all_assignments(counts: Counts) -> NDArray[np.int32]:
         left[np.arange(len(z)), z] -= 1
     arm.flags.writeable = False
     return arm
+
+
+def choose_rounding(size: int, ratio: tuple[float, ...], uniforms: FloatArray) -> IntArray:
+    return choose(np.array([weight for _, weight in roundings(size, ratio)]), uniforms)
+
+
+def shuffled_arms(ratio: tuple[float, ...], rounding: IntArray, uniforms: FloatArray) -> IntArray:
+    """A complete randomization for each row of ``uniforms``, with that path's rounding."""
+    counts = np.array([counts for counts, _ in roundings(uniforms.shape[1], ratio)])[rounding]
+    in_order = np.tile(np.arange(len(ratio)), len(counts)).repeat(counts.ravel())
+    return np.take_along_axis(in_order.reshape(uniforms.shape), uniforms.argsort(axis=1), axis=1)
+
+
+def complete_law(size: int, ratio: tuple[float, ...]) -> tuple[IntArray, FloatArray]:
+    """Every complete randomization of a block, with its probability."""
+    lists = [(all_assignments(counts), weight) for counts, weight in roundings(size, ratio)]
+    chance = np.concatenate([np.full(len(arm), weight / len(arm)) for arm, weight in lists])
+    return np.concatenate([arm for arm, _ in lists]).astype(np.intp), chance
+
+
+def n_complete(size: int, ratio: tuple[float, ...]) -> int:
+    return sum(n_assignments(counts) for counts, _ in roundings(size, ratio))
+
+
+def replayed_counts(step: Step, arm: IntArray, ratio: tuple[float, ...]) -> Counts:
+    """A recorded block's arm counts, which must be among its roundings."""
+    counts = tuple(np.bincount(arm, minlength=len(ratio)).tolist())
+    allowed = [option for option, _ in roundings(len(arm), ratio)]
+    if counts not in allowed:
+        raise ImpossibleAssignmentError(
+            f"Block {plain(step.label)!r} has arm counts {counts}, but the design gives "
+            f"{' or '.join(map(str, allowed[:6]))}. Check groups and ratio, and that no unit "
+            "was left out."
+        )
+    return counts

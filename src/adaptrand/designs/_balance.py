@@ -41,20 +41,16 @@ def encode(state: State, covariates: pd.DataFrame) -> FloatArray:
     """Covariates measured from the very first unit, so that a large common shift cancels."""
     features = numeric_features(state, covariates)
     width, shared = features.shape[1], state.shared
-    shared["origin"] = widen(shared["origin"], width, 0) if _seen(state) else features[0].copy()
+    shared["origin"] = widen(shared["origin"], width, 0) if state.n_units else features[0].copy()
     shared["mean"] = widen(shared["mean"], width, 0)
     shared["root"] = widen(shared["root"], width, 1)
     state.paths["sums"] = widen(state.paths["sums"], width, 2)
     return features - shared["origin"]
 
 
-def _seen(state: State) -> int:
-    return int(state.paths["counts"][0].sum())
-
-
 def _with_block(state: State, block: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The mean with the block included, and rows whose cross-product is the co-moment matrix."""
-    seen, size, mean = _seen(state), len(block), state.shared["mean"]
+    seen, size, mean = state.n_units, len(block), state.shared["mean"]
     block_mean = block.sum(axis=0) / size
     gap, share = block_mean - mean, size / (seen + size)
     rows = [state.shared["root"], block - block_mean, math.sqrt(seen * share) * gap[None]]
@@ -63,7 +59,7 @@ def _with_block(state: State, block: FloatArray) -> tuple[FloatArray, FloatArray
 
 def whiten(state: State, block: FloatArray) -> Whitened:
     mean, root = _with_block(state, block)
-    total = _seen(state) + len(block)
+    total = state.n_units + len(block)
     norms = np.hypot.reduce(root, axis=0)
     varies = norms > _CONSTANT_TOLERANCE * math.sqrt(total) * np.abs(state.shared["origin"] + mean)
     transform = np.zeros((len(mean), 1))

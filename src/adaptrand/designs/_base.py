@@ -1,26 +1,29 @@
-"""What every design shares: checking the units, and walking through them group by group."""
+"""What every design shares: its public methods, and the protocol behind them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from adaptrand._input import arm_codes, as_frame, column, group_codes, shared_index
+from adaptrand._input import (
+    arm_codes,
+    as_floats,
+    as_frame,
+    as_series,
+    column,
+    group_codes,
+    require_finite,
+    shared_index,
+)
 from adaptrand._settings import arm_labels, column_names, whole_number
+from adaptrand._tables import read_table, row_inputs
 from adaptrand._typing import FloatArray, IntArray, Seed
-from adaptrand.designs._protocol import Draw, State, Step
-
-
-class Units(NamedTuple):
-    """Checked units: their covariates, and the groups in which they are drawn."""
-
-    covariates: pd.DataFrame
-    group: IntArray
-    labels: pd.Index
+from adaptrand.designs._protocol import Branches, Draw, Histories, State, Step, Uniforms, Units
+from adaptrand.designs._walk import walk
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,17 +41,35 @@ class Design(ABC):
     arms: Sequence[Hashable] = (0, 1)
     covariates: Sequence[Hashable] | None = None
 
+    # Whether each step is a group of dependent draws, which the analysis must keep together.
+    _joint: ClassVar[bool] = False
+    # Whether outcomes go to _learn, and whether later steps cannot be taken without them.
+    _learns: ClassVar[bool] = False
+    _needs_outcomes: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         self._set(
             arms=arm_labels(self.arms), covariates=column_names(self.covariates, "covariates")
         )
+
+    def _describe(self) -> str:
+        """The name, with the settings that are not left unset."""
+        settings = ((field.name, getattr(self, field.name)) for field in fields(self))
+        shown = [f"{name}={value!r}" for name, value in settings if value is not None]
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     def _set(self, **checked: Any) -> None:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
     def assign(
-        self, exog: Any = None, *, groups: Any = None, n: int | None = None, rng: Seed = None
+        self,
+        exog: Any = None,
+        *,
+        groups: Any = None,
+        n: int | None = None,
+        rng: Seed = None,
+        outcomes: Any = None,
     ) -> pd.DataFrame:
         """Draw every unit's arm.
 
@@ -62,26 +83,23 @@ class Design(ABC):
             The number of units, where neither ``exog`` nor ``groups`` gives it.
         rng : int or numpy.random.Generator, optional
             The source of randomness.
+        outcomes : table, optional
+            Potential outcomes, with a column for each arm, to simulate one run. A bandit needs
+            them to go past its first batch.
 
         Returns
         -------
         pandas.DataFrame
             With the input's index: ``group``, ``arm``, ``propensity`` (of the arm received),
-            and each arm's probability as ``p_<arm>``.
+            each arm's probability as ``p_<arm>`` and, given ``outcomes``, the observed ``y``.
+            Where units are drawn one by one or independently, each is its own group.
         """
-        units = self._units(exog, groups, n=n)
+        units, table = self._units_with_outcomes(exog, groups, outcomes, n)
         state, generator = self._begin(1), np.random.default_rng(rng)
-        arm = np.empty(len(units.group), dtype=np.intp)
-        marginals = np.empty((len(arm), len(self.arms)))
-        for step in self._steps(state, units):
-            draw = self._draw(state, step, generator)
-            self._advance(state, step, draw)
-            arm[step.rows], marginals[step.rows] = draw.arm[0], draw.marginals[0]
-        plan = self._probability_frame(marginals, units.covariates.index)
-        plan.insert(0, "group", units.labels[units.group])
-        plan.insert(1, "arm", pd.Index(self.arms, tupleize_cols=False)[arm])
-        plan.insert(2, "propensity", marginals[np.arange(len(arm)), arm])
-        return plan
+        steps = self._steps(state, units)
+        self._require_outcomes(steps, table, "potential outcomes as outcomes=")
+        run = self._run(state, steps, lambda k: generator.random((1, k)), table)
+        return self._plan(units, run, table)
 
     def propensities(
         self, arm: Any, exog: Any = None, *, groups: Any = None, endog: Any = None
@@ -116,17 +134,65 @@ class Design(ABC):
     ) -> tuple[FloatArray, NDArray[Any] | None]:
         """Every arm's probability, and the groups of dependent draws (None if there are none)."""
         units = self._units(exog, groups, arm=arm, endog=endog)
-        codes = arm_codes(arm, self.arms, units.covariates.index)
+        index = units.covariates.index
+        codes, table = arm_codes(arm, self.arms, index), None
+        if endog is not None and self._learns:
+            y = as_floats(as_series(endog, "endog"), "endog", index)
+            require_finite(np.where(np.isnan(y), 0, y), "endog", index, "Correct it.")
+            table = np.broadcast_to(y[:, None], (len(y), len(self.arms)))
         state = self._begin(1)
-        marginals = np.empty((len(codes), len(self.arms)))
-        for step in self._steps(state, units):
-            draw = self._replay(state, step, codes[step.rows])
-            self._advance(state, step, draw)
-            marginals[step.rows] = draw.marginals[0]
-        return marginals, np.asarray(units.labels[units.group])
+        steps = self._steps(state, units)
+        self._require_outcomes(steps, table, "the observed outcomes as endog=")
+        run = walk(
+            self, state, steps, lambda s, step: self._replay(s, step, codes[step.rows]), table
+        )
+        return run.marginals[0], None if run.group is None else self._group_labels(units, run)
+
+    def _run(
+        self, state: State, steps: Sequence[Step], uniforms: Uniforms, outcomes: FloatArray | None
+    ) -> Histories:
+        return walk(self, state, steps, lambda s, step: self._draw(s, step, uniforms), outcomes)
+
+    def _require_outcomes(self, steps: Sequence[Step], table: Any, wanted: str) -> None:
+        if self._needs_outcomes and table is None and len(steps) > 1:
+            raise ValueError(
+                f"{type(self).__name__} adapts to outcomes after its first batch. Pass {wanted}."
+            )
+
+    def _group_labels(self, units: Units, run: Histories, path: int = 0) -> NDArray[Any]:
+        if run.group is None:
+            return np.argsort(run.order)
+        named = self._joint and units.labels is not None
+        return np.asarray(units.labels)[run.group[path]] if named else run.group[path]
+
+    def _plan(
+        self, units: Units, run: Histories, outcomes: FloatArray | None, path: int = 0
+    ) -> pd.DataFrame:
+        """One path as the frame that ``assign`` returns."""
+        arm, marginals = run.arm[path], run.marginals[path]
+        received = np.arange(len(arm)), arm
+        columns = {
+            "group": self._group_labels(units, run, path),
+            "arm": pd.Index(self.arms, tupleize_cols=False)[arm],
+            "propensity": marginals[received],
+            **{f"p_{label}": marginals[:, z] for z, label in enumerate(self.arms)},
+            **({} if outcomes is None else {"y": outcomes[received]}),
+        }
+        return pd.DataFrame(columns, index=units.covariates.index)
 
     def _probability_frame(self, marginals: FloatArray, index: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(marginals, index=index, columns=[f"p_{arm}" for arm in self.arms])
+
+    def _units_with_outcomes(
+        self, exog: Any, groups: Any, outcomes: Any, n: int | None = None
+    ) -> tuple[Units, FloatArray | None]:
+        if outcomes is None:
+            return self._units(exog, groups, n=n), None
+        units = self._units(exog, groups, n=n, **row_inputs(outcomes, "outcomes"))
+        index = units.covariates.index
+        table = read_table(outcomes, "outcomes", self.arms, index)
+        require_finite(table, "outcomes", index, "Give every unit an outcome under every arm.")
+        return units, table
 
     def _units(self, exog: Any, groups: Any, *, n: int | None = None, **columns: Any) -> Units:
         name = type(self).__name__
@@ -143,45 +209,64 @@ class Design(ABC):
         if index.empty:
             raise ValueError("There are no units. Pass at least one row.")
         frame = pd.DataFrame(index=index)
-        if self._needs_exog:
+        if exog is not None and self._takes_exog:
             frame = as_frame(exog, "exog").set_axis(index)
             if self.covariates is not None:
                 frame = pd.concat([column(frame, c, "exog") for c in self.covariates], axis=1)
             if frame.columns.empty:
                 raise ValueError(f"exog has no columns, but {name} assigns by covariates.")
         if groups is None:
-            return Units(frame, np.zeros(len(index), dtype=np.intp), pd.RangeIndex(1))
+            return Units(frame, None, None)
         return Units(frame, *group_codes(groups, index))
 
     def _steps(self, state: State, units: Units) -> list[Step]:
+        """The steps that continue ``state`` through these units."""
         features = self._encode(state, units.covariates)
-        in_order = np.argsort(units.group, kind="stable")
-        members = np.split(in_order, np.cumsum(np.bincount(units.group))[:-1])
+        codes, labels = self._partition(state, units)
+        in_order, ends = np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes)).tolist()
+        features = features[in_order]
         steps = [
-            Step(number, label, rows, features[rows])
-            for number, (label, rows) in enumerate(zip(units.labels, members, strict=True))
+            Step(number, label, in_order[start:end], features[start:end])
+            for number, (label, start, end) in enumerate(
+                zip(labels, [0, *ends[:-1]], ends, strict=True), start=state.n_steps
+            )
         ]
         self._check_steps(steps)
         return steps
 
-    @property
-    @abstractmethod
-    def _needs_exog(self) -> bool: ...
+    # The protocol. A state may be stored between any two steps, and continued with new units.
 
-    @abstractmethod
+    @property
+    def _needs_exog(self) -> bool:
+        return self.covariates is not None
+
+    @property
+    def _takes_exog(self) -> bool:
+        return self._needs_exog
+
     def _begin(self, n_paths: int) -> State:
         """The state before the first unit."""
+        return State(n_paths)
 
-    @abstractmethod
     def _encode(self, state: State, covariates: pd.DataFrame) -> NDArray[Any]:
         """Each unit's features. Makes room in ``state`` for levels that are new to it."""
+        return np.empty((len(covariates), 0))
 
-    @abstractmethod
-    def _check_steps(self, steps: Sequence[Step]) -> None:
+    def _partition(self, state: State, units: Units) -> tuple[IntArray, pd.Index]:
+        """Each unit's step, counted from 0, and the steps' labels: by default its group, or one."""
+        if units.group is None or units.labels is None:
+            return np.zeros(len(units.covariates), dtype=np.intp), pd.Index([state.n_steps])
+        return units.group, units.labels
+
+    def _check_steps(self, steps: Sequence[Step]) -> None:  # noqa: B027
         """Refuse, before anything is drawn, steps that the design cannot take."""
 
+    def _paths_at_once(self, steps: Sequence[Step]) -> int:
+        """How many paths to run together: few where each costs much time or memory."""
+        return 10_000
+
     @abstractmethod
-    def _draw(self, state: State, step: Step, rng: np.random.Generator) -> Draw:
+    def _draw(self, state: State, step: Step, uniforms: Uniforms) -> Draw:
         """Draw the step on every path."""
 
     @abstractmethod
@@ -189,5 +274,26 @@ class Design(ABC):
         """The draw that gave ``arm`` on the state's one path."""
 
     @abstractmethod
-    def _advance(self, state: State, step: Step, draw: Draw) -> None:
-        """Add the draw to the state."""
+    def _branches(self, state: State, step: Step, max_paths: int) -> Branches:
+        """Every draw on every path. Raises TooManyPathsError rather than list too many."""
+
+    @abstractmethod
+    def _fewest_branches(self, step: Step) -> int:
+        """A lower bound on the step's number of draws, whatever the history."""
+
+    def _advance(self, state: State, step: Step, draw: Draw) -> None:  # noqa: B027
+        """Add the draw to the state, whose counts of units and steps do not include it yet."""
+
+    def _learn(  # noqa: B027
+        self,
+        state: State,
+        times: IntArray,
+        features: NDArray[Any],
+        arm: IntArray,
+        y: FloatArray,
+        previous: FloatArray | None = None,
+    ) -> None:
+        """Add outcomes (paths x units; NaN for none) of the units assigned at ``times``.
+
+        They may come late and in any order. They replace ``previous``, where that is not NaN.
+        """

@@ -4,30 +4,50 @@ A design follows many histories at once (the replications of a simulation, or th
 enumeration), so arrays that depend on assignments have a leading axis of paths.
 """
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from adaptrand._typing import FloatArray, IntArray
 
+#: Given k, the next paths x k uniform numbers. k must not depend on any path's history.
+Uniforms: TypeAlias = Callable[[int], FloatArray]
+
 
 @dataclass
 class State:
-    """What a design remembers of the past. It does not grow with the number of units."""
+    """What a design remembers of the past: numeric arrays that do not grow with the units."""
 
     n_paths: int
     #: Arrays with a leading axis of paths.
     paths: dict[str, NDArray[Any]] = field(default_factory=dict)
     #: Arrays that depend on the covariates alone.
     shared: dict[str, NDArray[Any]] = field(default_factory=dict)
-    #: A number for each column, level or stratum met so far.
+    #: A number for each column, level or stratum met so far. Keys are tuples of plain values.
     vocabulary: dict[Hashable, int] = field(default_factory=dict)
+    #: Units and steps assigned so far.
+    n_units: int = 0
+    n_steps: int = 0
 
     def number(self, word: Hashable) -> int:
         return self.vocabulary.setdefault(word, len(self.vocabulary))
+
+    def branch(self, parent: IntArray) -> "State":
+        """A state whose j-th path continues path ``parent[j]``."""
+        paths = {name: array[parent] for name, array in self.paths.items()}
+        return replace(self, n_paths=len(parent), paths=paths)
+
+
+class Units(NamedTuple):
+    """Checked units: the covariates that the design uses, and the user's groups, if any."""
+
+    covariates: pd.DataFrame
+    group: IntArray | None
+    labels: pd.Index | None
 
 
 class Step(NamedTuple):
@@ -44,6 +64,35 @@ class Draw(NamedTuple):
 
     arm: IntArray
     marginals: FloatArray
+    #: Whatever else was drawn, such as a block's size: one entry for each path.
+    hidden: IntArray | None = None
+    #: For each path, the number of the group that the step joins, where groups span steps.
+    group: IntArray | None = None
+
+
+class Branches(NamedTuple):
+    """Every draw that a step can give, with the path that it continues and its probability."""
+
+    parent: IntArray
+    draw: Draw
+    probability: FloatArray
+
+
+class Histories(NamedTuple):
+    """Whole runs of a design, with units in the user's row order."""
+
+    arm: IntArray  # paths x units
+    marginals: FloatArray  # paths x units x arms
+    #: Paths x units: groups of dependent draws, numbered in time order. None if there are none.
+    group: IntArray | None
+    #: The rows from first assigned to last.
+    order: IntArray
+
+
+def choose(probabilities: FloatArray, uniforms: FloatArray) -> IntArray:
+    """The category, along the last axis, that each uniform number falls in."""
+    ends = probabilities.cumsum(axis=-1)
+    return (uniforms[..., None] * ends[..., -1:] >= ends[..., :-1]).sum(axis=-1)
 
 
 def widen(array: NDArray[Any], size: int, *axes: int) -> NDArray[Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from adaptrand._input import as_frame, column, first_true, name_row
-from adaptrand.inference._by_arm import NamedColumns
+from adaptrand._tables import NamedColumns
 from adaptrand.inference._exog import MISSING_REMEDY
 from adaptrand.inference._guards.leaks import check_formula
 

@@ -199,7 +199,7 @@ def _design_exog(design: Any, design_exog: Any, exog: Any) -> Any:
 
 
 def _describe_replay(design: Any, exog: Any) -> str:
-    text = f"Propensities come from replaying {design!r}"
+    text = f"Propensities come from replaying {design._describe()}"
     if not design._needs_exog:
         return f"{text}."
     columns = design.covariates or as_frame(exog, "design_exog").columns

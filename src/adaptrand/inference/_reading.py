@@ -19,16 +19,11 @@ from adaptrand._input import (
     require_present,
     shared_index,
 )
+from adaptrand._tables import is_number, read_table, row_inputs
 from adaptrand._typing import BoolArray, FloatArray, IntArray, Seed
-from adaptrand.inference._by_arm import (
-    check_table,
-    is_number,
-    read_propensity,
-    read_table,
-    row_inputs,
-)
 from adaptrand.inference._exog import fill_from_past, read_exog
 from adaptrand.inference._log import Log
+from adaptrand.inference._propensity import check_table, read_propensity
 
 
 def is_design(value: Any) -> bool:

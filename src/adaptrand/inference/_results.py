@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import BoolArray, FloatArray
+from adaptrand._warn import warn
 from adaptrand.exceptions import EmptyArmWarning, ZeroVarianceWarning
 from adaptrand.inference._contrasts import Contrasts, read_hypothesis
 from adaptrand.inference._diagnostics import Diagnostics, diagnose
@@ -19,7 +20,6 @@ from adaptrand.inference._guards.order import check_order
 from adaptrand.inference._log import Log
 from adaptrand.inference._region import ConfidenceRegion, WaldForm
 from adaptrand.inference._sequence import confidence_sequence
-from adaptrand.inference._warn import warn
 
 _SINGULAR = (
     "Some combination of these contrasts has a variance estimate of 0 or involves an arm that "

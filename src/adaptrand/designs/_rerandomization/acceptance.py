@@ -37,10 +37,15 @@ class ListedAccepted:
         self, assignments: NDArray[np.int32], terms: FloatArray, offsets: FloatArray, rule: Rule
     ) -> None:
         n_arms = terms.shape[1]
-        sums = sum(terms[:, z].T @ (assignments == z).T for z in range(n_arms))
+        sums = np.zeros((terms.shape[2], len(assignments)))
+        strip = max(1, 2**18 // len(terms))  # keeps the indicators small
+        for start in range(0, len(assignments), strip):
+            for z in range(n_arms):
+                indicators = (assignments[start : start + strip] == z).astype(float)
+                sums[:, start : start + strip] += terms[:, z].T @ indicators.T
         self._assignments = assignments
         self._accepted, sizes, self.marginals = listed.accept(
-            assignments, n_arms, np.ascontiguousarray(sums), offsets, *rule
+            assignments, n_arms, sums, offsets, *rule
         )
         self.sizes: NDArray[np.integer] = sizes
 

@@ -3,8 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -13,22 +12,21 @@ from numpy.typing import NDArray
 from adaptrand._input import plain
 from adaptrand._settings import allocation_ratio, is_sequence, number_in, whole_number
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand.designs import _balance
+from adaptrand.designs import _allocation, _balance
 from adaptrand.designs._allocation import Counts, all_assignments, n_assignments, roundings
 from adaptrand.designs._base import Design
-from adaptrand.designs._protocol import Draw, State, Step
+from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms
 from adaptrand.designs._rerandomization.acceptance import (
     Accepted,
     EnumeratedAccepted,
     ListedAccepted,
     Rule,
 )
-from adaptrand.designs._rerandomization.block import Block, table_bytes
-from adaptrand.exceptions import BlockTooLargeError, ImpossibleAssignmentError
+from adaptrand.designs._rerandomization.block import Block
+from adaptrand.designs._rerandomization.candidates import draw_candidates, n_candidates
+from adaptrand.designs._rerandomization.limits import check_candidates, check_enumerable
+from adaptrand.exceptions import ImpossibleAssignmentError, TooManyPathsError
 
-MAX_ASSIGNMENTS = 150_000_000_000  # just above a 1:1 block of 40
-MAX_TABLE_BYTES = 4 * 2**30
-MAX_UNITS = 2000
 # Up to this many (assignment, unit) cells, listing a block costs less than splitting it.
 MAX_LISTED_CELLS = 250_000
 
@@ -71,6 +69,14 @@ class SequentialRerandomization(Design):
     ratio : sequence or mapping, optional
         The allocation ratio, equal by default. Where it does not divide a block, the arm counts
         are rounded at random so that their expectations are exact.
+    floor : float, optional
+        The least probability of any arm for any unit. Complete randomization is mixed in with
+        the least weight that achieves it.
+    candidates : int, optional
+        Apply the rule to this many random assignments, in a block that has more. The propensities
+        are exact given that set, so blocks of any size can be used.
+    candidate_seed : int, default 0
+        Fixes the sets of candidates. It is part of the design, so that a replay finds them again.
     arms : sequence, default (0, 1)
         The arms' labels.
     covariates : sequence of str, optional
@@ -80,7 +86,8 @@ class SequentialRerandomization(Design):
     Notes
     -----
     Without ``groups`` all units form one block. A block may have up to 1.5e11 assignments
-    (40 units at 1:1); a larger one raises :class:`~adaptrand.exceptions.BlockTooLargeError`.
+    (40 units at 1:1); a larger one raises :class:`~adaptrand.exceptions.BlockTooLargeError`
+    unless ``candidates`` is given.
 
     Examples
     --------
@@ -96,6 +103,11 @@ class SequentialRerandomization(Design):
     accept: float | Sequence[float] | None = None
     threshold: float | Sequence[float] | None = None
     ratio: Sequence[float] | Mapping[Hashable, float] | None = None
+    floor: float | None = None
+    candidates: int | None = None
+    candidate_seed: int = 0
+
+    _joint = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -109,6 +121,20 @@ class SequentialRerandomization(Design):
         check = _RULE_CHECKS[name]
         self._set(**{name: tuple(map(check, value)) if is_sequence(value) else check(value)})
         self._set(ratio=allocation_ratio(self.ratio, tuple(self.arms)))
+        self._set(candidate_seed=whole_number(self.candidate_seed, "candidate_seed", 0))
+        if self.candidates is not None:
+            self._set(candidates=whole_number(self.candidates, "candidates", 2))
+        if self.floor is not None:
+            interval, why = f"[0, {self._shares.min()}]", "It cannot exceed any arm's share."
+            self._set(floor=number_in(self.floor, "floor", interval, why))
+
+    @property
+    def _ratio(self) -> tuple[float, ...]:
+        return cast("tuple[float, ...]", self.ratio)
+
+    @property
+    def _shares(self) -> FloatArray:
+        return np.array(self._ratio) / sum(self._ratio)
 
     @property
     def _setting(self) -> tuple[str, Any]:
@@ -136,26 +162,25 @@ class SequentialRerandomization(Design):
                 "Give one value for each block, or a single value for all."
             )
         for step in {len(step.rows): step for step in reversed(steps)}.values():
-            self._check_size(step)
+            options = [counts for counts, _ in roundings(len(step.rows), self._ratio)]
+            if self.candidates is None:
+                check_enumerable(step, options)
+            else:
+                check_candidates(step, max(map(self._list_size, options)))
 
-    def _check_size(self, step: Step) -> None:
-        size, width = step.features.shape
-        options = [counts for counts, _ in roundings(size, self.ratio)]
-        total = sum(map(n_assignments, options))
-        dim = width * (len(self.arms) - 1)
-        if total > MAX_ASSIGNMENTS:
-            limit = f"{MAX_ASSIGNMENTS:.1e} assignments"
-        elif size > MAX_UNITS:
-            limit = f"{MAX_UNITS:,} units"
-        elif table_bytes(options[0], dim) > MAX_TABLE_BYTES:
-            limit = f"{MAX_TABLE_BYTES // 2**30} GB of tables, which {width} covariates exceed"
-        else:
-            return
-        count = f"{total:,}" if total < 10**21 else f"{Decimal(total):.2e}"
-        raise BlockTooLargeError(
-            f"Block {plain(step.label)!r} has {size} units and {count} assignments; the limit on "
-            f"exact enumeration is {limit}. Split it into smaller blocks with groups=."
-        )
+    def _list_size(self, counts: Counts) -> int:
+        """How many assignments the rule is applied to."""
+        size = n_assignments(counts)
+        if self.candidates is None:
+            return size
+        return min(size, n_candidates(self.candidates, sum(counts)))
+
+    def _paths_at_once(self, steps: Sequence[Step]) -> int:
+        if len(steps) == 1 and self.candidates is None:
+            return 2000  # every path has the same law
+        sizes = {len(step.rows) for step in steps}
+        longest = max(self._list_size(roundings(size, self._ratio)[0][0]) for size in sizes)
+        return max(10, 2_000_000 // longest)
 
     def _rule(self, step: Step, size: int) -> Rule:
         name, value = self._setting
@@ -169,56 +194,110 @@ class SequentialRerandomization(Design):
     def _parts(self, state: State, step: Step) -> Iterator[_Part]:
         """The block's law, a part at a time, so that one set of tables is alive at once."""
         whitened = _balance.whiten(state, step.features)
-        options = roundings(len(step.rows), self.ratio)
-        for before, paths in _equal_rows(state.paths["counts"]):
-            for rounding, (counts, weight) in enumerate(options):
+        histories = list(_equal_rows(state.paths["counts"]))
+        for rounding, (counts, weight) in enumerate(roundings(len(step.rows), self._ratio)):
+            size = self._list_size(counts)
+            rule, listed = self._rule(step, size), None
+            if size < n_assignments(counts):
+                listed = draw_candidates(counts, size, (self.candidate_seed, step.number, rounding))
+            elif self.candidates is not None or size * len(step.rows) <= MAX_LISTED_CELLS:
+                listed = all_assignments(counts)
+            for before, paths in histories:
                 totals = (before + counts).tolist()
                 terms, offsets = _balance.terms_and_offsets(whitened, paths, totals)
-                size = n_assignments(counts)
-                rule = self._rule(step, size)
-                if size * len(terms) <= MAX_LISTED_CELLS:
-                    listed = ListedAccepted(all_assignments(counts), terms, offsets, rule)
-                    yield _Part(rounding, counts, weight, paths, listed)
+                if listed is not None:
+                    accepted = ListedAccepted(listed, terms, offsets, rule)
+                    yield _Part(rounding, counts, weight, paths, accepted)
                     continue
                 for offset, members in _equal_rows(offsets):
                     found = EnumeratedAccepted(Block(terms, offset, counts), rule, len(members))
                     yield _Part(rounding, counts, weight, paths[members], found)
+                    del found
 
-    def _draw(self, state: State, step: Step, rng: np.random.Generator) -> Draw:
-        size = len(step.rows)
-        for_rounding, for_assignment = rng.random((2, state.n_paths))
-        weights = [weight for _, weight in roundings(size, self.ratio)]
-        rounding = np.searchsorted(np.cumsum(weights[:-1]), for_rounding, side="right")
-        arm = np.empty((state.n_paths, size), dtype=np.intp)
-        marginals = np.zeros((state.n_paths, size, len(self.arms)))
+    def _marginals(
+        self, state: State, step: Step, visit: Callable[[_Part], None]
+    ) -> tuple[FloatArray, FloatArray]:
+        """The marginals, and each path's weight of complete randomization. Visits every part."""
+        marginals = np.zeros((state.n_paths, len(step.rows), len(self.arms)))
         for part in self._parts(state, step):
-            marginals[part.paths] += part.weight * part.accepted.marginals
+            paths = slice(None) if len(part.paths) == state.n_paths else part.paths
+            marginals[paths] += part.weight * part.accepted.marginals
+            visit(part)
+            del part  # free its tables before the next are built
+        if not self.floor:
+            return marginals, np.zeros(state.n_paths)
+        shortfall, room = self.floor - marginals, self._shares - marginals
+        needed = np.divide(shortfall, room, out=np.zeros_like(room), where=shortfall > 1e-15)
+        mixture = needed.max(axis=(1, 2))
+        return marginals + mixture[:, None, None] * room, mixture
+
+    def _draw(self, state: State, step: Step, uniforms: Uniforms) -> Draw:
+        size = len(step.rows)
+        for_rounding, for_assignment = uniforms(2).T
+        rounding = _allocation.choose_rounding(size, self._ratio, for_rounding)
+        arm = np.empty((state.n_paths, size), dtype=np.intp)
+
+        def pick(part: _Part) -> None:
             members = np.flatnonzero(rounding[part.paths] == part.rounding)
             if len(members):
                 paths = part.paths[members]
                 which = (for_assignment[paths] * part.accepted.sizes[members]).astype(np.int64)
                 arm[paths] = part.accepted.take(members, which)
+
+        marginals, mixture = self._marginals(state, step, pick)
+        if self.floor:
+            complete = _allocation.shuffled_arms(self._ratio, rounding, uniforms(size))
+            arm = np.where(uniforms(1) < mixture[:, None], complete, arm)
         return Draw(arm, marginals)
 
     def _replay(self, state: State, step: Step, arm: IntArray) -> Draw:
-        counts = tuple(np.bincount(arm, minlength=len(self.arms)).tolist())
-        allowed = [option for option, _ in roundings(len(arm), self.ratio)]
-        if counts not in allowed:
+        counts, held = _allocation.replayed_counts(step, arm, self._ratio), []
+
+        def look(part: _Part) -> None:
+            held.append(part.counts == counts and part.accepted.holds(arm))
+
+        marginals, mixture = self._marginals(state, step, look)
+        if not (any(held) or mixture[0] > 0):
             raise ImpossibleAssignmentError(
-                f"Block {plain(step.label)!r} has arm counts {counts}, but the design gives "
-                f"{' or '.join(map(str, allowed[:6]))}. Check groups and ratio, and that no unit "
-                "was left out."
+                f"Block {plain(step.label)!r} (from row {step.rows[0]}) has an assignment "
+                "that the design rejects. Check that the settings, the covariates and the "
+                "order of the blocks are those that were used to assign."
             )
-        marginals = np.zeros((1, len(arm), len(self.arms)))
-        for part in self._parts(state, step):
-            if part.counts == counts and not part.accepted.holds(arm):
-                raise ImpossibleAssignmentError(
-                    f"Block {plain(step.label)!r} (from row {step.rows[0]}) has an assignment "
-                    "that the design rejects. Check that the settings, the covariates and the "
-                    "order of the blocks are those that were used to assign."
-                )
-            marginals += part.weight * part.accepted.marginals
         return Draw(arm[None], marginals)
+
+    def _fewest_branches(self, step: Step) -> int:
+        if self.candidates is not None:  # they may repeat
+            return len(self.arms)
+        sizes = [n_assignments(counts) for counts, _ in roundings(len(step.rows), self._ratio)]
+        rules = [self._rule(step, size) for size in sizes]
+        fewest = (s if r == Rule() else r.best for s, r in zip(sizes, rules, strict=True))
+        return max(len(self.arms), sum(fewest))
+
+    def _branches(self, state: State, step: Step, max_paths: int) -> Branches:
+        found: list[tuple[IntArray, NDArray[Any], FloatArray]] = []
+
+        def collect(part: _Part) -> None:
+            sizes = part.accepted.sizes.astype(np.int64)
+            TooManyPathsError.check(sum(len(f[0]) for f in found) + int(sizes.sum()), max_paths)
+            members = np.arange(len(sizes)).repeat(sizes)
+            which = np.arange(len(members)) - (sizes.cumsum() - sizes)[members]
+            arm = part.accepted.take(members, which)
+            found.append((part.paths[members], arm, part.weight / sizes[members]))
+
+        marginals, mixture = self._marginals(state, step, collect)
+        found = [(parent, arm, chance * (1 - mixture[parent])) for parent, arm, chance in found]
+        if len(mixed := np.flatnonzero(mixture)):
+            size = len(step.rows)
+            total = len(mixed) * _allocation.n_complete(size, self._ratio)
+            TooManyPathsError.check(total, max_paths)
+            arm, chance = _allocation.complete_law(size, self._ratio)
+            chance = np.outer(mixture[mixed], chance).ravel()
+            found.append((mixed.repeat(len(arm)), np.tile(arm, (len(mixed), 1)), chance))
+        parent, arm, chance = map(np.concatenate, zip(*found, strict=True))
+        # An assignment can be both accepted and completely random, or be a candidate twice.
+        distinct, same = np.unique(np.column_stack([parent, arm]), axis=0, return_inverse=True)
+        draw = Draw(distinct[:, 1:], marginals[distinct[:, 0]])
+        return Branches(distinct[:, 0], draw, np.bincount(same.ravel(), chance).astype(float))
 
 
 def _equal_rows(table: NDArray[Any]) -> Iterator[tuple[NDArray[Any], IntArray]]:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from adaptrand._input import suggest
+from adaptrand._tables import is_number
 from adaptrand._typing import FloatArray, Seed
-from adaptrand.inference._by_arm import is_number
 from adaptrand.inference._comparison.base import Comparison
 from adaptrand.inference._estimate import Estimate
 from adaptrand.inference._facts import Facts

@@ -10,6 +10,7 @@ import pandas as pd
 
 from adaptrand._input import as_series, first_true
 from adaptrand._typing import BoolArray, FloatArray, IntArray, Seed
+from adaptrand._warn import warn
 from adaptrand.exceptions import VaryingPropensityWarning
 from adaptrand.inference._comparison.base import Comparison
 from adaptrand.inference._comparison.bonferroni import BonferroniEstimate, BonferroniResults
@@ -18,7 +19,6 @@ from adaptrand.inference._estimate import Estimate
 from adaptrand.inference._facts import Facts
 from adaptrand.inference._log import Log
 from adaptrand.inference._pipeline import estimate
-from adaptrand.inference._warn import warn
 
 # One probability, logged to three digits or more, differs from itself by at most this share.
 _SAME_PROBABILITY = 2e-3

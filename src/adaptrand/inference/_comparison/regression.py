@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from adaptrand._typing import BoolArray, FloatArray
+from adaptrand._warn import warn
 from adaptrand.exceptions import OverfittingWarning
 from adaptrand.inference._log import Log
-from adaptrand.inference._warn import warn
 
 # A direction with less spread than this, in standard deviations, is collinearity.
 _COLLINEAR = 1e-7

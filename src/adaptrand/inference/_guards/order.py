@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._warn import warn
 from adaptrand.exceptions import SortedByArmError, SortedByOutcomeWarning
 from adaptrand.inference._log import Log
-from adaptrand.inference._warn import warn
 
 # A valid log reaches a likelihood ratio of r with probability below 1 / r, whatever its design.
 _RATIO_IF_SORTED = 1e3

@@ -3,11 +3,11 @@
 import numpy as np
 
 from adaptrand._typing import FloatArray
+from adaptrand._warn import warn
 from adaptrand.exceptions import DominantUnitsWarning, FewGroupsWarning
 from adaptrand.inference._contrasts import Contrasts
 from adaptrand.inference._log import Log
 from adaptrand.inference._terms import variance_terms
-from adaptrand.inference._warn import warn
 
 FEW_GROUPS = 30
 _MOST_DOMINANT = 5

@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from adaptrand._typing import FloatArray
+from adaptrand._warn import warn
 from adaptrand.exceptions import PropensityWeightWarning
 from adaptrand.inference._log import Log
-from adaptrand.inference._warn import warn
 
 _FALSE_ALARM_RATE = 5e-4
 # Smaller departures are not tested: rounding in a very long log can cause them.

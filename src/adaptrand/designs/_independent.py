@@ -1,0 +1,64 @@
+"""Designs that give each unit its own probabilities, and draw it by them."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand.designs._base import Design
+from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
+from adaptrand.exceptions import TooManyPathsError
+
+
+@dataclass(frozen=True, kw_only=True)
+class IndependentDesign(Design):
+    """Given the history, a step's units are drawn independently."""
+
+    @abstractmethod
+    def _probabilities(self, state: State, step: Step) -> FloatArray:
+        """Positive probabilities that broadcast to paths x units x arms."""
+
+    def _law(self, state: State, step: Step) -> FloatArray:
+        shape = (state.n_paths, len(step.rows), len(self.arms))
+        law = self._probabilities(state, step)
+        return law if law.shape == shape else np.broadcast_to(law, shape)
+
+    def _draw(self, state: State, step: Step, uniforms: Uniforms) -> Draw:
+        law = self._law(state, step)
+        return Draw(choose(law, uniforms(len(step.rows))), law)
+
+    def _replay(self, state: State, step: Step, arm: IntArray) -> Draw:
+        return Draw(arm[None], self._law(state, step))
+
+    def _fewest_branches(self, step: Step) -> int:
+        return int(len(self.arms) ** len(step.rows))
+
+    def _branches(self, state: State, step: Step, max_paths: int) -> Branches:
+        TooManyPathsError.check(state.n_paths * self._fewest_branches(step), max_paths)
+        options = np.array(list(product(range(len(self.arms)), repeat=len(step.rows))))
+        parent = np.arange(state.n_paths).repeat(len(options))
+        arm, law = np.tile(options, (state.n_paths, 1)), self._law(state, step)[parent]
+        chance = np.take_along_axis(law, arm[..., None], axis=2).prod(axis=(1, 2))
+        return Branches(parent, Draw(arm, law), chance)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SequentialDesign(IndependentDesign):
+    """Units are assigned one at a time, in row order."""
+
+    def _partition(self, state: State, units: Units) -> tuple[IntArray, pd.Index]:
+        return one_at_a_time(self, state, units)
+
+
+def one_at_a_time(design: Design, state: State, units: Units) -> tuple[IntArray, pd.Index]:
+    n = len(units.covariates)
+    # The group column that assign returns, with each unit alone, may be passed back.
+    if units.labels is not None and len(units.labels) < n:
+        raise ValueError(
+            f"{type(design).__name__} assigns one unit at a time, so it takes no groups. "
+            "Leave them out; strata are covariates, and go in exog."
+        )
+    return np.arange(n), pd.RangeIndex(state.n_steps, state.n_steps + n)

@@ -1,0 +1,94 @@
+"""Takes a design through its steps: drawing, replaying, or following every branch."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand.designs._protocol import Draw, Histories, State, Step
+from adaptrand.exceptions import TooManyPathsError
+
+if TYPE_CHECKING:
+    from adaptrand.designs._base import Design
+
+
+def walk(
+    design: "Design",
+    state: State,
+    steps: Sequence[Step],
+    decide: Callable[[State, Step], Draw],
+    outcomes: FloatArray | None,
+) -> Histories:
+    """Take each step as ``decide`` says. ``outcomes`` is units x arms, seen after each step."""
+    record = _Record(design, steps, state.n_paths)
+    for step in steps:
+        draw = decide(state, step)
+        record.add(step, draw)
+        _take(design, state, step, draw, outcomes)
+    return record.histories()
+
+
+def walk_all(
+    design: "Design",
+    state: State,
+    steps: Sequence[Step],
+    outcomes: FloatArray | None,
+    max_paths: int,
+) -> tuple[Histories, FloatArray]:
+    """Every path, with its probability."""
+    digits = sum(math.log10(design._fewest_branches(step)) for step in steps)
+    if digits > math.log10(max_paths) + 1e-9:
+        raise TooManyPathsError.past(max_paths, digits)
+    probability, levels = np.ones(1), []
+    for step in steps:
+        parent, draw, chance = design._branches(state, step, max_paths)
+        TooManyPathsError.check(len(parent), max_paths)
+        state, probability = state.branch(parent), probability[parent] * chance
+        levels.append((step, parent, draw))
+        _take(design, state, step, draw, outcomes)
+    record, ancestor = _Record(design, steps, state.n_paths), np.arange(state.n_paths)
+    for step, parent, draw in reversed(levels):
+        group = None if draw.group is None else draw.group[ancestor]
+        record.add(step, Draw(draw.arm[ancestor], draw.marginals[ancestor], group=group))
+        ancestor = parent[ancestor]
+    return record.histories(), probability
+
+
+def _take(
+    design: "Design", state: State, step: Step, draw: Draw, outcomes: FloatArray | None
+) -> None:
+    design._advance(state, step, draw)
+    state.n_units += len(step.rows)
+    state.n_steps += 1
+    if outcomes is not None and design._learns:
+        times = np.arange(state.n_units - len(step.rows), state.n_units)
+        design._learn(state, times, step.features, draw.arm, outcomes[step.rows, draw.arm])
+
+
+class _Record:
+    def __init__(self, design: "Design", steps: Sequence[Step], n_paths: int) -> None:
+        self.order = np.concatenate([step.rows for step in steps])
+        self.arm = np.empty((n_paths, len(self.order)), dtype=np.intp)
+        self.marginals = np.empty((*self.arm.shape, len(design.arms)))
+        self.group: IntArray | None = None
+        if design._joint:
+            numbers = np.empty_like(self.order)
+            numbers[self.order] = np.repeat(
+                [step.number for step in steps], [len(step.rows) for step in steps]
+            )
+            self.group = np.broadcast_to(numbers, self.arm.shape)
+
+    def add(self, step: Step, draw: Draw) -> None:
+        first, last = step.rows[0], step.rows[-1]
+        # A slice is written much faster than a list of rows.
+        rows = slice(first, last + 1) if last - first + 1 == len(step.rows) else step.rows
+        self.arm[:, rows], self.marginals[:, rows] = draw.arm, draw.marginals
+        if draw.group is not None:
+            if self.group is None:
+                self.group = np.empty_like(self.arm)
+            self.group[:, rows] = draw.group[:, None]
+
+    def histories(self) -> Histories:
+        return Histories(self.arm, self.marginals, self.group, self.order)
