@@ -1,0 +1,1 @@
+"""Designs that adapt to outcomes."""

@@ -1,0 +1,87 @@
+"""The epsilon-greedy rule."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from adaptrand._settings import number_in
+from adaptrand._typing import FloatArray
+from adaptrand.designs._bandits.base import Bandit, arm_sums
+
+# Each mean is uncertain by this share of its arm's mean absolute outcome.
+_TIE_TOLERANCE = 1e-13
+
+
+@dataclass(frozen=True, kw_only=True)
+class EpsilonGreedy(Bandit):
+    """Mostly the arm with the largest sample mean, and otherwise any arm.
+
+    With ``e = epsilon * t**-decay`` at unit t (counted from 1), each of K arms has probability
+    ``e / K``, and the best arms share ``1 - e``. Arms with no outcome yet count as the best.
+
+    Parameters
+    ----------
+    epsilon : float, default 0.1
+        The chance of a uniform arm. With ``decay`` it may exceed 1, as long as every arm's
+        probability at the first adaptive unit is strictly between 0 and 1.
+    decay : float, default 0
+        The power of t by which exploration falls.
+    burn_in : int, default 0
+        The number of first units that get equal probabilities.
+    floor : float, optional
+        The least probability is ``floor * t**-floor_decay``. Arms below it are raised to it, and
+        the others are scaled down by a common factor.
+    floor_decay : float, default 0
+        The power of t by which the floor falls.
+    batch : int, default 1
+        Outcomes are read once in this many units. Or pass ``groups`` as the batches.
+    window : int, optional
+        Use the outcomes of only this many latest units.
+    arms : sequence, default (0, 1)
+        The arms' labels.
+
+    Examples
+    --------
+    >>> design = EpsilonGreedy(epsilon=0.2, burn_in=2)
+    >>> design.propensities([0, 1, 1], endog=[3.0, 5.0, 4.0])
+       p_0  p_1
+    0  0.5  0.5
+    1  0.5  0.5
+    2  0.1  0.9
+    """
+
+    epsilon: float = 0.1
+    decay: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._refuse_covariates()
+        self._set(decay=number_in(self.decay, "decay", "[0, inf)"))
+        interval = "[0, inf)" if self.decay else "[0, 1]"
+        self._set(epsilon=number_in(self.epsilon, "epsilon", interval, "It is a probability."))
+        if self.epsilon == 0 and not self.floor:
+            raise ValueError(
+                "epsilon=0 gives every arm but the best probability 0, so their means cannot be "
+                "estimated. Pass a positive epsilon or floor."
+            )
+        n_arms, first = len(self.arms), self.burn_in + 1
+        best = 1 - self.epsilon * first**-self.decay * (n_arms - 1) / n_arms
+        if best < 1e-15:
+            raise ValueError(
+                f"epsilon={self.epsilon:g} with decay={self.decay:g} gives the best arm "
+                f"probability {best:.3g} at unit {first}, the first adaptive one, but every arm "
+                "needs a positive probability. Lower epsilon or lengthen burn_in."
+            )
+
+    def _summarise(self, features: FloatArray, member: FloatArray, y: FloatArray) -> FloatArray:
+        return arm_sums(member, np.ones_like(y), y, np.abs(y))
+
+    def _rule(self, totals: FloatArray, features: FloatArray, t: FloatArray) -> FloatArray:
+        count, total, size = np.moveaxis(totals, -1, 0)
+        divisor = np.maximum(count, 1)
+        mean = np.where(count > 0, total / divisor, np.inf)
+        slack = _TIE_TOLERANCE * np.abs(size) / divisor
+        is_best = mean + slack >= (mean - slack).max(axis=1, keepdims=True)
+        share = is_best / is_best.sum(axis=1, keepdims=True)
+        explore = self.epsilon * t**-self.decay
+        return explore / len(self.arms) + (1 - explore) * share[:, None]
