@@ -1,8 +1,31 @@
 """Designs: how units are assigned, and with what probabilities."""
 
+from adaptrand.designs._atkinson import Atkinson
 from adaptrand.designs._bandits.greedy import EpsilonGreedy
+from adaptrand.designs._bandits.thompson import LinearThompson, Thompson
 from adaptrand.designs._base import Design
+from adaptrand.designs._bernoulli import Bernoulli
+from adaptrand.designs._complete import CompleteRandomization
 from adaptrand.designs._custom import Custom, History
+from adaptrand.designs._minimization import Efron, HuHu, PocockSimon
+from adaptrand.designs._pairwise import PairwiseSequential
+from adaptrand.designs._permuted_blocks import PermutedBlocks
 from adaptrand.designs._rerandomization.design import SequentialRerandomization
 
-__all__ = ["Custom", "Design", "EpsilonGreedy", "History", "SequentialRerandomization"]
+__all__ = [
+    "Atkinson",
+    "Bernoulli",
+    "CompleteRandomization",
+    "Custom",
+    "Design",
+    "Efron",
+    "EpsilonGreedy",
+    "History",
+    "HuHu",
+    "LinearThompson",
+    "PairwiseSequential",
+    "PermutedBlocks",
+    "PocockSimon",
+    "SequentialRerandomization",
+    "Thompson",
+]

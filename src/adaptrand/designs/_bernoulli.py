@@ -1,0 +1,136 @@
+"""Independent draws with probabilities that are fixed in advance."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._input import as_floats, first_true, name_row, plain
+from adaptrand._settings import is_sequence, number_in
+from adaptrand._typing import FloatArray
+from adaptrand.designs._factors import factorize, plain_level
+from adaptrand.designs._independent import IndependentDesign
+from adaptrand.designs._protocol import State, Step
+
+_POSITIVITY = "Every unit needs a positive probability of every arm (positivity)."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bernoulli(IndependentDesign):
+    """Draw each unit's arm independently, with probabilities that ignore the history.
+
+    Parameters
+    ----------
+    p : float, sequence, mapping or str, optional
+        The probability of the second of two arms; or each arm's probability, as a sequence or a
+        mapping by arm; or the name of a column of ``exog`` that holds each unit's probability of
+        the second arm. With ``by``, a mapping from each level to a number, sequence or mapping
+        as above. By default the arms are equally likely.
+    by : str, optional
+        The column of ``exog`` whose levels are the keys of ``p``.
+    arms : sequence, default (0, 1)
+        The arms' labels.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> design = ar.designs.Bernoulli(p={"north": 0.5, "south": 0.25}, by="site")
+    >>> design.assign({"site": ["south", "north"]}, rng=1)["p_1"].tolist()
+    [0.25, 0.5]
+    """
+
+    p: float | str | Sequence[Any] | Mapping[Any, Any] | None = None
+    by: Hashable | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        used: tuple[Hashable, ...] | None = None
+        if self.by is not None:
+            if is_sequence(self.by):
+                raise ValueError(f"by must name one column, not {self.by!r}. Combine them first.")
+            self._set(by=plain(self.by), p=self._laws_by_level())
+            used = (self.by,)
+        elif isinstance(self.p, str):
+            if len(self.arms) != 2:
+                raise ValueError(f"p names a column, which serves two arms, not {len(self.arms)}.")
+            used = (self.p,)
+        else:
+            equal = (1 / len(self.arms),) * len(self.arms)
+            self._set(p=equal if self.p is None else self._checked_law(self.p, "p"))
+        if self.covariates not in (None, used):
+            raise ValueError(
+                f"Bernoulli would not use covariates={self.covariates!r}. Leave it out, and name "
+                "the column in by=, or in p= if it holds probabilities."
+            )
+        self._set(covariates=used)
+
+    def _checked_law(self, p: Any, name: str) -> tuple[float, ...]:
+        if not is_sequence(p) and len(self.arms) == 2:
+            second = number_in(p, name, "(0, 1)", _POSITIVITY)
+            return 1 - second, second
+        if isinstance(p, Mapping | pd.Series):
+            values = [p[arm] for arm in self.arms] if set(p.keys()) == set(self.arms) else []
+        else:
+            values = list(p) if is_sequence(p) else []
+        if len(values) != len(self.arms):
+            hint = " If its keys are levels, name their column in by=." if self.by is None else ""
+            raise ValueError(
+                f"{name} must give a probability for each arm of {list(self.arms)}, "
+                f"not {p!r}.{hint}"
+            )
+        law = tuple(number_in(v, f"Each entry of {name}", "(0, 1)", _POSITIVITY) for v in values)
+        if not math.isclose(sum(law), 1, rel_tol=1e-9):
+            raise ValueError(f"{name} sums to {sum(law):.10g}. Give probabilities that sum to 1.")
+        return law
+
+    def _laws_by_level(self) -> tuple[tuple[Hashable, tuple[float, ...]], ...]:
+        """The mapping as pairs, which hash and which are accepted back."""
+        try:
+            laws = dict(cast("Any", self.p))
+        except (TypeError, ValueError):
+            laws = {}
+        if not laws:
+            raise ValueError(
+                f"With by={self.by!r}, p must map each level to its probabilities, such as "
+                f"{{'north': 0.5, 'south': 0.25}}, not {self.p!r}."
+            )
+        return tuple(
+            (plain_level(level), self._checked_law(p, f"p[{level!r}]")) for level, p in laws.items()
+        )
+
+    def _encode(self, state: State, covariates: pd.DataFrame) -> FloatArray:
+        if self.covariates is None:
+            return np.broadcast_to(np.array(self.p), (len(covariates), len(self.arms)))
+        series = covariates.iloc[:, 0]
+        return self._from_column(series) if self.by is None else self._from_levels(series)
+
+    def _from_column(self, series: pd.Series) -> FloatArray:
+        name = f"exog column {series.name!r}"
+        second = as_floats(series, name, series.index)
+        outside = ~((second > 0) & (second < 1))
+        if outside.any():
+            row = first_true(outside)
+            raise ValueError(
+                f"{name} is {second[row]:g} at {name_row(series.index, row)}, but must lie "
+                f"strictly between 0 and 1. {_POSITIVITY}"
+            )
+        return np.column_stack([1 - second, second])
+
+    def _from_levels(self, series: pd.Series) -> FloatArray:
+        laws = dict(cast("Any", self.p))
+        codes, levels = factorize(series)
+        unknown = np.array([level not in laws for level in levels])[codes]
+        if unknown.any():
+            row = first_true(unknown)
+            raise ValueError(
+                f"exog column {self.by!r} is {levels[codes[row]]!r} at "
+                f"{name_row(series.index, row)}, and p has no such level. Correct it, or add "
+                "the level to p."
+            )
+        return np.array([laws[level] for level in levels])[codes]
+
+    def _probabilities(self, state: State, step: Step) -> FloatArray:
+        return step.features

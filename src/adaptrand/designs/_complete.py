@@ -1,0 +1,82 @@
+"""Complete randomization, of all units or within groups."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from adaptrand._settings import allocation_ratio
+from adaptrand._typing import IntArray
+from adaptrand.designs import _allocation
+from adaptrand.designs._base import Design
+from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms
+from adaptrand.exceptions import TooManyPathsError
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompleteRandomization(Design):
+    """Fix the number of units in each arm, and draw uniformly among such assignments.
+
+    With ``groups``, each group is randomized on its own.
+
+    Parameters
+    ----------
+    ratio : sequence or mapping, optional
+        The allocation ratio, equal by default. Where it does not divide a group, the arm counts
+        are rounded at random so that their expectations are exact.
+    arms : sequence, default (0, 1)
+        The arms' labels.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> plan = ar.designs.CompleteRandomization(ratio=(1, 2)).assign(n=9, rng=1)
+    >>> int(plan["arm"].sum())
+    6
+    """
+
+    ratio: Sequence[float] | Mapping[Hashable, float] | None = None
+
+    _joint = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.covariates is not None:
+            raise ValueError(
+                "CompleteRandomization uses no covariates. To randomize within strata, pass "
+                "them to assign as groups=, or use PermutedBlocks."
+            )
+        self._set(ratio=allocation_ratio(self.ratio, tuple(self.arms)))
+
+    @property
+    def _ratio(self) -> tuple[float, ...]:
+        return cast("tuple[float, ...]", self.ratio)
+
+    def _with_marginals(self, arm: IntArray) -> Draw:
+        shares = np.divide(self._ratio, sum(self._ratio))
+        return Draw(arm, np.broadcast_to(shares, (*arm.shape, len(shares))))
+
+    def _check_steps(self, steps: Sequence[Step]) -> None:
+        for size in {len(step.rows) for step in steps}:
+            _allocation.roundings(size, self._ratio)
+
+    def _draw(self, state: State, step: Step, uniforms: Uniforms) -> Draw:
+        size = len(step.rows)
+        rounding = _allocation.choose_rounding(size, self._ratio, uniforms(1)[:, 0])
+        arm = _allocation.shuffled_arms(self._ratio, rounding, uniforms(size))
+        return self._with_marginals(arm)
+
+    def _replay(self, state: State, step: Step, arm: IntArray) -> Draw:
+        _allocation.replayed_counts(step, arm, self._ratio)
+        return self._with_marginals(arm[None])
+
+    def _fewest_branches(self, step: Step) -> int:
+        return _allocation.n_complete(len(step.rows), self._ratio)
+
+    def _branches(self, state: State, step: Step, max_paths: int) -> Branches:
+        TooManyPathsError.check(state.n_paths * self._fewest_branches(step), max_paths)
+        arm, chance = _allocation.complete_law(len(step.rows), self._ratio)
+        parent = np.arange(state.n_paths).repeat(len(arm))
+        draw = self._with_marginals(np.tile(arm, (state.n_paths, 1)))
+        return Branches(parent, draw, np.tile(chance, state.n_paths))

@@ -1,0 +1,68 @@
+"""Covariates as factors: each unit's levels and its stratum."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._input import first_true, name_row, plain, require_present
+from adaptrand._typing import IntArray
+from adaptrand.designs._covariates import _IDENTIFIER_ROWS, _REMEDY
+from adaptrand.designs._protocol import State, widen
+
+
+def plain_level(level: Any) -> Hashable:
+    """A level that JSON can hold: an interval or a date becomes its text."""
+    value = plain(level)
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def factorize(series: pd.Series) -> tuple[IntArray, list[Hashable]]:
+    """Each row's position among the levels, and the levels in order of appearance."""
+    require_present(series, f"exog column {series.name!r}", series.index, _REMEDY)
+    codes, levels = pd.factorize(series)
+    return codes, [plain_level(level) for level in levels]
+
+
+def margin_numbers(state: State, frame: pd.DataFrame) -> IntArray:
+    """Units x columns: the number, in the vocabulary, of each level that a unit has."""
+    numbers = np.empty(frame.shape, dtype=np.intp)
+    for j, label in enumerate(frame.columns):
+        codes, levels = factorize(frame[label])
+        _require_discrete(frame[label], codes, levels)
+        words = [("level", plain_level(label), level) for level in levels]
+        numbers[:, j] = np.array([state.number(word) for word in words])[codes]
+    return numbers
+
+
+def stratum_numbers(state: State, margins: IntArray) -> IntArray:
+    """The number of each unit's combination of levels. With no columns there is one stratum."""
+    # Sorted, so that a later call may give the columns in another order.
+    rows = np.sort(margins, axis=1).tolist()
+    return np.array([state.number(("stratum", *row)) for row in rows], dtype=np.intp)
+
+
+def make_room(state: State, *names: str) -> None:
+    """Give the named arrays (paths x words x ...) an entry for each word of the vocabulary."""
+    for name in names:
+        if state.paths[name].shape[1] < len(state.vocabulary):
+            state.paths[name] = widen(state.paths[name], len(state.vocabulary), 1)
+
+
+def _require_discrete(series: pd.Series, codes: IntArray, levels: list[Hashable]) -> None:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return
+    fractional = np.array([isinstance(level, float) and not level.is_integer() for level in levels])
+    if fractional.any():
+        row = first_true(fractional[codes])
+        found = f"is {levels[codes[row]]!r} at {name_row(series.index, row)}"
+    elif len(levels) == len(series) >= _IDENTIFIER_ROWS:
+        found = "differs in every row"
+    else:
+        return
+    raise ValueError(
+        f"exog column {series.name!r} {found}, so it does not look like a factor. Cut it into "
+        "bands with pandas.cut, leave it out of covariates, or, if these are its levels, "
+        "convert it with astype('category')."
+    )

@@ -1,0 +1,270 @@
+"""Biased coins that favour the arm which best balances the counts of factor levels."""
+
+from abc import abstractmethod
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, TypeAlias, cast
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._settings import allocation_ratio, column_names, is_sequence, number_in
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand.designs._factors import make_room, margin_numbers, stratum_numbers
+from adaptrand.designs._independent import SequentialDesign
+from adaptrand.designs._protocol import Draw, State, Step
+
+Weights: TypeAlias = Sequence[float] | Mapping[Hashable, float] | None
+
+# With weights that sum to 1, imbalances this close differ only by rounding.
+_TIE = 1e-9
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Minimization(SequentialDesign):
+    """A unit belongs to some cells (levels, a stratum), and each cell counts its units by arm."""
+
+    p: float = 0.85
+
+    def _check_p(self) -> None:
+        why = (
+            "At 1 the other arms would have probability 0, which breaks positivity, and below "
+            "the range the coin would favour imbalance."
+        )
+        self._set(p=number_in(self.p, "p", f"[{min(self._ratio) / sum(self._ratio)}, 1)", why))
+
+    def _check_weights(self, name: str) -> None:
+        """Store one weight for each factor as a tuple. A mapping's keys name the covariates."""
+        weights = getattr(self, name)
+        if weights is None:
+            return
+        if isinstance(weights, Mapping | pd.Series):
+            columns = self.covariates or column_names(list(weights.keys()), name) or ()
+            if set(columns) != set(weights.keys()):
+                raise ValueError(
+                    f"{name} has the keys {list(weights.keys())}, but covariates is "
+                    f"{list(columns)}. Give one weight for each covariate."
+                )
+            self._set(covariates=columns)
+            weights = [weights[label] for label in columns]
+        if not is_sequence(weights):
+            raise ValueError(f"{name} must give one weight for each factor, not {weights!r}.")
+        checked = tuple(number_in(w, f"Each entry of {name}", "[0, inf)") for w in weights)
+        self._set(**{name: checked})
+        if self.covariates is not None:
+            self._require_weight_for_each(name, self.covariates)
+
+    def _require_weight_for_each(self, name: str, columns: Sequence[Hashable]) -> None:
+        weights = getattr(self, name)
+        if weights is not None and len(weights) != len(columns):
+            raise ValueError(
+                f"{name} has {len(weights)} entries, but the factors are {list(columns)}. "
+                "Give one weight for each, or choose the factors with covariates=."
+            )
+
+    @property
+    def _ratio(self) -> tuple[float, ...]:
+        return (1.0,) * len(self.arms)
+
+    @cached_property
+    def _scale(self) -> FloatArray:
+        """What one unit adds to its arm's scaled count."""
+        return np.divide(min(self._ratio), self._ratio)
+
+    @property
+    def _takes_exog(self) -> bool:
+        return True
+
+    @abstractmethod
+    def _cells(self, state: State, covariates: pd.DataFrame) -> IntArray:
+        """Units x cells: the numbers of the cells that each unit belongs to."""
+
+    @abstractmethod
+    def _cell_weights(self, n_cells: int) -> Sequence[float]:
+        """The weight of each of a unit's cells."""
+
+    def _begin(self, n_paths: int) -> State:
+        counts = np.zeros((n_paths, 0, len(self.arms)), dtype=np.intp)
+        return State(n_paths, paths={"counts": counts})
+
+    def _encode(self, state: State, covariates: pd.DataFrame) -> IntArray:
+        cells = self._cells(state, covariates)
+        make_room(state, "counts")
+        return cells
+
+    def _imbalances(self, scaled: FloatArray) -> FloatArray:
+        """Paths x cells x arms: a cell's imbalance if the unit joins the arm, up to a constant."""
+        # The change in the sum of squares, which stays small however large the counts are.
+        n_arms, scale = len(self.arms), self._scale
+        centred = scaled - scaled.sum(axis=2, keepdims=True) / n_arms
+        return cast("FloatArray", (2 * centred + (1 - 1 / n_arms) * scale) * scale)
+
+    def _probabilities(self, state: State, step: Step) -> FloatArray:
+        cells, ratio = step.features[0], self._ratio
+        weights = self._cell_weights(len(cells))
+        imbalances = self._imbalances(state.paths["counts"][:, cells] * self._scale)
+        total = np.einsum("pcz,c->pz", imbalances, weights)
+        preferred = (total <= total.min(axis=1, keepdims=True) + _TIE * sum(weights)) * ratio
+        at_random = (1 - self.p) / (sum(ratio) - min(ratio))
+        preferred *= (1 - at_random * sum(ratio)) / preferred.sum(axis=1, keepdims=True)
+        return cast("FloatArray", (preferred + np.multiply(at_random, ratio))[:, None])
+
+    def _advance(self, state: State, step: Step, draw: Draw) -> None:
+        state.paths["counts"][np.arange(state.n_paths)[:, None], step.features, draw.arm] += 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Efron(_Minimization):
+    """Efron's biased coin: favour the arm with the fewest units in the new unit's stratum.
+
+    Parameters
+    ----------
+    p : float, default 2/3
+        The probability of the arm that is behind. Level arms are equally likely.
+    arms : sequence, default (0, 1)
+        The arms' labels. More than two are treated as in :class:`PocockSimon`.
+    covariates : sequence of str, optional
+        The factors whose combinations are the strata. By default all columns of ``exog``;
+        without ``exog`` there is one stratum.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> ar.designs.Efron(p=0.75).propensities([1, 0, 0, 1])["p_1"].tolist()
+    [0.5, 0.25, 0.5, 0.75]
+    """
+
+    p: float = 2 / 3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_p()
+
+    def _cells(self, state: State, covariates: pd.DataFrame) -> IntArray:
+        return stratum_numbers(state, margin_numbers(state, covariates))[:, None]
+
+    def _cell_weights(self, n_cells: int) -> Sequence[float]:
+        return (1.0,)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PocockSimon(_Minimization):
+    """Minimization: favour the arm that best balances the new unit's level of each factor.
+
+    Parameters
+    ----------
+    p : float, default 0.85
+        The probability of the arm that leaves the least imbalance; the others share the rest.
+        A tie is broken at random, and the logged probabilities average over that. With an
+        unequal ratio, ``p`` applies to the smallest arm, and a larger arm gets more.
+    weights : sequence or mapping, optional
+        Each factor's weight, equal by default. A mapping's keys name the covariates.
+    ratio : sequence or mapping, optional
+        The allocation ratio, equal by default. Counts are divided by it before they are compared.
+    criterion : {"variance", "range"}, default "variance"
+        How a level's imbalance is measured from its arm counts.
+    arms : sequence, default (0, 1)
+        The arms' labels.
+    covariates : sequence of str, optional
+        The factors, by default all columns of ``exog``.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> design = ar.designs.PocockSimon(weights={"sex": 1, "site": 2})
+    >>> exog = {"sex": ["f", "m", "f"], "site": ["a", "b", "b"]}
+    >>> design.propensities([0, 1, 0], exog)["p_1"].round(2).tolist()
+    [0.5, 0.5, 0.15]
+    """
+
+    weights: Weights = None
+    ratio: Sequence[float] | Mapping[Hashable, float] | None = None
+    criterion: Literal["variance", "range"] = "variance"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(ratio=allocation_ratio(self.ratio, tuple(self.arms)))
+        self._check_p()
+        self._check_weights("weights")
+        if self.weights is not None and not any(self.weights):
+            raise ValueError("weights balances nothing. Give some factor a positive weight.")
+        if self.criterion not in ("variance", "range"):
+            raise ValueError(f"criterion must be 'variance' or 'range', not {self.criterion!r}.")
+
+    @property
+    def _ratio(self) -> tuple[float, ...]:
+        return cast("tuple[float, ...]", self.ratio)
+
+    @property
+    def _needs_exog(self) -> bool:
+        return True
+
+    def _cells(self, state: State, covariates: pd.DataFrame) -> IntArray:
+        self._require_weight_for_each("weights", list(covariates.columns))
+        return margin_numbers(state, covariates)
+
+    def _cell_weights(self, n_cells: int) -> Sequence[float]:
+        return cast("Any", self.weights) or (1.0,) * n_cells
+
+    def _imbalances(self, scaled: FloatArray) -> FloatArray:
+        if self.criterion == "variance":
+            return super()._imbalances(scaled)
+        return cast("FloatArray", np.ptp(scaled[:, :, None] + np.diag(self._scale), axis=3))
+
+
+@dataclass(frozen=True, kw_only=True)
+class HuHu(_Minimization):
+    """Hu and Hu's design: balance the whole trial, the unit's stratum and its levels at once.
+
+    Parameters
+    ----------
+    p : float, default 0.85
+        The probability of the arm that leaves the least weighted sum of squared imbalances.
+    overall : float, default 0.2
+        The weight of the imbalance over all units.
+    stratum : float, default 0.3
+        The weight of the imbalance among units that share all the new unit's levels.
+    margins : sequence or mapping, optional
+        The weight of each factor. By default they share 0.5 equally. A mapping's keys name the
+        covariates. Only the ratios between all the weights matter.
+    arms : sequence, default (0, 1)
+        The arms' labels. More than two are treated as in :class:`PocockSimon`.
+    covariates : sequence of str, optional
+        The factors, by default all columns of ``exog``.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> ar.designs.HuHu().propensities([0, 1], {"sex": ["f", "m"]})["p_1"].round(2).tolist()
+    [0.5, 0.85]
+    """
+
+    overall: float = 0.2
+    stratum: float = 0.3
+    margins: Weights = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_p()
+        self._check_weights("margins")
+        self._set(
+            overall=number_in(self.overall, "overall", "[0, inf)"),
+            stratum=number_in(self.stratum, "stratum", "[0, inf)"),
+        )
+        if self.margins is not None and not any((self.overall, self.stratum, *self.margins)):
+            raise ValueError("overall, stratum and margins are all 0. Make some weight positive.")
+
+    @property
+    def _needs_exog(self) -> bool:
+        return True
+
+    def _cells(self, state: State, covariates: pd.DataFrame) -> IntArray:
+        self._require_weight_for_each("margins", list(covariates.columns))
+        margins = margin_numbers(state, covariates)
+        everyone = np.full(len(margins), state.number(("overall",)))
+        return np.column_stack([everyone, stratum_numbers(state, margins), margins])
+
+    def _cell_weights(self, n_cells: int) -> Sequence[float]:
+        margins = cast("Any", self.margins) or (0.5 / (n_cells - 2),) * (n_cells - 2)
+        return (self.overall, self.stratum, *margins)

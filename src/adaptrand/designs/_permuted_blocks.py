@@ -1,0 +1,237 @@
+"""Permuted blocks, filled one unit at a time within strata."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from adaptrand._input import arm_codes, name_row, plain
+from adaptrand._settings import allocation_ratio, is_sequence, whole_number
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand.designs._allocation import expected_counts
+from adaptrand.designs._base import Design
+from adaptrand.designs._factors import make_room, margin_numbers, stratum_numbers
+from adaptrand.designs._independent import one_at_a_time
+from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
+from adaptrand.designs._walk import walk
+from adaptrand.exceptions import ImpossibleAssignmentError, TooManyPathsError
+
+_CHECK = "Check block_size, ratio, the strata and the rows' order, and that no unit was left out."
+_UNKNOWN_BLOCKS = (
+    "PermutedBlocks drew its block sizes at random, and the arms do not show where blocks end. "
+    "Pass the group column that assign returned as groups=."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PermutedBlocks(Design):
+    """Fill blocks as units arrive, each block a random permutation with fixed arm counts.
+
+    Each stratum has its own blocks. A unit's propensity is its arm's share of the ratio, which is
+    its probability when the block opens, so the analysis must keep blocks together: ``assign``
+    returns them as ``group``, numbered in order of opening.
+
+    Parameters
+    ----------
+    block_size : int or sequence of int, default 4
+        The size of a block, or sizes that are equally likely for each new block. The ratio must
+        divide every size.
+    ratio : sequence or mapping, optional
+        The allocation ratio, equal by default.
+    arms : sequence, default (0, 1)
+        The arms' labels.
+    covariates : sequence of str, optional
+        The factors whose combinations are the strata. By default all columns of ``exog``;
+        without ``exog`` there is one stratum.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> design = ar.designs.PermutedBlocks(block_size=2)
+    >>> design.assign({"site": ["a", "b", "a", "a", "b"]}, rng=1)["group"].tolist()
+    [0, 1, 0, 2, 1]
+    """
+
+    block_size: int | Sequence[int] = 4
+    ratio: Sequence[float] | Mapping[Hashable, float] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(ratio=allocation_ratio(self.ratio, tuple(self.arms)))
+        given: Any = self.block_size if is_sequence(self.block_size) else [self.block_size]
+        sizes = tuple(whole_number(size, "block_size", 2) for size in given)
+        if not sizes or len(set(sizes)) < len(sizes):
+            raise ValueError(f"block_size must list one or more different sizes, not {sizes}.")
+        least = sum(self._smallest_block)
+        for size in sizes:
+            if size % least:
+                raise ValueError(
+                    f"block_size {size} cannot be divided in the ratio {self.ratio}. "
+                    f"Use a multiple of {least}."
+                )
+        self._set(block_size=sizes if len(sizes) > 1 else sizes[0])
+
+    @cached_property
+    def _smallest_block(self) -> tuple[int, ...]:
+        """The ratio in its lowest whole terms."""
+        shares = expected_counts(1, cast("tuple[float, ...]", self.ratio))
+        size = math.lcm(*(share.denominator for share in shares))
+        return tuple(int(share * size) for share in shares)
+
+    @property
+    def _sizes(self) -> IntArray:
+        return np.array(self.block_size, dtype=np.intp, ndmin=1)
+
+    @property
+    def _shares(self) -> FloatArray:
+        return np.divide(self._smallest_block, sum(self._smallest_block))
+
+    def _places(self, size: IntArray) -> IntArray:
+        """Each arm's places, along a new last axis, in blocks of these sizes."""
+        return np.multiply.outer(size // sum(self._smallest_block), self._smallest_block)
+
+    @property
+    def _takes_exog(self) -> bool:
+        return True
+
+    def _begin(self, n_paths: int) -> State:
+        paths = {
+            "left": np.zeros((n_paths, 0, len(self.arms)), dtype=np.intp),  # places, by stratum
+            "block": np.zeros((n_paths, 0), dtype=np.intp),  # each stratum's latest
+            "opened": np.zeros(n_paths, dtype=np.intp),
+        }
+        return State(n_paths, paths=paths)
+
+    def _encode(self, state: State, covariates: pd.DataFrame) -> IntArray:
+        strata = stratum_numbers(state, margin_numbers(state, covariates))
+        make_room(state, "left", "block")
+        return strata
+
+    def _partition(self, state: State, units: Units) -> tuple[IntArray, pd.Index]:
+        return one_at_a_time(self, state, units)
+
+    def _enter(
+        self, state: State, step: Step, size: int | IntArray, paths: slice | IntArray = slice(None)
+    ) -> tuple[IntArray, IntArray, IntArray]:
+        """The unit's block: its free places, its size if it opens now (else 0), and its number."""
+        stratum = step.features[0]
+        left = state.paths["left"][paths, stratum]
+        open_already = left.any(axis=1)
+        opened = np.where(open_already, 0, size)
+        latest, fresh = state.paths["block"][paths, stratum], state.paths["opened"][paths]
+        return left + self._places(opened), opened, np.where(open_already, latest, fresh)
+
+    def _as_draw(self, arm: IntArray, opened: IntArray, block: IntArray) -> Draw:
+        marginals = np.broadcast_to(self._shares, (len(arm), 1, len(self.arms)))
+        return Draw(arm[:, None], marginals, hidden=opened, group=block)
+
+    def _draw(self, state: State, step: Step, uniforms: Uniforms) -> Draw:
+        for_size, for_arm = uniforms(2).T
+        sizes = self._sizes
+        left, opened, block = self._enter(state, step, sizes[(for_size * len(sizes)).astype(int)])
+        return self._as_draw(choose(left.astype(float), for_arm), opened, block)
+
+    def _advance(self, state: State, step: Step, draw: Draw) -> None:
+        stratum, opened = step.features[0], cast("IntArray", draw.hidden)
+        taken = draw.arm == np.arange(len(self.arms))
+        state.paths["left"][:, stratum] += self._places(opened) - taken
+        state.paths["block"][:, stratum] = draw.group
+        state.paths["opened"] += opened > 0
+
+    def _fewest_branches(self, step: Step) -> int:
+        return 1  # a block's last unit has no choice
+
+    def _branches(self, state: State, step: Step, max_paths: int) -> Branches:
+        sizes = self._sizes
+        ways = np.where(state.paths["left"][:, step.features[0]].any(axis=1), 1, len(sizes))
+        paths, which = np.nonzero(np.arange(len(sizes)) < ways[:, None])
+        left, opened, block = self._enter(state, step, sizes[which], paths)
+        option, arm = np.nonzero(left)
+        TooManyPathsError.check(len(arm), max_paths)
+        chance = left[option, arm] / (left.sum(axis=1) * ways[paths])[option]
+        return Branches(paths[option], self._as_draw(arm, opened[option], block[option]), chance)
+
+    def _replay(self, state: State, step: Step, arm: IntArray) -> Draw:
+        if not isinstance(self.block_size, int):
+            raise ValueError(_UNKNOWN_BLOCKS)
+        return self._replay_in_block(state, step, arm, self.block_size)
+
+    def _replay_in_block(self, state: State, step: Step, arm: IntArray, size: int) -> Draw:
+        left, opened, block = self._enter(state, step, size)
+        if not left[0, arm[0]]:
+            raise ImpossibleAssignmentError(
+                f"arm is {self.arms[arm[0]]!r} at row {step.rows[0]}, but its block has no "
+                f"place left in that arm. {_CHECK}"
+            )
+        return self._as_draw(arm, opened, block)
+
+    def propensities(
+        self, arm: Any, exog: Any = None, *, groups: Any = None, endog: Any = None
+    ) -> pd.DataFrame:
+        """Verify a recorded history, and return each unit's probability of each arm.
+
+        As :meth:`Design.propensities`, except that ``groups`` is the ``group`` column that
+        :meth:`assign` returned, and is verified too. Without it, a history with random block
+        sizes is accepted if some sequence of sizes could have given it.
+        """
+        if groups is not None or isinstance(self.block_size, int):
+            return super().propensities(arm, exog, groups=groups, endog=endog)
+        units = self._units(exog, None, arm=arm, endog=endog)
+        index = units.covariates.index
+        strata = self._encode(self._begin(1), units.covariates)
+        self._require_feasible(strata, arm_codes(arm, self.arms, index), index)
+        return self._probability_frame(np.tile(self._shares, (len(index), 1)), index)
+
+    def _require_feasible(self, strata: IntArray, arm: IntArray, index: pd.Index) -> None:
+        """Follow, in each stratum, every set of free places that the arms so far allow."""
+        fresh = [tuple(places) for places in self._places(self._sizes).tolist()]
+        possible: dict[int, set[tuple[int, ...]]] = {}
+        for row, (stratum, z) in enumerate(zip(strata.tolist(), arm.tolist(), strict=True)):
+            possible[stratum] = {
+                (*left[:z], left[z] - 1, *left[z + 1 :])
+                for before in possible.get(stratum, fresh)
+                for left in ([before] if any(before) else fresh)
+                if left[z]
+            }
+            if not possible[stratum]:
+                raise ImpossibleAssignmentError(
+                    f"arm is {self.arms[z]!r} at {name_row(index, row)}, which no sequence of "
+                    f"block sizes allows. {_CHECK}"
+                )
+
+    def _replay_history(
+        self, arm: Any, exog: Any, groups: Any, endog: Any
+    ) -> tuple[FloatArray, NDArray[Any] | None]:
+        if groups is None:
+            return super()._replay_history(arm, exog, None, endog)
+        units, state = self._units(exog, groups, arm=arm, endog=endog), self._begin(1)
+        index, given = units.covariates.index, cast("IntArray", units.group)
+        codes, labels = arm_codes(arm, self.arms, index), np.asarray(units.labels)
+        steps = self._steps(state, Units(units.covariates, None, None))
+        sizes = self._recorded_sizes(np.concatenate([step.features for step in steps]), given)
+
+        def replay(state: State, step: Step) -> Draw:
+            row = int(step.rows[0])
+            draw = self._replay_in_block(state, step, codes[step.rows], sizes[given[row]])
+            if cast("IntArray", draw.group)[0] != given[row]:
+                raise ImpossibleAssignmentError(
+                    f"groups is {plain(labels[given[row]])!r} at {name_row(index, row)}, which "
+                    "does not follow the design's blocks. Pass the group column that assign "
+                    f"returned; strata go in exog. {_CHECK}"
+                )
+            return draw
+
+        return walk(self, state, steps, replay, None).marginals[0], labels[given]
+
+    def _recorded_sizes(self, strata: IntArray, block: IntArray) -> list[int]:
+        """A size for each recorded block. Where the record is wrong, the replay then fails."""
+        counts = np.bincount(block)
+        complete = np.isin(counts, self._sizes)
+        # A stratum's last block may be unfinished, and the largest size allows the most.
+        complete[pd.Series(block).groupby(strata).last().to_numpy()] = False
+        return cast("list[int]", np.where(complete, counts, self._sizes.max()).tolist())
