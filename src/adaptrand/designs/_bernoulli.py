@@ -11,7 +11,7 @@ import pandas as pd
 from adaptrand._input import as_floats, first_true, name_row, plain
 from adaptrand._settings import is_sequence, number_in
 from adaptrand._typing import FloatArray
-from adaptrand.designs._factors import factorize, plain_level
+from adaptrand.designs._covariates import factorize, plain_level
 from adaptrand.designs._independent import IndependentDesign
 from adaptrand.designs._protocol import State, Step
 

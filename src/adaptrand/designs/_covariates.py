@@ -1,5 +1,8 @@
 """Covariates as the numbers that designs work with."""
 
+from collections.abc import Hashable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -12,11 +15,23 @@ _REMEDY = "A design needs every covariate before it assigns: fill it in, or make
 _IDENTIFIER_ROWS = 50
 
 
-def level_numbers(state: State, series: pd.Series) -> IntArray:
-    """Each row's level, as its number in the state's vocabulary."""
+def plain_level(level: Any) -> Hashable:
+    """A level that JSON can hold: an interval or a date becomes its text."""
+    value = plain(level)
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def factorize(series: pd.Series) -> tuple[IntArray, list[Hashable]]:
+    """Each row's position among the levels, and the levels in order of appearance."""
     require_present(series, f"exog column {series.name!r}", series.index, _REMEDY)
     codes, levels = pd.factorize(series)
-    numbers = [state.number((series.name, plain(level))) for level in levels]
+    return codes, [plain_level(level) for level in levels]
+
+
+def level_numbers(state: State, series: pd.Series) -> IntArray:
+    """Each row's level, as its number in the state's vocabulary."""
+    codes, levels = factorize(series)
+    numbers = [state.number((plain_level(series.name), level)) for level in levels]
     return np.array(numbers, dtype=np.intp)[codes]
 
 

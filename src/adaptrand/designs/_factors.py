@@ -1,28 +1,14 @@
 """Covariates as factors: each unit's levels and its stratum."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import first_true, name_row, plain, require_present
+from adaptrand._input import first_true, name_row
 from adaptrand._typing import IntArray
-from adaptrand.designs._covariates import _IDENTIFIER_ROWS, _REMEDY
+from adaptrand.designs._covariates import _IDENTIFIER_ROWS, factorize, plain_level
 from adaptrand.designs._protocol import State, widen
-
-
-def plain_level(level: Any) -> Hashable:
-    """A level that JSON can hold: an interval or a date becomes its text."""
-    value = plain(level)
-    return value if isinstance(value, str | int | float) else str(value)
-
-
-def factorize(series: pd.Series) -> tuple[IntArray, list[Hashable]]:
-    """Each row's position among the levels, and the levels in order of appearance."""
-    require_present(series, f"exog column {series.name!r}", series.index, _REMEDY)
-    codes, levels = pd.factorize(series)
-    return codes, [plain_level(level) for level in levels]
 
 
 def margin_numbers(state: State, frame: pd.DataFrame) -> IntArray:

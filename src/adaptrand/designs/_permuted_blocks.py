@@ -115,6 +115,9 @@ class PermutedBlocks(Design):
     def _partition(self, state: State, units: Units) -> tuple[IntArray, pd.Index]:
         return one_at_a_time(self, state, units)
 
+    def _redrawn(self, units: Units) -> Units:
+        return Units(units.covariates, None, None)
+
     def _enter(
         self, state: State, step: Step, size: int | IntArray, paths: slice | IntArray = slice(None)
     ) -> tuple[IntArray, IntArray, IntArray]:
@@ -212,7 +215,7 @@ class PermutedBlocks(Design):
         units, state = self._units(exog, groups, arm=arm, endog=endog), self._begin(1)
         index, given = units.covariates.index, cast("IntArray", units.group)
         codes, labels = arm_codes(arm, self.arms, index), np.asarray(units.labels)
-        steps = self._steps(state, Units(units.covariates, None, None))
+        steps = self._steps(state, self._redrawn(units))
         sizes = self._recorded_sizes(np.concatenate([step.features for step in steps]), given)
 
         def replay(state: State, step: Step) -> Draw:
