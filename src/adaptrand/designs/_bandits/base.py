@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._settings import number_in, whole_number
-from adaptrand._typing import FloatArray, IntArray
+from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand.designs._bandits.memory import Memory, WindowMemory
 from adaptrand.designs._independent import IndependentDesign
 from adaptrand.designs._protocol import Draw, State, Step, Units, widen
 
 #: No rule decays below this, so that no probability rounds to 0 or to 1.
 LEAST_PROBABILITY = 1e-12
+#: Sums of squares of outcomes and covariates up to this size cannot overflow.
+LARGEST_VALUE = 1e100
 _CELLS_AT_ONCE = 4_000_000
 
 
@@ -46,9 +48,10 @@ class Bandit(IndependentDesign):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        floor = self._default_floor() if self.floor is None else self.floor
         self._set(
             burn_in=whole_number(self.burn_in, "burn_in", least=0),
-            floor=None if self.floor is None else number_in(self.floor, "floor", "[0, inf)"),
+            floor=None if floor is None else number_in(floor, "floor", "[0, inf)"),
             floor_decay=number_in(self.floor_decay, "floor_decay", "[0, inf)"),
             batch=whole_number(self.batch, "batch"),
             window=None if self.window is None else whole_number(self.window, "window"),
@@ -62,6 +65,9 @@ class Bandit(IndependentDesign):
                 f"cannot each have more than 1/{len(self.arms)}. Lower floor."
             )
 
+    def _default_floor(self) -> float | None:
+        return None
+
     @abstractmethod
     def _rule(self, totals: FloatArray, features: FloatArray, t: FloatArray) -> FloatArray:
         """Probabilities before the floor: paths x (units or 1) x arms. ``t`` is units x 1."""
@@ -71,7 +77,8 @@ class Bandit(IndependentDesign):
         """Sums over units, paths x arms x ...; ``member`` is 1 where an arm has an outcome."""
 
     def _check_outcomes(self, times: IntArray, y: FloatArray) -> None:
-        refuse_outcomes(np.isinf(y), times, y, "Outcomes must be finite. Correct it.")
+        remedy = f"Outcomes must be within {LARGEST_VALUE:g} of 0. Correct it."
+        refuse_outcomes(np.abs(y) > LARGEST_VALUE, times, y, remedy)
 
     def _refuse_covariates(self) -> None:
         if self.covariates is not None:
@@ -148,7 +155,7 @@ class Bandit(IndependentDesign):
         self._memory(state).learn(times, features, arm, y, previous)
 
 
-def refuse_outcomes(bad: Any, times: IntArray, y: FloatArray, remedy: str) -> None:
+def refuse_outcomes(bad: BoolArray, times: IntArray, y: FloatArray, remedy: str) -> None:
     if bad.any():
         unit, path = np.argwhere(bad.T)[0]
         raise ValueError(

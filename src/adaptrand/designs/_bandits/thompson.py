@@ -1,0 +1,255 @@
+"""Thompson sampling, with and without covariates."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._input import first_true, name_row
+from adaptrand._settings import is_sequence, number_in
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand.designs._bandits.base import LARGEST_VALUE, Bandit, arm_sums, refuse_outcomes
+from adaptrand.designs._bandits.best import beta_best, gaussian_best
+from adaptrand.designs._covariates import numeric_features
+from adaptrand.designs._protocol import State, Units, widen
+
+# By default the arms' floors add up to this.
+_DEFAULT_FLOORS = 0.1
+# The default prior's standard deviation, in units of sigma.
+_VAGUE = 100.0
+# Exploration sampling divides by small chances, which must stay well above the quadrature's error.
+_LEAST_CHANCE = 1e-9
+# Smaller eigenvalues of a precision matrix with unit diagonal are rounding error.
+_LEAST_EIGENVALUE = 1e-13
+_BETA_PRIOR = {"a": "[1e-6, 1e12]", "b": "[1e-6, 1e12]"}
+_NORMAL_PRIOR = {"mean": "[-1e100, 1e100]", "sd": "[1e-50, 1e50]"}
+_BETA_REMEDY = "The Beta model takes outcomes in [0, 1]. Rescale them, or use model='gaussian'."
+
+
+@dataclass(frozen=True, kw_only=True)
+class PosteriorBandit(Bandit):
+    """Assigns by each arm's posterior probability of being the best."""
+
+    prior: Sequence[float] | Sequence[Sequence[float]] | None = None
+    sigma: float | None = None
+    exploration: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.exploration, bool | np.bool_):
+            raise ValueError(f"exploration must be True or False, not {self.exploration!r}.")
+        if self.floor == 0:
+            raise ValueError(
+                "floor=0 lets an arm's probability vanish, and then its mean cannot be "
+                "estimated. Pass a positive floor, however small."
+            )
+        self._set(exploration=bool(self.exploration))
+
+    def _default_floor(self) -> float:
+        return _DEFAULT_FLOORS / len(self.arms)
+
+    def _set_prior(self, default: tuple[float, float], intervals: dict[str, str]) -> None:
+        wrong = ValueError(
+            f"prior must be a pair ({', '.join(intervals)}), or one such pair for each arm of "
+            f"{list(self.arms)}, not {self.prior!r}."
+        )
+
+        def pair(values: Any) -> tuple[float, ...]:
+            values = list(values) if is_sequence(values) else []
+            if len(values) != 2:
+                raise wrong
+            return tuple(
+                number_in(value, f"The prior's {name}", interval)
+                for value, (name, interval) in zip(values, intervals.items(), strict=True)
+            )
+
+        prior: Any = default if self.prior is None else self.prior
+        if isinstance(prior, Mapping):
+            prior = [prior[arm] for arm in self.arms] if set(prior) == set(self.arms) else None
+            if prior is None or not all(map(is_sequence, prior)):
+                raise wrong
+        entries = list(prior) if is_sequence(prior) else []
+        if not any(map(is_sequence, entries)):
+            self._set(prior=pair(entries))
+        elif len(entries) == len(self.arms):
+            self._set(prior=tuple(map(pair, entries)))
+        else:
+            raise wrong
+
+    def _set_normal_model(self) -> None:
+        why = "It is the outcomes' standard deviation about their mean; a rough figure will do."
+        sigma = number_in(self.sigma, "sigma", "[1e-40, 1e40]", why)
+        self._set(sigma=sigma)
+        self._set_prior((0.0, _VAGUE * sigma), _NORMAL_PRIOR)
+
+    def _priors(self) -> FloatArray:
+        """2 x arms: each parameter of the prior."""
+        return np.broadcast_to(np.asarray(self.prior, dtype=np.float64), (len(self.arms), 2)).T
+
+    @abstractmethod
+    def _chance_of_best(self, totals: FloatArray, features: FloatArray) -> FloatArray:
+        """Paths x (units or 1) x arms."""
+
+    def _rule(self, totals: FloatArray, features: FloatArray, t: FloatArray) -> FloatArray:
+        chance = self._chance_of_best(totals, features)
+        if not self.exploration:
+            return chance
+        chance = np.maximum(chance, _LEAST_CHANCE)
+        # The sum of the others, since 1 - chance loses its digits for a clear leader.
+        weight = chance * (chance @ (1 - np.eye(len(self.arms))))
+        return np.asarray(weight / weight.sum(axis=-1, keepdims=True))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Thompson(PosteriorBandit):
+    """Each arm with its posterior probability of having the largest mean.
+
+    The probabilities are computed by quadrature, and the arm is drawn from them.
+
+    Parameters
+    ----------
+    model : {"beta", "gaussian"}, default "beta"
+        "beta" takes outcomes in [0, 1], and counts y as y successes and 1 - y failures.
+    prior : pair, or one pair for each arm, optional
+        The Beta's ``(a, b)``, by default ``(1, 1)``; or the normal's ``(mean, sd)``, by default
+        ``(0, 100 * sigma)``.
+    sigma : float
+        The standard deviation of the noise. Required by the Gaussian model.
+    exploration : bool, default False
+        Kasy and Sautmann's exploration sampling: probabilities proportional to p (1 - p), where
+        p is the probability of being best.
+    floor : float, optional
+        The least probability is ``floor * t**-floor_decay``. By default ``0.1 / len(arms)``.
+    arms, burn_in, floor_decay, batch, window
+        As in :class:`EpsilonGreedy`.
+
+    Examples
+    --------
+    >>> Thompson().propensities([0, 1, 0], endog=[1, 0, 1]).round(4)
+          p_0     p_1
+    0  0.5000  0.5000
+    1  0.6667  0.3333
+    2  0.8333  0.1667
+    """
+
+    model: Literal["beta", "gaussian"] = "beta"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._refuse_covariates()
+        if self.model == "gaussian":
+            self._set_normal_model()
+        elif self.model != "beta":
+            raise ValueError(f"model must be 'beta' or 'gaussian', not {self.model!r}.")
+        elif self.sigma is not None:
+            raise ValueError("The Beta model has no sigma. Leave it out, or use model='gaussian'.")
+        else:
+            self._set_prior((1.0, 1.0), _BETA_PRIOR)
+
+    def _units_with_outcomes(
+        self, exog: Any, groups: Any, outcomes: Any, n: int | None = None
+    ) -> tuple[Units, FloatArray | None]:
+        # Checked whole, so that whether a table is refused does not depend on the draws.
+        units, table = super()._units_with_outcomes(exog, groups, outcomes, n)
+        if self.model == "beta" and table is not None and (bad := (table < 0) | (table > 1)).any():
+            row = first_true(bad)
+            raise ValueError(
+                f"outcomes is {table[row].tolist()} at {name_row(units.covariates.index, row)}. "
+                f"{_BETA_REMEDY}"
+            )
+        return units, table
+
+    def _check_outcomes(self, times: IntArray, y: FloatArray) -> None:
+        super()._check_outcomes(times, y)
+        if self.model == "beta":
+            refuse_outcomes((y < 0) | (y > 1), times, y, _BETA_REMEDY)
+
+    def _summarise(self, features: FloatArray, member: FloatArray, y: FloatArray) -> FloatArray:
+        return arm_sums(member, y, 1 - y if self.model == "beta" else np.ones_like(y))
+
+    def _chance_of_best(self, totals: FloatArray, features: FloatArray) -> FloatArray:
+        if self.sigma is None:
+            # A correction can leave a total a rounding error below 0.
+            posterior = np.maximum(totals, 0) + self._priors().T
+            return beta_best(posterior[..., 0], posterior[..., 1])[:, None]
+        prior_mean, prior_sd = self._priors()
+        prior_count = (self.sigma / prior_sd) ** 2
+        count = prior_count + totals[..., 1]
+        mean = (prior_count * prior_mean + totals[..., 0]) / count
+        return gaussian_best(mean, self.sigma / np.sqrt(count))[:, None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearThompson(PosteriorBandit):
+    """Each arm with its posterior probability of being the best for the unit's covariates.
+
+    Each arm has its own Bayesian linear regression, with an intercept, a slope for each numeric
+    covariate and a coefficient for each level of a categorical one.
+
+    Parameters
+    ----------
+    sigma : float
+        The standard deviation of the noise about the regression. Required.
+    prior : pair, or one pair for each arm, optional
+        ``(mean, sd)``, by default ``(0, 100 * sigma)``. Coefficients are independent normals with
+        this standard deviation; the intercept has this mean, and the others have mean 0.
+        Covariates are used as given, so centre and scale them.
+    covariates : sequence of str, optional
+        The columns of ``exog`` to use. By default, all of them.
+    arms, exploration, burn_in, floor, floor_decay, batch, window
+        As in :class:`Thompson`.
+
+    Examples
+    --------
+    >>> design = LinearThompson(sigma=1, prior=(0, 1))
+    >>> design.propensities([0, 1, 0], [1.0, 1.0, -1.0], endog=[3, 0, 1]).round(3)
+         p_0    p_1
+    0  0.500  0.500
+    1  0.890  0.110
+    2  0.500  0.500
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set_normal_model()
+
+    @property
+    def _needs_exog(self) -> bool:
+        return True
+
+    def _encode(self, state: State, covariates: pd.DataFrame) -> FloatArray:
+        features = numeric_features(state, covariates)
+        if (huge := np.abs(features) > LARGEST_VALUE).any():
+            raise ValueError(
+                f"exog is beyond {LARGEST_VALUE:g} in size at "
+                f"{name_row(covariates.index, first_true(huge))}. Correct or rescale it."
+            )
+        for name, array in state.paths.items():
+            if name.startswith("totals"):
+                state.paths[name] = widen(array, features.shape[1] + 2, 2, 3)
+        return features
+
+    def _summarise(self, features: FloatArray, member: FloatArray, y: FloatArray) -> FloatArray:
+        """The cross-products of (y, 1, covariates), in that order so that new levels go last."""
+        terms = np.ones((*y.shape, features.shape[1] + 2))
+        terms[..., 0], terms[..., 2:] = y, features
+        return np.asarray(np.einsum("puk,pui->pkiu", member, terms) @ terms[:, None])
+
+    def _chance_of_best(self, totals: FloatArray, features: FloatArray) -> FloatArray:
+        assert self.sigma is not None
+        prior_mean, prior_sd = self._priors()
+        prior_count = (self.sigma / prior_sd) ** 2
+        x = np.column_stack([np.ones(len(features)), features])
+        precision = totals[..., 1:, 1:] + prior_count[:, None, None] * np.eye(x.shape[1])
+        moment = totals[..., 1:, 0] - prior_mean[:, None] * totals[..., 1:, 1]
+        # root @ root.T inverts the precision; scaling first makes covariates' units harmless.
+        scale = np.sqrt(np.einsum("pkii->pki", precision))[..., None]
+        values, vectors = np.linalg.eigh(precision / (scale * scale.swapaxes(2, 3)))
+        root = vectors / (scale * np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))[..., None, :])
+        whitened, effects = x @ root, np.einsum("pki,pkij->pkj", moment, root)
+        mean = prior_mean + np.einsum("pkuj,pkj->puk", whitened, effects)
+        sd = self.sigma * np.sqrt(np.einsum("pkuj,pkuj->puk", whitened, whitened))
+        return gaussian_best(mean, sd)
