@@ -11,6 +11,7 @@ from adaptrand.inference import (
     FullSampleAdjustment,
     Results,
 )
+from adaptrand.simulation import exact_distribution, randomization_test, simulate
 
 __all__ = [
     "AIPW",
@@ -22,6 +23,9 @@ __all__ = [
     "Results",
     "__version__",
     "designs",
+    "exact_distribution",
     "exceptions",
     "learners",
+    "randomization_test",
+    "simulate",
 ]

@@ -1,5 +1,6 @@
 import pickle
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from scipy import stats
 
 from adaptrand.designs import SequentialRerandomization
 from adaptrand.designs._allocation import roundings
+from adaptrand.designs._rerandomization.candidates import draw_candidates
 from adaptrand.exceptions import BlockTooLargeError, ImpossibleAssignmentError
 from tests.designs import brute_force
 
@@ -238,3 +240,40 @@ def test_a_design_is_an_immutable_picklable_value():
     assert {pickle.loads(pickle.dumps(design))} == {design}
     with pytest.raises(AttributeError):
         design.accept = 0.5
+
+
+def test_the_floor_mixes_in_just_enough_complete_randomization():
+    x, groups = np.random.default_rng(9).normal(size=(18, 2)), blocks([9, 9])
+    arm = SequentialRerandomization(best=2, ratio=(1, 2)).assign(x, groups=groups, rng=0)["arm"]
+    plain = brute_force.marginals(x, arm.to_numpy(), [9, 9], (1, 2), best=2)[9:]
+    design = SequentialRerandomization(best=2, ratio=(1, 2), floor=0.3)
+    mixed = design.propensities(arm, x, groups=groups).to_numpy()[9:]
+    assert plain.min() < 0.3 and mixed.min() == pytest.approx(0.3)
+    weight = np.linalg.lstsq(([1 / 3, 2 / 3] - plain).reshape(-1, 1), (mixed - plain).ravel(), None)
+    assert 0 < weight[0] < 1 and weight[1] < 1e-24
+    with pytest.raises(ValueError, match="cannot exceed any arm's share"):
+        SequentialRerandomization(best=2, ratio=(1, 2), floor=0.4)
+
+
+def test_candidates_serve_a_block_too_large_to_enumerate():
+    x = np.random.default_rng(10).normal(size=(200, 3))
+    design = SequentialRerandomization(accept=0.01, candidates=10_000)
+    plan = design.assign(x, rng=0)
+    listed = draw_candidates((100, 100), 10_000, (0, 0, 0))
+    distance = brute_force.imbalances(x, listed, 2)
+    assert_allclose(plan["p_1"], listed[np.argsort(distance)[:100]].mean(axis=0), atol=1e-12)
+    assert (listed.mean(axis=0) == 0.5).all()
+    assert np.array_equal(design.propensities(plan["arm"], x), probabilities(plan))
+    with pytest.raises(ImpossibleAssignmentError):
+        replace(design, candidate_seed=1).propensities(plan["arm"], x)
+    with pytest.raises(BlockTooLargeError, match="fewer candidates"):
+        replace(design, candidates=10**7).assign(x)
+
+
+def test_the_candidates_never_change():
+    # Recorded experiments are replayed on these.
+    assert draw_candidates((3, 3), 12, (0, 1, 0))[[0, 1, 6]].tolist() == [
+        [1, 1, 0, 0, 0, 1],
+        [1, 0, 0, 0, 1, 1],
+        [0, 1, 1, 1, 0, 0],
+    ]

@@ -125,6 +125,7 @@ class Design(ABC):
         adaptrand.exceptions.ImpossibleAssignmentError
             If the design could not have drawn this history.
         """
+        exog = as_frame(exog, "exog") if isinstance(exog, dict) else exog
         marginals, _ = self._replay_history(arm, exog, groups, endog)
         index = shared_index({"arm": arm, "exog": exog, "groups": groups, "endog": endog})
         return self._probability_frame(marginals, index)
@@ -257,6 +258,10 @@ class Design(ABC):
         if units.group is None or units.labels is None:
             return np.zeros(len(units.covariates), dtype=np.intp), pd.Index([state.n_steps])
         return units.group, units.labels
+
+    def _redrawn(self, units: Units) -> Units:
+        """A finished experiment's units, without anything that the design itself drew."""
+        return units
 
     def _check_steps(self, steps: Sequence[Step]) -> None:  # noqa: B027
         """Refuse, before anything is drawn, steps that the design cannot take."""

@@ -6,12 +6,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from adaptrand._progress import progress_bar
 from adaptrand._settings import number_in, whole_number
 from adaptrand._typing import IntArray
 from adaptrand.learners._window import Window, oldest_visible, renewal_gap
 
 _T = TypeVar("_T")
-_SECONDS_BEFORE_BAR = 3
 
 
 class Stage(NamedTuple):
@@ -52,9 +52,7 @@ def stages(
 
 def with_progress(results: Iterable[_T], total: int, progress: bool | None) -> Iterator[_T]:
     """Pass ``results`` through, with a bar that by default appears only in a long run."""
-    from tqdm import tqdm
-
-    delay = 0 if progress else _SECONDS_BEFORE_BAR
-    yield from tqdm(
-        results, "Fitting", total, leave=False, unit="fit", delay=delay, disable=progress is False
-    )
+    with progress_bar(total, "Fitting", "fit", progress) as bar:
+        for result in results:
+            yield result
+            bar.update()

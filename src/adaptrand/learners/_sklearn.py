@@ -1,6 +1,5 @@
 """Any scikit-learn estimator as a learner."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ import pandas as pd
 from adaptrand._input import first_true
 from adaptrand._settings import whole_number
 from adaptrand._typing import FloatArray, IntArray, Seed
+from adaptrand._warn import warn
 from adaptrand.exceptions import LearnerFallbackWarning
 from adaptrand.learners._base import Learner
 from adaptrand.learners._estimators import (
@@ -170,11 +170,10 @@ class Sklearn(Learner):
             raise errors[-1]
         if not fits or n_failed > predictions.size / 2:
             why = errors[-1] if fits else f"it needs {self.min_samples} units, and two classes"
-            warnings.warn(
+            warn(
                 f"The running mean stood in for {self._name} in most or all predictions ({why}). "
                 "The analysis is valid. Use learner='linear', or an estimator for fewer units.",
                 LearnerFallbackWarning,
-                stacklevel=5,
             )
         return predictions
 

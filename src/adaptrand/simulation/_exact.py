@@ -1,0 +1,126 @@
+"""Every path of a small experiment, with its probability."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import pandas as pd
+
+from adaptrand._settings import number_in, whole_number
+from adaptrand._warn import counting_warnings
+from adaptrand.designs import Design
+from adaptrand.inference._contrasts import read_contrasts
+from adaptrand.learners import resolve
+from adaptrand.simulation._estimators import read_estimator
+from adaptrand.simulation._population import Population
+from adaptrand.simulation._theory import Theory, compute_theory
+
+MAX_PATHS = 100_000
+
+
+class ExactDistribution:
+    """What :func:`exact_distribution` returns. Iterating gives each (probability, trial).
+
+    Estimators are given as in :func:`simulate`. Warnings about single paths are not shown.
+
+    Attributes
+    ----------
+    probability : ndarray
+        Each path's probability.
+    """
+
+    def __init__(self, population: Population, max_paths: int) -> None:
+        self._population = population
+        self._run, self.probability = population.enumerate(max_paths)
+
+    def __len__(self) -> int:
+        return len(self.probability)
+
+    def __iter__(self) -> Iterator[tuple[float, pd.DataFrame]]:
+        return ((chance, self.trial(path)) for path, chance in enumerate(self.probability.tolist()))
+
+    def __repr__(self) -> str:
+        return f"<ExactDistribution over {len(self):,} paths of {self._run.arm.shape[1]} units>"
+
+    @property
+    def arm(self) -> pd.DataFrame:
+        """The arms, with a row for each path and a column for each unit."""
+        labels = pd.Index(self._population.design.arms, tupleize_cols=False).to_numpy()
+        return pd.DataFrame(labels[self._run.arm], columns=self._population.units.covariates.index)
+
+    def trial(self, path: int) -> pd.DataFrame:
+        """One path: ``y``, the columns of :meth:`Design.assign`, and the covariates."""
+        return self._population.trial(self._run, path)
+
+    def expect(self, function: Callable[[pd.DataFrame], Any]) -> Any:
+        """The expectation of a function of the trial: a number, an array or a pandas object."""
+        with counting_warnings():
+            return sum(chance * function(trial) for chance, trial in self)
+
+    def estimates(self, estimator: Any = "ipw", contrast: Any = None) -> pd.DataFrame:
+        """The estimates, with a row for each path."""
+        contrasts = read_contrasts(contrast, None, self._population.design.arms)
+        with counting_warnings():
+            fits = read_estimator(estimator).fit(self._population, self._run, contrasts, None)
+        return pd.DataFrame(fits.estimate, columns=fits.terms)
+
+    def mean(self, estimator: Any = "ipw", contrast: Any = None) -> pd.Series:
+        """The estimator's exact expectation."""
+        return self.probability @ self.estimates(estimator, contrast)
+
+    def cov(self, estimator: Any = "ipw", contrast: Any = None) -> pd.DataFrame:
+        """The estimator's exact covariance."""
+        estimates = self.estimates(estimator, contrast)
+        centred = estimates - self.probability @ estimates
+        return centred.T * self.probability @ centred
+
+    def theory(self, learner: Any = None, *, start: float = 0) -> Theory:
+        """The paper's V, V-check, S, v_t and omega_t.
+
+        Parameters
+        ----------
+        learner : optional
+            As in :class:`AIPW`. By default there is none, and the quantities are IPW's.
+        start : float
+            The first group's predictions. The theory does not cover a back-filled start.
+
+        Returns
+        -------
+        Theory
+        """
+        start = number_in(start, "start", "(-inf, inf)")
+        if learner is not None:
+            learner = resolve(learner, self._population.exog is not None)
+        with counting_warnings():
+            return compute_theory(self._population, self._run, self.probability, learner, start)
+
+
+def exact_distribution(
+    design: Design,
+    outcomes: Any,
+    *,
+    exog: Any = None,
+    groups: Any = None,
+    max_paths: int = MAX_PATHS,
+) -> ExactDistribution:
+    """List every history that a design can produce on fixed potential outcomes.
+
+    Parameters
+    ----------
+    design, outcomes, exog, groups
+        As in :func:`simulate`.
+    max_paths : int
+        More paths than this raise :class:`~adaptrand.exceptions.TooManyPathsError`.
+
+    Returns
+    -------
+    ExactDistribution
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> paths = ar.exact_distribution(ar.designs.Efron(), {0: [1, 2, 3], 1: [2, 4, 6]})
+    >>> len(paths), paths.mean("ipw").round(12).to_dict()
+    (8, {'1 vs 0': 2.0})
+    """
+    population = Population.read(design, outcomes, exog, groups)
+    return ExactDistribution(population, whole_number(max_paths, "max_paths"))

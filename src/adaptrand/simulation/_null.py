@@ -1,0 +1,136 @@
+"""The distribution of a test statistic under a sharp null, redrawn from the design itself."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adaptrand._progress import progress_bar
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand.designs._protocol import Histories
+from adaptrand.simulation._population import Population
+
+_TIES = 1e-9
+
+
+def _arm_sums(arm: IntArray, values: FloatArray, n_arms: int) -> FloatArray:
+    cells = (arm + n_arms * np.arange(len(arm))[:, None]).ravel()
+    sums = np.bincount(cells, np.broadcast_to(values, arm.shape).ravel(), len(arm) * n_arms)
+    return sums.reshape(-1, n_arms).astype(float)
+
+
+def _ipw_means(y: FloatArray, arm: IntArray, propensity: FloatArray, n_arms: int) -> FloatArray:
+    return _arm_sums(arm, (y - y.mean()) / propensity, n_arms) / len(y)
+
+
+def _plain_means(y: FloatArray, arm: IntArray, propensity: FloatArray, n_arms: int) -> FloatArray:
+    counts = _arm_sums(arm, np.ones(len(y)), n_arms)
+    return _arm_sums(arm, y - y.mean(), n_arms) / np.maximum(counts, 1)
+
+
+# Paths x arms: each arm's mean less the overall mean. Both are linear in y.
+ARM_MEANS = {"ipw": _ipw_means, "dim": _plain_means}
+
+
+class Verdict(NamedTuple):
+    statistic: float
+    pvalue: float
+    spread: float  # of the statistic under the null
+
+
+@dataclass(eq=False)
+class Null:
+    """Sharp nulls that shift each arm by a constant. All of them use the same random numbers."""
+
+    population: Population  # with the observed outcome under every arm
+    arm: IntArray
+    propensity: FloatArray
+    statistic: str | Callable[..., Any]
+    alternative: str
+    max_paths: int
+    draws: int
+    seed: list[int] | None  # None to list every path
+    progress: bool | None = None
+    n_paths: int = 0
+    # Where the design ignores outcomes: the paths' weights, and their means of y and of each arm.
+    _linear: tuple[FloatArray, FloatArray] | None = None
+
+    @property
+    def n_arms(self) -> int:
+        return len(self.population.design.arms)
+
+    def test(self, effects: FloatArray) -> Verdict:
+        adjusted = self.population.outcomes[:, 0] - effects[self.arm]
+        observed = self._statistics(adjusted, self.arm[None], self.propensity[None])[0]
+        weights, values = self._distribution(adjusted, effects)
+        if np.isnan(observed) or np.isnan(values).any():
+            raise ValueError("statistic returned NaN. It must be defined on every assignment.")
+        self.n_paths = len(values)
+        finite = np.isfinite(values)
+        spread = math.sqrt(weights[finite] @ values[finite] ** 2 / weights.sum())
+        signed = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}
+        extreme = signed[self.alternative]
+        # Rounding must not turn a tie into a miss.
+        slack = _TIES * max(abs(observed), spread) if np.isfinite(observed) else 0.0
+        if isinstance(self.statistic, str):
+            slack += 1e-14 * float(
+                np.abs(self.population.outcomes[:, 0]).max() + abs(effects).max()
+            )
+        hits = float(weights[extreme(values) >= extreme(observed) - slack].sum())
+        pvalue = min(hits, 1.0) if self.seed is None else (1 + hits) / (1 + len(values))
+        return Verdict(float(observed), pvalue, spread)
+
+    def _distribution(
+        self, adjusted: FloatArray, effects: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        if self.population.design._learns or not isinstance(self.statistic, str):
+            runs = self._runs(adjusted[:, None] + effects)
+            try:
+                parts = [(w, self._statistics(adjusted, *_received(run))) for run, w in runs]
+            except ValueError as error:
+                if effects.any():
+                    error.add_note(
+                        f"This arose for the outcomes that the effects {effects.tolist()} imply. "
+                        "Bounded outcomes cannot have a constant effect other than 0."
+                    )
+                raise
+            return np.concatenate([w for w, _ in parts]), np.concatenate([v for _, v in parts])
+        if self._linear is None:
+            means = ARM_MEANS[self.statistic]
+            columns = [self.population.outcomes[:, 0], *np.eye(self.n_arms)[1:, self.arm]]
+            parts = []
+            for run, weights in self._runs(self.population.outcomes):
+                arm, propensity = _received(run)
+                found = [means(column, arm, propensity, self.n_arms) for column in columns]
+                parts.append((weights, np.stack(found, axis=-1)))
+            self._linear = np.concatenate([w for w, _ in parts]), np.vstack([m for _, m in parts])
+        return self._linear[0], _compare(self._linear[1] @ np.append(1, -effects[1:]))
+
+    def _runs(self, outcomes: FloatArray) -> Iterator[tuple[Histories, FloatArray]]:
+        population = replace(self.population, outcomes=outcomes)
+        if self.seed is None:
+            yield population.enumerate(self.max_paths)
+            return
+        with progress_bar(self.draws, "Redrawing", "draw", self.progress) as bar:
+            for batch in population.batches(self.draws):
+                yield population.draw(self.seed, batch), np.ones(len(batch))
+                bar.update(len(batch))
+
+    def _statistics(self, y: FloatArray, arm: IntArray, propensity: FloatArray) -> FloatArray:
+        if isinstance(self.statistic, str):
+            return _compare(ARM_MEANS[self.statistic](y, arm, propensity, self.n_arms))
+        labels, y = np.array(self.population.design.arms), y.copy()
+        y.flags.writeable = False
+        paths = zip(labels[arm], propensity, strict=True)
+        return np.array([float(self.statistic(y, *path)) for path in paths])
+
+
+def _received(run: Histories) -> tuple[IntArray, FloatArray]:
+    return run.arm, np.take_along_axis(run.marginals, run.arm[..., None], axis=2)[..., 0]
+
+
+def _compare(means: FloatArray) -> FloatArray:
+    """The second arm less the first or, with more arms, the standard deviation of the means."""
+    return means[:, 1] - means[:, 0] if means.shape[1] == 2 else means.std(axis=1, ddof=1)

@@ -1,0 +1,119 @@
+"""Fixed units under a design, and the experiments that it can produce on them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._input import as_frame
+from adaptrand._typing import FloatArray, IntArray, Seed
+from adaptrand.designs import Design
+from adaptrand.designs._protocol import Histories, Units
+from adaptrand.designs._walk import walk_all
+from adaptrand.inference._exog import read_exog
+from adaptrand.inference._log import Log
+
+# Paths x units x arms held at once.
+_MAX_CELLS = 2**23
+_MAX_REPLICATIONS = 2**40
+
+
+def root_seed(rng: Seed) -> list[int]:
+    return np.random.default_rng(rng).integers(2**63, size=2).tolist()
+
+
+def require_design(design: Any) -> None:
+    if not isinstance(design, Design):
+        raise TypeError(f"design must be an object from adaptrand.designs, not {design!r}.")
+
+
+class _Stream:
+    """Uniform numbers for some replications: the same ones, however they are shared out."""
+
+    def __init__(self, seed: list[int], replications: range) -> None:
+        self._bits, self._replications = np.random.PCG64DXSM(seed), replications
+        self._generator = np.random.Generator(self._bits)
+
+    def __call__(self, k: int) -> FloatArray:
+        self._bits.advance(self._replications.start * k)
+        uniforms = self._generator.random((len(self._replications), k))
+        # The odd stride keeps one replication's numbers off a power-of-two lattice.
+        self._bits.advance((_MAX_REPLICATIONS - self._replications.stop) * k + 0x9E3779B97F4A7C15)
+        return uniforms
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    design: Design
+    units: Units
+    outcomes: FloatArray  # units x arms
+    exog: pd.DataFrame | None  # all the covariates, whether or not the design uses them
+
+    @classmethod
+    def read(cls, design: Design, outcomes: Any, exog: Any, groups: Any) -> "Population":
+        require_design(design)
+        units, table = design._units_with_outcomes(exog, groups, outcomes)
+        if table is None:
+            raise TypeError("outcomes is required: a table with a column for each arm.")
+        frame = None if exog is None else as_frame(exog, "exog").set_axis(units.covariates.index)
+        return cls(design, units, table, frame)
+
+    def batches(self, replications: int, most: int = 10_000) -> list[range]:
+        """The replications in sets that are run together. Workers have no say in the sets."""
+        steps = self.design._steps(self.design._begin(1), self.units)
+        size = min(most, self.design._paths_at_once(steps), _MAX_CELLS // self.outcomes.size or 1)
+        return [range(r, min(r + size, replications)) for r in range(0, replications, size)]
+
+    def draw(self, seed: list[int], replications: range) -> Histories:
+        state = self.design._begin(len(replications))
+        steps = self.design._steps(state, self.units)
+        return self.design._run(state, steps, _Stream(seed, replications), self.outcomes)
+
+    def enumerate(self, max_paths: int) -> tuple[Histories, FloatArray]:
+        state = self.design._begin(1)
+        steps = self.design._steps(state, self.units)
+        return walk_all(self.design, state, steps, self.outcomes, max_paths)
+
+    @cached_property
+    def _covariate_matrix(self) -> FloatArray | None:
+        index = self.units.covariates.index
+        return read_exog(self.exog, index, np.ones(len(index), dtype=bool))[0]
+
+    def logs(self, run: Histories, with_exog: bool) -> Iterator[Log]:
+        """Each path as the analysis sees it."""
+        n_arms, group = len(self.design.arms), run.group
+        regrouped = np.zeros(len(run.arm), dtype=bool)
+        if group is not None and group.strides[0]:  # not one row broadcast over the paths
+            regrouped[1:] = (group[1:] != group[:-1]).any(axis=1)
+        for path, (arm, marginals) in enumerate(zip(run.arm, run.marginals, strict=True)):
+            if path == 0 or regrouped[path]:
+                rows, starts = _time_order(run.order, None if group is None else group[path])
+                exog = self._covariate_matrix if with_exog else None
+                exog, offsets = None if exog is None else exog[rows], rows * n_arms
+            arm = arm.take(rows)
+            received = offsets + arm
+            y, propensity = self.outcomes.take(received), marginals.take(received)
+            yield Log.from_arrays(y, arm, propensity, n_arms, starts, exog=exog, rows=rows)
+
+    def trial(self, run: Histories, path: int) -> pd.DataFrame:
+        """One path as a table in time order: the design's columns, ``y``, and the covariates."""
+        plan = self.design._plan(self.units, run, self.outcomes, path)
+        plan["arm"] = pd.Categorical.from_codes(run.arm[path], list(self.design.arms))
+        if self.exog is not None:
+            clashes = [label for label in self.exog.columns if label in plan.columns]
+            if clashes:
+                raise ValueError(
+                    f"exog has a column {clashes[0]!r}, a name that each trial needs. Rename it."
+                )
+            plan = pd.concat([plan, self.exog], axis=1)
+        return plan.iloc[run.order]
+
+
+def _time_order(order: IntArray, group: IntArray | None) -> tuple[IntArray, IntArray | None]:
+    if group is None:
+        return order, None
+    rows = order[np.argsort(group[order], kind="stable")]
+    return rows, np.flatnonzero(np.diff(group[rows], prepend=-1, append=-1))

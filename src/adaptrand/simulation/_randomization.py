@@ -1,0 +1,213 @@
+"""Randomization tests of a sharp null, and the intervals that invert them."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from adaptrand._input import arm_codes, as_floats, as_series, require_finite, suggest
+from adaptrand._settings import number_in, whole_number
+from adaptrand._typing import FloatArray, Seed
+from adaptrand.designs import Design
+from adaptrand.exceptions import TooManyPathsError
+from adaptrand.simulation._exact import MAX_PATHS
+from adaptrand.simulation._null import ARM_MEANS, Null
+from adaptrand.simulation._population import Population, require_design, root_seed
+
+_ALTERNATIVES = ["two-sided", "greater", "less"]
+_MAX_LISTED_CELLS = 2**26
+
+
+@dataclass(frozen=True, eq=False)
+class RandomizationTest:
+    """What :func:`randomization_test` returns.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+        The observed statistic, and the probability under the null of one as extreme.
+    exact : bool
+        Whether every path was listed. If not, the p-value is (1 + hits) / (1 + draws), which
+        keeps the test's level.
+    mc_error : float
+        The Monte Carlo standard error of the p-value; 0 if it is exact.
+    n_paths : int
+        The number of paths listed or drawn.
+    """
+
+    statistic: float
+    pvalue: float
+    exact: bool
+    mc_error: float
+    n_paths: int
+    _null: Null = field(repr=False)
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """The least and greatest constant effect that the test does not reject; for two arms.
+
+        A limit is infinite if the test is one-sided, or if the design has too few paths to
+        reject at this level. The search covers a grid and then bisects its ends, so an
+        accepted stretch narrower than the grid, far from the rest, can be missed.
+        """
+        alpha, null = number_in(alpha, "alpha", "(0, 1)"), self._null
+        if null.n_arms != 2:
+            raise ValueError("conf_int needs two arms. With more, test given effects with effect=.")
+        y = null.population.outcomes[:, 0]
+        if np.ptp(null.arm) == 0:
+            return -math.inf, math.inf
+        weights = [(null.arm == z) / null.propensity for z in (0, 1)]
+        centre = float(np.average(y, weights=weights[1]) - np.average(y, weights=weights[0]))
+        scale = float(np.std(y - centre * null.arm)) * 2 / math.sqrt(len(y))
+        if isinstance(null.statistic, str):
+            scale = null.test(np.array([0, centre])).spread
+        scale = max(scale, 1e-9 * abs(centre)) or 1.0
+
+        def accepts(effect: float) -> bool:
+            return null.test(np.array([0, effect])).pvalue > alpha * (1 + 1e-12)
+
+        tolerance = scale * (1e-3 if null._linear is None else 1e-9)
+        low, high = (_limit(accepts, centre, side * scale, tolerance) for side in (-1, 1))
+        if math.isnan(low) and math.isnan(high):
+            raise ValueError(f"The test rejects every constant effect near {centre:.4g}.")
+        if math.isnan(low) or math.isnan(high):  # the accepted effects lie to one side
+            inner = low if math.isnan(high) else high
+            inner = inner if math.isfinite(inner) else centre + math.copysign(scale * 2**24, inner)
+            near = _bisect(accepts, inner, centre, tolerance)
+            low, high = (near, high) if math.isnan(low) else (low, near)
+        return low, high
+
+
+def _limit(accepts: Callable[[float], bool], centre: float, step: float, tolerance: float) -> float:
+    """The farthest accepted effect in one direction, or NaN if there is none."""
+    multiples = [2.0**24, 4096, 256, 64, 32, 16, 12, 8, 6, 5, 4, 3, 2.5, 2, 1, 0]
+    rejected = math.nan
+    for multiple in multiples:
+        effect = centre + multiple * step
+        if accepts(effect):
+            if math.isnan(rejected):
+                return math.copysign(math.inf, step)
+            return _bisect(accepts, effect, rejected, tolerance)
+        rejected = effect
+    return math.nan
+
+
+def _bisect(accepts: Callable[[float], bool], inside: float, outside: float, gap: float) -> float:
+    for _ in range(max(0, math.ceil(math.log2(abs(outside - inside) / gap)))):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if accepts(middle) else (inside, middle)
+    return inside
+
+
+def _read_effects(effect: Any, arms: Sequence[Hashable]) -> FloatArray:
+    if not isinstance(effect, Mapping):
+        effect = dict.fromkeys(arms[1:], effect)
+    for arm in effect:
+        if arm not in arms:
+            raise ValueError(f"effect: {arm!r} is not an arm. {suggest(arm, arms)}")
+    effects = np.array([number_in(effect.get(arm, 0), "effect", "(-inf, inf)") for arm in arms])
+    return effects - effects[0]
+
+
+def randomization_test(
+    design: Design,
+    endog: Any,
+    arm: Any,
+    exog: Any = None,
+    *,
+    groups: Any = None,
+    effect: float | Mapping[Hashable, float] = 0,
+    statistic: str | Callable[..., Any] = "ipw",
+    alternative: str = "two-sided",
+    exact: bool | None = None,
+    draws: int = 9999,
+    max_paths: int = MAX_PATHS,
+    rng: Seed = None,
+    progress: bool | None = None,
+) -> RandomizationTest:
+    """Test that every unit has the same, given effect, by running the design again.
+
+    The test keeps its level in any sample, a single rerandomized block included.
+
+    Parameters
+    ----------
+    design : Design
+        The design that assigned the arms.
+    endog, arm : array_like
+        The outcomes and the arms received, in order of assignment.
+    exog, groups
+        As they were given to :meth:`Design.assign`.
+    effect : float or mapping
+        The null: each other arm's effect against the first, or a mapping from arm to effect.
+    statistic : {"ipw", "dim"} or callable
+        With two arms, the IPW estimate for outcomes centred at their mean, or the difference in
+        means; with more, the standard deviation of those arm means. A function takes arrays
+        ``(y, arm, propensity)`` and returns a number. Either way, ``y`` has the null's effect
+        taken out.
+    alternative : {"two-sided", "greater", "less"}
+        A two-sided test compares absolute values.
+    exact : bool, optional
+        Whether to list every path or to sample. By default, list them if there are few enough.
+    draws : int
+        The number of paths to sample.
+    max_paths : int
+        The most paths to list.
+    rng : int or Generator, optional
+        The source of randomness.
+    progress : bool, optional
+        Show a progress bar. By default, only if the run is long.
+
+    Returns
+    -------
+    RandomizationTest
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> design = ar.designs.CompleteRandomization()
+    >>> test = ar.randomization_test(design, [1, 2, 3, 7, 8, 9], [0, 0, 0, 1, 1, 1])
+    >>> round(test.pvalue, 12), test.exact
+    (0.1, True)
+    """
+    require_design(design)
+    if alternative not in _ALTERNATIVES:
+        hint = suggest(alternative, _ALTERNATIVES)
+        raise ValueError(f"alternative: {alternative!r} is unknown. {hint}")
+    if not callable(statistic):
+        if statistic not in list(ARM_MEANS):
+            hint = suggest(statistic, list(ARM_MEANS))
+            raise ValueError(f"statistic: {statistic!r} is unknown. {hint}")
+        if len(design.arms) > 2 and alternative != "two-sided":
+            raise ValueError("With more than two arms, a one-sided test needs your own statistic.")
+    effects = _read_effects(effect, design.arms)
+    units = design._units(exog, groups, arm=arm, endog=endog)
+    index = units.covariates.index
+    y = as_floats(as_series(endog, "endog"), "endog", index)
+    require_finite(y, "endog", index, "The design is run again on every unit, so each needs one.")
+    codes = arm_codes(arm, design.arms, index)
+    marginals = design.propensities(arm, exog, groups=groups, endog=endog).to_numpy()
+
+    table = np.repeat(y[:, None], len(design.arms), axis=1)
+    max_paths = whole_number(max_paths, "max_paths")
+    null = Null(
+        Population(design, design._redrawn(units), table, None),
+        codes,
+        marginals[np.arange(len(y)), codes],
+        statistic,
+        alternative,
+        max_paths if exact else min(max_paths, _MAX_LISTED_CELLS // table.size or 1),
+        whole_number(draws, "draws"),
+        seed=root_seed(rng) if exact is False else None,
+        progress=progress,
+    )
+    try:
+        verdict = null.test(effects)
+    except TooManyPathsError:
+        if exact:
+            raise
+        null.seed = root_seed(rng)
+        verdict = null.test(effects)
+    listed, p = null.seed is None, verdict.pvalue
+    error = 0.0 if listed else math.sqrt(p * (1 - p) / null.n_paths)
+    return RandomizationTest(verdict.statistic, p, listed, error, null.n_paths, null)

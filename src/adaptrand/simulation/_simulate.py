@@ -1,0 +1,197 @@
+"""Replications of a design on fixed potential outcomes."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._progress import progress_bar
+from adaptrand._settings import number_in, whole_number
+from adaptrand._typing import FloatArray, Seed
+from adaptrand._warn import counting_warnings
+from adaptrand.designs import Design
+from adaptrand.inference._contrasts import Contrasts, read_contrasts
+from adaptrand.simulation._estimators import Fits, OnTrials, Scored, read_estimators
+from adaptrand.simulation._population import Population, root_seed
+
+_COLUMNS = ["truth", "estimate", "std.error", "conf.low", "conf.high"]
+# Replications in one task: few where each builds a table and a model.
+_BATCH, _SLOW_BATCH = 1000, 25
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """What :func:`simulate` returns.
+
+    Attributes
+    ----------
+    draws : DataFrame
+        A row for each ``estimator``, ``term`` and ``replication``: ``truth``, ``estimate``,
+        ``std.error``, ``conf.low`` and ``conf.high``.
+    alpha : float
+        One minus the intervals' level.
+    warnings : dict
+        For each estimator that gave any, the number of adaptrand's warnings by name.
+    """
+
+    draws: pd.DataFrame
+    alpha: float
+    warnings: dict[str, dict[str, int]]
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each estimator and term.
+
+        The columns are ``truth``; then ``bias``, ``rmse``, ``skewness``, ``coverage``, ``length``
+        and ``power``, each followed by its Monte Carlo standard error as ``<name>.mcse``; then the
+        counts ``no.estimate`` and ``no.interval``. A replication without an interval neither
+        covers nor rejects; one without an estimate is left out of the first three.
+        """
+        groups = self.draws.groupby(["estimator", "term"], sort=False)
+        rows = {key: _measures(*draws[_COLUMNS].to_numpy().T) for key, draws in groups}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["estimator", "term"])
+
+    def __repr__(self) -> str:
+        table = self.summary().T.to_string(float_format="{:.4g}".format)
+        notes = [f"Warnings from {name}: {counts}" for name, counts in self.warnings.items()]
+        title = f"<Simulation of {self.draws['replication'].max() + 1} replications>"
+        return "\n".join([title, table, *notes])
+
+
+def _mean(values: FloatArray) -> tuple[float, float]:
+    if len(values) < 2:
+        return np.nan, np.nan
+    return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
+
+
+def _measures(
+    truth: FloatArray, estimate: FloatArray, _: FloatArray, low: FloatArray, high: FloatArray
+) -> dict[str, float]:
+    error, has_interval = (estimate - truth)[~np.isnan(estimate)], ~np.isnan(low)
+    square, square_error = _mean(error**2)
+    rmse, skewness = np.sqrt(square), (np.nan, np.nan)
+    if len(error) > 2 and error.std() > 0:
+        z = (error - error.mean()) / error.std()
+        third = float(np.mean(z**3))
+        # The delta method, which unlike sqrt(6 / n) holds for a skewed estimator.
+        skewness = third, _mean(z**3 - 3 * z - 1.5 * third * z**2)[1]
+    judged = slice(None) if has_interval.any() else slice(0)
+    measures = {
+        "bias": _mean(error),
+        "rmse": (rmse, square_error / (2 * rmse) if rmse else 0.0),
+        "skewness": skewness,
+        "coverage": _mean(((low <= truth) & (truth <= high)).astype(float)[judged]),
+        "length": _mean((high - low)[has_interval]),
+        "power": _mean(((low > 0) | (high < 0)).astype(float)[judged]),
+    }
+    row = {"truth": float(truth.mean())}
+    for name, (value, monte_carlo_error) in measures.items():
+        row |= {name: value, f"{name}.mcse": monte_carlo_error}
+    return row | {"no.estimate": len(truth) - len(error), "no.interval": int((~has_interval).sum())}
+
+
+def _replicate(
+    population: Population,
+    estimators: dict[str, Scored | OnTrials],
+    contrasts: Contrasts,
+    alpha: float,
+    seed: list[int],
+    replications: range,
+) -> dict[str, tuple[Fits, Counter[str]]]:
+    run, found = population.draw(seed, replications), {}
+    for name, estimator in estimators.items():
+        try:
+            with counting_warnings() as tally:
+                found[name] = estimator.fit(population, run, contrasts, alpha), tally
+        except Exception as error:
+            error.add_note(f"In estimator {name!r}, replications from {replications.start}.")
+            raise
+    return found
+
+
+def _long_table(name: str, batches: list[Fits]) -> pd.DataFrame:
+    terms = batches[0].terms
+    arrays = [np.concatenate(parts) for parts in zip(*(fits[1:] for fits in batches), strict=True)]
+    count = len(arrays[0])
+    keys = {"term": np.repeat(terms, count), "replication": np.tile(np.arange(count), len(terms))}
+    values = {column: array.T.ravel() for column, array in zip(_COLUMNS, arrays, strict=True)}
+    return pd.DataFrame({"estimator": name, **keys, **values})
+
+
+def simulate(
+    design: Design,
+    outcomes: Any,
+    estimators: Any = "ipw",
+    *,
+    exog: Any = None,
+    groups: Any = None,
+    contrast: Any = None,
+    replications: int = 1000,
+    alpha: float = 0.05,
+    rng: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Simulation:
+    """Run a design many times on fixed potential outcomes, and measure estimators.
+
+    Parameters
+    ----------
+    design : Design
+        How arms are assigned.
+    outcomes : table
+        Potential outcomes: an N x K array, a mapping from arm to column, or a frame with arm
+        ``b`` in column ``b`` or ``y_b``.
+    estimators : str, callable, list or mapping
+        One or more estimators, or a mapping from names to them. ``"ipw"``, ``"aipw"`` and
+        ``"dim"`` (the difference in means) are built in, and ``"aipw:score"`` sets ``cov_type``.
+        A function gets each trial as a frame (``y``, the columns of :meth:`Design.assign`, and
+        ``exog``; a seed is in ``attrs["rng"]``) and returns a model, Results or estimates.
+    exog, groups
+        As in :meth:`Design.assign`. ``"aipw"`` adjusts for all of ``exog``.
+    contrast : optional
+        As in ``fit``. An estimator that returns Results has already chosen its own.
+    replications : int
+        How many times to run the experiment.
+    alpha : float
+        One minus the intervals' level, and the level of the test of no effect.
+    rng : int or Generator, optional
+        The source of randomness. The result does not depend on ``n_jobs``.
+    n_jobs : int, optional
+        Workers, as in joblib.
+    progress : bool, optional
+        Show a progress bar. By default, only if the run is long.
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import adaptrand as ar
+    >>> y = np.random.default_rng(0).normal(size=200)
+    >>> sim = ar.simulate(ar.designs.Bernoulli(), {0: y, 1: y + 0.4}, ["ipw", "aipw"], rng=1)
+    >>> sim.summary()["truth"].round(6).tolist()
+    [0.4, 0.4]
+    """
+    from joblib import Parallel, delayed
+
+    population = Population.read(design, outcomes, exog, groups)
+    chosen = read_estimators(estimators)
+    contrasts = read_contrasts(contrast, None, design.arms)
+    alpha, seed = number_in(alpha, "alpha", "(0, 1)"), root_seed(rng)
+    quick = all(isinstance(estimator, Scored) for estimator in chosen.values())
+    replications = whole_number(replications, "replications", 2)
+    batches = population.batches(replications, _BATCH if quick else _SLOW_BATCH)
+
+    tasks = (delayed(_replicate)(population, chosen, contrasts, alpha, seed, b) for b in batches)
+    done: list[dict[str, tuple[Fits, Counter[str]]]] = []
+    with progress_bar(replications, "Simulating", "replication", progress) as bar:
+        for found in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
+            bar.update(len(batches[len(done)]))
+            done.append(found)
+    tables = [_long_table(name, [found[name][0] for found in done]) for name in chosen]
+    tallies = {name: sum((found[name][1] for found in done), Counter[str]()) for name in chosen}
+    warnings = {name: dict(tally) for name, tally in tallies.items() if tally}
+    return Simulation(pd.concat(tables, ignore_index=True), alpha, warnings)

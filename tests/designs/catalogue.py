@@ -1,0 +1,66 @@
+"""Every design, with a small simulated population for it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from adaptrand import designs
+
+THREE = ("a", "b", "c")
+NUMERIC, FACTORS = ["age", "sex"], ["sex", "site"]
+
+
+def play_the_winner(history):
+    wins = ((history.arm == 1) == (history.endog > 0.5)).sum()
+    return (1 + wins + (history.x["sex"] == "f")) / (3 + history.t)
+
+
+class Case(NamedTuple):
+    design: designs.Design
+    block: int | None = None
+
+    def population(self, n, seed=0):
+        """Potential outcomes in [0, 1], covariates and groups."""
+        rng = np.random.default_rng(seed)
+        exog = pd.DataFrame(
+            {
+                "age": rng.normal(50, 10, n),
+                "sex": rng.choice(["f", "m"], n),
+                "site": rng.choice(["x", "y", "z"], n),
+            }
+        )
+        groups = None if self.block is None else np.arange(n) // self.block
+        return rng.random((n, len(self.design.arms))).round(2), exog, groups
+
+
+def rerandomization(**settings):
+    return designs.SequentialRerandomization(covariates=NUMERIC, **settings)
+
+
+CASES = {
+    "rerandomization": Case(rerandomization(best=2), 4),
+    "rerandomization, odd blocks": Case(rerandomization(accept=0.3, ratio=(1, 2)), 4),
+    "rerandomization, three arms": Case(rerandomization(threshold=1.0, arms=THREE), 3),
+    "rerandomization, floor": Case(rerandomization(best=1, floor=0.45), 4),
+    "rerandomization, candidates": Case(rerandomization(best=3, candidates=8), 5),
+    "Bernoulli": Case(designs.Bernoulli(p=0.3)),
+    "complete": Case(designs.CompleteRandomization(arms=THREE), 4),
+    "permuted blocks": Case(designs.PermutedBlocks(block_size=4, covariates=["sex"])),
+    "random block sizes": Case(designs.PermutedBlocks(block_size=(2, 4), covariates=["sex"])),
+    "Efron": Case(designs.Efron(covariates=["sex"])),
+    "Pocock-Simon": Case(designs.PocockSimon(covariates=FACTORS, weights=(1, 2))),
+    "Pocock-Simon, three arms": Case(
+        designs.PocockSimon(covariates=FACTORS, arms=THREE, ratio=(2, 1, 1), criterion="range")
+    ),
+    "Hu-Hu": Case(designs.HuHu(covariates=FACTORS)),
+    "Atkinson": Case(designs.Atkinson(covariates=NUMERIC)),
+    "pairwise": Case(designs.PairwiseSequential(covariates=NUMERIC)),
+    "epsilon-greedy": Case(designs.EpsilonGreedy(epsilon=0.5, decay=0.3, burn_in=2)),
+    "epsilon-greedy, batches": Case(designs.EpsilonGreedy(epsilon=0.4, batch=2, window=3)),
+    "Thompson, Beta": Case(designs.Thompson(model="beta", floor=0.1)),
+    "Thompson, Gaussian": Case(designs.Thompson(model="gaussian", sigma=0.3, arms=THREE, batch=2)),
+    "exploration sampling": Case(designs.Thompson(exploration=True, arms=THREE, window=2)),
+    "linear Thompson": Case(designs.LinearThompson(covariates=NUMERIC, sigma=0.3, floor=0.1)),
+    "custom": Case(designs.Custom(play_the_winner, covariates=["sex"])),
+}
