@@ -206,10 +206,10 @@ class LinearThompson(PosteriorBandit):
     --------
     >>> design = LinearThompson(sigma=1, prior=(0, 1))
     >>> design.propensities([0, 1, 0], [1.0, 1.0, -1.0], endog=[3, 0, 1]).round(3)
-         p_0    p_1
-    0  0.500  0.500
-    1  0.890  0.110
-    2  0.500  0.500
+        p_0   p_1
+    0  0.50  0.50
+    1  0.89  0.11
+    2  0.50  0.50
     """
 
     def __post_init__(self) -> None:
