@@ -1,6 +1,7 @@
 """Design, run and analyse adaptive experiments with design-based inference."""
 
 from adaptrand import designs, exceptions, learners
+from adaptrand._threads import get_num_threads, set_num_threads
 from adaptrand._version import __version__
 from adaptrand.inference import (
     AIPW,
@@ -10,6 +11,8 @@ from adaptrand.inference import (
     DifferenceInMeans,
     FullSampleAdjustment,
     Results,
+    StreamingAIPW,
+    StreamingIPW,
 )
 from adaptrand.simulation import exact_distribution, randomization_test, simulate
 
@@ -21,11 +24,15 @@ __all__ = [
     "DifferenceInMeans",
     "FullSampleAdjustment",
     "Results",
+    "StreamingAIPW",
+    "StreamingIPW",
     "__version__",
     "designs",
     "exact_distribution",
     "exceptions",
+    "get_num_threads",
     "learners",
     "randomization_test",
+    "set_num_threads",
     "simulate",
 ]

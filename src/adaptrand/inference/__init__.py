@@ -10,6 +10,7 @@ from adaptrand.inference._diagnostics import Diagnostics
 from adaptrand.inference._models import AIPW, IPW
 from adaptrand.inference._region import ConfidenceRegion
 from adaptrand.inference._results import Results
+from adaptrand.inference._streaming import StreamingAIPW, StreamingIPW
 
 __all__ = [
     "AIPW",
@@ -21,4 +22,6 @@ __all__ = [
     "DifferenceInMeans",
     "FullSampleAdjustment",
     "Results",
+    "StreamingAIPW",
+    "StreamingIPW",
 ]

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Hashable, Sequence
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -69,17 +69,22 @@ class _Model:
             ``"y ~ age + sex"`` for AIPW, ``"y ~ 1"`` for IPW. The arm is not a term. If
             ``propensity`` is a design, IPW too takes covariates, for the design's use.
         data : DataFrame
-            One row for each unit.
+            One row for each unit. A Dask DataFrame is fitted partition by partition.
         arm, propensity, **options
             As in the constructor. ``propensity``, ``predictions`` and ``design_exog`` may also
             be lists of column names.
         """
         if "exog" in options:
             raise TypeError("from_formula takes covariates in the formula, not as exog.")
-        data = as_frame(data, "data")
         frame = inspect.currentframe()
         caller = frame.f_back if frame else None
         context = {**caller.f_globals, **caller.f_locals} if caller else {}
+        if hasattr(type(data), "to_delayed"):
+            from adaptrand.inference._streaming.partitions import PartitionedModel
+
+            named = {"arm": arm, "propensity": propensity, **options}
+            return cast(Self, PartitionedModel(cls, formula, data, context, named))
+        data = as_frame(data, "data")
         sides = FormulaColumns(formula, data, context)
         endog = sides.outcome()
         named = {"arm": arm, "propensity": propensity, **options}
@@ -153,22 +158,13 @@ class _Model:
         log = self._log
         counts = log.arm_counts()
         counted = slice(None) if log.weights is None else log.weights > 0
-        notes = [f"Covariance: {COV_TYPES[cov_type]}.", *self._notes]
-        population = "the units in the experiment"
-        if log.dropped is not None:
-            population = "the units that have an outcome"
-            by_arm = ", ".join(f"{a}: {n}" for a, n in zip(log.arms, log.dropped, strict=True))
-            notes.append(
-                f"Dropped {log.dropped.sum()} units without an outcome ({by_arm}). The estimate "
-                "is unbiased only if treatment does not affect who has an outcome."
-            )
-        if log.weights is not None:
-            population += ", weighted"
-            if counts.sum() < len(log.y):
-                notes.append(f"N leaves out {len(log.y) - counts.sum()} units of weight 0.")
-        if log.probabilities is not None:
-            least = log.probabilities[counted].min()
-            notes.append(f"The smallest probability of any arm, received or not, is {least:.4g}.")
+        population, about_units = describe_units(
+            log.arms,
+            log.dropped,
+            None if log.weights is None else len(log.y) - int(counts.sum()),
+            None if log.probabilities is None else log.probabilities[counted].min(),
+        )
+        notes = [f"Covariance: {COV_TYPES[cov_type]}.", *self._notes, *about_units]
         if log.grouped:
             ngroups = int(np.count_nonzero(log.group_weights()))
         else:
@@ -185,6 +181,44 @@ class _Model:
             notes=tuple(notes),
             backfilled=self._backfilled,
         )
+
+
+def read_start(start: Any, learner: Any, predictions: Any) -> bool:
+    """Whether the first group is to be back-filled."""
+    backfill = isinstance(start, str) and start == "backfill"
+    if not (backfill or (isinstance(start, Real) and math.isfinite(start))):
+        raise ValueError(f"start must be 'backfill' or a finite number, not {start!r}.")
+    if predictions is not None and (learner is not None or not backfill):
+        raise ValueError("predictions are used as given. Leave out learner and start.")
+    return backfill
+
+
+def describe_predictions(learner: Any, start: float | str) -> str:
+    if learner is None:
+        return "Predictions: as logged, assumed made before each assignment."
+    first = "a back-filled start" if start == "backfill" else f"start={start}"
+    return f"Predictions: {learner}, with {first}."
+
+
+def describe_units(
+    arms: Sequence[Hashable], dropped: Any, weightless: int | None, least: float | None
+) -> tuple[str, list[str]]:
+    """The population, and notes on it. ``weightless`` is ``None`` if units have no weights."""
+    population, notes = "the units in the experiment", []
+    if dropped is not None:
+        population = "the units that have an outcome"
+        by_arm = ", ".join(f"{a}: {n}" for a, n in zip(arms, dropped, strict=True))
+        notes.append(
+            f"Dropped {dropped.sum()} units without an outcome ({by_arm}). The estimate "
+            "is unbiased only if treatment does not affect who has an outcome."
+        )
+    if weightless is not None:
+        population += ", weighted"
+    if weightless:
+        notes.append(f"N leaves out {weightless} units of weight 0.")
+    if least is not None:
+        notes.append(f"The smallest probability of any arm, received or not, is {least:.4g}.")
+    return population, notes
 
 
 def _design_exog(design: Any, design_exog: Any, exog: Any) -> Any:
@@ -334,11 +368,7 @@ class AIPW(_Model):
         design_exog: Any = None,
         missing_exog: str = "raise",
     ) -> None:
-        backfill = isinstance(start, str) and start == "backfill"
-        if not (backfill or (isinstance(start, Real) and math.isfinite(start))):
-            raise ValueError(f"start must be 'backfill' or a finite number, not {start!r}.")
-        if predictions is not None and (learner is not None or not backfill):
-            raise ValueError("predictions are used as given. Leave out learner and start.")
+        backfill = read_start(start, learner, predictions)
         super().__init__(
             endog,
             arm,
@@ -357,7 +387,7 @@ class AIPW(_Model):
         self._start = start
         self._predicted = self._log.predictions
         if predictions is not None:
-            self._notes.append("Predictions: as logged, assumed made before each assignment.")
+            self._notes.append(describe_predictions(None, start))
             return
         self._learner = resolve(learner, self._log.exog is not None)
         check_order(self._log, "The learner")
@@ -366,8 +396,7 @@ class AIPW(_Model):
         if getattr(self._learner, "_wants_frame", False) and self._log.exog is not None:
             filled = missing_exog == "fill"
             self._frame = self._log.exog_frame(None if filled else as_frame(exog, "exog"))
-        first = "a back-filled start" if backfill else f"start={start}"
-        self._notes.append(f"Predictions: {self._learner}, with {first}.")
+        self._notes.append(describe_predictions(self._learner, start))
 
     def _predictions(self) -> FloatArray | None:
         # Kept, so that another contrast or covariance does not run the learner again.

@@ -45,8 +45,13 @@ def read_log(
     rng: Seed,
     design_exog: Any,
     missing_exog: str = "raise",
+    partial: bool = False,
 ) -> Log:
-    """Check the arguments of a model and gather them."""
+    """Check the arguments of a model and gather them.
+
+    A ``partial`` log is one chunk of many: it may lack any outcome or weight, and its weights
+    keep their scale.
+    """
     if missing not in ("raise", "drop"):
         raise ValueError(f"missing must be 'raise' or 'drop', not {missing!r}.")
     if missing_exog not in ("raise", "fill"):
@@ -81,8 +86,10 @@ def read_log(
         raise ValueError("endog has no rows.")
 
     y, kept = _read_outcome(endog, index, missing)
+    if not (partial or kept.any()):
+        raise ValueError("endog is missing in every row, so there is nothing to analyse.")
     arm = as_series(arm, "arm")
-    labels = _read_arms(arm, design.arms if arms is None and design is not None else arms, design)
+    labels = read_arms(arm, design.arms if arms is None and design is not None else arms, design)
     codes = arm_codes(arm, labels, index)
     rows = np.random.default_rng(rng).permutation(len(y)) if shuffle else _time_order(order, index)
 
@@ -126,7 +133,7 @@ def read_log(
         starts,
         labels,
         grouped,
-        weights=take(_read_weights(weights, index, kept)),
+        weights=take(_read_weights(weights, index, kept, partial)),
         exog=covariates,
         probabilities=take(table),
         predictions=take(predictions),
@@ -144,8 +151,6 @@ def _read_outcome(endog: Any, index: pd.Index, missing: str) -> tuple[FloatArray
     kept = ~np.isnan(y) if missing == "drop" else np.ones(len(y), dtype=bool)
     remedy = "Correct it; missing='drop' leaves out units whose outcome is missing."
     require_finite(_blank_dropped(y, kept), "endog", index, remedy)
-    if not kept.any():
-        raise ValueError("endog is missing in every row, so there is nothing to analyse.")
     return y, kept
 
 
@@ -154,7 +159,7 @@ def _blank_dropped(values: FloatArray, kept: BoolArray) -> FloatArray:
     return values if kept.all() else np.where(kept, values, 0.0)
 
 
-def _read_arms(arm: pd.Series, declared: Any, design: Any) -> tuple[Hashable, ...]:
+def read_arms(arm: pd.Series, declared: Any, design: Any) -> tuple[Hashable, ...]:
     if isinstance(declared, str | set | frozenset) or np.isscalar(declared):
         raise TypeError(f"arms must list the arms in order, not {declared!r}.")
     if declared is None and isinstance(arm.dtype, pd.CategoricalDtype):
@@ -182,7 +187,9 @@ def _read_arms(arm: pd.Series, declared: Any, design: Any) -> tuple[Hashable, ..
     return labels
 
 
-def _read_weights(weights: Any, index: pd.Index, kept: BoolArray) -> FloatArray | None:
+def _read_weights(
+    weights: Any, index: pd.Index, kept: BoolArray, partial: bool
+) -> FloatArray | None:
     if weights is None:
         return None
     values = _blank_dropped(as_floats(as_series(weights, "weights"), "weights", index), kept)
@@ -192,6 +199,8 @@ def _read_weights(weights: Any, index: pd.Index, kept: BoolArray) -> FloatArray 
         raise ValueError(
             f"weights is {values[row]:g} at {name_row(index, row)}. Weights cannot be negative."
         )
+    if partial:
+        return values
     if not values.any():
         raise ValueError("weights is 0 for every unit with an outcome. Some must be positive.")
     # Only ratios matter. Scaling by a power of two is exact and keeps squares in range.

@@ -1,0 +1,329 @@
+"""The streaming estimators."""
+
+import inspect
+import uuid
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._input import as_frame
+from adaptrand.inference._contrasts import read_contrasts
+from adaptrand.inference._facts import Facts
+from adaptrand.inference._guards.sample import check_group_count
+from adaptrand.inference._models import AIPW, IPW, describe_predictions, describe_units, read_start
+from adaptrand.inference._pipeline import COV_TYPES, check_cov_type
+from adaptrand.inference._propensity import read_propensity
+from adaptrand.inference._reading import read_arms
+from adaptrand.inference._results import Results
+from adaptrand.inference._streaming.encoding import ChunkColumns, names_used
+from adaptrand.inference._streaming.progress import Progress
+from adaptrand.inference._streaming.reader import LABELS_REMEDY, Reader, read_names
+from adaptrand.inference._streaming.tally import Tally
+from adaptrand.learners import resolve
+from adaptrand.learners._base import ResumableLearner
+
+
+class _Stream:
+    _in_memory: ClassVar[type[IPW] | type[AIPW]]
+
+    def __init__(
+        self,
+        formula: str,
+        arms: Sequence[Hashable],
+        missing: str,
+        columns: Mapping[str, Any],
+        learner: Any = None,
+        start: float | str = "backfill",
+    ) -> None:
+        for name, value in {**columns, "arms": arms}.items():
+            if value is None and name in ("arm", "propensity", "arms"):
+                raise TypeError(f"{name} is required, but it is None.")
+        if missing not in ("raise", "drop"):
+            raise ValueError(f"missing must be 'raise' or 'drop', not {missing!r}.")
+        columns = {name: read_names(value, name) for name, value in columns.items()}
+        read_start(start, learner, columns["predictions"])
+        has_covariates = ChunkColumns(formula, pd.DataFrame(), {}).has_covariates
+        if has_covariates and self._in_memory is IPW:
+            raise ValueError(
+                f"IPW would not use the covariates in {formula!r}. "
+                "Write '~ 1', or use AIPW to adjust for them."
+            )
+        if self._in_memory is AIPW and columns["predictions"] is None:
+            learner = resolve(learner, has_covariates)
+            if not isinstance(learner, ResumableLearner):
+                raise TypeError(
+                    f"The learner ({learner}) needs every earlier row, which a stream does not "
+                    "keep. Use 'mean' or 'linear', or log its predictions and pass predictions=."
+                )
+        labels = read_arms(pd.Series(), arms, None)
+        self._reader = Reader(formula, columns, labels, missing, names_used(formula, _caller()))
+        tally = Tally(len(labels), columns["groups"] is not None, columns["weights"] is not None)
+        self._progress, self._start = Progress(tally, learner), start
+        # One for each stream whose rows are here, so that none is counted twice.
+        self._sources: frozenset[int] = frozenset()
+
+    @property
+    def arms(self) -> tuple[Hashable, ...]:
+        """The arms, in the order that contrast vectors follow."""
+        return self._reader.arms
+
+    def update(self, chunk: Any) -> Self:
+        """Add the next rows. After an error the stream is as it was.
+
+        Parameters
+        ----------
+        chunk : DataFrame
+            Any number of rows, in their order of assignment. Its index is not used: errors count
+            rows from 0 over the whole stream.
+
+        Returns
+        -------
+        self
+        """
+        if hasattr(type(chunk), "to_delayed"):
+            raise TypeError("Pass a Dask DataFrame to IPW.from_formula or AIPW.from_formula.")
+        chunk = as_frame(chunk, "chunk")
+        if len(chunk) == 0:
+            return self
+        log, reader = self._reader.read(chunk)
+        progress = self._progress.copy()
+        progress.push(log)
+        sources = self._sources or frozenset([uuid.uuid4().int])
+        self._reader, self._progress, self._sources = reader, progress, sources
+        return self
+
+    def merge(self, other: Self) -> Self:
+        """Add the rows of another stream, which is left as it was.
+
+        Parameters
+        ----------
+        other : stream
+            One with the same settings and other units. With ``groups``, its labels must all lie
+            on one side of this stream's; a group split at the boundary is joined.
+
+        Returns
+        -------
+        self
+        """
+        self._check_mergeable(other)
+        if not other._sources:
+            return self
+        early, late = (other, self) if self._follows(other) else (self, other)
+        progress = early._progress.copy()
+        progress.extend(late._progress)
+        ranges = [s._reader.labels for s in (early, late) if s._reader.labels]
+        # The encoding goes with the learner that carries on.
+        carries_on = early if late._progress.open is None and early._sources else late
+        reader = replace(
+            carries_on._reader,
+            next_row=self._reader.next_row + other._reader.next_row,
+            labels=(ranges[0][0], ranges[-1][1]) if ranges else None,
+        )
+        sources = self._sources | other._sources
+        self._reader, self._progress, self._sources = reader, progress, sources
+        return self
+
+    def _settings(self) -> dict[str, Any]:
+        reader = self._reader
+        return {
+            "formula": reader.formula,
+            "arms": reader.arms,
+            **reader.columns,
+            "missing": reader.missing,
+            "learner": self._progress.learner,
+            "start": self._start,
+        }
+
+    def _check_mergeable(self, other: Self) -> None:
+        if type(other) is not type(self):
+            raise TypeError(f"other must be a {type(self).__name__}, not {type(other).__name__}.")
+        if other is self or self._sources & other._sources:
+            raise ValueError(
+                "These streams share rows, which would count twice: one is the other, a copy of "
+                "it, or already merged into it. Give each part of the data a new stream."
+            )
+        ours, theirs = self._settings(), other._settings()
+        if self._sources and other._sources:
+            for name, value in self._reader.context.items():
+                if isinstance(value, Real | str):
+                    key = f"the formula's {name}"
+                    ours[key], theirs[key] = value, other._reader.context.get(name)
+        for name, value in ours.items():
+            if value != theirs[name]:
+                raise ValueError(
+                    f"Only streams with the same settings can be merged, but {name} is "
+                    f"{value!r} in one and {theirs[name]!r} in the other."
+                )
+
+    def _follows(self, other: Self) -> bool:
+        ours, theirs = self._reader.labels, other._reader.labels
+        if ours is None or theirs is None:
+            return False
+        try:
+            if ours[1] <= theirs[0] or theirs[1] <= ours[0]:
+                return not ours[1] <= theirs[0]
+        except TypeError:
+            pass
+        raise ValueError(
+            f"groups runs from {ours[0]!r} to {ours[1]!r} in one part and from {theirs[0]!r} to "
+            f"{theirs[1]!r} in another, so a group may be scattered over both. {LABELS_REMEDY} "
+            "Merge neighbouring parts first."
+        )
+
+    def fit(
+        self,
+        contrast: Any = None,
+        *,
+        reference: Hashable | None = None,
+        cov_type: str | None = None,
+        use_t: bool = False,
+    ) -> Results:
+        """Estimate contrasts from the rows so far. The stream can then go on.
+
+        Parameters
+        ----------
+        contrast, reference, cov_type, use_t
+            As in :meth:`IPW.fit`. ``"within"`` needs ``groups``, and the ``-b`` covariances
+            cannot go with ``weights``.
+
+        Returns
+        -------
+        Results
+            Without what needs the units: scores, predictions, diagnostics and ``conf_seq``.
+        """
+        cov_type = self._in_memory._default_cov_type if cov_type is None else cov_type
+        check_cov_type(cov_type)
+        contrasts = read_contrasts(contrast, reference, self.arms)
+        progress = self._progress
+        tally = progress.finish(self._start)
+        estimate = tally.estimate(cov_type)
+        if isinstance(constant := self._reader.columns["propensity"], float):
+            # No one chunk need have held enough arms to show that the constant is too large.
+            seen = np.flatnonzero(tally.counts + progress.dropped)
+            read_propensity(constant, seen, self.arms, pd.Index(seen), seen >= 0)
+        dropped = progress.dropped if progress.dropped.any() else None
+        progress.sample.check(dropped, order_matters=progress.learner is not None)
+        results = Results(estimate, contrasts, self._facts(tally, cov_type, dropped), use_t=use_t)
+        if not use_t and cov_type != "within":
+            check_group_count(tally.n_groups, tally.grouped)
+        return results
+
+    def _facts(self, tally: Tally, cov_type: str, dropped: Any) -> Facts:
+        learner, n_parts = self._progress.learner, self._progress.n_parts
+        notes = [f"Covariance: {COV_TYPES[cov_type]}."]
+        if self._in_memory is AIPW:
+            notes.append(describe_predictions(learner, self._start))
+        if learner is not None and n_parts > 1:
+            notes.append(
+                f"The learner restarted in each of {n_parts} parts. That adds no bias, but the "
+                "estimate depends on where the data were cut."
+            )
+        population, about_units = describe_units(
+            self.arms,
+            dropped,
+            tally.n_units - int(tally.counts.sum()) if tally.weighted else None,
+            tally.least_offered if np.isfinite(tally.least_offered) else None,
+        )
+        return Facts(
+            estimator=self._in_memory.__name__,
+            outcome=self._reader.outcome,
+            arms=self.arms,
+            arm_counts=tuple(tally.counts.tolist()),
+            ngroups=tally.n_groups,
+            cov_type=cov_type,
+            min_propensity=float(tally.least_received),
+            population=population,
+            notes=(*notes, *about_units),
+            backfilled=learner is not None and self._start == "backfill",
+        )
+
+
+def _caller() -> dict[str, Any]:
+    """The names in scope where the user called this package."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("adaptrand."):
+        frame = frame.f_back
+    return {**frame.f_globals, **frame.f_locals} if frame else {}
+
+
+class StreamingIPW(_Stream):
+    """:class:`IPW` for a log that is read in chunks, in memory that does not grow with it.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome, as in ``"y ~ 1"``.
+    arm, propensity, weights, missing
+        As in :meth:`IPW.from_formula`, with strings naming each chunk's columns. A design
+        cannot be replayed on a stream.
+    arms : sequence
+        Every arm, in order. The first is the reference.
+    groups : str, optional
+        A column of labels that never decrease. A group may straddle chunks.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> stream = ar.StreamingIPW("y ~ 1", arm="arm", propensity=0.5, arms=["a", "b"])
+    >>> for y in ([1.0, 4.0], [2.0, 5.0]):
+    ...     _ = stream.update({"y": y, "arm": ["a", "b"]})
+    >>> stream.fit(use_t=True).params.round(6).to_dict()
+    {'b vs a': 3.0}
+    """
+
+    _in_memory = IPW
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        arm: str,
+        propensity: Any,
+        arms: Sequence[Hashable],
+        groups: str | None = None,
+        weights: str | None = None,
+        missing: str = "raise",
+    ) -> None:
+        columns = {"arm": arm, "propensity": propensity, "groups": groups, "weights": weights}
+        super().__init__(formula, arms, missing, {**columns, "predictions": None})
+
+
+class StreamingAIPW(_Stream):
+    """:class:`AIPW` for a log that is read in chunks, in memory that does not grow with it.
+
+    Parameters
+    ----------
+    formula : str
+        As in ``"y ~ age + sex"``. The first chunk, with its categorical dtypes, fixes the
+        levels, centres and knots. A new level in a later chunk is an error.
+    arm, propensity, arms, groups, weights, missing
+        As in :class:`StreamingIPW`.
+    learner : {"linear", "mean"}, Linear or RunningMean, optional
+        As in :class:`AIPW`. Other learners need the earlier rows, and are refused.
+    predictions, start
+        As in :class:`AIPW`. After ``merge``, ``start`` serves the first group of each part.
+    """
+
+    _in_memory = AIPW
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        arm: str,
+        propensity: Any,
+        arms: Sequence[Hashable],
+        learner: Any = None,
+        predictions: Any = None,
+        start: float | str = "backfill",
+        groups: str | None = None,
+        weights: str | None = None,
+        missing: str = "raise",
+    ) -> None:
+        columns = {"arm": arm, "propensity": propensity, "groups": groups, "weights": weights}
+        columns["predictions"] = predictions
+        super().__init__(formula, arms, missing, columns, learner, start)
