@@ -148,7 +148,8 @@ def test_merged_backfill_is_unbiased_over_all_paths(groups):
     def merged(trial):
         df = trial.assign(g=groups)
         a, b, c = (streamed("AIPW", "y ~ 1", df.iloc[i : i + 2], **options) for i in (0, 2, 4))
-        return a.merge(b).merge(c).fit("means").params
+        # params would be NaN on the paths that leave an arm empty.
+        return a.merge(b).merge(c).fit()._estimate.means
 
     np.testing.assert_allclose(paths.expect(merged), pd.DataFrame(outcomes).mean(), rtol=1e-13)
 
@@ -214,3 +215,16 @@ def test_the_state_does_not_grow(groups):
     for i in range(20):
         stream.update(df.assign(g=df["g"] + i * len(df)))
         assert len(pickle.dumps(stream)) < 1.2e6
+
+
+@pytest.mark.parametrize(
+    "relabel",
+    [lambda g: g.map("b{:04d}".format), lambda g: pd.to_datetime(g, unit="D"), pd.Categorical],
+)
+def test_labels_of_other_types(relabel):
+    df = simulated()
+    df["g"] = relabel(df["g"])
+    stream = ar.StreamingIPW("y ~ 1", **BASE, groups="g")
+    for first, end in pairwise(CUTS):
+        stream.merge(streamed("IPW", "y ~ 1", df.iloc[first:end], groups="g"))
+    assert_same(stream.fit(), ar.IPW.from_formula("y ~ 1", df, **BASE, groups="g").fit())

@@ -124,5 +124,5 @@ class Tally:
             raise ValueError(self.within_refusal)
         cov = np.diag(np.append(self.within_squares / moments.weight**2, 0.0))
         df = int(self.within_sizes.sum()) - self.n_groups * moments.n_arms
-        arm_df = self.within_sizes - 1.0 if self.n_groups == 1 else None
+        arm_df = (self.within_sizes - 1).astype(float) if self.n_groups == 1 else None
         return Estimate(moments.mean(), cov, df, True, moments.magnitude(), arm_df)
