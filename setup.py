@@ -1,5 +1,6 @@
 """Builds the C kernels. All metadata is in pyproject.toml."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -19,8 +20,10 @@ KERNELS = {
 FLAGS = (
     ["/O2", "/std:c11", "/fp:precise"]
     if sys.platform == "win32"
-    else ["-O3", "-std=c11", "-ffp-contract=off", "-Wall", "-Wextra"]
+    else ["-O3", "-g0", "-std=c11", "-ffp-contract=off", "-Wall", "-Wextra"]
 )
+# Flags that must come last to take effect, as for a sanitizer build.
+FLAGS += os.environ.get("ADAPTRAND_CFLAGS", "").split()
 
 extensions = [
     Extension(
@@ -33,4 +36,7 @@ extensions = [
     for name, files in KERNELS.items()
 ]
 
-setup(ext_modules=cythonize(extensions, build_dir="build/cython", language_level=3))
+setup(
+    ext_modules=cythonize(extensions, build_dir="build/cython", language_level=3),
+    options={"build_ext": {"parallel": os.cpu_count()}},
+)

@@ -3,8 +3,31 @@
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
+#ifdef __SSE2__
+#include <emmintrin.h>
+#endif
 
 #include "select.h"
+
+enum { LANES = 16, MOST_INSERTED = 12 };
+
+/* Leaves the smaller of each pair in `held` and the larger in `next`. */
+static inline void order_pairs(double *restrict held, double *restrict next)
+{
+#ifdef __SSE2__ /* compilers turn the portable form into slower blends */
+    for (size_t lane = 0; lane < LANES; lane += 2) {
+        __m128d a = _mm_loadu_pd(held + lane), b = _mm_loadu_pd(next + lane);
+        _mm_storeu_pd(held + lane, _mm_min_pd(a, b));
+        _mm_storeu_pd(next + lane, _mm_max_pd(a, b));
+    }
+#else
+    for (size_t lane = 0; lane < LANES; lane++) {
+        double a = held[lane], b = next[lane];
+        held[lane] = a < b ? a : b;
+        next[lane] = a < b ? b : a;
+    }
+#endif
+}
 
 static void score(const ar_listed *list, const double *offset, double *restrict imbalance)
 {
@@ -17,15 +40,35 @@ static void score(const ar_listed *list, const double *offset, double *restrict 
 }
 
 /* Doubles that are not negative sort as their bits do. */
-static double first_cut(const ar_listed *list, const double *imbalance, uint64_t *keys)
+static double cut_by_selection(const ar_listed *list, const double *imbalance, uint64_t *keys)
 {
-    if (!list->best)
-        return list->threshold;
     double cut;
     memcpy(keys, imbalance, list->size * sizeof(double));
     ar_select(keys, list->size, list->best - 1);
     memcpy(&cut, keys + list->best - 1, sizeof cut);
     return cut;
+}
+
+/* The same cuts for LANES histories at once. Insertion has no branches, so it vectorises. */
+static void cuts_by_insertion(const ar_listed *list, const double *offsets, double *cuts)
+{
+    double least[MOST_INSERTED][LANES];
+    for (size_t k = 0; k < list->best; k++)
+        for (size_t lane = 0; lane < LANES; lane++)
+            least[k][lane] = INFINITY;
+    for (size_t a = 0; a < list->size; a++) {
+        double value[LANES] = {0};
+        for (size_t j = 0; j < list->dim; j++) {
+            double sum = list->sums[j * list->size + a];
+            for (size_t lane = 0; lane < LANES; lane++) {
+                double x = sum + offsets[lane * list->dim + j];
+                value[lane] += x * x;
+            }
+        }
+        for (size_t k = 0; k < list->best; k++)
+            order_pairs(least[k], value);
+    }
+    memcpy(cuts, least[list->best - 1], sizeof least[0]);
 }
 
 /* Lists the accepted assignments, and counts them in each cell (unit, arm). */
@@ -75,10 +118,19 @@ int ar_listed_accept(const ar_listed *list, const double *offsets, size_t paths,
     uint64_t *keys = malloc(list->size * sizeof(uint64_t));
     int32_t *counts = malloc(cells * sizeof(int32_t));
     int ok = imbalance && keys && counts;
+    size_t in_lanes = list->best && list->best <= MOST_INSERTED ? paths - paths % LANES : 0;
+    double cuts[LANES] = {0};
     for (size_t path = 0; ok && path < paths; path++) {
         int32_t *chosen = accepted + path * list->size;
         score(list, offsets + path * list->dim, imbalance);
-        double cut = first_cut(list, imbalance, keys);
+        double cut = list->threshold;
+        if (path < in_lanes) {
+            if (path % LANES == 0)
+                cuts_by_insertion(list, offsets + path * list->dim, cuts);
+            cut = cuts[path % LANES];
+        } else if (list->best) {
+            cut = cut_by_selection(list, imbalance, keys);
+        }
         size_t found = tally(list, imbalance, ar_with_ties(cut), chosen, counts);
         double widened = widened_cut(list, imbalance, counts);
         if (widened >= 0)
@@ -91,4 +143,17 @@ int ar_listed_accept(const ar_listed *list, const double *offsets, size_t paths,
     free(keys);
     free(counts);
     return ok ? 0 : -1;
+}
+
+void ar_add_to_arms(const ptrdiff_t *arm, const double *x, size_t paths, size_t units, size_t arms,
+                    size_t width, double *sums, ptrdiff_t *counts)
+{
+    for (size_t path = 0; path < paths; path++) {
+        for (size_t i = 0; i < units; i++) {
+            size_t cell = path * arms + (size_t)arm[path * units + i];
+            counts[cell]++;
+            for (size_t j = 0; j < width; j++)
+                sums[cell * width + j] += x[i * width + j];
+        }
+    }
 }

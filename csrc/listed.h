@@ -25,4 +25,8 @@ typedef struct {
 int ar_listed_accept(const ar_listed *list, const double *offsets, size_t paths, int32_t *accepted,
                      int32_t *n_accepted, double *marginals);
 
+/* Adds each unit's x[units][width] to sums[path][arms][width], by its arm[path][units]. */
+void ar_add_to_arms(const ptrdiff_t *arm, const double *x, size_t paths, size_t units, size_t arms,
+                    size_t width, double *sums, ptrdiff_t *counts);
+
 #endif

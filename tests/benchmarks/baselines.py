@@ -58,3 +58,58 @@ def itertools_product(x, past, accept):
     distance = ((assignments @ w + carry) ** 2).sum(axis=1)
     k = int(np.ceil(accept * len(distance)))
     return assignments[distance <= np.partition(distance, k - 1)[k - 1]].mean(axis=0)
+
+
+def vectorised_study(x, y, replications, rng, best=7, size=8):
+    """Section 6.2 of the paper, with each step done for all replications at once.
+
+    Returns the IPW estimates and their standard errors.
+    """
+    chosen = np.array(list(combinations(range(size), size // 2)))
+    treated = np.zeros((len(chosen), size))
+    np.put_along_axis(treated, chosen, 1, axis=1)
+    signs, every = 2 * treated - 1, np.arange(replications)
+    cells = np.hstack([treated, 1 - treated]).T.astype(bool)
+    carry, scores = np.zeros(replications), []
+    for xs, ys in zip(x.reshape(-1, size), y.reshape(-1, size), strict=True):
+        # With one covariate the distance orders assignments as the squared difference does.
+        sums = signs @ xs
+        distance = (carry[:, None] + sums) ** 2
+        cut = np.partition(distance, best - 1, axis=1)[:, best - 1]
+        accepted = distance <= cut[:, None] * (1 + 1e-9)
+        counts = accepted @ np.column_stack([treated, np.ones(len(treated))])
+        stuck = np.flatnonzero((counts[:, :-1] % counts[:, -1:] == 0).any(axis=1))
+        if len(stuck):
+            rows = distance[stuck]
+            needed = np.max([rows[:, cell].min(axis=1) for cell in cells], axis=0)
+            accepted[stuck] = rows <= needed[:, None] * (1 + 1e-9)
+            counts[stuck] = accepted[stuck] @ np.column_stack([treated, np.ones(len(treated))])
+        p = counts[:, :-1] / counts[:, -1:]
+        which = (rng.random(replications) * counts[:, -1]).astype(int)
+        first = np.cumsum(counts[:, -1]).astype(int) - counts[:, -1].astype(int)
+        drawn = np.flatnonzero(accepted)[first + which] - every * len(treated)
+        carry += sums[drawn]
+        scores.append((treated[drawn] / p - (1 - treated[drawn]) / (1 - p)) @ ys / size)
+    return np.mean(scores, axis=0), np.std(scores, axis=0, ddof=1) / np.sqrt(len(scores))
+
+
+def plain_study(x, y, replications, rng, best=7, size=8):
+    """The same study, vectorised over replications as the rule reads, with no shortcuts."""
+    chosen = np.array(list(combinations(range(size), size // 2)))
+    treated = np.zeros((len(chosen), size))
+    np.put_along_axis(treated, chosen, 1, axis=1)
+    cells = np.hstack([treated, 1 - treated]).T.astype(bool)
+    carry, scores = np.zeros(replications), []
+    for end in range(size, len(x) + 1, size):
+        block = slice(end - size, end)
+        sums = (2 * treated - 1) @ x[block]
+        distance = (carry[:, None] + sums) ** 2 / (end * x[:end].var(ddof=1))
+        needed = np.max([distance[:, cell].min(axis=1) for cell in cells], axis=0)
+        cut = np.maximum(np.sort(distance, axis=1)[:, best - 1], needed)
+        accepted = distance <= (cut + 1e-9 * np.maximum(cut, 1e-3))[:, None]
+        p = accepted @ treated / accepted.sum(axis=1, keepdims=True)
+        which = rng.random(replications) * accepted.sum(axis=1)
+        drawn = (accepted.cumsum(axis=1) > which[:, None]).argmax(axis=1)
+        carry += sums[drawn]
+        scores.append((treated[drawn] / p - (1 - treated[drawn]) / (1 - p)) @ y[block] / size)
+    return np.mean(scores, axis=0), np.std(scores, axis=0, ddof=1) / np.sqrt(len(scores))

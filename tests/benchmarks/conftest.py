@@ -3,7 +3,8 @@ import os
 import pytest
 from threadpoolctl import threadpool_limits
 
-from tests.benchmarks.figures import write_row
+import adaptrand as ar
+from tests.benchmarks.figures import Elapsed, write_row
 
 _TIMES = {}
 _ROWS = []
@@ -11,8 +12,10 @@ _ROWS = []
 
 @pytest.fixture(autouse=True)
 def one_thread():
+    ar.set_num_threads(1)
     with threadpool_limits(1):
         yield
+    ar.set_num_threads(None)
 
 
 @pytest.fixture
@@ -35,9 +38,11 @@ def compare(benchmark, report):
         benchmark.group = f"{comparison.job}, against {comparison.baseline}"
         benchmark.name = side
         job = getattr(comparison, side)()
-        result = benchmark.pedantic(job, rounds=comparison.rounds[side == "theirs"])
-        times = _TIMES.setdefault(comparison, {})
-        times[side] = benchmark.stats.stats.min
+        results = []
+        rounds = comparison.rounds[side == "theirs"]
+        benchmark.pedantic(lambda: results.append(job()), rounds=rounds)
+        result, times = results[-1], _TIMES.setdefault(comparison, {})
+        times[side] = min(results) if isinstance(result, Elapsed) else benchmark.stats.stats.min
         if len(times) == 2:
             report(comparison.table, comparison.row(**times))
         return result

@@ -22,7 +22,7 @@ del NAMES["Custom"]
 
 @both_sides(
     Comparison(
-        "designs",
+        "growth",
         f"`{design}`, 5,000 units",
         partial(assign, name, 5000),
         "500 units",

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from adaptrand._typing import FloatArray
+from adaptrand._typing import FloatArray, IntArray
 
 def with_ties(cut: float) -> float: ...
 def accept(
@@ -12,3 +12,4 @@ def accept(
     best: int,
     threshold: float,
 ) -> tuple[NDArray[np.int32], NDArray[np.int32], FloatArray]: ...
+def add_to_arms(arm: IntArray, x: FloatArray, sums: FloatArray, counts: IntArray) -> None: ...

@@ -1,6 +1,7 @@
 # cython: boundscheck=False, wraparound=False
 """The acceptance rule on a short list of assignments. See csrc/listed.h."""
 
+from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int32_t
 
 import numpy as np
@@ -16,6 +17,8 @@ cdef extern from "listed.h" nogil:
 
     double ar_with_ties(double cut)
     int ar_listed_accept(const ar_listed *, const double *, size_t, int32_t *, int32_t *, double *)
+    void ar_add_to_arms(const ptrdiff_t *, const double *, size_t, size_t, size_t, size_t,
+                        double *, ptrdiff_t *)
 
 
 def with_ties(double cut):
@@ -39,3 +42,9 @@ def accept(const int32_t[:, ::1] arm, size_t arms, const double[:, ::1] sums,
     if failed:
         raise MemoryError("Out of memory while scoring a block's assignments.")
     return accepted.base, n_accepted.base, marginals.base
+
+
+def add_to_arms(const ptrdiff_t[:, ::1] arm, const double[:, ::1] x, double[:, :, ::1] sums,
+                ptrdiff_t[:, ::1] counts):
+    ar_add_to_arms(&arm[0, 0], &x[0, 0], arm.shape[0], arm.shape[1], sums.shape[1], x.shape[1],
+                   &sums[0, 0, 0], &counts[0, 0])

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from adaptrand._input import plain
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand.designs._protocol import Step, choose
+from adaptrand.designs._protocol import Step
 from adaptrand.exceptions import BlockTooLargeError, ImpossibleAssignmentError
 
 Counts = tuple[int, ...]
@@ -85,7 +85,8 @@ def all_assignments(counts: Counts) -> NDArray[np.int32]:
 
 
 def choose_rounding(size: int, ratio: tuple[float, ...], uniforms: FloatArray) -> IntArray:
-    return choose(np.array([weight for _, weight in roundings(size, ratio)]), uniforms)
+    ends = np.cumsum([weight for _, weight in roundings(size, ratio)])
+    return ends[:-1].searchsorted(uniforms, side="right")
 
 
 def shuffled_arms(ratio: tuple[float, ...], rounding: IntArray, uniforms: FloatArray) -> IntArray:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from adaptrand._kernels.listed import add_to_arms
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs._covariates import numeric_features
 from adaptrand.designs._protocol import State, widen
@@ -18,6 +19,8 @@ from adaptrand.designs._protocol import State, widen
 # Directions weaker than this, on the correlation scale, count as collinear.
 _RANK_TOLERANCE = 1e-6
 _CONSTANT_TOLERANCE = 4 * np.finfo(float).eps
+# The root is compressed only once it has this many rows more than it needs.
+_SPARE_ROWS = 64
 
 
 class Whitened(NamedTuple):
@@ -92,18 +95,18 @@ def terms_and_offsets(
     """Terms (units x arms x dim) and offsets (paths x dim), for these arm totals so far."""
     contrasts = _contrasts(totals)
     terms = contrasts[None, :, :, None] * whitened.block[:, None, None, :]
-    offsets = np.tensordot(whitened.carried[paths], contrasts, axes=(1, 0)).transpose(0, 2, 1)
+    carried = whitened.carried.take(paths, axis=0)
+    offsets = sum(row[:, None] * carried[:, z, None] for z, row in enumerate(contrasts))
     return (
         np.ascontiguousarray(terms.reshape(*terms.shape[:2], -1)),
-        np.ascontiguousarray(offsets.reshape(len(paths), -1)),
+        np.ascontiguousarray(offsets).reshape(len(paths), -1),
     )
 
 
 def advance(state: State, block: FloatArray, arm: IntArray) -> None:
     mean, root = _with_block(state, block)
-    state.shared["mean"], state.shared["root"] = mean, np.asarray(np.linalg.qr(root, mode="r"))
-    with_ones = np.column_stack([block, np.ones(len(block))])
-    for z in range(state.paths["counts"].shape[1]):
-        added = (arm == z).astype(float) @ with_ones
-        state.paths["sums"][:, z] += added[:, :-1]
-        state.paths["counts"][:, z] += added[:, -1].astype(np.intp)
+    if len(root) > root.shape[1] + _SPARE_ROWS:
+        root = np.asarray(np.linalg.qr(root, mode="r"))
+    state.shared["mean"], state.shared["root"] = mean, root
+    arm, block = np.ascontiguousarray(arm, dtype=np.intp), np.ascontiguousarray(block)
+    add_to_arms(arm, block, state.paths["sums"], state.paths["counts"])

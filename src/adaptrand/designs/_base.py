@@ -150,9 +150,14 @@ class Design(ABC):
         return run.marginals[0], None if run.group is None else self._group_labels(units, run)
 
     def _run(
-        self, state: State, steps: Sequence[Step], uniforms: Uniforms, outcomes: FloatArray | None
+        self,
+        state: State,
+        steps: Sequence[Step],
+        uniforms: Uniforms,
+        outcomes: FloatArray | None,
+        progress: bool | None = None,
     ) -> Histories:
-        return walk(self, state, steps, lambda s, step: self._draw(s, step, uniforms), outcomes)
+        return walk(self, state, steps, lambda s, t: self._draw(s, t, uniforms), outcomes, progress)
 
     def _require_outcomes(self, steps: Sequence[Step], table: Any, wanted: str) -> None:
         if self._needs_outcomes and table is None and len(steps) > 1:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from adaptrand._progress import ProgressBar
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs._protocol import Draw, Histories, State, Step
 from adaptrand.exceptions import TooManyPathsError
@@ -20,13 +21,16 @@ def walk(
     steps: Sequence[Step],
     decide: Callable[[State, Step], Draw],
     outcomes: FloatArray | None,
+    progress: bool | None = None,
 ) -> Histories:
     """Take each step as ``decide`` says. ``outcomes`` is units x arms, seen after each step."""
     record = _Record(design, steps, state.n_paths)
-    for step in steps:
-        draw = decide(state, step)
-        record.add(step, draw)
-        _take(design, state, step, draw, outcomes)
+    with ProgressBar(len(steps), type(design).__name__, "step", progress) as bar:
+        for step in steps:
+            draw = decide(state, step)
+            record.add(step, draw)
+            _take(design, state, step, draw, outcomes)
+            bar.update()
     return record.histories()
 
 

@@ -16,7 +16,8 @@ class Estimate:
     """The K arm means, the covariance of those means (V / T) and the degrees of freedom.
 
     ``parts`` may have one more entry than there are arms: a level that is added to every arm.
-    Keeping it apart lets contrasts cancel it exactly.
+    Keeping it apart lets contrasts cancel it exactly. ``contrast`` and ``contrast_cov`` also take
+    arrays with a leading axis of replications.
     """
 
     parts: FloatArray
@@ -40,18 +41,18 @@ class Estimate:
         return np.concatenate((matrix, matrix.sum(axis=1, keepdims=True)), axis=1)
 
     def contrast(self, matrix: FloatArray) -> FloatArray:
-        return self._loadings(matrix) @ self.parts
+        return self.parts @ self._loadings(matrix).T
 
     def contrast_cov(self, matrix: FloatArray) -> FloatArray:
         """C V C' / T, with a variance that is only rounding error set to exactly 0."""
         loadings = self._loadings(matrix)
         cov = loadings @ self.parts_cov @ loadings.T
-        sizes = np.abs(loadings)
-        floor = _CANCELLATION * (sizes @ np.sqrt(self.parts_cov.diagonal())) ** 2
+        sizes = np.abs(loadings).T
+        floor = _CANCELLATION * (np.sqrt(self.parts_cov.diagonal(0, -2, -1)) @ sizes) ** 2
         if self.magnitude is not None:
-            floor += (_ROUNDING * (sizes @ self.magnitude)) ** 2
-        real = cov.diagonal() > floor
-        return np.where(real & real[:, None], (cov + cov.T) / 2, 0.0)
+            floor += (_ROUNDING * (self.magnitude @ sizes)) ** 2
+        real = cov.diagonal(0, -2, -1) > floor
+        return np.where(real[..., None, :] & real[..., None], (cov + cov.swapaxes(-1, -2)) / 2, 0.0)
 
     def contrast_df(self, matrix: FloatArray) -> FloatArray:
         """The degrees of freedom of each contrast."""

@@ -395,7 +395,8 @@ def _warn_of_zero_variance(cov: FloatArray, names: list[str]) -> None:
         more = f" and {len(zero) - 5} more" if len(zero) > 5 else ""
         warn(
             f"The variance estimate is 0 for {zero[:5]}{more}, so there is no p-value or "
-            "interval. The scores do not vary: check the outcome, or pool arms with no events.",
+            "interval. The scores do not vary: check the outcome, or pool arms with no events. "
+            "IPW also loses a variance to rounding if outcomes are far from 0: centre them.",
             ZeroVarianceWarning,
         )
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from adaptrand._progress import progress_bar
+from adaptrand._progress import ProgressBar
 from adaptrand._settings import number_in, whole_number
 from adaptrand._typing import IntArray
 from adaptrand.learners._window import Window, oldest_visible, renewal_gap
@@ -52,7 +52,7 @@ def stages(
 
 def with_progress(results: Iterable[_T], total: int, progress: bool | None) -> Iterator[_T]:
     """Pass ``results`` through, with a bar that by default appears only in a long run."""
-    with progress_bar(total, "Fitting", "fit", progress) as bar:
+    with ProgressBar(total, "Fitting", "fit", progress) as bar:
         for result in results:
             yield result
             bar.update()

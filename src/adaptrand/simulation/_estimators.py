@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -54,14 +54,18 @@ class Scored:
         """With no ``alpha``, or no variance estimate, there are only estimates."""
         matrix = contrasts.matrix
         values = np.empty((len(run.arm), len(matrix)))
-        variances = np.full_like(values, np.nan)
+        variances, fits = np.full_like(values, np.nan), {}
         for path, (log, predictions) in enumerate(self._predicted(population, run)):
             if alpha is None or (len(log.group_starts) == 2 and self.cov_type != "within"):
                 values[path] = matrix @ log.scores(predictions).mean(axis=0)
-                continue
-            fitted = estimate(log, predictions, self.cov_type)
-            values[path] = fitted.contrast(matrix)
-            variances[path] = fitted.contrast_cov(matrix).diagonal()
+            else:
+                fits[path] = estimate(log, predictions, self.cov_type)
+        if fits:
+            names = ("parts", "parts_cov", "magnitude")
+            arrays: Any = {n: np.array([getattr(fit, n) for fit in fits.values()]) for n in names}
+            stacked = replace(next(iter(fits.values())), **arrays)
+            values[list(fits)] = stacked.contrast(matrix)
+            variances[list(fits)] = stacked.contrast_cov(matrix).diagonal(0, 1, 2)
         # As in a fit, an arm that nobody received, or a variance of 0, gives no interval.
         for z in range(matrix.shape[1]):
             variances[np.ix_((run.arm != z).all(axis=1), matrix[:, z] != 0)] = np.nan

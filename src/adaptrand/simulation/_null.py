@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptrand._progress import progress_bar
+from adaptrand._progress import ProgressBar
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs._protocol import Histories
 from adaptrand.simulation._population import Population
@@ -113,7 +113,7 @@ class Null:
         if self.seed is None:
             yield population.enumerate(self.max_paths)
             return
-        with progress_bar(self.draws, "Redrawing", "draw", self.progress) as bar:
+        with ProgressBar(self.draws, "Redrawing", "draw", self.progress) as bar:
             for batch in population.batches(self.draws):
                 yield population.draw(self.seed, batch), np.ones(len(batch))
                 bar.update(len(batch))

@@ -70,7 +70,8 @@ class Population:
     def draw(self, seed: list[int], replications: range) -> Histories:
         state = self.design._begin(len(replications))
         steps = self.design._steps(state, self.units)
-        return self.design._run(state, steps, _Stream(seed, replications), self.outcomes)
+        uniforms = _Stream(seed, replications)
+        return self.design._run(state, steps, uniforms, self.outcomes, progress=False)
 
     def enumerate(self, max_paths: int) -> tuple[Histories, FloatArray]:
         state = self.design._begin(1)
@@ -91,9 +92,10 @@ class Population:
         for path, (arm, marginals) in enumerate(zip(run.arm, run.marginals, strict=True)):
             if path == 0 or regrouped[path]:
                 rows, starts = _time_order(run.order, None if group is None else group[path])
+                in_order = bool((rows[1:] > rows[:-1]).all())
                 exog = self._covariate_matrix if with_exog else None
                 exog, offsets = None if exog is None else exog[rows], rows * n_arms
-            arm = arm.take(rows)
+            arm = arm if in_order else arm.take(rows)
             received = offsets + arm
             y, propensity = self.outcomes.take(received), marginals.take(received)
             yield Log.from_arrays(y, arm, propensity, n_arms, starts, exog=exog, rows=rows)

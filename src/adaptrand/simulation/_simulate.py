@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._progress import progress_bar
+from adaptrand._progress import ProgressBar
 from adaptrand._settings import number_in, whole_number
 from adaptrand._typing import FloatArray, Seed
 from adaptrand._warn import counting_warnings
@@ -187,7 +187,7 @@ def simulate(
 
     tasks = (delayed(_replicate)(population, chosen, contrasts, alpha, seed, b) for b in batches)
     done: list[dict[str, tuple[Fits, Counter[str]]]] = []
-    with progress_bar(replications, "Simulating", "replication", progress) as bar:
+    with ProgressBar(replications, "Simulating", "replication", progress) as bar:
         for found in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
             bar.update(len(batches[len(done)]))
             done.append(found)

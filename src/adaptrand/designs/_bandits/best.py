@@ -17,6 +17,7 @@ _N_NODES = 32
 # Tails are cut where the density is e^-36 of its peak, which leaves out less than 1e-15.
 _TAIL_DROP = 36.0
 _CELLS_AT_ONCE = 4096
+_ROWS_WORTH_SORTING = 16
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)
 
 
@@ -53,9 +54,14 @@ def _in_chunks(
 ) -> FloatArray:
     shape = first.shape
     first, second = first.reshape(-1, shape[-1]), second.reshape(-1, shape[-1])
+    same: IntArray | slice = slice(None)
+    if len(first) > _ROWS_WORTH_SORTING:  # replications with binary outcomes share posteriors
+        distinct, inverse = np.unique(np.hstack([first, second]), axis=0, return_inverse=True)
+        (first, second), same = np.hsplit(distinct, 2), inverse.ravel()
     size = max(1, _CELLS_AT_ONCE // shape[-1])
     chunks = [slice(start, start + size) for start in range(0, len(first), size)]
-    return np.concatenate([_integrate(family(first[c], second[c])) for c in chunks]).reshape(shape)
+    best = np.concatenate([_integrate(family(first[c], second[c])) for c in chunks])
+    return best[same].reshape(shape)
 
 
 @cache

@@ -3,28 +3,47 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from adaptrand._kernels.enumeration import INSTRUCTION_SETS, LEAF, Split
+from adaptrand._progress import ProgressBar
+from adaptrand._threads import in_threads
 from adaptrand._typing import FloatArray
 from adaptrand.designs._allocation import Counts, divisions, n_assignments
 
 # The widest that the processor has. Results do not depend on it.
 instruction_set = INSTRUCTION_SETS[-1]
 # Pairs times dimensions in one call of the kernel: a fraction of a second at worst.
-TASK_WORK = 2**31
+TASK_WORK = 2**30
+# Below this much work in a sweep, starting threads costs more than it saves.
+THREADED_WORK = 2**28
 
 
-def halves(counts: Counts) -> Iterator[tuple[Counts, Counts]]:
-    """Each way to share the arm counts between the block's first and second half."""
+class Halves(NamedTuple):
+    """The arm counts of a block's first and second half, and their numbers of assignments."""
+
+    row_counts: Counts
+    rows: int
+    column_counts: Counts
+    columns: int
+
+
+@lru_cache(maxsize=32)
+def halves(counts: Counts) -> tuple[Halves, ...]:
+    """Each way to share the arm counts between the halves."""
+    found = []
     for first in divisions(counts, sum(counts) // 2):
-        yield first, tuple(total - taken for total, taken in zip(counts, first, strict=True))
+        second = tuple(total - taken for total, taken in zip(counts, first, strict=True))
+        found.append(Halves(first, n_assignments(first), second, n_assignments(second)))
+    return tuple(found)
 
 
 def table_bytes(counts: Counts, dim: int) -> int:
-    entries = sum(n_assignments(a) + n_assignments(b) for a, b in halves(counts))
+    entries = sum(each.rows + each.columns for each in halves(counts))
     return entries * (13 * dim + 24)
 
 
@@ -47,10 +66,11 @@ class Block:
     def __init__(self, terms: FloatArray, offset: FloatArray, counts: Counts) -> None:
         self.terms, self.offset, self.counts = terms, offset, counts
         self.size = n_assignments(counts)
-        self.splits = [
-            Split(terms, offset, first, n_assignments(first), second, n_assignments(second))
-            for first, second in halves(counts)
-        ]
+        self._pair_work = len(offset) + 5
+        self._map: Any = in_threads if self.size * self._pair_work >= THREADED_WORK else map
+        self.splits: list[Split] = list(
+            self._map(lambda each: Split(terms, offset, *each), halves(counts))
+        )
 
     def given(self, unit: int, arm: int) -> "Block":
         """The assignments that put ``unit`` in ``arm``."""
@@ -68,7 +88,7 @@ class Block:
 
     def _tasks(self) -> Iterator[tuple[int, int, int]]:
         for number, split in enumerate(self.splits):
-            leaves = max(1, TASK_WORK // (LEAF * split.columns * (len(self.offset) + 5)))
+            leaves = max(1, TASK_WORK // (LEAF * split.columns * self._pair_work))
             for first in range(0, split.row_leaves, leaves):
                 yield number, first, min(first + leaves, split.row_leaves)
 
@@ -78,21 +98,28 @@ class Block:
         rows = [np.zeros(split.row_leaves * LEAF, np.uint32) for split in self.splits]
         columns = [np.zeros(split.column_leaves * LEAF, np.uint32) for split in self.splits]
         inside, least, most, kept, room = 0, math.inf, -math.inf, [], capacity
-        for number, first, last in self._tasks():
-            by_column, found, smallest, largest, values = self.splits[number].sweep(
-                code, first, last, low, high, stride, capacity, rows[number]
-            )
-            columns[number] += by_column
-            inside, least, most = inside + found, min(least, smallest), max(most, largest)
-            kept.append(values if len(values) <= room else values[:room].copy())
-            room -= len(kept[-1])
+
+        def run(task: tuple[int, int, int]) -> Any:
+            number, first, last = task
+            limits = low, high, stride, capacity
+            return self.splits[number].sweep(code, first, last, *limits, rows[number])
+
+        tasks = list(self._tasks())
+        with ProgressBar(len(tasks), f"Scoring {self.size:.2g} assignments", "part") as bar:
+            for (number, _, _), result in zip(tasks, self._map(run, tasks), strict=True):
+                by_column, found, smallest, largest, values = result
+                columns[number] += by_column
+                inside, least, most = inside + found, min(least, smallest), max(most, largest)
+                kept.append(values if len(values) <= room else values[:room].copy())
+                room -= len(kept[-1])
+                bar.update()
         below = sum(int(counts.sum(dtype=np.int64)) for counts in rows)
         return Sweep(rows, columns, below, inside, least, most, np.concatenate(kept))
 
     def cell_counts(self, sweep: Sweep) -> NDArray[np.int64]:
         """Units x arms: how many of the sweep's accepted assignments put each unit in each arm."""
-        parts = map(Split.expand, self.splits, sweep.row_counts, sweep.column_counts)
-        return np.sum(list(parts), axis=0)
+        tasks = list(zip(self.splits, sweep.row_counts, sweep.column_counts, strict=True))
+        return np.sum(list(self._map(lambda task: Split.expand(*task), tasks)), axis=0)
 
     def accepted(self, sweep: Sweep, cut: float, which: NDArray[np.int64]) -> NDArray[np.int32]:
         """Accepted assignments by number, in an order that the tiling does not affect."""

@@ -238,9 +238,9 @@ class SequentialRerandomization(Design):
         arm = np.empty((state.n_paths, size), dtype=np.intp)
 
         def pick(part: _Part) -> None:
-            members = np.flatnonzero(rounding[part.paths] == part.rounding)
+            members = (rounding[part.paths] == part.rounding).nonzero()[0]
             if len(members):
-                paths = part.paths[members]
+                paths = slice(None) if len(members) == len(arm) else part.paths[members]
                 which = (for_assignment[paths] * part.accepted.sizes[members]).astype(np.int64)
                 arm[paths] = part.accepted.take(members, which)
 
