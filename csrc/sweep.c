@@ -100,9 +100,9 @@ static int settle_tied_tile(sweep *s, size_t leaf)
 
 #define NAME(operation) portable_##operation
 #define TARGET
-#define WIDTH 4
-#define FLOATS floats4
-#define COUNTS counts4
+#define WIDTH PORTABLE_WIDTH
+#define FLOATS portable_floats
+#define COUNTS portable_counts
 #include "sweep_tiles.h"
 
 #ifdef AR_X86

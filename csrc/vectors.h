@@ -13,31 +13,60 @@
 #define UNROLL
 #endif
 
-typedef struct { float x[4]; } floats4;
-typedef struct { uint32_t x[4]; } counts4;
-
-#define LANEWISE(type, value) { type r; for (int i = 0; i < 4; i++) r.x[i] = (value); return r; }
-static inline floats4 portable_all(float a) LANEWISE(floats4, a)
-static inline floats4 portable_load(const float *p) LANEWISE(floats4, p[i])
-static inline floats4 portable_add(floats4 a, floats4 b) LANEWISE(floats4, a.x[i] + b.x[i])
-static inline floats4 portable_sub(floats4 a, floats4 b) LANEWISE(floats4, a.x[i] - b.x[i])
-static inline floats4 portable_abs(floats4 a) LANEWISE(floats4, fabsf(a.x[i]))
-static inline floats4 portable_min(floats4 a, floats4 b)
-    LANEWISE(floats4, a.x[i] < b.x[i] ? a.x[i] : b.x[i])
-static inline floats4 portable_max(floats4 a, floats4 b)
-    LANEWISE(floats4, a.x[i] > b.x[i] ? a.x[i] : b.x[i])
-static inline floats4 portable_fma(floats4 a, floats4 b, floats4 c)
-    LANEWISE(floats4, a.x[i] * b.x[i] + c.x[i])
-static inline counts4 portable_load_counts(const uint32_t *p) LANEWISE(counts4, p[i])
-static inline counts4 portable_count_less(counts4 n, floats4 a, floats4 b)
-    LANEWISE(counts4, n.x[i] + (a.x[i] < b.x[i]))
-static inline void portable_store_counts(uint32_t *p, counts4 n) { memcpy(p, n.x, sizeof n.x); }
-static inline unsigned portable_at_most(floats4 a, floats4 b)
+#ifdef __GNUC__ /* four lanes, which the compiler maps to SSE2 or NEON */
+enum { PORTABLE_WIDTH = 4 };
+typedef float portable_floats __attribute__((vector_size(16)));
+typedef int32_t portable_counts __attribute__((vector_size(16)));
+#define portable_all(a) ((portable_floats){a, a, a, a})
+#define portable_abs(a) ((portable_floats)((portable_counts)(a) & INT32_MAX))
+#define portable_count_less(n, a, b) ((n) - ((a) < (b))) /* a true lane is -1 */
+static inline portable_floats portable_pick(portable_counts mask, portable_floats a,
+                                            portable_floats b)
 {
-    unsigned bits = 0;
-    for (int i = 0; i < 4; i++)
-        bits |= (unsigned)(a.x[i] <= b.x[i]) << i;
-    return bits;
+    return (portable_floats)((mask & (portable_counts)a) | (~mask & (portable_counts)b));
+}
+static inline unsigned portable_at_most(portable_floats a, portable_floats b)
+{
+    portable_counts bits = (a <= b) & (portable_counts){1, 2, 4, 8};
+    return (unsigned)(bits[0] | bits[1] | bits[2] | bits[3]);
+}
+#else
+enum { PORTABLE_WIDTH = 1 };
+typedef float portable_floats;
+typedef uint32_t portable_counts;
+#define portable_all(a) (a)
+#define portable_abs fabsf
+#define portable_count_less(n, a, b) ((n) + ((a) < (b)))
+#define portable_pick(mask, a, b) ((mask) ? (a) : (b))
+#define portable_at_most(a, b) ((unsigned)((a) <= (b)))
+#endif
+
+#define portable_add(a, b) ((a) + (b))
+#define portable_sub(a, b) ((a) - (b))
+#define portable_fma(a, b, c) ((a) * (b) + (c))
+static inline portable_floats portable_min(portable_floats a, portable_floats b)
+{
+    return portable_pick(a < b, a, b);
+}
+static inline portable_floats portable_max(portable_floats a, portable_floats b)
+{
+    return portable_pick(a > b, a, b);
+}
+static inline portable_floats portable_load(const float *p)
+{
+    portable_floats a;
+    memcpy(&a, p, sizeof a);
+    return a;
+}
+static inline portable_counts portable_load_counts(const uint32_t *p)
+{
+    portable_counts n;
+    memcpy(&n, p, sizeof n);
+    return n;
+}
+static inline void portable_store_counts(uint32_t *p, portable_counts n)
+{
+    memcpy(p, &n, sizeof n);
 }
 
 #if defined(__GNUC__) && defined(__x86_64__)

@@ -3,6 +3,7 @@
 from adaptrand import designs, exceptions, learners
 from adaptrand._threads import get_num_threads, set_num_threads
 from adaptrand._version import __version__
+from adaptrand.experiment import Experiment
 from adaptrand.inference import (
     AIPW,
     IPW,
@@ -22,6 +23,7 @@ __all__ = [
     "AdaptiveWeights",
     "CrossFit",
     "DifferenceInMeans",
+    "Experiment",
     "FullSampleAdjustment",
     "Results",
     "StreamingAIPW",

@@ -74,3 +74,7 @@ class TooManyPathsError(ValueError):
     def check(cls, count: int, max_paths: int) -> None:
         if count > max_paths:
             raise cls.past(max_paths, math.log10(count))
+
+
+class ExperimentFileError(ValueError):
+    """A file is not an experiment that this release can read, or cannot be used."""

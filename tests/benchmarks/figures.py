@@ -36,6 +36,16 @@ class Comparison:
         return [self.job, duration(ours), self.baseline, duration(theirs), shown]
 
 
+def tenfold(job, prepare, n, smaller):
+    """``prepare(n)`` against a tenth of it, repeated ten times so that both meet the same noise."""
+
+    def repeated():
+        small = prepare(n // 10)
+        return lambda: [small() for _ in range(10)][-1]
+
+    return Comparison("growth", job, lambda: prepare(n), smaller, repeated, 0.1, (3, 3), True)
+
+
 def both_sides(comparisons):
     """Parametrises a test by ``comparison`` and ``side``."""
     cases = [

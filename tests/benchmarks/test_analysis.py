@@ -8,7 +8,7 @@ import pytest
 
 import adaptrand as ar
 from tests.benchmarks import baselines
-from tests.benchmarks.figures import Comparison, both_sides, duration
+from tests.benchmarks.figures import Comparison, both_sides, duration, tenfold
 from tests.benchmarks.processes import in_r, last_number, peak_megabytes
 
 pytestmark = pytest.mark.speed
@@ -69,16 +69,7 @@ COMPARISONS = [
     Comparison(*FIT, "estimatr `lm_lin`", LM_LIN, rounds=(5, 1)),
     Comparison(*STUDY, "NumPy over replications", partial(study, baselines.plain_study)),
     Comparison(*STUDY, "the same, tuned", partial(study, baselines.vectorised_study)),
-    Comparison(
-        "growth",
-        "default AIPW, 1e7 units",
-        partial(aipw, 10**7),
-        "1e6 units",
-        FIT[2],
-        1,
-        (3, 5),
-        True,
-    ),
+    tenfold("default AIPW, 1e7 units", aipw, 10**7, "1e6 units"),
 ]
 
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from tests.benchmarks.figures import Comparison, both_sides
+from tests.benchmarks.figures import both_sides, tenfold
 from tests.designs.catalogue import CASES
 
 pytestmark = pytest.mark.speed
@@ -21,15 +21,7 @@ del NAMES["Custom"]
 
 
 @both_sides(
-    Comparison(
-        "growth",
-        f"`{design}`, 5,000 units",
-        partial(assign, name, 5000),
-        "500 units",
-        partial(assign, name, 500),
-        rounds=(2, 3),
-        as_cost=True,
-    )
+    tenfold(f"`{design}`, 5,000 units", partial(assign, name), 5000, "500 units")
     for design, name in sorted(NAMES.items())
 )
 def test_growth(compare, comparison, side):

@@ -1,0 +1,356 @@
+"""An experiment that enrols units over time, from any number of processes."""
+
+import os
+import secrets
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._input import (
+    as_floats,
+    as_frame,
+    as_series,
+    name_row,
+    require_finite,
+    shared_index,
+    suggest,
+)
+from adaptrand._typing import Seed
+from adaptrand._version import __version__
+from adaptrand.designs import Design, PermutedBlocks
+from adaptrand.exceptions import ExperimentFileError
+from adaptrand.experiment._history import Course, Record
+from adaptrand.experiment._json import build_design, dump_design, dump_state, load_state
+from adaptrand.experiment._store import Outcome, Store, Tables, Unit
+from adaptrand.experiment._units import Types, covariate_frame, read_covariates, read_ids
+from adaptrand.experiment._verify import Verification, verify
+from adaptrand.inference import AIPW, IPW
+
+_SEED_BYTES = 32
+
+
+class Recorded(NamedTuple):
+    """How many outcomes a call added, changed, or found already there."""
+
+    new: int
+    corrected: int
+    unchanged: int
+
+
+class Experiment:
+    """A running experiment, in memory or in one SQLite file. Use :meth:`create` or :meth:`open`.
+
+    Attributes
+    ----------
+    design : Design
+        How units are assigned.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> experiment = ar.Experiment.create(ar.designs.PermutedBlocks(block_size=2))
+    >>> plan = experiment.assign(["ann", "bob"])
+    >>> sorted(plan["arm"])
+    [0, 1]
+    >>> experiment.record({"bob": 3.5})
+    Recorded(new=1, corrected=0, unchanged=0)
+    >>> experiment.verify()
+    All 2 units agree with a replay of the design.
+    """
+
+    def __init__(self, store: Store) -> None:
+        if not isinstance(store, Store):
+            raise TypeError("Use Experiment.create(design, path) or Experiment.open(path).")
+        self._store = store
+        with store.tables(write=False) as tables:
+            design, seed = tables.get("design"), tables.get("seed")
+        try:
+            self.design: Design = build_design(design["name"], design["settings"])
+            self._seed = bytes.fromhex(seed)
+        except (KeyError, TypeError, ValueError) as error:
+            raise ExperimentFileError(
+                f"Cannot read the design in {store.path}: {error} If a later release wrote the "
+                "file, upgrade adaptrand."
+            ) from error
+
+    @classmethod
+    def create(
+        cls, design: Design, path: str | os.PathLike[str] | None = None, *, rng: Seed = None
+    ) -> Self:
+        """Start an experiment.
+
+        Parameters
+        ----------
+        design : Design
+            Any built-in design but ``Custom``.
+        path : path, optional
+            The file to create, which must not exist. By default the experiment is in memory.
+        rng : int or Generator, optional
+            For tests and demonstrations only: whoever knows it can foresee the assignments. By
+            default the seed is secret, and kept in the file alone.
+        """
+        seed = secrets.token_bytes if rng is None else np.random.default_rng(rng).bytes
+        meta = {
+            "design": dump_design(design),
+            "seed": seed(_SEED_BYTES).hex(),
+            "state": dump_state(design._begin(1)),
+            "created_by": __version__,
+        }
+        return cls(Store.create(None if path is None else Path(path).resolve(), meta))
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str]) -> Self:
+        """Continue the experiment in a file. A foreign or newer file is refused, untouched."""
+        return cls(Store.open(Path(path).resolve()))
+
+    def close(self) -> None:
+        """End this object's use. Every call has already been committed."""
+        self._store.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._store.path is None:
+            raise TypeError("An experiment in memory cannot be copied. Create it with a path.")
+        return type(self).open, (self._store.path,)
+
+    def __repr__(self) -> str:
+        return f"<Experiment in {self._store.path or 'memory'}: {self.design._describe()}>"
+
+    def _covariate_types(self) -> Types:
+        with self._store.tables(write=False) as tables:
+            return tables.get("types") or {}
+
+    def _start(self, types: Types) -> Course:
+        return Course(self.design, self._seed, types, self.design._begin(1))
+
+    def _resume(self, tables: Tables, types: Types) -> Course:
+        if state := load_state(tables.get("state")):
+            return Course(self.design, self._seed, types, state)
+        course = self._start(types)
+        if not (checked := verify(Record.read(tables), course, None)):
+            raise ExperimentFileError(f"The experiment cannot be continued. {checked}")
+        return course
+
+    def assign(self, ids: Any, exog: Any = None) -> pd.DataFrame:
+        """Assign units, and commit their arms before returning them.
+
+        A design that assigns in blocks takes the new units of one call as a block. Units that
+        were assigned before keep their arms, so a call that may have failed is safe to repeat.
+
+        Parameters
+        ----------
+        ids : str, int, sequence or DataFrame
+            The units' ids, or a frame with a column ``id`` beside the covariates. Ids are
+            compared as text: 7 and "7" are one unit, and "007" is another.
+        exog : table or mapping, optional
+            Covariates, the same ones in every call. All are stored, whether or not the design
+            uses them. For a single id, a mapping from name to value.
+
+        Returns
+        -------
+        DataFrame
+            ``id``, ``group``, ``arm``, ``propensity`` and each ``p_<arm>``, in the input's order.
+        """
+        ids, frame = _read_units(ids, exog)
+        for label in frame.columns:
+            if str(label) in (*self._plan([]).columns, "y", "assigned_at"):
+                raise ValueError(f"exog has a column {label!r}, which the log needs. Rename it.")
+        with self._store.tables(write=True) as tables:
+            records, types = read_covariates(frame, tables.get("types"))
+            units = {row: unit for row, i in enumerate(ids) if (unit := tables.find(i))}
+            for row, unit in units.items():
+                _require_same_covariates(unit, records[row], name_row(frame.index, row))
+            if new := [row for row in range(len(ids)) if row not in units]:
+                course, event = self._resume(tables, types), tables.add_event("assign", len(new))
+                drawn = course.assign(event, [ids[r] for r in new], [records[r] for r in new])
+                units.update(zip(new, drawn, strict=True))
+                tables.add_units(drawn)
+                tables.put("types", types)
+                tables.put("state", dump_state(course.state))
+        return self._plan([units[row] for row in range(len(ids))]).set_axis(frame.index)
+
+    def record(self, ids: Any, outcomes: Any = None) -> Recorded:
+        """Record outcomes, at any time and in any order.
+
+        A different value for a unit corrects it, and the old one stays in :meth:`outcomes`.
+
+        Parameters
+        ----------
+        ids : str, int, sequence, mapping or Series
+            The units' ids; or, alone, a mapping or Series from id to outcome.
+        outcomes : float or sequence, optional
+            Their outcomes.
+        """
+        if outcomes is None:
+            if not isinstance(ids, Mapping | pd.Series):
+                raise TypeError("Pass ids and outcomes, or a mapping from id to outcome.")
+            if (
+                isinstance(ids, pd.Series)
+                and ids.index.equals(pd.RangeIndex(len(ids)))
+                and (ids.index.name is None)
+            ):
+                raise ValueError("The Series is indexed by row, not by id. Pass ids and outcomes.")
+            ids, outcomes = list(ids.keys()), [value for _, value in ids.items()]
+        if _is_single(ids):
+            ids, outcomes = [ids], np.ravel(outcomes)
+        index = shared_index({"ids": ids, "outcomes": outcomes})
+        y = as_floats(as_series(outcomes, "outcomes"), "outcomes", index)
+        require_finite(y, "outcomes", index, "Leave out the units that have no outcome yet.")
+        return self._set_outcomes(read_ids(ids, index), y.tolist(), index)
+
+    def withdraw(self, ids: Any) -> Recorded:
+        """Take back outcomes that were recorded in error. They stay in :meth:`outcomes`."""
+        ids = [ids] if _is_single(ids) else ids
+        index = shared_index({"ids": ids})
+        return self._set_outcomes(read_ids(ids, index), [None] * len(index), index)
+
+    def _set_outcomes(
+        self, ids: Sequence[str | int], values: Sequence[float | None], index: pd.Index
+    ) -> Recorded:
+        units, y, previous = [], [], []
+        with self._store.tables(write=True) as tables:
+            for row, (unit_id, value) in enumerate(zip(ids, values, strict=True)):
+                if (unit := tables.find(unit_id)) is None:
+                    raise ValueError(
+                        f"ids is {unit_id!r} at {name_row(index, row)}, a unit that was never "
+                        "assigned. Correct the id; no outcome of this call was recorded."
+                    )
+                if (old := tables.latest_outcome(unit.position)) != value:
+                    units.append(unit)
+                    y.append(value)
+                    previous.append(old)
+            if units and self.design._learns:
+                course = self._resume(tables, tables.get("types"))
+                course.learn(units, y, previous)
+                tables.put("state", dump_state(course.state))
+            if units:
+                event = tables.add_event("record", len(units))
+                rows = zip(units, y, strict=True)
+                tables.add_outcomes(Outcome(unit.position, event, value) for unit, value in rows)
+        new = previous.count(None)
+        return Recorded(new, len(units) - new, len(ids) - len(units))
+
+    def _plan(self, units: Sequence[Unit]) -> pd.DataFrame:
+        arms = self.design.arms
+        arm = np.array([unit.arm for unit in units], dtype=np.intp)
+        table = np.array([unit.probabilities for unit in units]).reshape(len(units), len(arms))
+        return pd.DataFrame(
+            {
+                "id": pd.Series([unit.id for unit in units], dtype=object).infer_objects(),
+                "group": np.array([unit.group for unit in units], dtype=np.intp),
+                "arm": pd.Index(arms)[arm],
+                "propensity": table[np.arange(len(arm)), arm],
+                **{f"p_{label}": table[:, z] for z, label in enumerate(arms)},
+            }
+        )
+
+    def _read(self) -> Record:
+        with self._store.tables(write=False) as tables:
+            return Record.read(tables)
+
+    def log(self) -> pd.DataFrame:
+        """A row for each unit, in order of assignment.
+
+        The columns are those of :meth:`assign`, the latest outcome ``y`` (NaN until there is
+        one), the covariates, and ``assigned_at`` in UTC.
+        """
+        record = self._read()
+        log, latest = self._plan(record.units), {o.position: o.y for o in record.outcomes}
+        log["y"] = np.array([latest.get(unit.position) for unit in record.units], dtype=float)
+        covariates = covariate_frame([u.covariates for u in record.units], record.types, log.index)
+        return log.join(covariates).assign(assigned_at=_times(record, record.units))
+
+    def outcomes(self) -> pd.DataFrame:
+        """Every outcome ever recorded, oldest first: ``id``, ``y`` and ``recorded_at``.
+
+        A withdrawal is a row whose ``y`` is NaN.
+        """
+        record = self._read()
+        ids = {unit.position: unit.id for unit in record.units}
+        columns = {
+            "id": pd.Series([ids[o.position] for o in record.outcomes], dtype=object),
+            "y": np.array([outcome.y for outcome in record.outcomes], dtype=float),
+            "recorded_at": _times(record, record.outcomes),
+        }
+        return pd.DataFrame(columns).infer_objects()
+
+    def model(
+        self, formula: str | None = None, *, estimator: str = "aipw", **options: Any
+    ) -> IPW | AIPW:
+        """The analysis of the log, with the design's probabilities, groups and order.
+
+        Parameters
+        ----------
+        formula : str, optional
+            On the columns of :meth:`log`, such as ``"y ~ age"``. By default AIPW adjusts for
+            every covariate that is not a time.
+        estimator : {"aipw", "ipw"}
+            The model.
+        **options
+            For the model, such as ``learner=``, or ``missing="drop"`` while outcomes are pending.
+        """
+        models: dict[str, type[IPW] | type[AIPW]] = {"aipw": AIPW, "ipw": IPW}
+        if estimator not in models:
+            hint = suggest(estimator, list(models))
+            raise ValueError(f"estimator: {estimator!r} is unknown. {hint}")
+        log, arms = self.log().set_index("id"), self.design.arms
+        if self.design._joint or isinstance(self.design, PermutedBlocks):
+            options["groups"] = log["group"]
+        table = {arm: log[f"p_{arm}"] for arm in arms}
+        options = {"arm": log["arm"], "propensity": table, "arms": arms, **options}
+        if formula is not None:
+            return models[estimator].from_formula(formula, log, **options | {"arm": "arm"})
+        if estimator == "aipw":
+            types = self._covariate_types()
+            options["exog"] = log[[name for name in types if types[name] not in ("time", None)]]
+        return models[estimator](log["y"], **options)
+
+    def verify(self) -> Verification:
+        """Run the design again from the seed, event by event, and compare every row."""
+        with self._store.tables(write=False) as tables:
+            record, state = Record.read(tables), load_state(tables.get("state"))
+        return verify(record, self._start(record.types), state)
+
+
+def _is_single(ids: Any) -> bool:
+    return isinstance(ids, str) or not hasattr(ids, "__len__")
+
+
+def _read_units(ids: Any, exog: Any) -> tuple[list[str | int], pd.DataFrame]:
+    if getattr(ids, "columns", None) is not None:
+        table = as_frame(ids, "ids")
+        if "id" not in table.columns or exog is not None:
+            raise ValueError("Pass ids and exog, or one table with a column 'id'.")
+        ids, exog = table["id"], table.drop(columns="id")
+    elif _is_single(ids):
+        ids = [ids]
+        if isinstance(exog, Mapping | pd.Series) and all(_is_single(v) for _, v in exog.items()):
+            exog = {name: [value] for name, value in exog.items()}
+    exog = as_frame(exog, "exog") if isinstance(exog, Mapping) else exog
+    index = shared_index({"ids": ids, "exog": exog})
+    if index.empty:
+        raise ValueError("ids is empty. Pass at least one unit.")
+    frame = pd.DataFrame(index=index) if exog is None else as_frame(exog, "exog").set_axis(index)
+    return read_ids(ids, index), frame
+
+
+def _require_same_covariates(unit: Unit, given: dict[str, Any], where: str) -> None:
+    for name, value in unit.covariates.items():
+        if given[name] != value:
+            raise ValueError(
+                f"The unit {unit.id!r}, at {where}, was assigned with {name} = {value!r}, not "
+                f"{given[name]!r}. Check the id; an assignment cannot be changed."
+            )
+
+
+def _times(record: Record, rows: Sequence[Unit] | Sequence[Outcome]) -> pd.DatetimeIndex:
+    at = {event.event: event.at for event in record.events}
+    return pd.to_datetime([at.get(row.event) for row in rows], format="ISO8601", utc=True)

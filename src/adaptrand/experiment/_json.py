@@ -1,0 +1,82 @@
+"""Designs and their states as JSON. Nothing here can run code from a file."""
+
+import json
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adaptrand import designs
+from adaptrand._input import suggest
+from adaptrand.designs import Design
+from adaptrand.designs._protocol import State
+
+#: Raise this when any design's State changes shape. Older states are then rebuilt by replay.
+STATE_LAYOUT = 1
+BUILT_IN = {
+    name: getattr(designs, name)
+    for name in designs.__all__
+    if name not in ("Custom", "Design", "History")
+}
+
+
+def build_design(name: Any, settings: dict[str, Any]) -> Design:
+    if name not in BUILT_IN:
+        raise ValueError(f"The design {name!r} is unknown. {suggest(name, list(BUILT_IN))}")
+    known = [field.name for field in fields(BUILT_IN[name])]
+    for key in settings:
+        if key not in known:
+            raise ValueError(f"{name} has no setting {key!r}. {suggest(key, known)}")
+    design: Design = BUILT_IN[name](**settings)
+    return design
+
+
+def dump_design(design: Any) -> dict[str, Any]:
+    if type(design) not in BUILT_IN.values():
+        raise TypeError(
+            f"design must be one of the built-in designs, not {design!r}. An experiment stores "
+            "its design as data, so it cannot hold a Custom rule or a subclass."
+        )
+    name = type(design).__name__
+    settings = {field.name: getattr(design, field.name) for field in fields(design)}
+    try:
+        settings = json.loads(json.dumps(settings))
+        survives = build_design(name, settings) == design
+    except TypeError:
+        survives = False
+    if not survives:
+        raise ValueError(f"{design!r} cannot be stored. Label arms and columns by text or numbers.")
+    return {"name": name, "settings": settings}
+
+
+def _dump_arrays(arrays: dict[str, NDArray[Any]]) -> dict[str, Any]:
+    return {name: [a.dtype.kind, a.shape, a.ravel().tolist()] for name, a in arrays.items()}
+
+
+def _load_arrays(stored: dict[str, Any]) -> dict[str, NDArray[Any]]:
+    types = {"f": np.float64, "i": np.intp, "b": np.bool_}
+    return {
+        name: np.array(values, dtype=types[kind]).reshape(shape)
+        for name, (kind, shape, values) in stored.items()
+    }
+
+
+def dump_state(state: State) -> dict[str, Any]:
+    return {
+        "layout": STATE_LAYOUT,
+        "paths": _dump_arrays(state.paths),
+        "shared": _dump_arrays(state.shared),
+        "vocabulary": list(state.vocabulary),
+        "n_units": state.n_units,
+        "n_steps": state.n_steps,
+    }
+
+
+def load_state(stored: dict[str, Any]) -> State | None:
+    """``None`` if another release laid the state out in another way."""
+    if stored["layout"] != STATE_LAYOUT:
+        return None
+    vocabulary: Any = {tuple(word): number for number, word in enumerate(stored["vocabulary"])}
+    paths, shared = _load_arrays(stored["paths"]), _load_arrays(stored["shared"])
+    return State(1, paths, shared, vocabulary, stored["n_units"], stored["n_steps"])

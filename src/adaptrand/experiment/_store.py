@@ -1,0 +1,219 @@
+"""The SQLite file: its format, and transactions on it."""
+
+import json
+import os
+import sqlite3
+import struct
+import threading
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from adaptrand.exceptions import ExperimentFileError
+
+FORMAT_VERSION = 1
+APPLICATION_ID = int.from_bytes(b"ADRN")
+# Another process may be enumerating a large block.
+_WAIT_SECONDS = 900
+_SCHEMA = (
+    f"PRAGMA application_id = {APPLICATION_ID}",
+    f"PRAGMA user_version = {FORMAT_VERSION}",
+    "CREATE TABLE meta (key TEXT PRIMARY KEY, json TEXT NOT NULL)",
+    """CREATE TABLE events (
+        event INTEGER PRIMARY KEY, kind TEXT NOT NULL, size INTEGER NOT NULL, at TEXT NOT NULL)""",
+    """CREATE TABLE units (
+        position INTEGER PRIMARY KEY, event INTEGER NOT NULL, id TEXT NOT NULL UNIQUE,
+        id_is_integer INTEGER NOT NULL, covariates TEXT NOT NULL, "group" INTEGER NOT NULL,
+        arm INTEGER NOT NULL, probabilities TEXT NOT NULL)""",
+    """CREATE TABLE outcomes (
+        position INTEGER NOT NULL, event INTEGER NOT NULL, y REAL,
+        PRIMARY KEY (position, event))""",
+)
+# Closing any handle on a file drops the process's POSIX locks on it, so reading a header must
+# not overlap another thread's transaction.
+_LOCKS: defaultdict[Path, threading.Lock] = defaultdict(threading.Lock)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_LOCKS.clear)
+
+
+class Unit(NamedTuple):
+    position: int
+    event: int
+    id: str | int
+    covariates: dict[str, Any]
+    group: int
+    arm: int
+    probabilities: list[float]
+
+
+class Outcome(NamedTuple):
+    position: int
+    event: int
+    y: float | None
+
+
+class Event(NamedTuple):
+    event: int
+    kind: str
+    size: int
+    at: str
+
+
+def _unit(row: tuple[Any, ...]) -> Unit:
+    position, event, text, is_integer, covariates, group, arm, probabilities = row
+    unit_id = int(text) if is_integer else text
+    return Unit(
+        position, event, unit_id, json.loads(covariates), group, arm, json.loads(probabilities)
+    )
+
+
+class Tables:
+    """The experiment's tables, within one transaction. Units and outcomes are only ever added."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._sql = connection
+
+    def get(self, key: str) -> Any:
+        row = self._sql.execute("SELECT json FROM meta WHERE key = ?", (key,)).fetchone()
+        return None if row is None else json.loads(row[0])
+
+    def put(self, key: str, value: Any) -> None:
+        self._sql.execute("REPLACE INTO meta VALUES (?, ?)", (key, json.dumps(value)))
+
+    def add_event(self, kind: str, size: int) -> int:
+        now = datetime.now(UTC).isoformat(timespec="microseconds")
+        cursor = self._sql.execute("INSERT INTO events VALUES (NULL, ?, ?, ?)", (kind, size, now))
+        return int(cursor.lastrowid or 0)
+
+    def add_units(self, units: Iterable[Unit]) -> None:
+        rows = (
+            (
+                *(u.position, u.event, str(u.id), isinstance(u.id, int)),
+                *(json.dumps(u.covariates), u.group, u.arm, json.dumps(u.probabilities)),
+            )
+            for u in units
+        )
+        self._sql.executemany("INSERT INTO units VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+
+    def add_outcomes(self, outcomes: Iterable[Outcome]) -> None:
+        self._sql.executemany("INSERT INTO outcomes VALUES (?, ?, ?)", outcomes)
+
+    def find(self, unit_id: str | int) -> Unit | None:
+        row = self._sql.execute("SELECT * FROM units WHERE id = ?", (str(unit_id),)).fetchone()
+        return None if row is None else _unit(row)
+
+    def latest_outcome(self, position: int) -> float | None:
+        query = "SELECT y FROM outcomes WHERE position = ? ORDER BY event DESC LIMIT 1"
+        row = self._sql.execute(query, (position,)).fetchone()
+        return None if row is None else row[0]
+
+    def events(self) -> list[Event]:
+        return list(map(Event._make, self._sql.execute("SELECT * FROM events ORDER BY event")))
+
+    def units(self) -> list[Unit]:
+        return list(map(_unit, self._sql.execute("SELECT * FROM units ORDER BY position")))
+
+    def outcomes(self) -> list[Outcome]:
+        rows = self._sql.execute("SELECT * FROM outcomes ORDER BY event, position")
+        return list(map(Outcome._make, rows))
+
+
+class Store:
+    """A file, connected to afresh for each transaction, or a database in memory."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.path, self._closed = path, False
+        self._memory_lock = threading.Lock()
+        self._memory = None
+        if path is None:
+            self._memory = sqlite3.connect(
+                ":memory:", isolation_level=None, check_same_thread=False
+            )
+
+    @classmethod
+    def create(cls, path: Path | None, meta: dict[str, Any]) -> "Store":
+        if path is not None:
+            try:
+                # For its owner alone, because it holds the seed.
+                os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
+            except FileExistsError:
+                raise FileExistsError(
+                    f"{path} exists, and is never overwritten. Open it, or choose another name."
+                ) from None
+        store = cls(path)
+        with store._transaction("BEGIN IMMEDIATE") as connection:
+            for statement in _SCHEMA:
+                connection.execute(statement)
+            for key, value in meta.items():
+                Tables(connection).put(key, value)
+        return store
+
+    @classmethod
+    def open(cls, path: Path) -> "Store":
+        # SQLite may repair or add to a file that it opens, so look at the header first.
+        with _LOCKS[path], path.open("rb") as file:
+            header = file.read(100)
+        if len(header) < 100 or not header.startswith(b"SQLite format 3\0"):
+            _check_format(path, 0, 0)
+        version, _, application = struct.unpack(">3i", header[60:72])
+        _check_format(path, application, version)
+        return cls(path)
+
+    def close(self) -> None:
+        self._closed = True
+        if self._memory is not None:
+            self._memory.close()
+
+    @contextmanager
+    def tables(self, *, write: bool) -> Iterator[Tables]:
+        """One transaction: all of it is committed, durably, or none."""
+        with self._transaction("BEGIN IMMEDIATE" if write else "BEGIN") as connection:
+            application, version = (
+                connection.execute(f"PRAGMA {name}").fetchone()[0]
+                for name in ("application_id", "user_version")
+            )
+            _check_format(self.path, application, version)
+            yield Tables(connection)
+
+    @contextmanager
+    def _transaction(self, begin: str) -> Iterator[sqlite3.Connection]:
+        if self._closed:
+            raise ValueError("The experiment is closed. Open it again with Experiment.open.")
+        try:
+            with self._connection() as connection, connection:
+                connection.execute(begin)
+                yield connection
+        except (sqlite3.DatabaseError, json.JSONDecodeError) as error:
+            raise ExperimentFileError(
+                f"Cannot use {self.path or 'the experiment'}: {error}. Nothing was changed. Check "
+                "the file's permissions and the disk, or restore it from a backup."
+            ) from error
+
+    @contextmanager
+    def _connection(self) -> Iterator[sqlite3.Connection]:
+        if self.path is None:
+            assert self._memory is not None
+            with self._memory_lock:
+                yield self._memory
+            return
+        address = f"{self.path.as_uri()}?mode=rw"
+        options: dict[str, Any] = {"timeout": _WAIT_SECONDS, "isolation_level": None, "uri": True}
+        with (
+            _LOCKS[self.path],
+            closing(sqlite3.connect(address, **options)) as sql,
+        ):
+            sql.execute("PRAGMA synchronous = EXTRA")
+            yield sql
+
+
+def _check_format(path: Path | None, application: int, version: int) -> None:
+    if application != APPLICATION_ID or version < 1:
+        raise ExperimentFileError(f"{path} is not an adaptrand experiment. Check the file's name.")
+    if version > FORMAT_VERSION:
+        raise ExperimentFileError(
+            f"{path} has format version {version}, and this release reads up to version "
+            f"{FORMAT_VERSION}. Upgrade adaptrand."
+        )

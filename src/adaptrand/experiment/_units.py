@@ -1,0 +1,91 @@
+"""Ids and covariates, between what users pass and what is stored."""
+
+import math
+from collections.abc import Sequence
+from datetime import date
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._input import as_series, name_row, plain
+from adaptrand.designs._covariates import plain_level
+
+#: Each covariate's type: "number", "coded" (a categorical of numbers), "text", "time", or None
+#: while it has had no value.
+Types = dict[str, str | None]
+
+
+def read_ids(ids: Any, index: pd.Index) -> list[str | int]:
+    values = ids if isinstance(ids, list | tuple) else as_series(ids, "ids").tolist()
+    found: dict[str, str | int] = {}
+    for row, value in enumerate(map(plain, values)):
+        if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+            value = int(value)
+        if isinstance(value, bool) or not isinstance(value, str | int):
+            problem = "An id is text or a whole number."
+        elif not str(value) or str(value) != str(value).strip():
+            problem = "An id cannot be empty, or start or end with a space."
+        elif str(value) in found:
+            problem = "It is there twice; list each unit once."
+        else:
+            found[str(value)] = value
+            continue
+        raise ValueError(f"ids is {value!r} at {name_row(index, row)}. {problem}")
+    return list(found.values())
+
+
+def _stored_value(value: Any) -> tuple[Any, str | None]:
+    if value is None or value is pd.NA or value is pd.NaT or value != value:
+        return None, None
+    if isinstance(value, date):
+        return pd.Timestamp(value).isoformat(), "time"
+    if isinstance(value, Real | np.bool_):
+        return plain(value), "number"
+    return plain_level(value), "text"
+
+
+def read_covariates(frame: pd.DataFrame, types: Types | None) -> tuple[list[dict[str, Any]], Types]:
+    """A record for each unit, and the covariates' types, which the first values fix for good."""
+    names = [str(label) for label in frame.columns]
+    if types is not None and set(names) != set(types):
+        raise ValueError(
+            f"exog has the columns {names}, but earlier units had {list(types)}. "
+            "Give every unit the same covariates."
+        )
+    types = dict(types or dict.fromkeys(names))
+    columns: dict[str, list[Any]] = {}
+    for name, (_, series) in zip(names, frame.items(), strict=True):
+        columns[name] = []
+        for row, given in enumerate(series.tolist()):
+            value, kind = _stored_value(given)
+            if types[name] is None:
+                coded = kind == "number" and isinstance(series.dtype, pd.CategoricalDtype)
+                types[name] = "coded" if coded else kind
+            expected = "number" if types[name] == "coded" else types[name]
+            infinite = isinstance(value, float) and math.isinf(value)
+            if kind not in (None, expected) or infinite:
+                raise ValueError(
+                    f"exog column {name!r} is {given!r} at {name_row(frame.index, row)}, but its "
+                    f"type is {'finite ' * infinite}{expected}. Correct or convert it."
+                )
+            columns[name].append(value)
+    return [{name: columns[name][row] for name in types} for row in range(len(frame))], types
+
+
+def covariate_frame(records: Sequence[dict[str, Any]], types: Types, index: Any) -> pd.DataFrame:
+    """The table that the design sees, when it assigns and when it is replayed."""
+    columns = {}
+    for name, kind in types.items():
+        values = [record[name] for record in records]
+        if kind == "time":
+            zoned = any(value and pd.Timestamp(value).tzinfo for value in values)
+            columns[name] = pd.to_datetime(values, format="ISO8601", utc=zoned)
+        elif kind == "coded":
+            columns[name] = pd.Categorical(values)
+        elif kind == "text":
+            columns[name] = np.array(values, dtype=object)
+        else:
+            columns[name] = np.array([math.nan if value is None else value for value in values])
+    return pd.DataFrame(columns, index=index)
