@@ -1,0 +1,104 @@
+"""What every format is reduced to: named columns of cells, indexed by line."""
+
+import datetime as dt
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._input import first_true
+from adaptrand._typing import BoolArray
+
+# str.strip() leaves zero-width spaces, direction marks and byte-order marks in place.
+_BLANKS = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\u200e\u200f\u2060\ufeff"
+MISSING = re.compile(r"|na|n/a|nan|\.[a-z]?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """A cell with no usable value. It is an error only if its column is used."""
+
+    shown: str
+    problem: str
+
+
+def trim(text: str) -> str:
+    return text.strip(_BLANKS)
+
+
+def fold(name: str) -> str:
+    """A name without its case and spaces."""
+    return "".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def as_text(cell: Any) -> str:
+    """A cell as a person would write it; empty if it is missing."""
+    if isinstance(cell, str):
+        return trim(cell)
+    if isinstance(cell, Unreadable):
+        return cell.shown
+    if pd.isna(cell):
+        return ""
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        return str(int(cell))
+    if isinstance(cell, dt.datetime):
+        return cell.isoformat(" ").removesuffix(" 00:00:00")
+    return str(cell)
+
+
+@dataclass
+class Column:
+    """One column. Cells are text, or values that the format itself has typed."""
+
+    name: str
+    cells: pd.Series
+    place: str = "line"
+    value_labels: Mapping[Any, str] = field(default_factory=dict)
+
+    @cached_property
+    def _factorized(self) -> tuple[np.ndarray, np.ndarray]:
+        codes, distinct = pd.factorize(self.cells, use_na_sentinel=False)
+        if self.cells.dtype == np.float32:  # widening would turn the label 0.1 into 0.100000001
+            return codes, np.fromiter(distinct.to_numpy(), dtype=object)
+        return codes, distinct.to_numpy(dtype=object)
+
+    @property
+    def distinct(self) -> np.ndarray:
+        """Each different cell, by first appearance. Parsers work on these alone."""
+        return self._factorized[1]
+
+    @cached_property
+    def texts(self) -> list[str]:
+        return [as_text(cell) for cell in self.distinct]
+
+    def spread(self, values: Any, dtype: Any = None) -> pd.Series:
+        """One value for each distinct cell, laid out over the rows."""
+        rows = pd.Series(values, dtype=dtype).take(self._factorized[0])
+        return rows.set_axis(self.cells.index).rename(self.name)
+
+    def where(self, position: int) -> str:
+        """The first line that holds distinct cell ``position``."""
+        return f"{self.place} {self.cells.index[first_true(self._factorized[0] == position)]}"
+
+    def refuse(self, position: int, problem: str) -> NoReturn:
+        raise ValueError(
+            f"Column {self.name!r}, {self.where(position)}: {self.texts[position]!r} {problem}"
+        )
+
+    def refuse_any(self, flags: BoolArray | list[bool], problem: str) -> None:
+        if np.any(flags):
+            self.refuse(first_true(np.asarray(flags)), problem)
+
+
+@dataclass
+class Contents:
+    """All that a reader found in a file."""
+
+    columns: list[Column]
+    notes: list[str] = field(default_factory=list)
+    delimiter: str | None = None

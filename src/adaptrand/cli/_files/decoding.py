@@ -1,0 +1,82 @@
+"""Turns a text file's bytes into text."""
+
+import codecs
+import re
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark is a prefix of this one
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+# Western text has lone accented letters, and none of cp1252's five unassigned bytes.
+_NOT_WESTERN = re.compile(rb"[\xc0-\xff][\x80-\xff]{3}|[\x81-\x9f]\S[\x81-\x9f]\S[\x81-\x9f]")
+_UNASSIGNED = re.compile(rb"[\x81\x8d\x8f\x90\x9d]")
+
+
+def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
+    encoding = encoding or _marked_encoding(data)
+    if encoding is None and b"\0" not in data:
+        encoding = "utf-8" if _is_utf8(data) else _legacy_encoding(data, notes)
+    try:
+        text = data.decode(encoding or "latin-1")
+    except LookupError:
+        raise ValueError(f"--encoding {encoding} is unknown. Try utf-8 or cp1252.") from None
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(error.encoding, "replace").count("\n") + 1
+        raise ValueError(
+            f"Line {line} is not valid {encoding}. Name the file's encoding with --encoding."
+        ) from None
+    if "\0" in text:
+        raise ValueError(
+            "The file is not CSV, xlsx, Parquet or Stata, or it is damaged: it holds zero bytes. "
+            "Save it in one of those formats, or name its --encoding."
+        )
+    return text.lstrip("\ufeff").removesuffix("\x1a")
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
+    if max(even, odd) > min(len(data), 2000) / 8 + 4 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _is_utf8(data: bytes) -> bool:
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _legacy_encoding(data: bytes, notes: list[str]) -> str:
+    lines = {n: line for n, line in enumerate(data.splitlines(), 1) if not line.isascii()}
+    valid = [n for n, line in lines.items() if _is_utf8(line)]
+    first, example = next((n, line) for n, line in lines.items() if not _is_utf8(line))
+    sample = b"\n".join(list(lines.values())[:2000])
+    western = not _NOT_WESTERN.search(sample)
+    # Reading a mixed file in one encoding would split an accented label in two.
+    if valid and (western or 2 * len(valid) >= len(lines)):
+        raise ValueError(
+            f"The file mixes encodings: line {valid[0]} is UTF-8 and line {first} is not. "
+            "Save it all as UTF-8, or name one with --encoding."
+        )
+    if western and not _UNASSIGNED.search(data):
+        encoding = "cp1252"  # statistical detection is unreliable on a few accents
+    else:
+        from charset_normalizer import from_bytes
+
+        best = from_bytes(sample).best()
+        if best is None:
+            raise ValueError(f"Line {first} is not UTF-8. Name the encoding with --encoding.")
+        encoding = best.encoding
+    notes.append(
+        f"The file is not UTF-8 and was read as {encoding}, which makes line {first} "
+        f"{example.decode(encoding, 'replace')[:80]!r}. If that is wrong, pass --encoding."
+    )
+    return encoding
