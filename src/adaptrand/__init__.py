@@ -1,9 +1,11 @@
 """Design, run and analyse adaptive experiments with design-based inference."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from adaptrand import designs, exceptions, learners
 from adaptrand._threads import get_num_threads, set_num_threads
 from adaptrand._version import __version__
-from adaptrand.experiment import Experiment
 from adaptrand.inference import (
     AIPW,
     IPW,
@@ -15,7 +17,18 @@ from adaptrand.inference import (
     StreamingAIPW,
     StreamingIPW,
 )
-from adaptrand.simulation import exact_distribution, randomization_test, simulate
+
+if TYPE_CHECKING:
+    from adaptrand.experiment import Experiment
+    from adaptrand.simulation import exact_distribution, randomization_test, simulate
+
+# Imported on first use, to keep `import adaptrand` quick.
+_LAZY = {
+    "Experiment": "experiment",
+    "exact_distribution": "simulation",
+    "randomization_test": "simulation",
+    "simulate": "simulation",
+}
 
 __all__ = [
     "AIPW",
@@ -38,3 +51,15 @@ __all__ = [
     "set_num_threads",
     "simulate",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(import_module(f"adaptrand.{_LAZY[name]}"), name)
+    if name in _LAZY.values():
+        return import_module(f"adaptrand.{name}")
+    raise AttributeError(f"module 'adaptrand' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

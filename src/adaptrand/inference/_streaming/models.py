@@ -1,5 +1,6 @@
 """The streaming estimators."""
 
+import gc
 import inspect
 import uuid
 from collections.abc import Hashable, Mapping, Sequence
@@ -25,6 +26,8 @@ from adaptrand.inference._streaming.reader import LABELS_REMEDY, Reader, read_na
 from adaptrand.inference._streaming.tally import Tally
 from adaptrand.learners import resolve
 from adaptrand.learners._base import ResumableLearner
+
+_ROWS_PER_COLLECTION = 1_000_000
 
 
 class _Stream:
@@ -92,6 +95,9 @@ class _Stream:
         log, reader = self._reader.read(chunk)
         progress = self._progress.copy()
         progress.push(log)
+        # formulaic leaves each chunk in a reference cycle, which Python is slow to notice.
+        if reader.next_row // _ROWS_PER_COLLECTION > self._reader.next_row // _ROWS_PER_COLLECTION:
+            gc.collect()
         sources = self._sources or frozenset([uuid.uuid4().int])
         self._reader, self._progress, self._sources = reader, progress, sources
         return self
