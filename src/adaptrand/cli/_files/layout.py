@@ -127,7 +127,7 @@ def _without_footer(grid: Grid, rows: IntArray, names: list[str], notes: list[st
         line, partial = grid.lines[rows[-1]], len(others) + 1 < width
         summary = (
             _SUMMARY.fullmatch(first)
-            and (partial or all(_FIGURE.fullmatch(text) for _, text in others))
+            and (partial or any(_sums_up(grid.cells[rows, k]) for k, _ in others))
             and first not in map(as_text, grid.cells[rows[:-1], j])  # else it is a label
         )
         remark = partial and not others and " " in first and rows[-1] > rows[-2] + 1
@@ -137,6 +137,14 @@ def _without_footer(grid: Grid, rows: IntArray, names: list[str], notes: list[st
         notes.append(f"Skipped {grid.place} {line} ({first[:40]!r}) as {kind}.")
         rows = rows[:-1]
     return rows
+
+
+def _sums_up(cells: np.ndarray) -> bool:
+    """Whether the last cell is, to within rounding, the sum or mean of those above it."""
+    texts = pd.Series([as_text(cell).replace(",", ".") for cell in cells])
+    values = pd.to_numeric(texts, errors="coerce").astype(float)
+    above, last = values.iloc[:-1], values.iloc[-1]
+    return bool(np.isclose(last, [above.sum(), above.mean()], rtol=5e-3).any())
 
 
 def _check_lengths(grid: Grid, header: int, rows: IntArray, names: list[str]) -> None:

@@ -15,7 +15,7 @@ from adaptrand.cli._files.cells import MISSING, Column, trim
 _SPACERS = " '\u2019\xa0\u202f\u2009"
 _OTHER = {".": ",", ",": "."}
 _NAME = {".": "point", ",": "comma"}
-_TRUTH = {"true": 1.0, "false": 0.0, "": np.nan}
+_TRUTH = {"true": 1.0, "false": 0.0}
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -49,6 +49,24 @@ def is_number(text: str) -> bool:
     return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
 
 
+def are_plain(texts: list[str]) -> bool:
+    """A quick test that every text is a number as Python writes it."""
+    return _plain_values(np.array(texts, dtype=object)) is not None
+
+
+def _plain_values(texts: np.ndarray) -> FloatArray | None:
+    if _NOT_PLAIN.search("".join(texts)):  # float() also takes 1_000 and "infinity"
+        return None
+    try:
+        return texts.astype(np.float64)
+    except ValueError:
+        return None
+
+
+def is_boolean(column: Column) -> bool:
+    return all(text.lower() in _TRUTH or MISSING.fullmatch(text) for text in column.texts)
+
+
 def exact_value(text: str) -> Decimal | None:
     """The value of a plainly written number, for telling that 1 and 1.0 are the same."""
     plain = re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)", text)
@@ -67,19 +85,21 @@ def proven_marks(columns: Sequence[Column]) -> set[str]:
     return proven
 
 
-def read_numbers(column: Column, context: DecimalContext, percent: bool = False) -> FloatArray:
-    """The value of each distinct cell."""
+def read_numbers(
+    column: Column, context: DecimalContext, percent: bool = False, remedy: str = ""
+) -> FloatArray:
+    """The value of each distinct cell. ``remedy`` adds to the message about a word."""
     if column.cells.dtype.kind in "fiub":
         values = pd.Series(column.distinct).to_numpy(dtype=np.float64, na_value=np.nan)
-    elif all(text.lower() in _TRUTH or MISSING.fullmatch(text) for text in column.texts):
+    elif is_boolean(column):
         values = np.array([_TRUTH.get(text.lower(), np.nan) for text in column.texts])
     else:
-        values = _parse(column, context, percent)
+        values = _parse(column, context, percent, remedy)
     column.refuse_any(np.isinf(values), "is infinite. Correct it or leave the cell empty.")
     return values
 
 
-def _parse(column: Column, context: DecimalContext, percent: bool) -> FloatArray:
+def _parse(column: Column, context: DecimalContext, percent: bool, remedy: str) -> FloatArray:
     values = np.full(len(column.distinct), np.nan)
     texts = np.array(column.texts, dtype=object)
     present = np.array([len(text) > 3 or not MISSING.fullmatch(text) for text in texts])
@@ -88,15 +108,14 @@ def _parse(column: Column, context: DecimalContext, percent: bool) -> FloatArray
     values[typed] = column.distinct[typed]
     written = np.flatnonzero(present & ~typed)
     texts = texts[written]
-    if context.given != "," and not _NOT_PLAIN.search("".join(texts)):
-        try:
-            values[written] = texts.astype(np.float64)
-        except ValueError:
-            pass  # the full grammar below names the cell, or reads 1.234.567
-        else:
-            if context.given or any("." in t and not _EITHER_WAY.fullmatch(t) for t in texts):
-                return values
-    mark = _decimal_mark(column, written, context)
+    quick = None if context.given == "," else _plain_values(texts)
+    if quick is not None:
+        pointed = (text for text in texts if "." in text)
+        proven = any(not _EITHER_WAY.fullmatch(text) for text in pointed)
+        if context.given or proven or "." not in "".join(texts):
+            values[written] = quick
+            return values
+    mark = _decimal_mark(column, written, context, remedy)
     plain = [text.translate(_TO_PYTHON[mark]) for text in texts]
     values[written] = np.array(plain, dtype=object).astype(np.float64)
     for i in np.flatnonzero([text.endswith("%") for text in texts]):
@@ -109,12 +128,12 @@ def _parse(column: Column, context: DecimalContext, percent: bool) -> FloatArray
     return values
 
 
-def _decimal_mark(column: Column, written: np.ndarray, context: DecimalContext) -> str:
+def _decimal_mark(column: Column, written: np.ndarray, context: DecimalContext, remedy: str) -> str:
     texts = [column.texts[i] for i in written]
     marks = context.given or ".,"
     fitting = [mark for mark in marks if all(map(_NUMBER[mark].fullmatch, texts))]
     if not fitting:
-        _refuse_misfit(column, written, context.given)
+        _refuse_misfit(column, written, context.given, remedy)
     unsure = next((i for i in written if _EITHER_WAY.fullmatch(column.texts[i])), None)
     if context.given or unsure is None:
         return fitting[0]
@@ -139,7 +158,7 @@ def _decimal_mark(column: Column, written: np.ndarray, context: DecimalContext) 
     )
 
 
-def _refuse_misfit(column: Column, written: np.ndarray, given: str | None) -> None:
+def _refuse_misfit(column: Column, written: np.ndarray, given: str | None, remedy: str) -> None:
     fits = {
         mark: np.array([bool(pattern.fullmatch(column.texts[i])) for i in written])
         for mark, pattern in _NUMBER.items()
@@ -147,7 +166,7 @@ def _refuse_misfit(column: Column, written: np.ndarray, given: str | None) -> No
     if (words := ~(fits["."] | fits[","])).any():
         column.refuse(
             written[first_true(words)],
-            "is not a number. Correct it, or write NA if the value is missing.",
+            f"is not a number. Correct it, or write NA if the value is missing.{remedy}",
         )
     mark = given or max(fits, key=lambda mark: fits[mark].sum())
     source = "--decimal asks for" if given else "other values in the column have"

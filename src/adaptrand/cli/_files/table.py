@@ -63,10 +63,12 @@ class Table:
 
     def numbers(self, name: str) -> pd.Series:
         """Floats, with NaN where a value is missing."""
-        column = self._column(name)
+        return self._numbers(self._column(name))
+
+    def _numbers(self, column: Column, remedy: str = "") -> pd.Series:
         if column.cells.dtype.kind == "f" and not np.isinf(column.cells).any():
             return column.cells.astype(np.float64).rename(column.name)
-        return column.spread(numbers.read_numbers(column, self._decimals))
+        return column.spread(numbers.read_numbers(column, self._decimals, remedy=remedy))
 
     def probabilities(self, name: str) -> pd.Series:
         """Floats from 0 to 1, written as such or with a percent sign."""
@@ -97,14 +99,16 @@ class Table:
 
     def covariate(self, name: str, kind: str | None = None) -> pd.Series:
         """Numbers or text, as the values show or as ``kind`` says: number, text or time."""
-        kind = kind or self._covariate_kind(self._column(name))
+        column = self._column(name)
+        remedy = "" if kind else " If the column holds categories, name it in --text."
+        kind = kind or self._covariate_kind(column)
         if kind == "number":
-            return self.numbers(name)
+            return self._numbers(column, remedy)
         if kind == "time":
             return self.times(name)
         if kind != "text":
             raise ValueError(f"kind must be 'number', 'text' or 'time', not {kind!r}.")
-        labels, column = self.labels(name), self._column(name)
+        labels = self.labels(name)
         for i, text in enumerate(column.texts):
             if text and MISSING.fullmatch(text):
                 self._note(
@@ -119,12 +123,14 @@ class Table:
                 self._note(f"Column {column.name!r} has value labels and was read as categories.")
                 return "text"
             self._note(f"Column {column.name!r} is only partly labelled and was read as numbers.")
-        if column.cells.dtype.kind in "fiub":
+        if column.cells.dtype.kind in "fiub" or numbers.is_boolean(column):
             return "number"
         present = _present(column)
         if code := next(filter(_CODE.fullmatch, present), None):
             self._note(f"Column {column.name!r} has codes such as {code!r} and was read as text.")
             return "text"
+        if numbers.are_plain(present):
+            return "number"
         numeric = [numbers.is_number(text.strip(_CURRENCY)) for text in column.texts]
         # Counted by rows and by distinct values: a 0/1 column has few of the latter, and a
         # column full of "unknown" few of the former.
