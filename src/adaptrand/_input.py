@@ -16,8 +16,10 @@ def plain(label: Any) -> Any:
 
 
 def name_row(index: pd.Index, position: int) -> str:
-    """'row 3', with the index label too where that differs from the position."""
+    """'row 3', with the index label too where that differs; 'line 5' for rows from a file."""
     label = plain(index[position])
+    if index.name == "line":
+        return f"line {label}"
     same = isinstance(label, int) and label == position
     return f"row {position}" if same else f"row {position} (index {label!r})"
 

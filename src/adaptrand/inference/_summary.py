@@ -1,9 +1,6 @@
 """The printed summary. Imported on first use, because statsmodels is slow to load."""
 
-import csv
 import html
-import io
-import re
 import textwrap
 from collections.abc import Callable
 from typing import Any
@@ -13,38 +10,10 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from adaptrand._escape import latex, latex_tabular, safe_csv
 from adaptrand.inference._facts import Facts
 
-_LATEX = str.maketrans(
-    {
-        **{character: "\\" + character for character in "&%$#_{}"},
-        # After a row's closing \\, these two would be read as its options.
-        **{character: "{" + character + "}" for character in "[*"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-    }
-)
 _WIDTH = 78
-
-
-def _latex(text: str) -> str:
-    return text.translate(_LATEX)
-
-
-def _spreadsheet(text: str) -> str:
-    """Text that a spreadsheet will not run as a formula."""
-    is_number = re.fullmatch(r"-[\d.]+(e[+-]\d+)?", text)
-    return "'" + text if text.lstrip()[:1] in tuple("=+-@") and not is_number else text
-
-
-def _csv(rows: list[list[str]]) -> str:
-    out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows(map(_spreadsheet, row) for row in rows)
-    return out.getvalue()
 
 
 class _Table(SimpleTable):
@@ -74,15 +43,11 @@ class _Table(SimpleTable):
         return "\n".join([*lines, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        rows = [" & ".join(row) + r" \\" for row in self._cells(_latex)]
-        if self._header:
-            rows.insert(1, r"\hline")
-        columns = "l" + ("r" if self._header else "l") * (len(self._rows[0]) - 1)
-        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", *rows, r"\hline", r"\end{tabular}"]
+        lines = latex_tabular(self._cells(str), bool(self._header))
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
     def as_csv(self, **_: Any) -> str:
-        return _csv(self._cells(str))
+        return safe_csv(self._cells(str))
 
 
 class _Summary(Summary):
@@ -99,10 +64,10 @@ class _Summary(Summary):
 
     def as_latex(self) -> str:
         tables = [table.as_latex_tabular() for table in self.tables]
-        return "\n\n".join([*tables, *map(_latex, self._notes())])
+        return "\n\n".join([*tables, *map(latex, self._notes())])
 
     def as_csv(self) -> str:
-        notes = _csv([[note] for note in self._notes()])
+        notes = safe_csv([[note] for note in self._notes()])
         return "\n".join([*(table.as_csv() for table in self.tables), notes])
 
 

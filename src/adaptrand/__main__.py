@@ -1,0 +1,8 @@
+"""``python -m adaptrand``."""
+
+import sys
+
+from adaptrand.cli._main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

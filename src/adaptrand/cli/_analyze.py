@@ -1,0 +1,228 @@
+"""``adaptrand analyze``: from flags and a file to a fitted model."""
+
+import inspect
+from argparse import Namespace
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from adaptrand import inference
+from adaptrand._input import column
+from adaptrand._tables import NamedColumns
+from adaptrand.cli._arms import find_arm, order_arms, read_contrast
+from adaptrand.cli._columns import Columns, reading
+from adaptrand.cli._formula import respell, variables
+from adaptrand.cli._messages import printable, translated_errors
+from adaptrand.cli._output import Output, is_database
+from adaptrand.cli._values import number, pairs, read_design, require_number, spelling, split
+from adaptrand.designs import Design
+from adaptrand.experiment import Experiment
+
+ESTIMATORS: dict[str, Any] = {
+    "aipw": inference.AIPW,
+    "ipw": inference.IPW,
+    "dim": inference.DifferenceInMeans,
+    "full-sample": inference.FullSampleAdjustment,
+    "cross-fit": inference.CrossFit,
+    "adaptive-weights": inference.AdaptiveWeights,
+}
+# Flags that are passed on as they are, and flags that name columns.
+_SETTINGS = ("learner", "missing", "missing_exog", "folds", "bonferroni", "allocation", "decay")
+_COLUMNS = ("groups", "order", "weights", "predictions")
+_KNOWN_TO_EXPERIMENT = ("arm", "propensity", "design", "set", "groups", "order", "text")
+
+
+def analyze(arguments: Namespace) -> None:
+    output = Output(arguments, "text", arguments.file, arguments.design)
+    read = _from_experiment if is_database(arguments.file) else _from_file
+    model = read(arguments, _settings(arguments))
+    contrast = read_contrast(arguments.contrast, model.arms)
+    reference = arguments.reference and find_arm(arguments.reference, model.arms, "--reference")
+    with translated_errors():
+        results = model.fit(
+            contrast, reference=reference, cov_type=arguments.cov_type, use_t=arguments.use_t
+        )
+        tidy = results.tidy(arguments.alpha)
+    if output.format == "text":
+        lines = results.summary(arguments.alpha).as_text().split("\n")
+        output.write("\n".join(map(printable, lines)))
+    elif output.format == "latex":
+        output.write(results.summary(arguments.alpha).as_latex())
+    else:
+        output.write_table(tidy)
+
+
+def _settings(arguments: Namespace) -> dict[str, Any]:
+    """The model's keywords that need no data. A flag that would do nothing is refused."""
+    takes = inspect.signature(ESTIMATORS[arguments.estimator]).parameters
+    for name in (*_SETTINGS, *_COLUMNS, "start", "seed"):
+        if getattr(arguments, name) is not None and {"seed": "rng"}.get(name, name) not in takes:
+            raise ValueError(
+                f"--{name.replace('_', '-')} does not apply to --estimator {arguments.estimator}. "
+                "Leave it out, or choose another estimator."
+            )
+    options = {name: getattr(arguments, name) for name in _SETTINGS} | {"rng": arguments.seed}
+    if arguments.start not in (None, "backfill"):
+        options["start"] = require_number(arguments.start, "--start")
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _from_experiment(arguments: Namespace, options: dict[str, Any]) -> Any:
+    for name in _KNOWN_TO_EXPERIMENT:
+        if getattr(arguments, name):
+            raise ValueError(f"An experiment file needs no --{name}. Leave it out.")
+    if arguments.estimator not in ("aipw", "ipw"):
+        raise ValueError(
+            f"An experiment file is analysed by aipw or ipw. For {arguments.estimator}, "
+            "run 'adaptrand export' and analyse the CSV file."
+        )
+    with Experiment.open(arguments.file) as experiment:
+        log, arms = experiment.log().set_index("id"), experiment.design.arms
+        if log.empty:
+            raise ValueError(f"{arguments.file} has no units yet. Run 'adaptrand assign' first.")
+        names = list(log.columns)
+
+        def get(name: str, flag: str) -> pd.Series:
+            return column(log, spelling(name, names), flag)
+
+        if arguments.arms:
+            options["arms"] = arms = _design_order(arguments.arms, experiment.design)
+        if arguments.weights:
+            options["weights"] = get(arguments.weights, "--weights")
+        if arguments.predictions:
+            options["predictions"] = _per_arm(
+                arguments.predictions, "--predictions", arms, names, get
+            )
+        formula = arguments.formula
+        if formula is not None:
+            formula = respell(formula, lambda name: str(get(name, "--formula").name))
+        with translated_errors():
+            return experiment.model(formula, estimator=arguments.estimator, **options)
+
+
+def _from_file(arguments: Namespace, options: dict[str, Any]) -> Any:
+    model = ESTIMATORS[arguments.estimator]
+    design = read_design(arguments.design, arguments.set) if arguments.design else None
+    if arguments.set and design is None:
+        raise ValueError("--set gives the settings of a design. Name it with --design.")
+    expected = [*variables(arguments.formula or ""), *filter(None, [arguments.arm])]
+    with reading(arguments.file, arguments, expected) as columns:
+        table = columns.table
+        absent = [f"--{name}" for name in ("formula", "arm") if not getattr(arguments, name)]
+        if model._uses_propensity and not (design or arguments.propensity):
+            absent.append("--propensity (or --design)")
+        if absent:
+            raise ValueError(f"A data file needs {' and '.join(absent)}.")
+
+        formula = respell(arguments.formula, lambda name: table.find(name, "--formula"))
+        outcome = formula.partition("~")[0].strip().strip("`")
+        data = {
+            name: table.numbers(name) if name == outcome else columns.covariate(name, "--formula")
+            for name in variables(formula)
+        }
+        options["arm"] = table.find(arguments.arm, "--arm")
+        data[options["arm"]], options["arms"] = _read_arms(columns, arguments, design)
+        options |= _read_columns(columns, arguments, options["arms"])
+        if design is not None:
+            options["propensity"] = design
+            if design.covariates:
+                options["design_exog"] = pd.DataFrame(
+                    {
+                        name: columns.covariate(str(name), "--set covariates", design=design)
+                        for name in design.covariates
+                    }
+                )
+        elif isinstance(received := options.get("propensity"), pd.Series):
+            # By name, so that the model can refuse it as a covariate.
+            options["propensity"] = received.name
+            data[options["propensity"]] = received
+    with translated_errors():
+        return model.from_formula(formula, pd.DataFrame(data), **options)
+
+
+def _design_order(text: str, design: Design) -> list[Hashable]:
+    arms = [find_arm(label, design.arms, "--arms") for label in split(text, "--arms")]
+    if len(arms) != len(design.arms):
+        raise ValueError(f"--arms may only reorder the design's arms, {list(design.arms)}.")
+    return arms
+
+
+def _read_arms(
+    columns: Columns, arguments: Namespace, design: Design | None
+) -> tuple[pd.Series, Sequence[Hashable]]:
+    labels = columns.labels(arguments.arm, "--arm")
+    seen = list(labels.dropna().unique())
+    if design is None:
+        if arguments.arms:
+            return labels, split(arguments.arms, "--arms")
+        return labels, order_arms(seen, arguments.propensity)
+    by_text = {str(arm): arm for arm in design.arms}
+    for label in seen:
+        if label not in by_text:
+            raise ValueError(
+                f"The arm {label!r} at line {(labels == label).idxmax()} is not among the design's "
+                f"arms, {list(design.arms)}. Correct it, or name them with --set arms=A,B."
+            )
+    arms = _design_order(arguments.arms, design) if arguments.arms else design.arms
+    return labels.astype(object).map(by_text), arms
+
+
+def _read_columns(
+    columns: Columns, arguments: Namespace, arms: Sequence[Hashable]
+) -> dict[str, Any]:
+    table = columns.table
+
+    def finding(parse: Callable[[str], pd.Series]) -> Callable[[str, str], pd.Series]:
+        return lambda name, flag: parse(found := table.find(name, flag)).rename(found)
+
+    options: dict[str, Any] = {}
+    for name, parse in (("propensity", table.probabilities), ("predictions", table.numbers)):
+        if text := getattr(arguments, name):
+            options[name] = _per_arm(text, f"--{name}", arms, table.columns, finding(parse))
+    if arguments.groups:
+        options["groups"] = columns.labels(arguments.groups, "--groups")
+    if arguments.weights:
+        options["weights"] = finding(table.numbers)(arguments.weights, "--weights")
+    if arguments.order == "random":
+        if columns.has("random"):
+            raise ValueError("--order random is ambiguous: a column has that name. Rename it.")
+        options["order"] = "random"
+    elif arguments.order:
+        options["order"] = finding(table.times)(arguments.order, "--order")
+    return options
+
+
+def _per_arm(
+    text: str,
+    flag: str,
+    arms: Sequence[Hashable],
+    names: Sequence[str],
+    get: Callable[[str, str], pd.Series],
+) -> Any:
+    """A column or a number; a list of them; or ARM=VALUE pairs."""
+
+    def is_column(item: str) -> bool:
+        return spelling(item, names) in names
+
+    def one(item: str) -> Any:
+        return get(item, flag) if is_column(item) or number(item) is None else number(item)
+
+    items = [text] if is_column(text) else split(text, flag)
+    if any("=" in item and not is_column(item) for item in items):
+        given = pairs(items, flag, at_last=True)
+        return {find_arm(label, arms, flag): one(item) for label, item in given.items()}
+    values = [one(item) for item in items]
+    if len(values) == 1:
+        return values[0]
+    if len(values) != len(arms):
+        raise ValueError(
+            f"{flag} lists {len(values)} items for the arms {list(arms)}. Give one for each arm, "
+            "and list in --arms any that nobody received."
+        )
+    if not all(isinstance(value, pd.Series) for value in values):
+        return dict(zip(arms, values, strict=True))
+    # The model matches p_b to arm b by exact spelling, and would otherwise go by position.
+    exact = [f"{prefix}{arm}" for prefix in ("p_", "m_", "p", "m", "") for arm in arms]
+    keys = [spelling(str(value.name), exact) for value in values]
+    return NamedColumns(pd.concat(values, axis=1, keys=keys))

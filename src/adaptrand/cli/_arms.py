@@ -1,0 +1,56 @@
+"""Arms and contrasts, from their spelling in a shell, where every label is text."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+from adaptrand._input import suggest
+from adaptrand.cli._values import number, pairs, require_number, spelling, split
+
+
+def find_arm(label: str, arms: Sequence[Hashable], flag: str) -> Hashable:
+    by_text = {str(arm): arm for arm in arms}
+    if label not in by_text:
+        raise ValueError(f"{flag}: {label!r} is not an arm. {suggest(label, list(by_text))}")
+    return by_text[label]
+
+
+def order_arms(seen: Sequence[str], propensity: str | None) -> list[str]:
+    """As in a list ``p_a,p_b`` that names them all; else sorted, as numbers if they all are."""
+    items = split(propensity, "--propensity") if propensity else []
+    if len(items) > 1 and all(item.lower().startswith("p_") for item in items):
+        listed = [spelling(item[2:], seen) for item in items]
+        if set(seen) <= set(listed):
+            return listed
+    if all(number(label) is not None for label in seen):
+        return sorted(seen, key=lambda label: (number(label), label))
+    return sorted(seen)
+
+
+def read_contrast(texts: Sequence[str], arms: Sequence[Hashable]) -> Any:
+    """The ``contrast`` of ``fit``, from each ``--contrast`` that was given."""
+    if not texts:
+        return None
+    if len(texts) == 1 and texts[0].isalpha():
+        return texts[0]
+    labels, rows = [str(arm) for arm in arms], {}
+    for text in texts:
+        name, colon, body = text.partition(":")
+        if not colon or any(text.startswith(f"{label}=") for label in labels):
+            name, body = f"c{len(rows)}", text
+        if (name := name.strip()) in rows:
+            raise ValueError(f"--contrast gives the name {name!r} twice. Give each its own.")
+        items = split(body, "--contrast")
+        if "=" in body:
+            given = pairs(items, "--contrast", at_last=True)
+        elif len(items) == len(arms):
+            given = dict(zip(labels, items, strict=True))
+        else:
+            raise ValueError(
+                f"--contrast {text!r} must have a number for each of the arms {labels}, or "
+                "ARM=NUMBER pairs. 'means' and 'pairwise' go alone."
+            )
+        rows[name] = {
+            find_arm(label, arms, "--contrast"): require_number(value, "--contrast")
+            for label, value in given.items()
+        }
+    return rows

@@ -1,0 +1,73 @@
+"""A data file's columns, as the commands need them."""
+
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import pandas as pd
+
+from adaptrand._escape import from_spreadsheet
+from adaptrand.cli._files import ReadOptions, read_file
+from adaptrand.cli._messages import say
+from adaptrand.cli._values import split
+from adaptrand.designs import Bernoulli, Design
+
+
+class Columns:
+    """A file's table, with ``--text`` applied and the escapes of our own CSV undone."""
+
+    def __init__(self, path: str, arguments: Namespace, expected: Sequence[str]) -> None:
+        self.table = read_file(path, ReadOptions.from_arguments(arguments), expected=list(expected))
+        self.notes: list[str] = []
+        self._text = {self.table.find(name, "--text") for name in text_columns(arguments)}
+
+    def has(self, name: str) -> bool:
+        return name.casefold() in (label.casefold() for label in self.table.columns)
+
+    def labels(self, name: str, flag: str, *, ids: bool = False) -> pd.Series:
+        return self._unescaped(self.table.labels(self.table.find(name, flag), ids=ids))
+
+    def covariate(
+        self, name: str, flag: str, kind: str | None = None, design: Design | None = None
+    ) -> pd.Series:
+        found = self.table.find(name, flag)
+        if isinstance(design, Bernoulli) and design.p == name:
+            return self.table.probabilities(found)
+        if kind is None and (found in self._text or has_text_levels(design, name)):
+            kind = "text"
+        return self._unescaped(self.table.covariate(found, kind=kind))
+
+    def _unescaped(self, series: pd.Series) -> pd.Series:
+        if series.dtype.kind != "O":
+            return series
+        changed = {
+            label: original
+            for label in series.dropna().unique()
+            if (original := from_spreadsheet(label)) != label
+        }
+        if not changed:
+            return series
+        label, original = next(iter(changed.items()))
+        self.notes.append(f"In {series.name!r}, a spreadsheet's {label!r} is read as {original!r}.")
+        return series.map(lambda label: changed.get(label, label))
+
+
+@contextmanager
+def reading(path: str, arguments: Namespace, expected: Sequence[str]) -> Iterator[Columns]:
+    """The file's columns. Notes on how they were read follow, once they have all been read."""
+    columns = Columns(path, arguments, expected)
+    yield columns
+    for note in dict.fromkeys([*columns.table.notes, *columns.notes]):
+        say("note", note)
+
+
+def text_columns(arguments: Namespace) -> list[str]:
+    return split(arguments.text, "--text") if arguments.text else []
+
+
+def has_text_levels(design: Any, name: str) -> bool:
+    """Whether the design looks this covariate's values up among levels that are text."""
+    if getattr(design, "by", None) != name:
+        return False
+    return all(isinstance(level, str) for level in dict(design.p))

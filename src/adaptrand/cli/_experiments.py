@@ -1,0 +1,185 @@
+"""The commands that run an experiment: init, assign, record, export and verify."""
+
+import re
+import shlex
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from adaptrand._escape import safe_csv
+from adaptrand._input import suggest
+from adaptrand.cli._columns import has_text_levels, reading, text_columns
+from adaptrand.cli._messages import printable, say, translated_errors
+from adaptrand.cli._output import Output, render
+from adaptrand.cli._values import number, pairs, read_design, require_number, spelling, split
+from adaptrand.designs import Design
+from adaptrand.experiment import Experiment
+from adaptrand.experiment._units import Types
+
+_SAFE = "The assignment is safe: repeat the command to get the same arms."
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
+
+
+def init(arguments: Namespace) -> None:
+    design = read_design(arguments.design, arguments.set)
+    Experiment.create(design, arguments.file, rng=arguments.seed).close()
+    if arguments.seed is not None:
+        say(
+            "warning", "Whoever knows --seed can foresee assignments. Leave it out of a real trial."
+        )
+    print(printable(f"Created {arguments.file} with {design._describe()}."), flush=True)
+
+
+def assign(arguments: Namespace) -> None:
+    output = Output(arguments, "text", arguments.file, arguments.units)
+    _require_one_source(arguments, arguments.units, "a file of units", "set")
+    with Experiment.open(arguments.file) as experiment:
+        types = experiment._covariate_types()
+        kinds = {name: "number" if kind == "coded" else kind for name, kind in types.items()}
+        for name in text_columns(arguments):
+            if (kind := kinds.get(spelling(name, list(kinds)))) not in (None, "text"):
+                raise ValueError(f"--text: earlier units fixed the type of {name!r} as {kind}.")
+        read = _units_from_flags if arguments.units is None else _units_from_file
+        ids, exog = read(arguments, experiment.design, kinds)
+        with translated_errors(one_unit=arguments.id is not None):
+            plan = experiment.assign(ids, exog)
+        try:
+            if not types and (types := experiment._covariate_types()):
+                listed = ", ".join(f"{name} ({kind or 'blank'})" for name, kind in types.items())
+                design = experiment.design
+                uses = " The design uses them all." * (design._takes_exog and not design.covariates)
+                say("note", f"From now on every unit has these covariates: {listed}.{uses}")
+            output.write_table(plan[["id", "arm"]] if arguments.arm_only else plan)
+        except BaseException as error:
+            error.add_note(_SAFE)
+            raise
+
+
+def _require_one_source(arguments: Namespace, path: str | None, what: str, *flags: str) -> None:
+    if (path is None) == (arguments.id is None):
+        raise ValueError(f"Give either {what} or --id.")
+    for flag in flags:
+        if path is not None and getattr(arguments, flag):
+            raise ValueError(f"--{flag} goes with --id, not with {what}.")
+
+
+def _known_names(design: Design, kinds: Types) -> list[str]:
+    return list(kinds or map(str, design.covariates or ()))
+
+
+def _units_from_file(
+    arguments: Namespace, design: Design, kinds: Types
+) -> tuple[pd.Series, pd.DataFrame]:
+    known = _known_names(design, kinds)
+    with reading(arguments.units, arguments, [arguments.id_column, *known]) as columns:
+        table = columns.table
+        ids = columns.labels(arguments.id_column, "--id-column", ids=True)
+        others = [c for c in table.columns if c != table.find(arguments.id_column, "--id-column")]
+        chosen = list(kinds) or others
+        if arguments.covariates is not None:
+            chosen = split(arguments.covariates, "--covariates") if arguments.covariates else []
+        names = dict.fromkeys([*(spelling(name, known) for name in chosen), *known])
+        exog = {n: columns.covariate(n, "covariates", kinds.get(n), design) for n in names}
+        used = {table.find(name, "covariates") for name in names}
+        if unused := [name for name in others if name not in used]:
+            columns.notes.append(f"These columns are not stored: {', '.join(unused)}.")
+    return ids, pd.DataFrame(exog, index=ids.index)
+
+
+def _units_from_flags(
+    arguments: Namespace, design: Design, kinds: Types
+) -> tuple[list[str], pd.DataFrame]:
+    if arguments.covariates is not None:
+        raise ValueError("--covariates chooses among a file's columns. With --id, use --set.")
+    known = _known_names(design, kinds)
+    given = pairs(arguments.set, "--set")
+    values = {spelling(name, known): text for name, text in given.items()}
+    if len(values) < len(given):
+        raise ValueError("--set gives a covariate twice, in different letter cases. Give it once.")
+    as_text = [spelling(name, list(values)) for name in text_columns(arguments)]
+    for flag, names, valid in (("--text", as_text, values), ("--set", values, kinds or values)):
+        for name in names:
+            if name not in valid:
+                raise ValueError(f"{flag}: no covariate {name!r}. {suggest(name, list(valid))}")
+    if absent := [name for name in known if name not in values]:
+        raise ValueError(f"Every unit needs {absent[0]!r}. Add --set {absent[0]}=VALUE.")
+    exog = {}
+    for name, text in values.items():
+        default = "text" if name in as_text or has_text_levels(design, name) else None
+        exog[name] = [_covariate(text, kinds.get(name) or default, f"--set {name}")]
+    return [arguments.id], pd.DataFrame(exog, index=[0])
+
+
+def _covariate(text: str, kind: str | None, flag: str) -> Any:
+    if not text or (kind != "text" and text in ("NA", ".")):
+        return None
+    if kind is None:
+        # 007 and 1/2 are more likely codes than quantities.
+        is_number = number(text) is not None and not re.match(r"0\d|.*/", text)
+        kind = "number" if is_number else "time" if _ISO_DATE.fullmatch(text) else "text"
+    if kind == "time":
+        if not _ISO_DATE.fullmatch(text) or pd.isna(time := pd.to_datetime(text, errors="coerce")):
+            raise ValueError(f"{flag}: {text!r} is not a time. Write one such as 2026-03-31.")
+        return time
+    return require_number(text, flag) if kind == "number" else text
+
+
+def record(arguments: Namespace) -> None:
+    _require_one_source(arguments, arguments.outcomes, "a file of outcomes", "y", "withdraw")
+    if arguments.id is not None and arguments.y is None and not arguments.withdraw:
+        raise ValueError("--id needs the unit's outcome, --y, or --withdraw.")
+    with Experiment.open(arguments.file) as experiment:
+        if arguments.withdraw:
+            with translated_errors(one_unit=True):
+                print(f"{experiment.withdraw(arguments.id).corrected} withdrawn.", flush=True)
+            return
+        if arguments.outcomes is None:
+            ids, y = pd.Series([arguments.id]), pd.Series([require_number(arguments.y, "--y")])
+        else:
+            expected = [arguments.id_column, arguments.y_column]
+            with reading(arguments.outcomes, arguments, expected) as columns:
+                ids = columns.labels(arguments.id_column, "--id-column", ids=True)
+                y = columns.table.numbers(columns.table.find(arguments.y_column, "--y-column"))
+        given = y.notna()
+        with translated_errors(one_unit=arguments.id is not None):
+            new, corrected, unchanged = experiment.record(ids[given], y[given])
+    counts = f"{new} new, {corrected} corrected, {unchanged} unchanged"
+    print(f"{counts}, {(~given).sum()} blank and so skipped.", flush=True)
+
+
+def export(arguments: Namespace) -> None:
+    output = Output(arguments, "csv", arguments.file)
+    with Experiment.open(arguments.file) as experiment:
+        table = experiment.outcomes() if arguments.outcomes else experiment.log()
+        output.write_table(table)
+        if output.format == "csv" and not arguments.outcomes:
+            say("note", f"Analyse this log with {shlex.join(_analysis_flags(experiment, table))}")
+
+
+def _analysis_flags(experiment: Experiment, log: pd.DataFrame) -> list[str]:
+    """What a CSV file cannot say for itself: the arms' order, the groups and the types."""
+
+    def listed(names: Sequence[str]) -> str:
+        return safe_csv([["", *names]])[1:].rstrip("\n")
+
+    probabilities = listed([f"p_{arm}" for arm in experiment.design.arms])
+    flags = ["--arm", "arm", "--propensity", probabilities]
+    if not log["group"].is_unique:
+        flags += ["--groups", "group"]
+    types = experiment._covariate_types()
+    if text := [name for name in types if types[name] in ("text", "coded")]:
+        flags += ["--text", listed(text)]
+    return flags
+
+
+def verify(arguments: Namespace) -> int:
+    with Experiment.open(arguments.file) as experiment:
+        checked = experiment.verify()
+    if checked.ok:
+        print(checked, flush=True)
+        return 0
+    print(render(checked.mismatches, "text"), flush=True)
+    say("error", "The record disagrees with a replay of the design.")
+    return 1

@@ -1,0 +1,142 @@
+"""The commands and their flags."""
+
+import re
+from argparse import ArgumentParser
+from typing import Any, NoReturn
+
+from adaptrand._version import __version__
+from adaptrand.cli import _experiments
+from adaptrand.cli._analyze import ESTIMATORS, analyze
+from adaptrand.cli._files import add_read_arguments
+from adaptrand.cli._output import FORMATS
+from adaptrand.experiment._json import BUILT_IN
+from adaptrand.inference._pipeline import COV_TYPES
+
+_DESIGN = f"one of {', '.join(BUILT_IN)}; or the design as JSON, or in a .json file"
+_TEXT = "covariates that are categories, though they look like numbers"
+_REPEATED: dict[str, Any] = {"action": "append", "default": []}
+_PAIRS: dict[str, Any] = {"action": "extend", "nargs": "+", "default": [], "metavar": "NAME=VALUE"}
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+        # Before Python 3.14, -1,1 and -1e-3 would be taken for flags.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See '{self.prog} --help'.")
+
+
+def seed(text: str) -> int:
+    if (value := int(text)) < 0:
+        raise ValueError(text)
+    return value
+
+
+def build_parser() -> ArgumentParser:
+    parser = _Parser(prog="adaptrand", description="Run and analyse adaptive experiments.")
+    parser.add_argument("--version", action="version", version=f"adaptrand {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(run: Any, summary: str, file: str = "the experiment file") -> ArgumentParser:
+        sub = commands.add_parser(run.__name__, help=summary, description=summary)
+        sub.add_argument("file", metavar="FILE", help=file)
+        sub.set_defaults(run=run)
+        return sub
+
+    source = "a data file, - for standard input, or an experiment file"
+    _analyze_flags(command(analyze, "estimate treatment effects", source))
+    _init_flags(command(_experiments.init, "start an experiment", "the file to create"))
+    _assign_flags(command(_experiments.assign, "assign units to arms"))
+    _record_flags(command(_experiments.record, "record or correct outcomes"))
+    export = command(_experiments.export, "write an experiment's log")
+    export.add_argument("--outcomes", action="store_true", help="every outcome ever recorded")
+    _output_flags(export, "csv")
+    command(_experiments.verify, "replay the design; the status is 1 if the record disagrees")
+    return parser
+
+
+def _output_flags(parser: ArgumentParser, default: str) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--format", choices=FORMATS, help=f"default: by the suffix of --output, else {default}")
+    add("--output", "-o", metavar="PATH", help="write here, not to standard output")
+
+
+def _analyze_flags(parser: ArgumentParser) -> None:
+    data = parser.add_argument_group("data")
+    add = data.add_argument
+    add("--formula", help="'y ~ age + sex', or 'y ~ 1' without covariates")
+    add("--arm", metavar="COLUMN", help="the arm that each unit received")
+    either = data.add_mutually_exclusive_group().add_argument
+    either(
+        "--propensity",
+        metavar="SPEC",
+        help="the received arm's probability (p, or 1/3); some arms' (new=p, or a=0.2,b=0.3); "
+        "or every arm's (p_a,p_b)",
+    )
+    either("--design", help=f"replay it to get the propensities: {_DESIGN}")
+    add("--set", **_PAIRS, help="the design's settings")
+    add("--groups", metavar="COLUMN", help="blocks whose units were assigned jointly")
+    add("--order", metavar="COLUMN", help="times of assignment, or 'random' (default: row order)")
+    add("--weights", metavar="COLUMN", help="fixed weights for a target population")
+    add("--arms", metavar="A,B", help="the arms in order (default: sorted)")
+    add("--text", metavar="COLUMNS", help=_TEXT)
+    add("--missing", choices=("raise", "drop"), help="units with no outcome (default: raise)")
+    add("--missing-exog", choices=("raise", "fill"), help="missing covariates (default: raise)")
+
+    add = parser.add_argument_group("estimator").add_argument
+    add("--estimator", type=str.lower, choices=ESTIMATORS, default="aipw", help="default: aipw")
+    add("--learner", choices=("mean", "linear"), help="default: linear if there are covariates")
+    add("--predictions", metavar="SPEC", help="logged predictions: m_a,m_b or a=COLUMN,b=COLUMN")
+    add("--start", help="the first group's predictions: backfill (default) or a number")
+    add("--folds", type=int, help="for cross-fit (default: 2)")
+    add("--bonferroni", action="store_const", const=True, help="for cross-fit")
+    add("--allocation", choices=("constant", "two-point"), help="for adaptive-weights")
+    add("--decay", type=float, help="for --allocation two-point")
+    add("--seed", type=seed, help="for --order random and for cross-fit")
+
+    add = parser.add_argument_group("inference").add_argument
+    add("--reference", metavar="ARM", help="the arm to compare with (default: the first)")
+    add("--contrast", **_REPEATED, help="means, pairwise, or, repeatable, -1,1 or NAME:a=-1,b=1")
+    add("--cov-type", choices=COV_TYPES, help="default: residual for aipw, score for ipw")
+    add("--use-t", action="store_true", help="t in place of normal intervals")
+    add("--alpha", type=float, default=0.05, help="1 less the intervals' level (default: 0.05)")
+    _output_flags(parser, "text")
+    add_read_arguments(parser)
+
+
+def _init_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--design", required=True, help=_DESIGN)
+    add("--set", **_PAIRS, help="its settings, such as arms=usual,new block_size=4")
+    add("--seed", type=seed, help="for tests only; by default the seed is secret")
+
+
+def _id_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("--id", help="one unit's id, in place of a file")
+    parser.add_argument("--id-column", default="id", metavar="COLUMN", help="default: id")
+
+
+def _assign_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("units", nargs="?", metavar="UNITS", help="a file of ids and covariates, or -")
+    _id_flags(parser)
+    add("--set", **_PAIRS, help="with --id, the unit's covariates")
+    add("--covariates", metavar="COLUMNS", help="the columns to store (default: all)")
+    add("--text", metavar="COLUMNS", help=_TEXT)
+    add("--arm-only", action="store_true", help="hide groups and probabilities from staff")
+    _output_flags(parser, "text")
+    add_read_arguments(parser)
+
+
+def _record_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("outcomes", nargs="?", metavar="OUTCOMES", help="a file of ids and outcomes, or -")
+    _id_flags(parser)
+    either = parser.add_mutually_exclusive_group().add_argument
+    either("--y", metavar="NUMBER", help="with --id, the unit's outcome")
+    either("--withdraw", action="store_true", help="with --id, take its outcome back")
+    add("--y-column", default="y", metavar="COLUMN", help="default: y")
+    parser.set_defaults(text=None)
+    add_read_arguments(parser)

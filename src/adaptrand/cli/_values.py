@@ -1,0 +1,108 @@
+"""Reads the values of flags: numbers, lists, pairs and designs."""
+
+import csv
+import json
+import math
+import re
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+from adaptrand.designs import Design
+from adaptrand.experiment._json import BUILT_IN, build_design
+
+_WORDS = {"true": True, "false": False, "none": None, "null": None}
+
+
+def number(text: str) -> float | None:
+    """A finite decimal or a fraction such as 1/3; ``None`` for anything else."""
+    try:
+        value = float(Fraction(text) if "/" in text else text)
+    except (ValueError, ZeroDivisionError, OverflowError):
+        return None
+    return value if math.isfinite(value) and "_" not in text else None
+
+
+def require_number(text: str, flag: str) -> float:
+    if (value := number(text)) is None:
+        raise ValueError(f"{flag}: {text!r} is not a number. Write one such as 0.25 or 1/4.")
+    return value
+
+
+def split(text: str, flag: str) -> list[str]:
+    """A list with commas between its items, which may be in double quotes."""
+    items = [item.strip() for item in next(csv.reader([text], skipinitialspace=True), [])]
+    if not items or "" in items:
+        raise ValueError(f"{flag}: {text!r} has an empty item. Write a list such as a,b.")
+    return items
+
+
+def pairs(items: Iterable[str], flag: str, *, at_last: bool = False) -> dict[str, str]:
+    """NAME=VALUE items. ``at_last`` lets the name, and not the value, hold an equals sign."""
+    found: dict[str, str] = {}
+    for item in items:
+        name, _, value = map(str.strip, item.rpartition("=") if at_last else item.partition("="))
+        if not name or "=" not in item:
+            raise ValueError(f"{flag}: {item!r} is not of the form NAME=VALUE.")
+        if name in found:
+            raise ValueError(f"{flag} gives {name!r} twice. Give it once.")
+        found[name] = value
+    return found
+
+
+def spelling(name: str, known: Sequence[str]) -> str:
+    """The known name that differs only in letter case, else ``name``."""
+    close = [other for other in known if other.casefold() == name.casefold()]
+    return close[0] if len(close) == 1 else name
+
+
+def whole_or_text(text: str) -> int | str:
+    """7 for "7", but "007" as it is."""
+    return int(text) if re.fullmatch(r"0|-?[1-9][0-9]*", text) else text
+
+
+def _scalar(text: str) -> Any:
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    if isinstance(whole := whole_or_text(text), int):
+        return whole
+    return text if (value := number(text)) is None else value
+
+
+def _json(text: str, flag: str) -> Any:
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{flag} is not valid JSON: {error}.") from None
+
+
+def _setting(key: str, text: str) -> Any:
+    flag = f"--set {key}"
+    if text.startswith(("[", "{")):
+        return _json(text, flag)
+    items = split(text, flag)
+    if key == "arms":
+        labels = [whole_or_text(item) for item in items]
+        return labels if all(isinstance(label, int) for label in labels) else items
+    if key == "covariates":
+        return items
+    return [_scalar(item) for item in items] if len(items) > 1 else _scalar(items[0])
+
+
+def read_design(text: str, settings: Sequence[str]) -> Design:
+    """From a name, JSON or a JSON file, with ``--set`` items on top."""
+    name, given = text, {}
+    if (inline := text.lstrip().startswith("{")) or text.lower().endswith(".json"):
+        stored = _json(text if inline else Path(text).read_text("utf-8-sig"), "--design")
+        if not (
+            isinstance(stored, dict)
+            and isinstance(stored.get("name"), str)
+            and isinstance(stored.get("settings", {}), dict)
+            and set(stored) <= {"name", "settings"}
+        ):
+            raise ValueError('--design: JSON must look like {"name": "Efron", "settings": {...}}.')
+        name, given = stored["name"], stored.get("settings", {})
+    for key, value in pairs(settings, "--set").items():
+        given[key.replace("-", "_")] = _setting(key, value)
+    return build_design(spelling(re.sub("[-_]", "", name), list(BUILT_IN)), given)
