@@ -144,6 +144,7 @@ def test_spreadsheet_escapes_can_be_undone(text):
     [
         ("--formula y~agee --propensity p", "Did you mean 'age'?"),
         ("--formula 'y ~ (age' --propensity p", "Cannot read the formula"),
+        ("--formula y~. --propensity p", "name the covariates"),
         ("--formula y --propensity p", "has no '~'"),
         ("--formula y~ARM --propensity p", "is the arm"),
         ("--formula y~P --propensity p", "depends on the arm received"),

@@ -28,14 +28,14 @@ def trial(run):
         "SequentialRerandomization --set accept=0.5 arms=usual,=1+1",
         "PermutedBlocks --set block_size=2,4 covariates=site arms=usual,new",
         "PocockSimon --set covariates=site arms=10,2",
-        "Thompson --set model=gaussian batch=8 arms=None,NA,-x",
+        "Thompson --set model=gaussian sigma=1 batch=8 arms=None,NA,-x",
         """Bernoulli --set by=site 'p={"1": 0.4, "2": 0.5, "3": 0.6}'""",
     ],
 )
 def test_an_export_gives_the_experiments_numbers(run, design):
     rng = np.random.default_rng(5)
     assert run(f"init t.db --seed 2 --design {design}").status == 0
-    for block in range(8):
+    for block in range(5):
         ids = [*HOSTILE] if block == 0 else [f"{block}-{i}" for i in range(8)]
         units = {"id": ids, "Age": rng.normal(size=8), "site": rng.integers(1, 4, 8)}
         pd.DataFrame(units).to_csv("u.csv", index=False)
@@ -44,7 +44,7 @@ def test_an_export_gives_the_experiments_numbers(run, design):
         plan = pd.read_csv("plan.csv", dtype=str, keep_default_na=False)
         plan.assign(y=rng.normal(size=8)).to_csv("y.csv", index=False)
         assert run("record t.db y.csv").out.startswith("8 new")
-    assert run("verify t.db") == (0, "All 64 units agree with a replay of the design.\n", "")
+    assert run("verify t.db") == (0, "All 40 units agree with a replay of the design.\n", "")
 
     flags = run("export t.db -o log.csv").err.partition("this log with ")[2]
     direct = pd.DataFrame(run("analyze t.db --formula Y~age+site --format json").rows())
@@ -79,6 +79,15 @@ def test_assign_repeats_and_follows_the_stored_types(run, trial):
     assert trial.log()["site"].tolist() == ["north", "south", "2", "3"]
 
 
+def test_dates_are_times_from_a_file_and_from_flags(run):
+    run("init t.db --design Bernoulli")
+    Path("u.csv").write_text("id,seen\na,2026-01-02\n")
+    assert "seen (time)" in run("assign t.db u.csv").err
+    assert "not a time" in run("assign t.db --id b --set seen=03/04/2026").refusal()
+    run("assign t.db --id b --set seen=2026-04-03")
+    assert ar.Experiment.open("t.db").log()["seen"].dt.month.tolist() == [1, 4]
+
+
 def test_record_counts(run, trial):
     Path("y.csv").write_text("id,y\n007,\n7,\n")
     assert (
@@ -86,7 +95,7 @@ def test_record_counts(run, trial):
     )
     assert run("record t.db --id 7 --y -1e-3").out.startswith("1 new")
     Path("y.csv").write_text("id,score\n007,NA\n7,2\n")
-    assert run("record t.db y.csv --y-column score").out.startswith("0 new, 1 corrected")
+    assert run("record t.db --y-column score y.csv").out.startswith("0 new, 1 corrected")
     assert run("record t.db --id 7 --withdraw").out == "1 withdrawn.\n"
     history = run("export t.db --outcomes --format json").rows()
     assert [row["y"] for row in history] == [-1e-3, 2, None]

@@ -32,7 +32,8 @@ def read_contrast(texts: Sequence[str], arms: Sequence[Hashable]) -> Any:
         return None
     if len(texts) == 1 and texts[0].isalpha():
         return texts[0]
-    labels, rows = [str(arm) for arm in arms], {}
+    labels = [str(arm) for arm in arms]
+    rows: dict[str, dict[Hashable, float]] = {}
     for text in texts:
         name, colon, body = text.partition(":")
         if not colon or any(text.startswith(f"{label}=") for label in labels):

@@ -1,5 +1,6 @@
 """A data file's columns, as the commands need them."""
 
+import re
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -12,6 +13,8 @@ from adaptrand.cli._files import ReadOptions, read_file
 from adaptrand.cli._messages import say
 from adaptrand.cli._values import split
 from adaptrand.designs import Bernoulli, Design
+
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
 
 
 class Columns:
@@ -27,6 +30,11 @@ class Columns:
 
     def labels(self, name: str, flag: str, *, ids: bool = False) -> pd.Series:
         return self._unescaped(self.table.labels(self.table.find(name, flag), ids=ids))
+
+    def holds_dates(self, name: str, flag: str) -> bool:
+        found = self.table.find(name, flag)
+        texts = self.table.labels(found, ids=True).dropna()
+        return found not in self._text and not texts.empty and all(map(ISO_DATE.fullmatch, texts))
 
     def covariate(
         self, name: str, flag: str, kind: str | None = None, design: Design | None = None

@@ -10,7 +10,7 @@ import pandas as pd
 
 from adaptrand._escape import safe_csv
 from adaptrand._input import suggest
-from adaptrand.cli._columns import has_text_levels, reading, text_columns
+from adaptrand.cli._columns import ISO_DATE, has_text_levels, reading, text_columns
 from adaptrand.cli._messages import printable, say, translated_errors
 from adaptrand.cli._output import Output, render
 from adaptrand.cli._values import number, pairs, read_design, require_number, spelling, split
@@ -19,7 +19,6 @@ from adaptrand.experiment import Experiment
 from adaptrand.experiment._units import Types
 
 _SAFE = "The assignment is safe: repeat the command to get the same arms."
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
 
 
 def init(arguments: Namespace) -> None:
@@ -33,15 +32,15 @@ def init(arguments: Namespace) -> None:
 
 
 def assign(arguments: Namespace) -> None:
-    output = Output(arguments, "text", arguments.file, arguments.units)
-    _require_one_source(arguments, arguments.units, "a file of units", "set")
+    output = Output(arguments, "text", arguments.file, arguments.table)
+    _require_one_source(arguments, "a file of units", "set")
     with Experiment.open(arguments.file) as experiment:
         types = experiment._covariate_types()
         kinds = {name: "number" if kind == "coded" else kind for name, kind in types.items()}
         for name in text_columns(arguments):
             if (kind := kinds.get(spelling(name, list(kinds)))) not in (None, "text"):
                 raise ValueError(f"--text: earlier units fixed the type of {name!r} as {kind}.")
-        read = _units_from_flags if arguments.units is None else _units_from_file
+        read = _units_from_flags if arguments.table is None else _units_from_file
         ids, exog = read(arguments, experiment.design, kinds)
         with translated_errors(one_unit=arguments.id is not None):
             plan = experiment.assign(ids, exog)
@@ -57,11 +56,11 @@ def assign(arguments: Namespace) -> None:
             raise
 
 
-def _require_one_source(arguments: Namespace, path: str | None, what: str, *flags: str) -> None:
-    if (path is None) == (arguments.id is None):
+def _require_one_source(arguments: Namespace, what: str, *flags: str) -> None:
+    if (arguments.table is None) == (arguments.id is None):
         raise ValueError(f"Give either {what} or --id.")
     for flag in flags:
-        if path is not None and getattr(arguments, flag):
+        if arguments.table is not None and getattr(arguments, flag):
             raise ValueError(f"--{flag} goes with --id, not with {what}.")
 
 
@@ -73,7 +72,7 @@ def _units_from_file(
     arguments: Namespace, design: Design, kinds: Types
 ) -> tuple[pd.Series, pd.DataFrame]:
     known = _known_names(design, kinds)
-    with reading(arguments.units, arguments, [arguments.id_column, *known]) as columns:
+    with reading(arguments.table, arguments, [arguments.id_column, *known]) as columns:
         table = columns.table
         ids = columns.labels(arguments.id_column, "--id-column", ids=True)
         others = [c for c in table.columns if c != table.find(arguments.id_column, "--id-column")]
@@ -81,7 +80,10 @@ def _units_from_file(
         if arguments.covariates is not None:
             chosen = split(arguments.covariates, "--covariates") if arguments.covariates else []
         names = dict.fromkeys([*(spelling(name, known) for name in chosen), *known])
-        exog = {n: columns.covariate(n, "covariates", kinds.get(n), design) for n in names}
+        exog = {}
+        for name in names:
+            kind = kinds.get(name) or ("time" if columns.holds_dates(name, "covariates") else None)
+            exog[name] = columns.covariate(name, "covariates", kind, design)
         used = {table.find(name, "covariates") for name in names}
         if unused := [name for name in others if name not in used]:
             columns.notes.append(f"These columns are not stored: {', '.join(unused)}.")
@@ -118,16 +120,16 @@ def _covariate(text: str, kind: str | None, flag: str) -> Any:
     if kind is None:
         # 007 and 1/2 are more likely codes than quantities.
         is_number = number(text) is not None and not re.match(r"0\d|.*/", text)
-        kind = "number" if is_number else "time" if _ISO_DATE.fullmatch(text) else "text"
+        kind = "number" if is_number else "time" if ISO_DATE.fullmatch(text) else "text"
     if kind == "time":
-        if not _ISO_DATE.fullmatch(text) or pd.isna(time := pd.to_datetime(text, errors="coerce")):
+        if not ISO_DATE.fullmatch(text) or pd.isna(time := pd.to_datetime(text, errors="coerce")):
             raise ValueError(f"{flag}: {text!r} is not a time. Write one such as 2026-03-31.")
         return time
     return require_number(text, flag) if kind == "number" else text
 
 
 def record(arguments: Namespace) -> None:
-    _require_one_source(arguments, arguments.outcomes, "a file of outcomes", "y", "withdraw")
+    _require_one_source(arguments, "a file of outcomes", "y", "withdraw")
     if arguments.id is not None and arguments.y is None and not arguments.withdraw:
         raise ValueError("--id needs the unit's outcome, --y, or --withdraw.")
     with Experiment.open(arguments.file) as experiment:
@@ -135,11 +137,11 @@ def record(arguments: Namespace) -> None:
             with translated_errors(one_unit=True):
                 print(f"{experiment.withdraw(arguments.id).corrected} withdrawn.", flush=True)
             return
-        if arguments.outcomes is None:
+        if arguments.table is None:
             ids, y = pd.Series([arguments.id]), pd.Series([require_number(arguments.y, "--y")])
         else:
             expected = [arguments.id_column, arguments.y_column]
-            with reading(arguments.outcomes, arguments, expected) as columns:
+            with reading(arguments.table, arguments, expected) as columns:
                 ids = columns.labels(arguments.id_column, "--id-column", ids=True)
                 y = columns.table.numbers(columns.table.find(arguments.y_column, "--y-column"))
         given = y.notna()

@@ -36,4 +36,6 @@ def respell(formula: str, find: Callable[[str], str]) -> str:
 
     if "~" not in formula:
         raise ValueError(f"--formula {formula!r} has no '~'. Write 'y ~ 1' or 'y ~ age + sex'.")
+    if re.search(r"[~+]\s*\.\s*($|[-+])", formula):
+        raise ValueError(f"--formula {formula!r}: name the covariates in place of '.'.")
     return _TOKEN.sub(replace, formula)

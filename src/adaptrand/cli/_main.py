@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from adaptrand.cli._messages import describe, in_shell_terms, say
-from adaptrand.cli._parser import build_parser
+from adaptrand.cli._parser import parse
 
 _FAILED, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             say("warning", in_shell_terms(str(message)))
 
     try:
-        arguments = build_parser().parse_args(argv)
+        arguments = parse(argv)
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = show

@@ -10,7 +10,8 @@ _KEYWORDS = (
     "|propensity|reference|start|use_t|weights"
 )
 _PHRASES = {
-    "as design_exog=": "with --set covariates=",
+    "as design_exog=": "with --set covariates=A,B",
+    "another cov_type": "another --cov-type",
     "astype('category')": "--text",
     " with pandas.cut": "",
     "design.propensities(...) as propensity": "its probabilities with --propensity",
@@ -30,7 +31,7 @@ _TERMS = re.compile(
     r"|\{'?(?P<arm>[^{}]+?)'?: (?P<value>column|[\d.]+)\}"
     r"|\brow \d+ \(index (?P<id>'[^']*'|\d+)\)"
     r"|\brow (?P<position>\d+)\b"
-    rf"|^(?P<subject>{_KEYWORDS}|contrast|formula|alpha|folds)(?=:| must)"
+    rf"|^(?P<subject>{_KEYWORDS}|contrast|formula|alpha|folds)(?=:| must| applies)"
     # Users' labels are quoted, and are passed over.
     r"|(?<!\w)'[^']*'(?!\w)"
 )
@@ -64,7 +65,11 @@ def translated_errors(*, one_unit: bool = False) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError) as error:
-        message = re.sub(r", at row 0,| at row 0\b", "", str(error)) if one_unit else str(error)
+        message = (
+            re.sub(r", at row 0,| at row 0\b( \(index '.*?'\))?", "", str(error))
+            if one_unit
+            else str(error)
+        )
         raise ValueError(in_shell_terms(message)) from error
 
 

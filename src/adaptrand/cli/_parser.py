@@ -1,7 +1,8 @@
 """The commands and their flags."""
 
 import re
-from argparse import ArgumentParser
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from adaptrand._version import __version__
@@ -34,7 +35,18 @@ def seed(text: str) -> int:
     return value
 
 
-def build_parser() -> ArgumentParser:
+def parse(argv: Sequence[str] | None) -> Namespace:
+    parser = _build_parser()
+    arguments, rest = parser.parse_known_args(argv)
+    # Before Python 3.13, argparse loses an optional positional that comes after a flag.
+    if rest and getattr(arguments, "table", "") is None and not re.match("-.", rest[0]):
+        arguments.table = rest.pop(0)
+    if rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return arguments
+
+
+def _build_parser() -> ArgumentParser:
     parser = _Parser(prog="adaptrand", description="Run and analyse adaptive experiments.")
     parser.add_argument("--version", action="version", version=f"adaptrand {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -120,7 +132,7 @@ def _id_flags(parser: ArgumentParser) -> None:
 
 def _assign_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("units", nargs="?", metavar="UNITS", help="a file of ids and covariates, or -")
+    add("table", nargs="?", metavar="UNITS", help="a file of ids and covariates, or -")
     _id_flags(parser)
     add("--set", **_PAIRS, help="with --id, the unit's covariates")
     add("--covariates", metavar="COLUMNS", help="the columns to store (default: all)")
@@ -132,7 +144,7 @@ def _assign_flags(parser: ArgumentParser) -> None:
 
 def _record_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("outcomes", nargs="?", metavar="OUTCOMES", help="a file of ids and outcomes, or -")
+    add("table", nargs="?", metavar="OUTCOMES", help="a file of ids and outcomes, or -")
     _id_flags(parser)
     either = parser.add_mutually_exclusive_group().add_argument
     either("--y", metavar="NUMBER", help="with --id, the unit's outcome")
