@@ -28,7 +28,7 @@ class Unreadable:
 
 
 def trim(text: str) -> str:
-    return text.strip(_BLANKS)
+    return text.strip() if text.isascii() else text.strip(_BLANKS)
 
 
 def fold(name: str) -> str:

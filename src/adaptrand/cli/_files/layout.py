@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import median_high
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -102,9 +101,8 @@ def _without_repeated_headers(
     first = next(j for j, name in enumerate(names) if name)
     cells = grid.cells[rows, first]
     headings = {name.lower() for name in names if name}
-    alike: list[Any] = [cell for cell in set(cells) if as_text(cell).lower() in headings]
     repeats = []
-    for row in rows[pd.Series(cells, dtype=object).isin(alike).to_numpy()]:
+    for row in rows[[i for i, cell in enumerate(cells) if as_text(cell).lower() in headings]]:
         again = [fold(text) for text in grid.texts(row)]
         if again == folded:
             repeats.append(row)

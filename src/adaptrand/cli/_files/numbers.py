@@ -33,7 +33,7 @@ _TO_PYTHON = {
 }
 _EITHER_WAY = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _SURELY_GROUPED = re.compile(r"[.,]\d+[.,]")
-_NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
+_NOT_PLAIN = re.compile(r"[^-+.,0-9eE]")
 
 
 @dataclass(frozen=True)
@@ -50,15 +50,20 @@ def is_number(text: str) -> bool:
 
 
 def are_plain(texts: list[str]) -> bool:
-    """A quick test that every text is a number as Python writes it."""
-    return _plain_values(np.array(texts, dtype=object)) is not None
+    """A quick test that every text is a number without separators or units."""
+    return _plain_values(texts) is not None
 
 
-def _plain_values(texts: np.ndarray) -> FloatArray | None:
-    if _NOT_PLAIN.search("".join(texts)):  # float() also takes 1_000 and "infinity"
+def _plain_values(texts: list[str]) -> tuple[FloatArray, str] | None:
+    """The values of such texts, and the one decimal mark that they use, if any."""
+    joined = "".join(texts)
+    marks = "".join(mark for mark in ".," if mark in joined)
+    if len(marks) > 1 or _NOT_PLAIN.search(joined):  # float() also takes 1_000 and "infinity"
         return None
+    if marks == ",":
+        texts = [text.replace(",", ".") for text in texts]
     try:
-        return texts.astype(np.float64)
+        return np.fromiter(map(float, texts), np.float64), marks
     except ValueError:
         return None
 
@@ -101,18 +106,21 @@ def read_numbers(
 
 def _parse(column: Column, context: DecimalContext, percent: bool, remedy: str) -> FloatArray:
     values = np.full(len(column.distinct), np.nan)
-    texts = np.array(column.texts, dtype=object)
+    texts = column.texts
     present = np.array([len(text) > 3 or not MISSING.fullmatch(text) for text in texts])
     # A number that the format has typed owes nothing to the decimal mark.
     typed = present & np.array([type(cell) in (int, float, Decimal) for cell in column.distinct])
     values[typed] = column.distinct[typed]
     written = np.flatnonzero(present & ~typed)
-    texts = texts[written]
-    quick = None if context.given == "," else _plain_values(texts)
-    if quick is not None:
-        pointed = (text for text in texts if "." in text)
-        proven = any(not _EITHER_WAY.fullmatch(text) for text in pointed)
-        if context.given or proven or "." not in "".join(texts):
+    texts = [texts[i] for i in written.tolist()]
+    if (plain_column := _plain_values(texts)) is not None:
+        quick, mark = plain_column
+        marked = (text for text in texts if mark in text)
+        if (
+            not mark
+            or context.given == mark
+            or (not context.given and not all(map(_EITHER_WAY.fullmatch, marked)))
+        ):
             values[written] = quick
             return values
     mark = _decimal_mark(column, written, context, remedy)

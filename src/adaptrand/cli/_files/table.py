@@ -90,7 +90,9 @@ class Table:
         if column.cells.dtype.kind in "Mi":
             return column.cells.rename(column.name)
         present = _present(column)
-        if 2 * sum(map(numbers.is_number, present)) < len(present):
+        if not numbers.are_plain(present) and 2 * sum(map(numbers.is_number, present)) < len(
+            present
+        ):
             return column.spread(times.read_times(column, self._date_order))
         values = self.numbers(name)
         if values.max() >= 2**53 and all(map(str.isdecimal, column.texts)):
