@@ -63,7 +63,7 @@ class TooManyPathsError(ValueError):
     """An experiment has more possible histories than can be listed."""
 
     @classmethod
-    def past(cls, max_paths: int, digits: float) -> "TooManyPathsError":
+    def _past(cls, max_paths: int, digits: float) -> "TooManyPathsError":
         count = f"{10**digits:,.0f}" if digits < 12 else f"1e{int(digits)}"
         return cls(
             f"The experiment has at least {count} paths, and max_paths is {max_paths:,}. "
@@ -71,9 +71,9 @@ class TooManyPathsError(ValueError):
         )
 
     @classmethod
-    def check(cls, count: int, max_paths: int) -> None:
+    def _check(cls, count: int, max_paths: int) -> None:
         if count > max_paths:
-            raise cls.past(max_paths, math.log10(count))
+            raise cls._past(max_paths, math.log10(count))
 
 
 class ExperimentFileError(ValueError):

@@ -4,7 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import adaptrand as ar
-from adaptrand.learners import Linear, RunningMean, resolve
+from adaptrand.learners import Linear, RunningMean
+from adaptrand.learners._resolve import resolve
 from tests.learners.precision import CASES, compare
 from tests.learners.trials import simulate
 from tests.real_data import load

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from adaptrand.learners import RunningMean, resolve
+from adaptrand.learners import RunningMean
+from adaptrand.learners._resolve import resolve
 from tests.inference import twin
 from tests.learners.trials import simulate
 

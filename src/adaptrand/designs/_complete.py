@@ -75,7 +75,7 @@ class CompleteRandomization(Design):
         return _allocation.n_complete(len(step.rows), self._ratio)
 
     def _branches(self, state: State, step: Step, max_paths: int) -> Branches:
-        TooManyPathsError.check(state.n_paths * self._fewest_branches(step), max_paths)
+        TooManyPathsError._check(state.n_paths * self._fewest_branches(step), max_paths)
         arm, chance = _allocation.complete_law(len(step.rows), self._ratio)
         parent = np.arange(state.n_paths).repeat(len(arm))
         draw = self._with_marginals(np.tile(arm, (state.n_paths, 1)))

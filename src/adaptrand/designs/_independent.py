@@ -37,7 +37,7 @@ class IndependentDesign(Design):
         return int(len(self.arms) ** len(step.rows))
 
     def _branches(self, state: State, step: Step, max_paths: int) -> Branches:
-        TooManyPathsError.check(state.n_paths * self._fewest_branches(step), max_paths)
+        TooManyPathsError._check(state.n_paths * self._fewest_branches(step), max_paths)
         options = np.array(list(product(range(len(self.arms)), repeat=len(step.rows))))
         parent = np.arange(state.n_paths).repeat(len(options))
         arm, law = np.tile(options, (state.n_paths, 1)), self._law(state, step)[parent]

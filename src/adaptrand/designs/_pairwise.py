@@ -122,7 +122,7 @@ class PairwiseSequential(Design):
         return 2
 
     def _branches(self, state: State, step: Step, max_paths: int) -> Branches:
-        TooManyPathsError.check(2 * state.n_paths, max_paths)
+        TooManyPathsError._check(2 * state.n_paths, max_paths)
         marginals, parent = self._marginals(state, step), np.arange(state.n_paths).repeat(2)
         arm = np.tile(_ORDERINGS[:, : len(step.rows)], (state.n_paths, 1))
         return Branches(parent, Draw(arm, marginals[parent]), marginals[:, 0].ravel())

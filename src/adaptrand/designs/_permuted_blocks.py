@@ -155,7 +155,7 @@ class PermutedBlocks(Design):
         paths, which = np.nonzero(np.arange(len(sizes)) < ways[:, None])
         left, opened, block = self._enter(state, step, sizes[which], paths)
         option, arm = np.nonzero(left)
-        TooManyPathsError.check(len(arm), max_paths)
+        TooManyPathsError._check(len(arm), max_paths)
         chance = left[option, arm] / (left.sum(axis=1) * ways[paths])[option]
         return Branches(paths[option], self._as_draw(arm, opened[option], block[option]), chance)
 

@@ -44,11 +44,11 @@ def walk_all(
     """Every path, with its probability."""
     digits = sum(math.log10(design._fewest_branches(step)) for step in steps)
     if digits > math.log10(max_paths) + 1e-9:
-        raise TooManyPathsError.past(max_paths, digits)
+        raise TooManyPathsError._past(max_paths, digits)
     probability, levels = np.ones(1), []
     for step in steps:
         parent, draw, chance = design._branches(state, step, max_paths)
-        TooManyPathsError.check(len(parent), max_paths)
+        TooManyPathsError._check(len(parent), max_paths)
         state, probability = state.branch(parent), probability[parent] * chance
         levels.append((step, parent, draw))
         _take(design, state, step, draw, outcomes)

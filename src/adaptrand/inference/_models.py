@@ -22,7 +22,7 @@ from adaptrand.inference._log import Log
 from adaptrand.inference._pipeline import COV_TYPES, check_cov_type, estimate, predict
 from adaptrand.inference._reading import is_design, read_log
 from adaptrand.inference._results import Results
-from adaptrand.learners import resolve
+from adaptrand.learners._resolve import resolve
 
 
 class _Model:

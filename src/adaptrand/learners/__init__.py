@@ -4,7 +4,6 @@ from adaptrand.learners._base import Learner
 from adaptrand.learners._custom import Custom, Predictor
 from adaptrand.learners._linear import Linear
 from adaptrand.learners._mean import RunningMean
-from adaptrand.learners._resolve import resolve as resolve
 from adaptrand.learners._sklearn import Sklearn
 from adaptrand.learners._window import Window
 

@@ -17,7 +17,7 @@ from adaptrand.inference._contrasts import Contrasts
 from adaptrand.inference._log import Log
 from adaptrand.inference._models import _Model
 from adaptrand.inference._pipeline import check_cov_type, estimate, predict
-from adaptrand.learners import resolve
+from adaptrand.learners._resolve import resolve
 from adaptrand.simulation._population import Population
 
 _DEFAULT_COV_TYPES = {"ipw": "score", "aipw": "residual"}

@@ -9,7 +9,7 @@ from adaptrand._settings import number_in, whole_number
 from adaptrand._warn import counting_warnings
 from adaptrand.designs import Design
 from adaptrand.inference._contrasts import read_contrasts
-from adaptrand.learners import resolve
+from adaptrand.learners._resolve import resolve
 from adaptrand.simulation._estimators import read_estimator
 from adaptrand.simulation._population import Population
 from adaptrand.simulation._theory import Theory, compute_theory

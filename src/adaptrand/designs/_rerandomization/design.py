@@ -278,7 +278,7 @@ class SequentialRerandomization(Design):
 
         def collect(part: _Part) -> None:
             sizes = part.accepted.sizes.astype(np.int64)
-            TooManyPathsError.check(sum(len(f[0]) for f in found) + int(sizes.sum()), max_paths)
+            TooManyPathsError._check(sum(len(f[0]) for f in found) + int(sizes.sum()), max_paths)
             members = np.arange(len(sizes)).repeat(sizes)
             which = np.arange(len(members)) - (sizes.cumsum() - sizes)[members]
             arm = part.accepted.take(members, which)
@@ -289,7 +289,7 @@ class SequentialRerandomization(Design):
         if len(mixed := np.flatnonzero(mixture)):
             size = len(step.rows)
             total = len(mixed) * _allocation.n_complete(size, self._ratio)
-            TooManyPathsError.check(total, max_paths)
+            TooManyPathsError._check(total, max_paths)
             arm, chance = _allocation.complete_law(size, self._ratio)
             chance = np.outer(mixture[mixed], chance).ravel()
             found.append((mixed.repeat(len(arm)), np.tile(arm, (len(mixed), 1)), chance))

@@ -24,8 +24,8 @@ from adaptrand.inference._streaming.encoding import ChunkColumns, names_used
 from adaptrand.inference._streaming.progress import Progress
 from adaptrand.inference._streaming.reader import LABELS_REMEDY, Reader, read_names
 from adaptrand.inference._streaming.tally import Tally
-from adaptrand.learners import resolve
 from adaptrand.learners._base import ResumableLearner
+from adaptrand.learners._resolve import resolve
 
 _ROWS_PER_COLLECTION = 1_000_000
 
