@@ -19,6 +19,7 @@ from adaptrand.inference import (
 )
 
 if TYPE_CHECKING:
+    from adaptrand import plots
     from adaptrand.experiment import Experiment
     from adaptrand.simulation import exact_distribution, randomization_test, simulate
 
@@ -47,6 +48,7 @@ __all__ = [
     "exceptions",
     "get_num_threads",
     "learners",
+    "plots",
     "randomization_test",
     "set_num_threads",
     "simulate",
@@ -56,7 +58,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name in _LAZY:
         return getattr(import_module(f"adaptrand.{_LAZY[name]}"), name)
-    if name in _LAZY.values():
+    if name == "plots" or name in _LAZY.values():
         return import_module(f"adaptrand.{name}")
     raise AttributeError(f"module 'adaptrand' has no attribute {name!r}")
 

@@ -36,6 +36,11 @@ def latex_tabular(rows: Sequence[Sequence[str]], has_header: bool) -> list[str]:
     return [rf"\begin{{tabular}}{{{columns}}}", r"\hline", *lines, r"\hline", r"\end{tabular}"]
 
 
+def notebook_html(markup: str) -> str:
+    """Escaped HTML, marked so that MathJax leaves labels such as ``$x$`` alone."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">\n{markup}\n</div>'
+
+
 def to_spreadsheet(cell: Any) -> Any:
     """A cell that a spreadsheet will not run as a formula."""
     return "'" + cell if isinstance(cell, str) and _FORMULA.match(cell) else cell

@@ -4,11 +4,12 @@ import os
 import pickle
 from functools import cached_property
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
+from adaptrand._input import suggest
 from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._warn import warn
 from adaptrand.exceptions import EmptyArmWarning, ZeroVarianceWarning
@@ -21,6 +22,10 @@ from adaptrand.inference._log import Log
 from adaptrand.inference._region import ConfidenceRegion, WaldForm
 from adaptrand.inference._sequence import confidence_sequence
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PLOTS = ("estimates", "region", "propensities", "conf_seq", "balance")
 _SINGULAR = (
     "Some combination of these contrasts has a variance estimate of 0 or involves an arm that "
     "nobody received, so there is no {}. Use fewer contrasts, or gather more groups."
@@ -61,14 +66,7 @@ class Results:
             raise ValueError(
                 "The scores overflow. Rescale the outcome, and check the smallest propensities."
             )
-        self._estimate, self._contrasts, self._facts = estimate, contrasts, facts
-        self._log, self._predictions = log, predictions
-        self.use_t = bool(use_t)
-        self.cov_type = facts.cov_type
-        self.nobs = sum(facts.arm_counts)
-        self.ngroups = facts.ngroups
-        self.model = ModelNames(facts.outcome, list(contrasts.names))
-        self._empty: BoolArray = np.array(facts.arm_counts) == 0
+        self._fill(estimate, contrasts, facts, use_t, log, predictions)
         if self._empty.any():
             empty = [facts.arms[z] for z in np.flatnonzero(self._empty)]
             warn(
@@ -77,10 +75,40 @@ class Results:
                 "leave them out of arms=.",
                 EmptyArmWarning,
             )
+        _warn_of_zero_variance(self._cov, contrasts.names)
+
+    def _fill(
+        self,
+        estimate: Estimate,
+        contrasts: Contrasts,
+        facts: Facts,
+        use_t: bool,
+        log: Log | None,
+        predictions: FloatArray | None,
+    ) -> None:
+        self._estimate, self._contrasts, self._facts = estimate, contrasts, facts
+        self._log, self._predictions = log, predictions
+        self.use_t = bool(use_t)
+        self.cov_type = facts.cov_type
+        self.nobs = sum(facts.arm_counts)
+        self.ngroups = facts.ngroups
+        self.model = ModelNames(facts.outcome, list(contrasts.names))
+        self._empty: BoolArray = np.array(facts.arm_counts) == 0
         self._params, self._cov = self._combine(contrasts.matrix)
         self._df = estimate.contrast_df(contrasts.matrix)
         self.df_resid = float(self._df.min())
-        _warn_of_zero_variance(self._cov, contrasts.names)
+
+    def _with(self, contrasts: Contrasts, keep_units: bool = True) -> Self:
+        """The same fit with these contrasts, without repeating its warnings."""
+        other = object.__new__(type(self))
+        units = (self._log, self._predictions) if keep_units else (None, None)
+        other._fill(self._estimate, contrasts, self._facts, self.use_t, *units)
+        return other
+
+    def _select(self, terms: list[str]) -> Self:
+        every = self._contrasts
+        rows = [every.names.index(term) for term in terms]
+        return self._with(Contrasts(every.matrix[rows], terms, every.estimand))
 
     def __repr__(self) -> str:
         facts = self._facts
@@ -350,6 +378,24 @@ class Results:
             tightest,
             q_star,
         )
+
+    def plot(self, kind: str = "estimates", ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw the function of :mod:`adaptrand.plots` called ``kind``, and return the Axes.
+
+        Parameters
+        ----------
+        kind : {"estimates", "region", "propensities", "conf_seq", "balance"}
+            The figure.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+        **options
+            For that function, such as ``alpha`` or ``terms``.
+        """
+        from adaptrand import plots
+
+        if kind not in _PLOTS:
+            raise ValueError(f"kind: {kind!r} is unknown. {suggest(kind, _PLOTS)}")
+        return getattr(plots, kind)(self, ax, **options)
 
     @property
     def _is_scored(self) -> bool:

@@ -1,12 +1,14 @@
 """Replications of a design on fixed potential outcomes."""
 
+import html
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from adaptrand._escape import notebook_html
 from adaptrand._progress import ProgressBar
 from adaptrand._settings import number_in, whole_number
 from adaptrand._typing import FloatArray, Seed
@@ -15,6 +17,9 @@ from adaptrand.designs import Design
 from adaptrand.inference._contrasts import Contrasts, read_contrasts
 from adaptrand.simulation._estimators import Fits, OnTrials, Scored, read_estimators
 from adaptrand.simulation._population import Population, root_seed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _COLUMNS = ["truth", "estimate", "std.error", "conf.low", "conf.high"]
 # Replications in one task: few where each builds a table and a model.
@@ -52,11 +57,26 @@ class Simulation:
         rows = {key: _measures(*draws[_COLUMNS].to_numpy().T) for key, draws in groups}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["estimator", "term"])
 
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw each estimator's errors with :func:`adaptrand.plots.violins`; return the Axes."""
+        from adaptrand.plots import violins
+
+        return violins(self, ax, **options)
+
+    def _title(self) -> str:
+        return f"Simulation of {self.draws['replication'].max() + 1} replications"
+
+    def _notes(self) -> list[str]:
+        return [f"Warnings from {name}: {counts}" for name, counts in self.warnings.items()]
+
     def __repr__(self) -> str:
         table = self.summary().T.to_string(float_format="{:.4g}".format)
-        notes = [f"Warnings from {name}: {counts}" for name, counts in self.warnings.items()]
-        title = f"<Simulation of {self.draws['replication'].max() + 1} replications>"
-        return "\n".join([title, table, *notes])
+        return "\n".join([f"<{self._title()}>", table, *self._notes()])
+
+    def _repr_html_(self) -> str:
+        table = self.summary().T.to_html(float_format="{:.4g}".format)
+        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes()]
+        return notebook_html("\n".join([f"<p>{self._title()}</p>", table, *notes]))
 
 
 def _mean(values: FloatArray) -> tuple[float, float]:

@@ -1,0 +1,10 @@
+"""Figures of results, designs and simulations. They need matplotlib: ``adaptrand[plot]``.
+
+Each function draws on ``ax``, or on a new figure, and returns the Axes.
+"""
+
+from adaptrand.plots._estimates import balance, estimates, region
+from adaptrand.plots._over_time import conf_seq, propensities
+from adaptrand.plots._violins import violins
+
+__all__ = ["balance", "conf_seq", "estimates", "propensities", "region", "violins"]

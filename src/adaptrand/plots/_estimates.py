@@ -1,0 +1,122 @@
+"""Figures of a finished fit."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from adaptrand.inference import Results
+from adaptrand.plots import _style
+from adaptrand.plots._style import COLOURS, GUIDE, choose, level, require, text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def estimates(
+    results: Results, ax: "Axes | None" = None, *, alpha: float = 0.05, terms: Any = None
+) -> "Axes":
+    """Each contrast's estimate and confidence interval.
+
+    Parameters
+    ----------
+    results : Results
+        What ``fit`` returned.
+    ax : Axes, optional
+        Where to draw. By default, on a new figure.
+    alpha : float
+        One minus the confidence level.
+    terms : str or sequence of str, optional
+        The contrasts to show. By default, all.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    require(results, Results, "fit()")
+    names = list(results.params.index)
+    terms = choose(terms, names, "terms")
+    table = results.tidy(alpha).set_index("term").loc[terms]
+    ax, y = _style.rows(ax, terms), np.arange(len(terms))
+    ax.hlines(y, table["conf.low"], table["conf.high"], color=COLOURS[0])
+    ax.plot(table["estimate"].to_numpy(), y, "o", color=COLOURS[0], markersize=5)
+    for row in np.flatnonzero(table["conf.low"].isna()):
+        note = "not estimated" if np.isnan(table["estimate"].iloc[row]) else "no interval"
+        ax.text(0.99, row, note, transform=ax.get_yaxis_transform(), ha="right", va="center",
+                color="0.35", style="italic", size="small")  # fmt: skip
+    # 0 means "no effect" for differences only; for means it would squash the intervals.
+    if np.isclose(results._contrasts.matrix.sum(axis=1), 0).any():
+        ax.axvline(0, **GUIDE)
+    outcome = results.model.endog_names
+    ax.set_xlabel(text(f"Estimate for {outcome}, with {level(alpha)} interval", 50))
+    ax.set_ylabel("Contrast")
+    return ax
+
+
+def region(
+    results: Results, ax: "Axes | None" = None, *, alpha: float = 0.05, terms: Any = None
+) -> "Axes":
+    """The Wald ellipse: the joint confidence region of two contrasts.
+
+    Parameters
+    ----------
+    results, ax, alpha
+        As in :func:`estimates`.
+    terms : pair of str, optional
+        The two contrasts, if the fit has more. The region is for this pair alone.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    require(results, Results, "fit()")
+    names = list(results.params.index)
+    terms = choose(terms, names, "terms")
+    if len(terms) != 2:
+        raise ValueError(
+            f"An ellipse needs two contrasts, not {len(terms)}. "
+            + ("Choose a pair with terms=." if len(names) > 1 else "Fit with contrast='means'.")
+        )
+    ellipse = results._select(terms).conf_region(alpha)
+    x, y = ellipse.boundary().to_numpy().T
+    ax = _style.axes(ax, 4.8)
+    (patch,) = ax.fill(x, y, facecolor=(COLOURS[0], 0.15), edgecolor=COLOURS[0], linewidth=1.5)
+    (point,) = ax.plot(*ellipse.center, "o", color=COLOURS[0])
+    # Lines through 0 where they fall in view, without widening it.
+    for limits, line in ((ax.get_xlim(), ax.axvline), (ax.get_ylim(), ax.axhline)):
+        if min(limits) < 0 < max(limits):
+            line(0, **GUIDE)
+    ax.set(xlabel=text(terms[0], 50), ylabel=text(terms[1], 50))
+    _style.legend(ax, [point, patch], ["Estimate", f"{level(alpha)} joint region"], None)
+    return ax
+
+
+def balance(results: Results, ax: "Axes | None" = None, *, exog: Any = None) -> "Axes":
+    """How far each arm's covariate means lie from the overall means, raw and weighted.
+
+    Each covariate has a mark for each arm. ``results.diagnostics().balance`` has the numbers.
+
+    Parameters
+    ----------
+    results, ax
+        As in :func:`estimates`.
+    exog : table, optional
+        Covariates, one row for each row of the model's input. By default the model's own.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    require(results, Results, "fit()")
+    table = results.diagnostics(exog).balance
+    if table is None:
+        raise ValueError("This model has no covariates. Pass those to compare as exog=.")
+    codes, covariates = table.index.get_level_values("covariate").factorize()
+    ax = _style.rows(ax, list(covariates), spacing=0.45)
+    raw = ax.plot(table["raw"].to_numpy(), codes - 0.15, "s", color=COLOURS[1], fillstyle="none")
+    weighted = ax.plot(table["weighted"].to_numpy(), codes + 0.15, "o", color=COLOURS[0])
+    for line in raw + weighted:
+        line.set_markersize(5)
+    ax.axvline(0, **GUIDE)
+    ax.set(xlabel="Each arm's mean less the overall mean, in SDs", ylabel="Covariate")
+    _style.legend(ax, raw + weighted, ["Raw", "Weighted"], None)
+    return ax

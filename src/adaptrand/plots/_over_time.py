@@ -1,0 +1,182 @@
+"""Figures that follow an experiment as it ran."""
+
+from itertools import takewhile
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._input import as_floats, as_frame, require_finite
+from adaptrand._settings import whole_number
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand.inference import Results
+from adaptrand.plots import _style
+from adaptrand.plots._style import COLOURS, DASHES, GUIDE, MARKERS, choose, level, require, text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BAND_POINTS = 2000
+
+
+def propensities(
+    source: Any, ax: "Axes | None" = None, *, arms: Any = None, bins: int = 200
+) -> "Axes":
+    """Each arm's probability over time: lines or, for more than six arms, a heat map.
+
+    A model that was given only the propensity of the arm received shows that, as points.
+
+    Parameters
+    ----------
+    source : Results or DataFrame
+        A fit, or a frame from ``assign``, ``Design.propensities`` or ``Experiment.log``.
+    ax : Axes, optional
+        Where to draw. By default, on a new figure.
+    arms : sequence, optional
+        The arms to show. By default, all.
+    bins : int
+        With more units than this, consecutive units are averaged in this many bins, and
+        shading spans each bin's least and greatest probability.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    labels, columns, complete = _probabilities(source)
+    if arms is not None:  # a frame knows its arms only as text
+        arms = [str(a) for a in ([arms] if np.isscalar(arms) else arms)]
+    shown = choose(arms, labels, "arms")
+    n = len(columns(0))
+    edges = _edges(n, whole_number(bins, "bins"))
+    stats = [_summarise(columns(labels.index(arm)), edges) for arm in shown]
+    quantity = "Probability of assignment" if complete else "Propensity of the arm received"
+    if len(edges) <= n:
+        quantity += "\n(mean of each bin)" if len(shown) > len(COLOURS) else "\n(mean and range)"
+    if len(shown) > len(COLOURS):
+        ax = _style.rows(ax, shown, spacing=0.2)
+        means = np.ma.masked_invalid([mean for mean, _, _ in stats])
+        levels = np.arange(len(shown) + 1) - 0.5
+        mesh = ax.pcolormesh(edges + 0.5, levels, means, cmap="cividis", vmin=0, rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax, label=quantity)
+        ax.set(ylabel="Arm", ylim=(levels[-1], levels[0]))
+    else:
+        ax, x, lines = _style.axes(ax), (edges[:-1] + 1 + edges[1:]) / 2, []
+        for (mean, low, high), colour, dashes, marker in zip(
+            stats, COLOURS, DASHES, MARKERS, strict=False
+        ):
+            points = {"linestyle": "", "marker": marker, "markersize": 3}
+            look: dict[str, Any] = {"linestyle": dashes} if complete else points
+            lines += ax.plot(x, mean, color=colour, **look)
+            if len(edges) <= n:
+                ax.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+        ax.set(ylabel=quantity, ylim=(-0.02, 1.02))
+        _style.legend(ax, lines, shown, "Arm")
+    ax.set_xlabel("Unit, in time order" if isinstance(source, Results) else "Unit, in row order")
+    return ax
+
+
+def _probabilities(source: Any) -> tuple[list[str], Any, bool]:
+    """The arms, a function from an arm's position to its column, and whether none has gaps."""
+    if isinstance(source, Results):
+        log = source._require_log("propensities")
+        labels, known = [str(arm) for arm in log.arms], log.probabilities
+        if known is None:
+            return labels, lambda z: np.where(log.arm == z, log.propensity, np.nan), False
+        return labels, lambda z: known[:, z], True
+    frame = as_frame(source, "source")
+    names = list(frame.columns)
+    # Covariates may be called p_... too; the design's columns follow `propensity` in one run.
+    after = names[names.index("propensity") + 1 :] if "propensity" in names else []
+    found = list(takewhile(_is_probability, after)) or list(filter(_is_probability, names))
+    if not found or frame.empty:
+        raise ValueError(
+            "source needs rows, and a column p_<arm> for each arm. Pass a fit, or the frame from "
+            "assign or Experiment.log."
+        )
+    table = np.column_stack([as_floats(frame[name], name, frame.index) for name in found])
+    require_finite(table, "A probability", frame.index, "Give every arm's probability.")
+    if not np.allclose(table.sum(axis=1), 1, atol=0.01):
+        raise ValueError(f"The columns {found[:12]} do not sum to 1. Pass just one for each arm.")
+    return [name[2:] for name in found], lambda z: table[:, z], True
+
+
+def _is_probability(name: Any) -> bool:
+    return isinstance(name, str) and name.startswith("p_")
+
+
+def _edges(n: int, bins: int) -> IntArray:
+    count = min(n, bins)
+    return np.arange(count + 1) * n // count
+
+
+def _summarise(values: FloatArray, edges: IntArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Each bin's mean, least and greatest value, ignoring NaN."""
+    starts, known = edges[:-1], ~np.isnan(values)
+    counts = np.add.reduceat(known.astype(np.intp), starts)
+    totals = np.add.reduceat(np.where(known, values, 0), starts)
+    mean = totals / np.where(counts > 0, counts, np.nan)
+    return mean, np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+
+
+def conf_seq(
+    results: Results,
+    ax: "Axes | None" = None,
+    *,
+    alpha: float = 0.05,
+    terms: Any = None,
+    **settings: Any,
+) -> "Axes":
+    """Running estimates inside their confidence sequences, from the end of the burn-in.
+
+    Parameters
+    ----------
+    results, ax, alpha
+        As in :func:`estimates`.
+    terms : str or sequence of str, optional
+        The contrasts to show. By default, all; more than six are drawn in grey, unnamed.
+    **settings
+        ``burn_in``, ``tightest`` or ``q_star``, for :meth:`adaptrand.Results.conf_seq`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    require(results, Results, "fit()")
+    terms = choose(terms, list(results.params.index), "terms")
+    # One at a time: many contrasts of a long log would not fit in memory together.
+    bands = [_thin(results._select([term]).conf_seq(alpha, **settings)) for term in terms]
+    if all(band.empty for band in bands):
+        raise ValueError(
+            "The confidence sequence has not started: the burn-in has not ended, or the scores "
+            "have not varied. Gather more units."
+        )
+    ax, lines, named = _style.axes(ax), [], len(terms) <= len(COLOURS)
+    for j, band in enumerate(bands):
+        t, estimate, low, high = band.to_numpy(dtype=np.float64).T
+        colour, dashes = (COLOURS[j], DASHES[j]) if named else ("0.3", "-")
+        lines += ax.plot(t, estimate, color=colour, linestyle=dashes, lw=1.5 if named else 0.6)
+        shade = 0.15 if named else 0.6 / len(terms)
+        ax.fill_between(t, low, high, facecolor=(colour, shade), edgecolor=colour,
+                        linestyle=dashes, linewidth=0.6 if named else 0)  # fmt: skip
+    if np.isclose(results._select(terms)._contrasts.matrix.sum(axis=1), 0).any():
+        ax.axhline(0, **GUIDE)
+    grouped = results._require_log("confidence sequence").grouped
+    ax.set_xlabel("Groups so far" if grouped else "Units so far")
+    outcome = results.model.endog_names
+    ax.set_ylabel(text(f"Estimate for {outcome}, with {level(alpha)} confidence sequence", 36))
+    if named:
+        pairs = zip(terms, bands, strict=True)
+        labels = [f"{term} (not started)" if band.empty else term for term, band in pairs]
+        _style.legend(ax, lines, labels, None)
+    else:
+        started = sum(not band.empty for band in bands)
+        _style.legend(ax, lines[:1], [f"{started} of {len(terms)} contrasts"], None)
+    return ax
+
+
+def _thin(sequence: pd.DataFrame) -> pd.DataFrame:
+    """The rows that have a band: at most 2,000, evenly spaced, with the first and the last."""
+    band = sequence.loc[sequence["conf.low"].notna(), ["t", "estimate", "conf.low", "conf.high"]]
+    if len(band) <= _BAND_POINTS:
+        return band
+    return band.iloc[_edges(len(band) - 1, _BAND_POINTS - 1)]

@@ -1,0 +1,93 @@
+"""What the figures share: axes, colours, and labels that stay text."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from adaptrand._escape import latex
+from adaptrand._input import suggest
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours. Each has its own dashes and marker, for print in grey.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00")
+DASHES = ("-", "--", "-.", ":", (0, (7, 2)), (0, (4, 1, 1, 1, 1, 1)))
+MARKERS = "os^DvP"
+GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
+
+_WRAP = 32
+
+
+def axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install it with: pip install 'adaptrand[plot]'"
+        ) from error
+    return plt.subplots(figsize=(6.4, height), layout="constrained")[1]
+
+
+def text(label: Any, width: int = _WRAP) -> str:
+    """A user's label, wrapped, and never read as mathematics or LaTeX."""
+    from matplotlib import rcParams
+
+    wrapped = textwrap.fill(str(label), width)
+    return latex(wrapped) if rcParams["text.usetex"] else wrapped.replace("$", r"\$")
+
+
+def rows(ax: "Axes | None", labels: Sequence[Any], spacing: float = 0.26) -> "Axes":
+    """Axes with a named row at 0, 1, ... from the top down; if new, tall enough for them."""
+    lines = max(len(textwrap.wrap(str(label), _WRAP)) for label in labels)
+    height = 1.1 + len(labels) * max(spacing, 0.06 + 0.17 * lines)
+    ax = axes(ax, float(np.clip(height, 1.8, 150)))
+    ax.set_yticks(range(len(labels)), [text(label) for label in labels])
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    return ax
+
+
+def legend(ax: "Axes", handles: Sequence[Any], labels: Sequence[Any], title: str | None) -> None:
+    """A legend above the axes, where it hides no data."""
+    shown = [text(label) for label in labels]
+    longest = max(len(line) for label in shown for line in label.split("\n"))
+    box = ax.legend(
+        handles,
+        ["label"] * len(shown),
+        title=title,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=max(1, 66 // (longest + 9)),
+        frameon=False,
+        fontsize="small",
+        title_fontsize="small",
+    )
+    # Set afterwards, because matplotlib skips a label that starts with an underscore.
+    for entry, label in zip(box.get_texts(), shown, strict=True):
+        entry.set_text(label)
+
+
+def level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):.10g}%"
+
+
+def choose(wanted: Any, known: Sequence[Any], name: str) -> list[Any]:
+    """One label or several, checked against ``known``; by default, all of them."""
+    if wanted is None:
+        return list(known)
+    chosen = [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else list(wanted)
+    if not chosen:
+        raise ValueError(f"{name} is empty. Name at least one, or leave it out for all.")
+    for label in chosen:
+        if label not in known:
+            raise ValueError(f"{name}: there is no {label!r}. {suggest(label, known)}")
+    return chosen
+
+
+def require(value: Any, kind: type, source: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"This plot takes what {source} returns, not a {type(value).__name__}.")
