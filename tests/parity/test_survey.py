@@ -17,7 +17,10 @@ SETTINGS = ["model", "cov_type", "grouped", "weighted"]
 def each_case_of(name):
     cases = [
         pytest.param(
-            rows, id="-".join([model, cov_type] + ["grouped"] * grouped + ["weighted"] * weighted)
+            rows,
+            id="-".join(
+                [model, cov_type] + ["grouped"] * int(grouped) + ["weighted"] * int(weighted)
+            ),
         )
         for (model, cov_type, grouped, weighted), rows in read_expected(name).groupby(SETTINGS)
     ]
