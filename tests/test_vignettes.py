@@ -1,0 +1,139 @@
+"""The vignettes run, and the checks in those on the theory fail when a formula is broken."""
+
+import runpy
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from adaptrand import Results
+from adaptrand.designs import Design
+from adaptrand.inference import _pipeline
+from adaptrand.inference._log import Log
+from adaptrand.learners import RunningMean
+
+VIGNETTES = Path(__file__).parents[1] / "vignettes"
+Moments = _pipeline.Moments
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("agg")
+    monkeypatch.setenv("ADAPTRAND_QUICK", "1")
+    monkeypatch.chdir(tmp_path)
+    yield lambda name: runpy.run_path(str(VIGNETTES / f"{name}.py"), run_name="__main__")
+    pyplot.close("all")
+
+
+def clipped_weights(patch):
+    class Clipped(Moments):
+        def add(self, arm, y, propensity, *rest):
+            super().add(arm, y, np.maximum(propensity, 0.2), *rest)
+
+    patch.setattr(_pipeline, "Moments", Clipped)
+
+
+def fair_coin_assumed(patch):
+    original = Log.from_arrays
+
+    def from_arrays(y, arm, propensity, *rest, **fields):
+        return original(y, arm, np.full_like(propensity, 0.5), *rest, **fields)
+
+    patch.setattr(Log, "from_arrays", from_arrays)
+
+
+def one_degree_of_freedom(patch):
+    original = Results.conf_region
+    patch.setattr(
+        Results, "conf_region", lambda self: replace(original(self), critical_value=1.96**2)
+    )
+
+
+def learner_peeks(patch):
+    original = RunningMean._predict
+
+    def predict(*args, **kwargs):
+        # The next unit's prediction has seen this unit's outcome.
+        return np.roll(original(*args, **kwargs), -1, axis=0)
+
+    patch.setattr(RunningMean, "_predict", predict)
+
+
+def predictions_not_subtracted(patch):
+    patch.setattr(_pipeline, "Moments", lambda n_arms, **options: Moments(n_arms))
+
+
+def half_logged_for_all(patch):
+    original = Design._plan
+    patch.setattr(
+        Design, "_plan", lambda *args: original(*args).assign(propensity=0.5, p_0=0.5, p_1=0.5)
+    )
+
+
+def groups_ignored(patch):
+    class Ungrouped(Moments):
+        def add(self, arm, y, propensity, starts, *rest):
+            super().add(arm, y, propensity, np.arange(starts[0], starts[-1] + 1), *rest)
+
+    patch.setattr(_pipeline, "Moments", Ungrouped)
+
+
+def window_ignored(patch):
+    original = RunningMean._begin
+    patch.setattr(RunningMean, "_begin", lambda self, *sizes: original(RunningMean(), *sizes))
+
+
+def divisor_t(patch):
+    class DividesByT(Moments):
+        def covariance(self):
+            return super().covariance() * (self.n_groups - 1) / self.n_groups
+
+    patch.setattr(_pipeline, "Moments", DividesByT)
+
+
+def unnormalised_b(patch):
+    class Unnormalised(Moments):
+        def add(self, arm, y, propensity, starts, *rest):
+            shares = np.diff(starts) / len(y)
+            self.mass = 1 + (shares**2 / (1 - 2 * shares)).sum() if self.b_weighted else 1
+            super().add(arm, y, propensity, starts, *rest)
+
+        def covariance(self):
+            return super().covariance() * self.mass
+
+    patch.setattr(_pipeline, "Moments", Unnormalised)
+
+
+# Each fault, with the part of the vignette's line that must catch it.
+FAULTS = [
+    ("theorem_1", clipped_weights, "expected, Y.mean"),
+    ("theorem_2", fair_coin_assumed, "paths.probability @ small"),
+    ("theorem_3", one_degree_of_freedom, "distances"),
+    ("theorem_4", learner_peeks, "mean, Y.mean"),
+    ("theorem_5", predictions_not_subtracted, "interval"),
+    ("theorem_6", half_logged_for_all, "logged"),
+    ("theorem_6", groups_ignored, "fit.bse"),
+    ("conditions", window_ignored, "moved"),
+    ("conservative_variances", divisor_t, "cov_params"),
+    ("conservative_variances", predictions_not_subtracted, "gap.mean"),
+    ("unequal_blocks", unnormalised_b, "V + excess"),
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "fault", "check"), FAULTS, ids=[f"{name}-{f.__name__}" for name, f, _ in FAULTS]
+)
+def test_a_broken_formula_fails_the_vignette(run, monkeypatch, name, fault, check):
+    fault(monkeypatch)
+    with pytest.raises(AssertionError) as failure:
+        run(name)
+    in_vignette = [entry for entry in failure.traceback if Path(entry.path).parent == VIGNETTES]
+    assert check in str(in_vignette[-1].statement)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(path.stem for path in VIGNETTES.glob("*.py")))
+def test_the_vignette_runs(run, name):
+    run(name)
