@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from adaptrand import designs, exceptions, learners
+from adaptrand._public import publish as _publish
 from adaptrand._threads import get_num_threads, set_num_threads
 from adaptrand._version import __version__
 from adaptrand.inference import (
@@ -17,6 +18,7 @@ from adaptrand.inference import (
     StreamingAIPW,
     StreamingIPW,
 )
+from adaptrand.inference._stargazer import register_stargazer
 
 if TYPE_CHECKING:
     from adaptrand import plots
@@ -50,9 +52,12 @@ __all__ = [
     "learners",
     "plots",
     "randomization_test",
+    "register_stargazer",
     "set_num_threads",
     "simulate",
 ]
+
+_publish(__name__, [Results])
 
 
 def __getattr__(name: str) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._foreign import refuse_lazy, to_pandas
 from adaptrand._typing import BoolArray, FloatArray, IntArray
 
 
@@ -33,6 +34,7 @@ def shared_index(inputs: Mapping[str, Any]) -> pd.Index:
     """The one index of all row-wise inputs, keyed by argument name. ``None`` is skipped."""
     given = {name: value for name, value in inputs.items() if value is not None}
     for name, value in given.items():
+        refuse_lazy(value, name)
         if isinstance(value, str) or not hasattr(value, "__len__"):
             raise TypeError(
                 f"{name} must hold one value for each unit, not {value!r}. "
@@ -61,6 +63,7 @@ def shared_index(inputs: Mapping[str, Any]) -> pd.Index:
 
 def as_series(values: Any, name: str) -> pd.Series:
     """One column, with its dtype kept."""
+    values = to_pandas(values, name)
     if isinstance(values, pd.Series):
         return values
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
@@ -74,12 +77,13 @@ def as_series(values: Any, name: str) -> pd.Series:
 
 def as_frame(values: Any, name: str) -> pd.DataFrame:
     """A table. Columns that come without names are called x0, x1, ..."""
+    values = to_pandas(values, name)
     if isinstance(values, pd.Series):
         return values.to_frame("x0" if values.name is None else values.name)
     if isinstance(values, pd.DataFrame):
         frame = values
     elif isinstance(values, Mapping):
-        frame = pd.DataFrame(values)
+        frame = pd.DataFrame({k: _unindexed(v, name) for k, v in values.items()})
     elif np.ndim(values) in (1, 2):
         frame = pd.DataFrame(values, copy=False).infer_objects()
         frame.columns = [f"x{j}" for j in range(frame.shape[1])]
@@ -89,6 +93,12 @@ def as_frame(values: Any, name: str) -> pd.DataFrame:
         repeated = frame.columns[frame.columns.duplicated()][0]
         raise ValueError(f"{name} has two columns called {repeated!r}. Rename or drop one.")
     return frame
+
+
+def _unindexed(values: Any, name: str) -> Any:
+    """A polars or pyarrow column as an array, so that it takes its neighbours' index."""
+    converted = to_pandas(values, name)
+    return values if converted is values else converted.array
 
 
 def suggest(word: Any, known: Sequence[Any]) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
+from adaptrand._foreign import to_pandas
 from adaptrand._input import plain
 
 
@@ -32,7 +33,7 @@ def is_sequence(value: Any) -> bool:
 def arm_labels(arms: Any) -> tuple[Hashable, ...]:
     if not is_sequence(arms) or isinstance(arms, set | frozenset):
         raise ValueError(f"arms must list the arms' labels, such as (0, 1, 2), not {arms!r}.")
-    labels = tuple(plain(label) for label in arms)
+    labels = tuple(plain(label) for label in to_pandas(arms, "arms"))
     if len(labels) < 2:
         raise ValueError(f"arms must list at least two arms, not {list(labels)}.")
     if any(label is None or label != label for label in labels):

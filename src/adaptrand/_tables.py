@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._foreign import to_pandas
 from adaptrand._input import as_floats, as_series, plain, suggest
 from adaptrand._typing import FloatArray
 
@@ -66,7 +67,7 @@ def read_table(
     value: Any, name: str, arms: Sequence[Hashable], index: pd.Index, *, remainder: bool = False
 ) -> FloatArray:
     """A new N x K array. With ``remainder``, one arm left out of a mapping makes rows sum to 1."""
-    prefix = _PREFIXES[name]
+    prefix, value = _PREFIXES[name], to_pandas(value, name)
     if isinstance(value, NamedColumns):
         value = value.frame
         found = match_columns(list(value.columns), arms, prefix)

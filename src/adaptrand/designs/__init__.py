@@ -1,5 +1,6 @@
 """Designs: how units are assigned, and with what probabilities."""
 
+from adaptrand._public import publish as _publish
 from adaptrand.designs._atkinson import Atkinson
 from adaptrand.designs._bandits.greedy import EpsilonGreedy
 from adaptrand.designs._bandits.thompson import LinearThompson, Thompson
@@ -29,3 +30,5 @@ __all__ = [
     "SequentialRerandomization",
     "Thompson",
 ]
+
+_publish(__name__, [globals()[name] for name in __all__])

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._foreign import is_foreign_table, to_pandas
 from adaptrand._input import plain, suggest
 from adaptrand._typing import FloatArray
 
@@ -41,6 +42,8 @@ def read_contrasts(contrast: Any, reference: Any, arms: Sequence[Hashable]) -> C
         )
 
     # Labelled coefficients are matched by label, never by position.
+    if is_foreign_table(contrast):
+        contrast = to_pandas(contrast, "contrast")
     if isinstance(contrast, pd.Series):
         contrast = {"c0" if contrast.name is None else contrast.name: contrast}
     elif isinstance(contrast, pd.DataFrame):
@@ -105,6 +108,8 @@ def read_hypothesis(hypothesis: Any, names: list[str]) -> tuple[FloatArray, Floa
         hypothesis, values = _parse(", ".join(hypothesis), names)
     elif isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]):
         hypothesis, values = hypothesis
+    if is_foreign_table(hypothesis):
+        hypothesis = to_pandas(hypothesis, "r_matrix")
     if isinstance(hypothesis, pd.Series):
         hypothesis = hypothesis.to_frame().T
     if isinstance(hypothesis, pd.DataFrame):

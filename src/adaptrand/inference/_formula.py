@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from adaptrand._foreign import is_foreign_table
 from adaptrand._input import as_frame, column, first_true, name_row
 from adaptrand._tables import NamedColumns
 from adaptrand.inference._exog import MISSING_REMEDY
@@ -94,6 +95,17 @@ class FormulaColumns:
             frame = frame.astype(float)
             frame.iloc[gaps, matrix.model_spec.variable_indices[label]] = float("nan")
         return frame.drop(columns="Intercept", errors="ignore"), raw
+
+
+def read_data(data: Any, arguments: list[Any]) -> pd.DataFrame:
+    """The table. One that has no index takes that of the pandas arguments, if there are any."""
+    frame = as_frame(data, "data")
+    if is_foreign_table(data):
+        for argument in arguments:
+            for value in argument.values() if isinstance(argument, Mapping) else [argument]:
+                if isinstance(value, pd.Series | pd.DataFrame) and len(value) == len(frame):
+                    return frame.set_axis(value.index)
+    return frame
 
 
 def look_up(arguments: dict[str, Any], data: pd.DataFrame) -> dict[str, Any]:

@@ -7,13 +7,12 @@ from numbers import Real
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
-import pandas as pd
 
-from adaptrand._input import as_frame
+from adaptrand._input import as_frame, as_series
 from adaptrand._typing import FloatArray, Seed
 from adaptrand.inference._contrasts import read_contrasts
 from adaptrand.inference._facts import Facts
-from adaptrand.inference._formula import FormulaColumns, look_up
+from adaptrand.inference._formula import FormulaColumns, look_up, read_data
 from adaptrand.inference._guards.leaks import check_exog
 from adaptrand.inference._guards.order import check_order
 from adaptrand.inference._guards.sample import check_dominance, check_group_count
@@ -49,7 +48,7 @@ class _Model:
             self._notes.append("Missing covariates were filled from earlier rows, with indicators.")
         if isinstance(inputs["order"], str):
             self._notes.append("Units were put in random order, which assumes a fixed design.")
-        name = endog.columns[0] if isinstance(endog, pd.DataFrame) else getattr(endog, "name", None)
+        name = as_series(endog, "endog").name
         self.endog_names = "y" if name is None else str(name)
 
     @property
@@ -84,7 +83,7 @@ class _Model:
 
             named = {"arm": arm, "propensity": propensity, **options}
             return cast(Self, PartitionedModel(cls, formula, data, context, named))
-        data = as_frame(data, "data")
+        data = read_data(data, [arm, propensity, *options.values()])
         sides = FormulaColumns(formula, data, context)
         endog = sides.outcome()
         named = {"arm": arm, "propensity": propensity, **options}

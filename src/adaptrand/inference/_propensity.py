@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._foreign import to_pandas
 from adaptrand._input import as_floats, as_series, first_true, name_row
 from adaptrand._tables import NamedColumns, is_number, read_table
 from adaptrand._typing import BoolArray, FloatArray, IntArray
@@ -18,6 +19,7 @@ def read_propensity(
     value: Any, arm: IntArray, arms: Sequence[Hashable], index: pd.Index, kept: BoolArray
 ) -> tuple[FloatArray, FloatArray | None]:
     """The received arm's probability, and every arm's where given. Only kept rows are checked."""
+    value = to_pandas(value, "propensity")
     if is_number(value):
         _check_constant(float(value), int(np.count_nonzero(np.bincount(arm))), arms)
         return np.full(len(arm), float(value)), None

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._foreign import to_pandas
 from adaptrand._input import (
     arm_codes,
     as_floats,
@@ -171,7 +172,7 @@ def read_arms(arm: pd.Series, declared: Any, design: Any) -> tuple[Hashable, ...
             raise ValueError(
                 "arm mixes labels that cannot be sorted. Recode it, or give their order in arms=."
             ) from None
-    labels = tuple(plain(label) for label in declared)
+    labels = tuple(plain(label) for label in to_pandas(declared, "arms"))
     if len(set(labels)) < len(labels) or len({str(label) for label in labels}) < len(labels):
         raise ValueError(f"The arms {list(labels)} repeat a label. Give each arm its own.")
     if len(labels) < 2:

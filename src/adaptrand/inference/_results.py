@@ -1,14 +1,12 @@
 """The result of a fit, under statsmodels' names."""
 
-import os
-import pickle
 from functools import cached_property
-from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
+from adaptrand._escape import notebook_html
 from adaptrand._input import suggest
 from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._warn import warn
@@ -20,6 +18,7 @@ from adaptrand.inference._facts import Facts, ModelNames
 from adaptrand.inference._guards.order import check_order
 from adaptrand.inference._log import Log
 from adaptrand.inference._region import ConfidenceRegion, WaldForm
+from adaptrand.inference._saving import Saving
 from adaptrand.inference._sequence import confidence_sequence
 
 if TYPE_CHECKING:
@@ -32,7 +31,7 @@ _SINGULAR = (
 )
 
 
-class Results:
+class Results(Saving):
     """Estimated contrasts of the arm means, with tests and intervals. ``fit`` returns one.
 
     A contrast that involves an arm which nobody received is NaN. One whose variance estimate is 0
@@ -98,17 +97,15 @@ class Results:
         self._df = estimate.contrast_df(contrasts.matrix)
         self.df_resid = float(self._df.min())
 
-    def _with(self, contrasts: Contrasts, keep_units: bool = True) -> Self:
-        """The same fit with these contrasts, without repeating its warnings."""
-        other = object.__new__(type(self))
-        units = (self._log, self._predictions) if keep_units else (None, None)
-        other._fill(self._estimate, contrasts, self._facts, self.use_t, *units)
+    def _select(self, terms: list[str]) -> Self:
+        """The same fit with these contrasts alone, without repeating its warnings."""
+        every, other = self._contrasts, object.__new__(type(self))
+        chosen = Contrasts(every.matrix[list(map(every.names.index, terms))], terms, every.estimand)
+        other._fill(self._estimate, chosen, self._facts, self.use_t, self._log, self._predictions)
         return other
 
-    def _select(self, terms: list[str]) -> Self:
-        every = self._contrasts
-        rows = [every.names.index(term) for term in terms]
-        return self._with(Contrasts(every.matrix[rows], terms, every.estimand))
+    def _repr_html_(self) -> str:
+        return notebook_html(self.summary().as_html())
 
     def __repr__(self) -> str:
         facts = self._facts
@@ -152,6 +149,11 @@ class Results:
     def pvalues(self) -> pd.Series:
         return self._series(2 * self._law().sf(np.abs(self.tvalues.to_numpy())))
 
+    @property
+    def default_model_infos(self) -> dict[str, Any]:
+        """The rows that statsmodels' ``summary_col`` puts under the estimates."""
+        return {"N": lambda results: str(results.nobs)}
+
     @cached_property
     def scores(self) -> pd.DataFrame:
         """Each analysed unit's score for each arm, in the order of the input."""
@@ -179,7 +181,12 @@ class Results:
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals at level ``1 - alpha``: lower limits in column 0, upper in column 1."""
         _check_alpha(alpha)
-        margin = self._law().isf(alpha / 2) * _usable_errors(self._cov)
+        law = self._law()
+        critical = law.isf(alpha / 2)
+        if self.use_t:  # older SciPy gets t quantiles to nine digits only: one secant step
+            tail, nudge = law.sf(critical), 1e-6 * (1 + critical)
+            critical = critical + (tail - alpha / 2) * nudge / (tail - law.sf(critical + nudge))
+        margin = critical * _usable_errors(self._cov)
         limits = np.column_stack((self._params - margin, self._params + margin))
         return pd.DataFrame(limits, index=self._contrasts.names)
 
@@ -401,32 +408,6 @@ class Results:
     def _is_scored(self) -> bool:
         """Whether the estimate is the plain mean of scores that the paper's theory covers."""
         return self._facts.estimator in ("IPW", "AIPW")
-
-    def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
-        """Pickle the result. ``remove_data`` leaves the units out of the file."""
-        saved = object.__new__(type(self))
-        vars(saved).update({k: v for k, v in vars(self).items() if not _is_cached(type(self), k)})
-        if remove_data:
-            saved._log = saved._predictions = None
-        # Pickle first, so that a failure leaves an existing file whole.
-        content = pickle.dumps(saved)
-        if isinstance(fname, str | os.PathLike):
-            Path(fname).write_bytes(content)
-        else:
-            fname.write(content)
-
-    @classmethod
-    def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> "Results":
-        """Read a saved result. Unpickling can run code: load only files that you trust."""
-        content = Path(fname).read_bytes() if isinstance(fname, str | os.PathLike) else fname.read()
-        loaded = pickle.loads(content)
-        if not isinstance(loaded, cls):
-            raise TypeError(f"{fname} holds a {type(loaded).__name__}, not saved Results.")
-        return loaded
-
-
-def _is_cached(owner: type, attribute: str) -> bool:
-    return isinstance(getattr(owner, attribute, None), cached_property)
 
 
 def _usable_errors(cov: FloatArray) -> FloatArray:

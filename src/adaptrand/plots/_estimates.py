@@ -85,7 +85,7 @@ def region(
     for limits, line in ((ax.get_xlim(), ax.axvline), (ax.get_ylim(), ax.axhline)):
         if min(limits) < 0 < max(limits):
             line(0, **GUIDE)
-    ax.set(xlabel=text(terms[0], 50), ylabel=text(terms[1], 50))
+    ax.set(xlabel=text(terms[0], 50), ylabel=text(terms[1], 40))
     _style.legend(ax, [point, patch], ["Estimate", f"{level(alpha)} joint region"], None)
     return ax
 

@@ -65,12 +65,15 @@ def propensities(
             stats, COLOURS, DASHES, MARKERS, strict=False
         ):
             points = {"linestyle": "", "marker": marker, "markersize": 3}
-            look: dict[str, Any] = {"linestyle": dashes} if complete else points
+            look: dict[str, Any] = (
+                {"linestyle": dashes, "drawstyle": "steps-mid"} if complete else points
+            )
             lines += ax.plot(x, mean, color=colour, **look)
             if len(edges) <= n:
-                ax.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+                ax.fill_between(x, low, high, color=colour, alpha=0.15, lw=0, step="mid")
         ax.set(ylabel=quantity, ylim=(-0.02, 1.02))
         _style.legend(ax, lines, shown, "Arm")
+    _style.count_along_x(ax)
     ax.set_xlabel("Unit, in time order" if isinstance(source, Results) else "Unit, in row order")
     return ax
 
@@ -161,6 +164,7 @@ def conf_seq(
     if np.isclose(results._select(terms)._contrasts.matrix.sum(axis=1), 0).any():
         ax.axhline(0, **GUIDE)
     grouped = results._require_log("confidence sequence").grouped
+    _style.count_along_x(ax)
     ax.set_xlabel("Groups so far" if grouped else "Units so far")
     outcome = results.model.endog_names
     ax.set_ylabel(text(f"Estimate for {outcome}, with {level(alpha)} confidence sequence", 36))
@@ -169,8 +173,13 @@ def conf_seq(
         labels = [f"{term} (not started)" if band.empty else term for term, band in pairs]
         _style.legend(ax, lines, labels, None)
     else:
-        started = sum(not band.empty for band in bands)
-        _style.legend(ax, lines[:1], [f"{started} of {len(terms)} contrasts"], None)
+        waiting = sum(band.empty for band in bands)
+        _style.legend(
+            ax,
+            lines[:1],
+            [f"{len(terms)} contrasts" + (f", {waiting} not started" if waiting else "")],
+            None,
+        )
     return ax
 
 

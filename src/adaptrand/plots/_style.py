@@ -71,6 +71,14 @@ def legend(ax: "Axes", handles: Sequence[Any], labels: Sequence[Any], title: str
         entry.set_text(label)
 
 
+def count_along_x(ax: "Axes") -> None:
+    """A few whole numbers as ticks, written in full."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+
+
 def level(alpha: float) -> str:
     return f"{100 * (1 - alpha):.10g}%"
 

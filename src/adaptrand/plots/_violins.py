@@ -55,7 +55,7 @@ def violins(
         colour = COLOURS[estimators.index(key[1]) % len(COLOURS)]
         _violin(ax, row, found[key][~np.isnan(found[key])], colour)
     ax.axvline(0, **GUIDE)
-    ax.set_xlabel("Estimate less the truth (dot: mean; bar: central 95%)")
+    ax.set_xlabel("Estimate less the truth\n(dot: mean; bar: central 95%)")
     ax.set_ylabel("Contrast and estimator" if len(terms) > 1 else "Estimator")
     return ax
 

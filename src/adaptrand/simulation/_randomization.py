@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from adaptrand._escape import notebook_html
 from adaptrand._input import arm_codes, as_floats, as_series, require_finite, suggest
 from adaptrand._settings import number_in, whole_number
 from adaptrand._typing import FloatArray, Seed
@@ -43,6 +44,17 @@ class RandomizationTest:
     mc_error: float
     n_paths: int
     _null: Null = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        rows = {"Statistic": f"{self.statistic:.4g}", "p-value": f"{self.pvalue:.4g}"}
+        rows["Alternative"] = self._null.alternative
+        if self.exact:
+            rows["Paths listed (exact)"] = f"{self.n_paths:,}"
+        else:
+            rows["Monte Carlo error"] = f"{self.mc_error:.2g}"
+            rows["Paths drawn"] = f"{self.n_paths:,}"
+        body = "".join(f"<tr><th>{name}</th><td>{value}</td></tr>" for name, value in rows.items())
+        return notebook_html(f"<table><caption>Randomization test</caption>{body}</table>")
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """The least and greatest constant effect that the test does not reject; for two arms.
