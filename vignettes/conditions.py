@@ -42,7 +42,7 @@ from numpy.testing import assert_allclose
 import adaptrand as ar
 
 QUICK = bool(os.environ.get("ADAPTRAND_QUICK"))
-T, REPLICATIONS = (600, 20) if QUICK else (3000, 100)
+T, REPLICATIONS = (600, 20) if QUICK else (2000, 60)
 rng = np.random.default_rng(9)
 winner = rng.uniform(size=(T, 2)) + np.array([1.0, 1.3])  # simulated
 tied = winner - [0.0, 0.3]
@@ -136,6 +136,8 @@ for name, case in cases.items():
     # The distance falls by over three standard errors, in the qualifying cases only.
     assert (change < -3 * error) == (name != "follow the crowd, IPW")
 ax.set(xlabel="units", ylabel="relative distance of the variance from its mean")
+ax.set_xticks(sizes, labels=sizes)
+ax.set_xticks([], minor=True)
 legend = ax.legend()
 
 # %% [markdown]

@@ -115,3 +115,6 @@ assert score["length"] - weighted["length"] > 4 * summary["length.mcse"].sum()
 # Use `"score-b"` when block sizes vary and you expect similar effects in large and small blocks.
 # `"residual-b"` is its counterpart for AIPW's residuals; the paper's supplement argues for it
 # without a proof.
+#
+# The large blocks supply most of the variance estimate, so it is noisier than the number of blocks
+# suggests. With its slack gone, coverage can fall a little short of 95% in a modest trial.
