@@ -131,6 +131,8 @@ def conf_seq(
 ) -> "Axes":
     """Running estimates inside their confidence sequences, from the end of the burn-in.
 
+    The vertical axis may cut off the wide intervals of the first 2% of the log.
+
     Parameters
     ----------
     results, ax, alpha
@@ -163,6 +165,7 @@ def conf_seq(
                         linestyle=dashes, linewidth=0.6 if named else 0)  # fmt: skip
     if np.isclose(results._select(terms)._contrasts.matrix.sum(axis=1), 0).any():
         ax.axhline(0, **GUIDE)
+    _frame_later_band(ax, pd.concat([band for band in bands if not band.empty]))
     grouped = results._require_log("confidence sequence").grouped
     _style.count_along_x(ax)
     ax.set_xlabel("Groups so far" if grouped else "Units so far")
@@ -181,6 +184,14 @@ def conf_seq(
             None,
         )
     return ax
+
+
+def _frame_later_band(ax: "Axes", bands: pd.DataFrame) -> None:
+    """In a long log the first intervals are so wide that they would flatten the rest."""
+    later = bands[bands["t"] >= 0.02 * bands["t"].max()]
+    if len(later) < len(bands):
+        low, high = later["conf.low"].min(), later["conf.high"].max()
+        ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
 
 
 def _thin(sequence: pd.DataFrame) -> pd.DataFrame:
