@@ -69,10 +69,10 @@ assert caught[0].category is ar.exceptions.PropensityWeightWarning
 
 # %% [markdown]
 # **Batches are not groups.** This bandit updated in batches, but each visitor had an independent
-# draw. Leave `groups` out: it is for units drawn *together*, such as a block forced to split evenly.
+# draw. Leave `groups` out: it is for units drawn *together*, like a block forced to split evenly.
 # Passing batches would base the standard error on 30 totals in place of 3,000 visitors.
 #
-# **Row order is data.** Each visitor is predicted from earlier ones, and exports are often sorted by
+# **Row order is data.** Each visitor is predicted from earlier ones, and exports may be sorted by
 # something else. With `order="time"` that does not matter. Never use `order="random"` for a bandit.
 
 # %%

@@ -6,7 +6,7 @@
 # from those before it. The trial need not have been adaptive.
 #
 # The data are real: the National Supported Work job-training experiment (LaLonde 1986, *American
-# Economic Review* 76, 604-620), in the sample of 445 men chosen by Dehejia and Wahba (1999, *Journal
+# Economic Review* 76, 604-620), in the sample of 445 men used by Dehejia and Wahba (1999, *Journal
 # of the American Statistical Association* 94, 1053-1062). They come from Nick Huntington-Klein's
 # `causaldata` package: `pip install causaldata scikit-learn`. The outcome is 1978 earnings.
 
@@ -80,7 +80,7 @@ np.testing.assert_allclose(result.params.iloc[0], by_hand.mean())
 # %%
 others = [
     ar.AIPW.from_formula(formula, men, learner=forest, **design, order="random", rng=seed).fit()
-    for seed in range(2, 4 if QUICK else 6)
+    for seed in (2, 3)
 ]
 print("Estimates under other orders:", [round(other.params.iloc[0]) for other in others])
 

@@ -1,7 +1,7 @@
 # %% [markdown]
 # # How to reweight to a target population
 #
-# An experiment estimates the average effect on the units that it enrolled. If their mix differs from
+# An experiment estimates the average effect on the units it enrolled. If their mix differs from
 # the population that you care about, and the effect varies, pass `weights=`.
 #
 # This simulated trial enrolled mostly young people, while the target population is mostly older,

@@ -13,7 +13,6 @@ import os
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 
 import adaptrand as ar
 
