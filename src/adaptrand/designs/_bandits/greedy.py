@@ -42,6 +42,7 @@ class EpsilonGreedy(Bandit):
 
     Examples
     --------
+    >>> from adaptrand.designs import EpsilonGreedy
     >>> design = EpsilonGreedy(epsilon=0.2, burn_in=2)
     >>> design.propensities([0, 1, 1], endog=[3.0, 5.0, 4.0])
        p_0  p_1

@@ -128,6 +128,7 @@ class Thompson(PosteriorBandit):
 
     Examples
     --------
+    >>> from adaptrand.designs import Thompson
     >>> Thompson().propensities([0, 1, 0], endog=[1, 0, 1]).round(4)
           p_0     p_1
     0  0.5000  0.5000
@@ -204,6 +205,7 @@ class LinearThompson(PosteriorBandit):
 
     Examples
     --------
+    >>> from adaptrand.designs import LinearThompson
     >>> design = LinearThompson(sigma=1, prior=(0, 1))
     >>> design.propensities([0, 1, 0], [1.0, 1.0, -1.0], endog=[3, 0, 1]).round(3)
         p_0   p_1
