@@ -39,7 +39,7 @@ def estimates(
     ax, y = _style.rows(ax, terms), np.arange(len(terms))
     ax.hlines(y, table["conf.low"], table["conf.high"], color=COLOURS[0])
     ax.plot(table["estimate"].to_numpy(), y, "o", color=COLOURS[0], markersize=5)
-    for row in np.flatnonzero(table["conf.low"].isna()):
+    for row in np.flatnonzero(table["conf.low"].isna()).tolist():
         note = "not estimated" if np.isnan(table["estimate"].iloc[row]) else "no interval"
         ax.text(0.99, row, note, transform=ax.get_yaxis_transform(), ha="right", va="center",
                 color="0.35", style="italic", size="small")  # fmt: skip
