@@ -17,7 +17,8 @@ def docstring_examples():
         for public in (getattr(package, name) for name in package.__all__):
             if callable(public):
                 tests = doctest.DocTestFinder().find(public, module=False, globs={})
-                found |= {(public.__module__, t.name): t for t in tests if t.examples}
+                tests = [t for t in tests if t.examples and "._" not in t.name]
+                found |= {(public.__module__, t.name): t for t in tests}
     return list(found.values())
 
 

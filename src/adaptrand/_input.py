@@ -10,6 +10,8 @@ import pandas as pd
 from adaptrand._foreign import refuse_lazy, to_pandas
 from adaptrand._typing import BoolArray, FloatArray, IntArray
 
+_MOST_NUMERIC_CODES = 20
+
 
 def plain(label: Any) -> Any:
     """A NumPy scalar as its Python value, so that it prints and serialises plainly."""
@@ -173,3 +175,24 @@ def arm_codes(arm: Any, arms: Sequence[Hashable], index: pd.Index) -> IntArray:
             f"the arms {list(arms)}. Correct it, or list every arm in arms=."
         )
     return codes
+
+
+def require_levels(series: pd.Series, name: str) -> None:
+    """Refuse a column of text that was surely meant to hold numbers."""
+    if isinstance(series.dtype, pd.CategoricalDtype) or series.dtype.kind not in "OSU":
+        return
+    levels = pd.Series(series.dropna().unique(), dtype=object)
+    is_text = levels.map(type).isin([str, np.str_])
+    numbers = pd.to_numeric(levels.where(is_text), errors="coerce")
+    odd = levels[is_text & (numbers.isna() | (numbers % 1 != 0))]
+    if is_text.any() and not is_text.all():
+        odd, problem = levels[is_text], "mixes numbers and text"
+    elif len(odd) and numbers.count() > max(_MOST_NUMERIC_CODES, len(levels) / 2):
+        odd, problem = levels[numbers.isna()] if numbers.hasnans else odd, "holds numbers as text"
+    else:
+        return
+    row = first_true(series.isin(odd[:1]).to_numpy())
+    raise ValueError(
+        f"{name} {problem}: {name_row(series.index, row)} is {series.iloc[row]!r}. "
+        "Make it numeric, or categorical with astype('category')."
+    )

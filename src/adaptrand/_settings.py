@@ -47,8 +47,8 @@ def column_names(names: Any, name: str) -> tuple[Hashable, ...] | None:
     if names is None:
         return None
     labels = tuple(plain(label) for label in names) if is_sequence(names) else (names,)
-    if not labels or len(set(labels)) < len(labels):
-        raise ValueError(f"{name} must name one or more different columns, not {names!r}.")
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"{name} must name different columns, not {names!r}.")
     return labels
 
 

@@ -46,6 +46,7 @@ def test_reopening_changes_nothing_and_the_log_is_the_designs(case, tmp_path):
 def test_draws_follow_the_logged_probabilities():
     experiment = ar.Experiment.create(ar.designs.Bernoulli(p=0.2), rng=0)
     arm = pd.concat([experiment.assign(range(i, i + 50)) for i in range(0, 5000, 50)])["arm"]
+    arm = arm.to_numpy(int)
     assert abs(arm.mean() - 0.2) < 3.5 * np.sqrt(0.16 / 5000)
     assert abs(np.corrcoef(arm[:-50], arm[50:])[0, 1]) < 3.5 / np.sqrt(4950)
 
@@ -135,7 +136,7 @@ def test_the_seed_is_secret_by_default(tmp_path):
         (lambda e: e.record({"a": 1, "zed": 1}), "'zed' at row 1, a unit that was never"),
         (lambda e: e.record({"a": np.nan}), "missing at row 0"),
         (lambda e: e.record({"a": 1, "b": 2}), "is 2.0"),
-        (lambda e: e.record(pd.Series([1, 0])), "indexed by row"),
+        (lambda e: e.record(pd.Series([None, 1, 0]).dropna()), "indexed by row"),
     ],
 )
 def test_a_refused_call_changes_nothing(call, message):
@@ -158,3 +159,15 @@ def test_an_empty_experiment_and_a_closed_one():
         assert experiment.log().empty and experiment.outcomes().empty and experiment.verify()
     with pytest.raises(ValueError, match="closed"):
         experiment.assign(1)
+
+
+def test_the_log_keeps_the_reference_arm_and_the_model_its_options():
+    experiment = ar.Experiment.create(ar.designs.Bernoulli(arms=("usual", "new")), rng=0)
+    x = np.random.default_rng(0).normal(size=60)
+    experiment.record(range(60), 3 * x + (experiment.assign(range(60))["arm"] == "new"))
+    log = experiment.log()
+    direct = ar.AIPW(log["y"], log["arm"], log["propensity"], x).fit().tidy()
+    assert direct["term"].item() == "new vs usual"
+    pd.testing.assert_frame_equal(experiment.model(exog=x).fit().tidy(), direct)
+    with pytest.raises(ValueError, match="sets groups itself"):
+        experiment.model(groups=x > 0)

@@ -45,7 +45,8 @@ def test_a_version_1_file_opens_and_continues(name, rebuilt, tmp_path, monkeypat
     expected = pd.read_csv(FIXTURES / f"{name}.csv", dtype={"id": str})
     assert experiment.verify() and len(experiment.outcomes()) == 13
     experiment.assign(expected[["id", "age", "site"]][16:])
-    pd.testing.assert_frame_equal(experiment.log()[expected.columns], expected, check_dtype=False)
+    log = experiment.log().astype({"arm": object})
+    pd.testing.assert_frame_equal(log[expected.columns], expected, check_dtype=False)
     assert experiment.verify()
 
 

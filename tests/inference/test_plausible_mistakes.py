@@ -6,6 +6,7 @@ import pytest
 from statsmodels.stats.oneway import anova_oneway
 
 import adaptrand as ar
+from adaptrand.exceptions import SortedByArmError
 
 DATA = pd.DataFrame({"y": [1.0, 4, -2, 5], "arm": [0, 1, 0, 1], "prob_0": 0.3, "prob_1": 0.7})
 
@@ -30,3 +31,53 @@ def test_the_joint_test_in_one_group_is_welchs_whatever_the_reference(reference)
     model = ar.IPW(y, arm, np.bincount(arm)[arm] / len(arm))
     test = model.fit(reference=reference, cov_type="within", use_t=True).wald_test()
     assert test.pvalue == pytest.approx(anova_oneway(y, arm, use_var="unequal").pvalue, rel=1e-10)
+
+
+Y = np.random.default_rng(0).normal(size=200)
+OUTCOMES = {0: Y + 5, 1: Y + 6}
+
+
+def test_tied_times_cannot_restore_a_table_sorted_by_arm():
+    design = ar.designs.Efron()
+    plan = design.assign(outcomes=OUTCOMES, rng=0).assign(day=np.arange(200) // 4)
+    ar.AIPW(plan["y"], plan["arm"], design, order=plan["day"])
+    plan = plan.sort_values("arm", kind="stable")
+    with pytest.raises(ValueError, match="exact order of assignment"):
+        ar.IPW(plan["y"], plan["arm"], design, order=plan["day"])
+    with pytest.raises(SortedByArmError, match="A replay"):
+        ar.IPW(plan["y"], plan["arm"], design)
+    with pytest.raises(SortedByArmError, match="share a value of order"):
+        ar.AIPW(plan["y"], plan["arm"], plan["propensity"], order=plan["day"])
+
+
+def test_a_batched_bandit_replays_from_its_own_plan():
+    design = ar.designs.EpsilonGreedy(epsilon=0.2)
+    plan = design.assign(groups=np.arange(200) // 50, outcomes=OUTCOMES, rng=1)
+    replayed = ar.IPW(plan["y"], plan["arm"], design, groups=plan["group"]).fit()
+    assert replayed.tidy().equals(ar.IPW(plan["y"], plan["arm"], plan["propensity"]).fit().tidy())
+
+
+@pytest.mark.parametrize("strata", [(), ("site",)])
+def test_optional_strata_are_never_guessed(strata):
+    exog, design = pd.DataFrame({"site": Y > 0}), ar.designs.Efron(covariates=strata)
+    data = design.assign(exog, outcomes=OUTCOMES, rng=0).join(exog)
+
+    def fit(propensity):
+        return ar.AIPW.from_formula("y ~ site", data, arm="arm", propensity=propensity).fit()
+
+    assert fit(design).tidy().equals(fit("propensity").tidy())
+    with pytest.raises(ValueError, match="not clear whether Efron"):
+        fit(ar.designs.Efron())
+    with pytest.raises(ValueError, match="not clear whether Efron"):
+        ar.AIPW(data["y"], data["arm"], ar.designs.Efron(), exog)
+
+
+@pytest.mark.parametrize("convert", [float, str])
+def test_a_stray_word_does_not_turn_numbers_into_levels(convert):
+    x = [*map(convert, Y[:7]), "n/a", *map(convert, Y[8:])]
+    data = pd.DataFrame({"y": Y**2, "arm": np.arange(200) % 2, "x": x})
+    with pytest.raises(ValueError, match="row 7 is 'n/a'"):
+        ar.AIPW(data["y"], data["arm"], 0.5, data[["x"]])
+    if convert is str:
+        with pytest.raises(ValueError, match="row 7 is 'n/a'"):
+            ar.AIPW.from_formula("y ~ x", data, arm="arm", propensity=0.5)

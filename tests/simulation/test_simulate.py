@@ -91,3 +91,26 @@ def test_bad_input(options, message):
     options = {"outcomes": np.arange(40.0).reshape(20, 2), "rng": 0, **options}
     with pytest.raises(ValueError, match=message):
         ar.simulate(ar.designs.Bernoulli(), **options)
+
+
+def test_the_truth_is_never_taken_from_the_wrong_units_or_terms():
+    y, weights = np.random.default_rng(0).normal(size=40), np.arange(40) < 20
+    outcomes = pd.DataFrame({0: y, 1: y + 2 * weights}, index=np.arange(40) + 1001)
+
+    def truth(estimator):
+        sim = ar.simulate(ar.designs.Bernoulli(), outcomes, estimator, replications=2, rng=0)
+        return sim.summary()["truth"].droplevel(0)
+
+    by_place = truth(lambda t: ar.IPW(t["y"].array, t["arm"].array, 0.5, weights=weights))
+    assert by_place.item() == pytest.approx(2)
+    assert np.isnan(
+        truth(lambda t: ar.IPW(t["y"], t["arm"], 0.5).fit(reference=1).params)["0 vs 1"]
+    )
+    with pytest.raises(ValueError, match="other outcomes"):
+        truth(lambda t: ar.IPW(np.exp(t["y"]), t["arm"], 0.5))
+
+
+def test_a_difference_in_means_of_too_few_units_is_counted():
+    outcomes = {0: np.arange(5.0), 1: np.arange(5.0) + 1}
+    row = ar.simulate(ar.designs.Bernoulli(), outcomes, "dim", replications=100, rng=0).summary()
+    assert 0 < row["no.estimate"].item() < row["no.interval"].item() < 100

@@ -35,7 +35,8 @@ class Design(ABC):
     arms : sequence, default (0, 1)
         The arms' labels.
     covariates : sequence of str, optional
-        The columns of ``exog`` that the design uses. By default, all of them.
+        The columns of ``exog`` that the design uses. By default, all of them. ``()`` says
+        that a design which could stratify does not.
     """
 
     arms: Sequence[Hashable] = (0, 1)
@@ -43,6 +44,8 @@ class Design(ABC):
 
     # Whether each step is a group of dependent draws, which the analysis must keep together.
     _joint: ClassVar[bool] = False
+    # Whether a unit's law can depend on the units before it, so that a replay needs their order.
+    _reads_history: ClassVar[bool] = True
     # Whether outcomes go to _learn, and whether later steps cannot be taken without them.
     _learns: ClassVar[bool] = False
     _needs_outcomes: ClassVar[bool] = False
@@ -92,7 +95,8 @@ class Design(ABC):
         pandas.DataFrame
             With the input's index: ``group``, ``arm``, ``propensity`` (of the arm received),
             each arm's probability as ``p_<arm>`` and, given ``outcomes``, the observed ``y``.
-            Where units are drawn one by one or independently, each is its own group.
+            Where units are drawn one by one or independently, each is its own group, except
+            that a bandit returns the batches given as ``groups``.
         """
         units, table = self._units_with_outcomes(exog, groups, outcomes, n)
         state, generator = self._begin(1), np.random.default_rng(rng)
@@ -167,6 +171,9 @@ class Design(ABC):
 
     def _group_labels(self, units: Units, run: Histories, path: int = 0) -> NDArray[Any]:
         if run.group is None:
+            # A bandit cannot be replayed without its batches.
+            if self._needs_outcomes and units.labels is not None:
+                return np.asarray(units.labels)[units.group]
             return np.argsort(run.order)
         named = self._joint and units.labels is not None
         return np.asarray(units.labels)[run.group[path]] if named else run.group[path]
@@ -218,9 +225,9 @@ class Design(ABC):
         if exog is not None and self._takes_exog:
             frame = as_frame(exog, "exog").set_axis(index)
             if self.covariates is not None:
-                frame = pd.concat([column(frame, c, "exog") for c in self.covariates], axis=1)
-            if frame.columns.empty:
-                raise ValueError(f"exog has no columns, but {name} assigns by covariates.")
+                frame = frame[[column(frame, c, "exog").name for c in self.covariates]]
+            if frame.columns.empty and self._needs_exog:
+                raise ValueError(f"exog has no columns to use, but {name} assigns by covariates.")
         if groups is None:
             return Units(frame, None, None)
         return Units(frame, *group_codes(groups, index))
@@ -244,7 +251,7 @@ class Design(ABC):
 
     @property
     def _needs_exog(self) -> bool:
-        return self.covariates is not None
+        return bool(self.covariates)
 
     @property
     def _takes_exog(self) -> bool:

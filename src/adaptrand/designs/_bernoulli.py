@@ -45,6 +45,8 @@ class Bernoulli(IndependentDesign):
     p: float | str | Sequence[Any] | Mapping[Any, Any] | None = None
     by: Hashable | None = None
 
+    _reads_history = False
+
     def __post_init__(self) -> None:
         super().__post_init__()
         used: tuple[Hashable, ...] | None = None

@@ -39,6 +39,7 @@ class CompleteRandomization(Design):
     ratio: Sequence[float] | Mapping[Hashable, float] | None = None
 
     _joint = True
+    _reads_history = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

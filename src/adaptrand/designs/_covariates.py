@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import as_floats, name_row, plain, require_finite, require_present
+from adaptrand._input import (
+    as_floats,
+    plain,
+    require_finite,
+    require_levels,
+    require_present,
+)
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs._protocol import State
 
@@ -58,16 +64,11 @@ def _is_categorical(series: pd.Series, name: str) -> bool:
     if series.dtype.kind in "fiubmMc":
         return False
     require_present(series, name, series.index, _REMEDY)
-    is_text = np.array([isinstance(value, str) for value in series])
-    if is_text.any() and not is_text.all():
-        row = int(np.argmax(is_text != is_text[0]))
-        raise ValueError(
-            f"{name} mixes numbers and text: {name_row(series.index, row)} is "
-            f"{series.iloc[row]!r}. Make it numeric, or categorical with astype('category')."
-        )
-    if is_text.any() and len(series) >= _IDENTIFIER_ROWS and series.is_unique:
+    require_levels(series, name)
+    is_text = isinstance(series.iloc[0], str)
+    if is_text and len(series) >= _IDENTIFIER_ROWS and series.is_unique:
         raise ValueError(
             f"{name} is text that differs in every row, so it cannot be balanced. Leave it out "
             "if it is an identifier, or convert it if it holds numbers."
         )
-    return bool(is_text.any())
+    return is_text

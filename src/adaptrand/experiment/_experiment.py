@@ -194,10 +194,13 @@ class Experiment:
                 raise TypeError("Pass ids and outcomes, or a mapping from id to outcome.")
             if (
                 isinstance(ids, pd.Series)
-                and ids.index.equals(pd.RangeIndex(len(ids)))
-                and (ids.index.name is None)
+                and ids.index.name is None
+                and ids.index.dtype.kind in "iu"
             ):
-                raise ValueError("The Series is indexed by row, not by id. Pass ids and outcomes.")
+                raise ValueError(
+                    "The Series may be indexed by row, not by id. Pass ids and outcomes, or name "
+                    "its index."
+                )
             ids, outcomes = list(ids.keys()), [value for _, value in ids.items()]
         if _is_single(ids):
             ids, outcomes = [ids], np.ravel(outcomes)
@@ -246,7 +249,8 @@ class Experiment:
             {
                 "id": pd.Series([unit.id for unit in units], dtype=object).infer_objects(),
                 "group": np.array([unit.group for unit in units], dtype=np.intp),
-                "arm": pd.Index(arms)[arm],
+                # Categorical, so that an analysis of the log keeps the design's reference arm.
+                "arm": pd.Categorical.from_codes(arm, list(arms)),
                 "propensity": table[np.arange(len(arm)), arm],
                 **{f"p_{label}": table[:, z] for z, label in enumerate(arms)},
             }
@@ -301,6 +305,8 @@ class Experiment:
         if estimator not in models:
             hint = suggest(estimator, list(models))
             raise ValueError(f"estimator: {estimator!r} is unknown. {hint}")
+        if fixed := sorted({"arm", "propensity", "groups", "order"} & set(options)):
+            raise ValueError(f"The experiment sets {fixed[0]} itself. To change it, analyse log().")
         log, arms = self.log().set_index("id"), self.design.arms
         if self.design._joint or isinstance(self.design, PermutedBlocks):
             options["groups"] = log["group"]
@@ -308,7 +314,7 @@ class Experiment:
         options = {"arm": log["arm"], "propensity": table, "arms": arms, **options}
         if formula is not None:
             return models[estimator].from_formula(formula, log, **options | {"arm": "arm"})
-        if estimator == "aipw":
+        if estimator == "aipw" and "exog" not in options:
             types = self._covariate_types()
             options["exog"] = log[[name for name in types if types[name] not in ("time", None)]]
         return models[estimator](log["y"], **options)

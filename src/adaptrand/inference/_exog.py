@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import as_floats, as_frame, require_finite
+from adaptrand._input import as_floats, as_frame, require_finite, require_levels
 from adaptrand._typing import BoolArray, FloatArray
 
 MISSING_REMEDY = "Correct it, or pass missing_exog='fill' to fill missing values from the past."
@@ -30,6 +30,7 @@ def read_exog(
         if series.dtype.kind in "OSU":
             series = series.infer_objects()
         if series.dtype.kind in "OSU":
+            require_levels(series.set_axis(index), name)
             levels, seen = pd.factorize(series)
             values = np.where(levels < 0, np.nan, 0)
             # A factor with one level can still be informative by being missing.

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from adaptrand._foreign import is_foreign_table
-from adaptrand._input import as_frame, column, first_true, name_row
+from adaptrand._input import as_frame, column, first_true, name_row, require_levels
 from adaptrand._tables import NamedColumns
 from adaptrand.inference._exog import MISSING_REMEDY
 from adaptrand.inference._guards.leaks import check_formula
@@ -82,8 +82,11 @@ class FormulaColumns:
         check_formula(list(raw.columns), outcome, arguments)
         frame = pd.DataFrame(matrix).set_axis(self._data.index)
         kept = self.outcome().notna().to_numpy() if arguments.get("missing") == "drop" else True
+        factors = {factor.expr for term in self._rhs for factor in term.factors}
         # formulaic would code a missing level as the reference level.
         for label, series in raw.items():
+            if str(label) in factors:  # C(x) says that it is meant as levels
+                require_levels(series, f"The covariate {label!r}")
             gaps = series.isna().to_numpy() & kept
             if not gaps.any():
                 continue

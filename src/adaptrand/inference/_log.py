@@ -26,6 +26,7 @@ class Log:
     probabilities: FloatArray | None = None  # N x K
     predictions: FloatArray | None = None  # N x K, as logged
     order: str = "rows"  # or "column" or "random": what set the time order
+    ties_by_arm: bool = False  # rows that share a time come sorted by arm
     # The way back to what the user passed.
     rows: IntArray | None = None  # each row's position there; None if nothing moved
     index: pd.Index | None = None  # of all the rows there, dropped ones too

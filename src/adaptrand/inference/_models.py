@@ -41,6 +41,8 @@ class _Model:
         elif inputs["design_exog"] is not None:
             raise ValueError("design_exog is used only when propensity is a design. Leave it out.")
         self._log: Log = read_log(endog, arm, propensity, **inputs)
+        if is_design(propensity) and propensity._reads_history:
+            check_order(self._log, "A replay of the design")
         check_exog(self._log)
         if self._uses_propensity:
             check_weights(self._log)
@@ -94,6 +96,8 @@ class _Model:
         if needs_table and propensity.covariates is not None:
             options["design_exog"], needs_table = data, False
         if sides.has_covariates:
+            if is_design(propensity) and options.get("design_exog") is None:
+                _require_stated_strata(propensity)
             if not (cls._takes_exog or needs_table):
                 raise ValueError(
                     f"{cls.__name__} would not use the covariates in {formula!r}. "
@@ -220,7 +224,19 @@ def describe_units(
     return population, notes
 
 
+def _require_stated_strata(design: Any) -> None:
+    """A design for which covariates are optional may or may not have used the model's."""
+    if design._takes_exog and not design._needs_exog and design.covariates is None:
+        raise ValueError(
+            f"It is not clear whether {type(design).__name__} used the model's covariates. Name "
+            "those that it used in the design, as covariates=[...], or pass them as "
+            "design_exog=. If it used none, give the design covariates=()."
+        )
+
+
 def _design_exog(design: Any, design_exog: Any, exog: Any) -> Any:
+    if design_exog is None and exog is not None:
+        _require_stated_strata(design)
     if design_exog is not None or not design._needs_exog:
         return design_exog
     if exog is None:
@@ -233,7 +249,7 @@ def _design_exog(design: Any, design_exog: Any, exog: Any) -> Any:
 
 def _describe_replay(design: Any, exog: Any) -> str:
     text = f"Propensities come from replaying {design._describe()}"
-    if not design._needs_exog:
+    if exog is None or not design._takes_exog or design.covariates == ():
         return f"{text}."
     columns = design.covariates or as_frame(exog, "design_exog").columns
     return f"{text} on {', '.join(map(str, columns))}."

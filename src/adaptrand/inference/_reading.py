@@ -23,6 +23,7 @@ from adaptrand._input import (
 from adaptrand._tables import is_number, read_table, row_inputs
 from adaptrand._typing import BoolArray, FloatArray, IntArray, Seed
 from adaptrand.inference._exog import fill_from_past, read_exog
+from adaptrand.inference._guards.order import ties_follow_arms
 from adaptrand.inference._log import Log
 from adaptrand.inference._propensity import check_table, read_propensity
 
@@ -93,6 +94,7 @@ def read_log(
     labels = read_arms(arm, design.arms if arms is None and design is not None else arms, design)
     codes = arm_codes(arm, labels, index)
     rows = np.random.default_rng(rng).permutation(len(y)) if shuffle else _time_order(order, index)
+    tied = None if shuffle or order is None else _ties(order, rows)
 
     grouping = None if groups is None else group_codes(groups, index)
     grouped = groups is not None
@@ -100,6 +102,8 @@ def read_log(
     if design is None:
         received, table = read_propensity(propensity, codes, labels, index, kept)
     else:
+        if design._reads_history and rows is not None and tied is not None:
+            _require_known_sequence(tied, rows, grouping, index)
         table, dependent = _replay(design, arm, design_exog, groups, y, index, rows)
         table = table[:, [list(design.arms).index(label) for label in labels]]
         received = check_table(table, codes, labels, index, kept)
@@ -115,6 +119,7 @@ def read_log(
         require_finite(predictions, "predictions", index, "Give every unit and arm a prediction.")
     covariates, exog_names = read_exog(exog, index, kept, missing_exog == "fill")
 
+    ties_by_arm = tied is not None and not grouped and ties_follow_arms(codes, rows, tied)
     rows, starts, group_labels = _arrange(rows, kept, grouping)
     if not grouped:
         starts, group_labels = np.arange(starts[-1] + 1), None
@@ -139,6 +144,7 @@ def read_log(
         probabilities=take(table),
         predictions=take(predictions),
         order="random" if shuffle else "rows" if order is None else "column",
+        ties_by_arm=ties_by_arm,
         rows=rows,
         index=index,
         group_labels=group_labels,
@@ -222,6 +228,28 @@ def _time_order(order: Any, index: pd.Index) -> IntArray | None:
             "Convert it with pandas.to_datetime or pandas.to_numeric."
         )
     return None if times.is_monotonic_increasing else times.argsort(kind="stable").to_numpy()
+
+
+def _ties(order: Any, rows: IntArray | None) -> BoolArray:
+    """In time order, whether each row has the same time as the next."""
+    times = as_series(order, "order").array
+    times = times if rows is None else times.take(rows)
+    return np.asarray(times[1:] == times[:-1], dtype=bool)
+
+
+def _require_known_sequence(
+    tied: BoolArray, rows: IntArray, grouping: tuple[IntArray, pd.Index] | None, index: pd.Index
+) -> None:
+    """Rows that were out of time order cannot be trusted to break ties in it."""
+    if grouping is not None:
+        tied = tied & (np.diff(grouping[0][rows]) != 0)
+    if tied.any():
+        first = first_true(tied)
+        raise ValueError(
+            f"order is the same at {name_row(index, rows[first])} and "
+            f"{name_row(index, rows[first + 1])}, but a design is replayed in the exact order of "
+            "assignment. Pass a sequence number as order, or the logged probabilities."
+        )
 
 
 def _replay(

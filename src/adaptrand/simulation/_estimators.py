@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._input import suggest
-from adaptrand._typing import FloatArray
+from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs._protocol import Histories
 from adaptrand.inference import DifferenceInMeans, Results
 from adaptrand.inference._contrasts import Contrasts
@@ -32,6 +32,12 @@ class Fits(NamedTuple):
     error: FloatArray
     low: FloatArray
     high: FloatArray
+
+
+class _ArmMeans(NamedTuple):
+    """An estimate from a trial that is too small to give a variance."""
+
+    values: FloatArray
 
 
 @dataclass(frozen=True)
@@ -90,12 +96,15 @@ class OnTrials:
             # A seed that belongs to the path, for estimators that draw folds or an order.
             trial.attrs["rng"] = zlib.crc32(run.arm[path].tobytes())
             returned = self.function(trial)
+            if isinstance(returned, _ArmMeans):
+                matrix = contrasts.matrix
+                returned = np.where(matrix != 0, matrix * returned.values, 0).sum(axis=1)
             if isinstance(returned, _Model):
                 named = zip(contrasts.names, contrasts.matrix, strict=True)
                 arms = population.design.arms
                 returned = returned.fit({n: dict(zip(arms, c, strict=True)) for n, c in named})
             if isinstance(returned, Results):
-                rows.append(_read_results(returned, population, run, alpha))
+                rows.append(_read_results(returned, population, run, path, alpha))
             else:
                 rows.append(_read_numbers(returned, population, contrasts))
         terms = rows[0][0]
@@ -105,7 +114,7 @@ class OnTrials:
 
 
 def _read_results(
-    results: Results, population: Population, run: Histories, alpha: float | None
+    results: Results, population: Population, run: Histories, path: int, alpha: float | None
 ) -> tuple[list[str], FloatArray]:
     matrix, log = results._contrasts.matrix, results._log
     columns = [population.design.arms.index(arm) for arm in results._facts.arms]
@@ -116,16 +125,28 @@ def _read_results(
                 f"An estimator analysed {len(log.index)} of the {len(outcomes)} units, so its "
                 "estimand is unknown. For a subgroup pass weights= of 0 and 1."
             )
-        if log.weights is not None or log.dropped is not None:
-            in_trial = np.arange(len(outcomes)) if log.rows is None else log.rows
-            index = population.units.covariates.index
-            by_label = index.get_indexer(log.index) if index.is_unique else run.order
-            outcomes, weights = outcomes[by_label[in_trial]], log.weights
+        units = _units_analysed(log, population, run, path)
+        outcomes, weights = outcomes[units], log.weights
     truth = matrix @ np.average(outcomes, axis=0, weights=weights)
     # IPW and AIPW are defined, and unbiased, even on a path that leaves an arm empty.
     values = results._estimate.contrast(matrix) if results._is_scored else results.params
     limits = np.full((2, len(matrix)), np.nan) if alpha is None else results.conf_int(alpha).T
     return results._contrasts.names, np.vstack([truth, values, results.bse, limits])
+
+
+def _units_analysed(log: Log, population: Population, run: Histories, path: int) -> IntArray:
+    """Each row of a user's log as a unit of the population: by its label, or by its place."""
+    index, rows = population.units.covariates.index, slice(None) if log.rows is None else log.rows
+    by_label = [index.get_indexer(log.index)] if index.is_unique else []
+    for units in (*by_label, run.order):
+        units = units[rows]
+        observed = population.outcomes[units, run.arm[path, units]]
+        if (units >= 0).all() and np.array_equal(observed, log.y):
+            return np.asarray(units)
+    raise ValueError(
+        "An estimator analysed other outcomes than the trial's, so its estimand is unknown. "
+        "Transform the table of outcomes instead, and keep the trial's index if you reorder it."
+    )
 
 
 def _read_numbers(
@@ -139,14 +160,21 @@ def _read_numbers(
         raise TypeError(f"An estimator must return a model, Results or numbers, not {returned!r}.")
     table = np.full((5, len(values)), np.nan)
     table[1] = values
+    if (
+        isinstance(returned, pd.Series)
+        and (terms := list(map(str, returned.index))) != contrasts.names
+    ):
+        return terms, table
     if len(values) != len(contrasts.names):
         return [f"c{j}" for j in range(len(values))], table
     table[0] = contrasts.matrix @ population.outcomes.mean(axis=0)
     return contrasts.names, table
 
 
-def _difference_in_means(trial: pd.DataFrame) -> DifferenceInMeans:
-    return DifferenceInMeans(trial["y"], trial["arm"])
+def _difference_in_means(trial: pd.DataFrame) -> DifferenceInMeans | _ArmMeans:
+    if trial["arm"].value_counts().min() >= 2:
+        return DifferenceInMeans(trial["y"], trial["arm"])
+    return _ArmMeans(trial.groupby("arm", observed=False)["y"].mean().to_numpy())
 
 
 def read_estimator(given: Any) -> Scored | OnTrials:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from adaptrand._typing import FloatArray, IntArray
+from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand._warn import warn
 from adaptrand.exceptions import SortedByArmError, SortedByOutcomeWarning
 from adaptrand.inference._log import Log
@@ -12,6 +12,7 @@ from adaptrand.inference._log import Log
 # A valid log reaches a likelihood ratio of r with probability below 1 / r, whatever its design.
 _RATIO_IF_SORTED = 1e3
 _RATIO_IF_STREAKY = 1e4
+_REPEATS = 20
 _CHANCE_OF_SORTED_OUTCOMES = 1e-6
 _REMEDY = "Pass the time of assignment as order=, or order='random' if the design was not adaptive."
 
@@ -20,6 +21,12 @@ def check_order(log: Log, user: str) -> None:
     """Refuse rows sorted by arm and warn of rows sorted by outcome. ``user`` reads the order."""
     if log.order == "random":
         return
+    if log.ties_by_arm:
+        raise SortedByArmError(
+            f"Rows that share a value of order are sorted by arm. {user} takes earlier rows as "
+            "each unit's past, so the answer would be biased. Pass an order without ties, or "
+            "pass the times as groups= too."
+        )
     # Gathering each group's rows hides how the user's rows were sorted.
     regrouped = log.order == "rows" and log.grouped and log.rows is not None
     listed = np.argsort(log.rows) if regrouped and log.rows is not None else slice(None)
@@ -36,6 +43,15 @@ def check_order(log: Log, user: str) -> None:
             f"the answer is biased unless this is the true order of assignment. {_REMEDY}",
             SortedByOutcomeWarning,
         )
+
+
+def ties_follow_arms(arm: IntArray, rows: IntArray | None, tied: BoolArray) -> bool:
+    """Whether, among rows of one time, each pair of arms comes again and again in one order."""
+    arm = arm if rows is None else arm[rows]
+    switch, size = tied & (arm[1:] != arm[:-1]), arm.max() + 1
+    before, after = arm[:-1][switch], arm[1:][switch]
+    pairs = np.unique(before * size + after)
+    return len(before) - len(pairs) >= _REPEATS and not np.isin(after * size + before, pairs).any()
 
 
 def _sorted_by_arm(log: Log, listed: IntArray) -> bool:

@@ -44,7 +44,7 @@ def check_weights(log: Log) -> None:
             warn(
                 f"The weights 1 / propensity average {totals[test] / n:.3g} {where}, not 1. A "
                 "column is read as the probability of the arm received: if it holds P(treated), "
-                f"pass propensity={{{log.arms[-1]!r}: column}}. If an arm's rows were left out, "
+                "pass propensity={the treated arm: column}. If an arm's rows were left out, "
                 f"rescale the probabilities to the arms that remain.{attrition}",
                 PropensityWeightWarning,
             )
