@@ -56,7 +56,7 @@ def test_the_ellipse_is_for_the_chosen_pair():
 def test_propensities_from_a_plan_a_fit_and_a_log():
     design = ar.designs.Efron()
     plan = design.assign(n=40, rng=1)
-    for source in (plan, ar.IPW(np.arange(40), plan["arm"], design).fit()):
+    for source in (plan, ar.IPW(np.arange(40) % 7, plan["arm"], design).fit()):
         assert_array_equal(ar.plots.propensities(source).lines[1].get_ydata(), plan["p_1"])
     (binned,) = ar.plots.propensities(plan, bins=10, arms=[1]).lines
     assert_allclose(binned.get_ydata(), plan["p_1"].to_numpy().reshape(10, 4).mean(axis=1))

@@ -3,20 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from adaptrand._settings import number_in
 from adaptrand._typing import FloatArray
 from adaptrand.designs import _balance
 from adaptrand.designs._independent import SequentialDesign
-from adaptrand.designs._protocol import Draw, State, Step
+from adaptrand.designs._protocol import State, Step
 
 # A leverage this close to 1 means that the unit lies outside the span of the earlier ones.
 _OUTSIDE_SPAN = 1e-8
 
 
 @dataclass(frozen=True, kw_only=True)
-class Atkinson(SequentialDesign):
+class Atkinson(_balance.BalancingDesign, SequentialDesign):
     """Favour the arm that most reduces the variance of the effect in a linear model.
 
     Code the two arms as -1 and 1, regress the earlier units' codes on their covariates with an
@@ -53,19 +52,6 @@ class Atkinson(SequentialDesign):
             )
         why = "Without a floor an arm can have probability 0, which breaks positivity."
         self._set(floor=number_in(self.floor, "floor", "(0, 0.5]", why))
-
-    @property
-    def _needs_exog(self) -> bool:
-        return True
-
-    def _begin(self, n_paths: int) -> State:
-        return _balance.begin(n_paths, 2)
-
-    def _encode(self, state: State, covariates: pd.DataFrame) -> FloatArray:
-        return _balance.encode(state, covariates)
-
-    def _advance(self, state: State, step: Step, draw: Draw) -> None:
-        _balance.advance(state, step.features, draw.arm)
 
     def _predicted_code(self, state: State, step: Step) -> FloatArray:
         """h on each path, by leaving the new unit out of a fit that includes it with code 0."""

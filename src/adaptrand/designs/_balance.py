@@ -6,6 +6,7 @@ With whitened covariates w and contrasts h between the arms, the imbalance of an
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ import pandas as pd
 
 from adaptrand._kernels.listed import add_to_arms
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand.designs._base import Design
 from adaptrand.designs._covariates import numeric_features
-from adaptrand.designs._protocol import State, widen
+from adaptrand.designs._protocol import Draw, State, Step, widen
 
 # Directions weaker than this, on the correlation scale, count as collinear.
 _RANK_TOLERANCE = 1e-6
@@ -28,27 +30,48 @@ class Whitened(NamedTuple):
     carried: FloatArray  # paths x arms x rank: each arm's sum before the block
 
 
-def begin(n_paths: int, n_arms: int) -> State:
-    return State(
-        n_paths,
-        paths={
-            "counts": np.zeros((n_paths, n_arms), dtype=np.intp),
-            "sums": np.zeros((n_paths, n_arms, 0)),
-        },
-        # root' root is the co-moment matrix. The root keeps twice as many digits as it would.
-        shared={"origin": np.zeros(0), "mean": np.zeros(0), "root": np.zeros((0, 0))},
-    )
+@dataclass(frozen=True, kw_only=True)
+class BalancingDesign(Design):
+    """Remembers the covariates' running covariance, and their sum in each arm."""
 
+    @property
+    def _needs_exog(self) -> bool:
+        return True
 
-def encode(state: State, covariates: pd.DataFrame) -> FloatArray:
-    """Covariates measured from the very first unit, so that a large common shift cancels."""
-    features = numeric_features(state, covariates)
-    width, shared = features.shape[1], state.shared
-    shared["origin"] = widen(shared["origin"], width, 0) if state.n_units else features[0].copy()
-    shared["mean"] = widen(shared["mean"], width, 0)
-    shared["root"] = widen(shared["root"], width, 1)
-    state.paths["sums"] = widen(state.paths["sums"], width, 2)
-    return features - shared["origin"]
+    def _begin(self, n_paths: int) -> State:
+        n_arms = len(self.arms)
+        return State(
+            n_paths,
+            paths={
+                "counts": np.zeros((n_paths, n_arms), dtype=np.intp),
+                "sums": np.zeros((n_paths, n_arms, 0)),
+            },
+            # root' root is the co-moment matrix. The root keeps twice as many digits as it would.
+            shared={"origin": np.zeros(0), "mean": np.zeros(0), "root": np.zeros((0, 0))},
+        )
+
+    def _encode(self, state: State, covariates: pd.DataFrame) -> FloatArray:
+        """Covariates measured from the very first unit, so that a large common shift cancels."""
+        features = numeric_features(state, covariates)
+        width, shared = features.shape[1], state.shared
+        shared["origin"] = (
+            widen(shared["origin"], width, 0) if state.n_units else features[0].copy()
+        )
+        shared["mean"] = widen(shared["mean"], width, 0)
+        shared["root"] = widen(shared["root"], width, 1)
+        state.paths["sums"] = widen(state.paths["sums"], width, 2)
+        return features - shared["origin"]
+
+    def _advance(self, state: State, step: Step, draw: Draw) -> None:
+        mean, root = _with_block(state, step.features)
+        if len(root) > root.shape[1] + _SPARE_ROWS:
+            root = np.asarray(np.linalg.qr(root, mode="r"))
+        state.shared["mean"], state.shared["root"] = mean, root
+        arm, block = (
+            np.ascontiguousarray(draw.arm, dtype=np.intp),
+            np.ascontiguousarray(step.features),
+        )
+        add_to_arms(arm, block, state.paths["sums"], state.paths["counts"])
 
 
 def _with_block(state: State, block: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -101,12 +124,3 @@ def terms_and_offsets(
         np.ascontiguousarray(terms.reshape(*terms.shape[:2], -1)),
         np.ascontiguousarray(offsets).reshape(len(paths), -1),
     )
-
-
-def advance(state: State, block: FloatArray, arm: IntArray) -> None:
-    mean, root = _with_block(state, block)
-    if len(root) > root.shape[1] + _SPARE_ROWS:
-        root = np.asarray(np.linalg.qr(root, mode="r"))
-    state.shared["mean"], state.shared["root"] = mean, root
-    arm, block = np.ascontiguousarray(arm, dtype=np.intp), np.ascontiguousarray(block)
-    add_to_arms(arm, block, state.paths["sums"], state.paths["counts"])

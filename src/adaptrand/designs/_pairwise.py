@@ -11,7 +11,6 @@ from adaptrand._kernels.listed import with_ties
 from adaptrand._settings import number_in
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs import _balance
-from adaptrand.designs._base import Design
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
 from adaptrand.exceptions import ImpossibleAssignmentError, TooManyPathsError
 
@@ -20,7 +19,7 @@ _ORDERINGS = np.array([[0, 1], [1, 0]], dtype=np.intp)
 
 
 @dataclass(frozen=True, kw_only=True)
-class PairwiseSequential(Design):
+class PairwiseSequential(_balance.BalancingDesign):
     """Split each pair between two arms, favouring the ordering that balances better.
 
     Balance is the Mahalanobis distance between the arms' covariate means over all units so far,
@@ -61,19 +60,6 @@ class PairwiseSequential(Design):
             "below 0.5 the coin would favour imbalance."
         )
         self._set(q=number_in(self.q, "q", "[0.5, 1)", why))
-
-    @property
-    def _needs_exog(self) -> bool:
-        return True
-
-    def _begin(self, n_paths: int) -> State:
-        return _balance.begin(n_paths, 2)
-
-    def _encode(self, state: State, covariates: pd.DataFrame) -> FloatArray:
-        return _balance.encode(state, covariates)
-
-    def _advance(self, state: State, step: Step, draw: Draw) -> None:
-        _balance.advance(state, step.features, draw.arm)
 
     def _partition(self, state: State, units: Units) -> tuple[IntArray, pd.Index]:
         if units.group is not None:

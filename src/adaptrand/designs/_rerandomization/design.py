@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from adaptrand._input import plain
@@ -14,7 +13,6 @@ from adaptrand._settings import allocation_ratio, is_sequence, number_in, whole_
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs import _allocation, _balance
 from adaptrand.designs._allocation import Counts, all_assignments, n_assignments, roundings
-from adaptrand.designs._base import Design
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms
 from adaptrand.designs._rerandomization.acceptance import (
     Accepted,
@@ -48,7 +46,7 @@ class _Part(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SequentialRerandomization(Design):
+class SequentialRerandomization(_balance.BalancingDesign):
     """Assign block by block, drawing uniformly from the assignments that balance best.
 
     Every assignment of a block is scored by the Mahalanobis distance between the arms' covariate
@@ -140,19 +138,6 @@ class SequentialRerandomization(Design):
     def _setting(self) -> tuple[str, Any]:
         name = next(name for name in _RULE_CHECKS if getattr(self, name) is not None)
         return name, getattr(self, name)
-
-    @property
-    def _needs_exog(self) -> bool:
-        return True
-
-    def _begin(self, n_paths: int) -> State:
-        return _balance.begin(n_paths, len(self.arms))
-
-    def _encode(self, state: State, covariates: pd.DataFrame) -> FloatArray:
-        return _balance.encode(state, covariates)
-
-    def _advance(self, state: State, step: Step, draw: Draw) -> None:
-        _balance.advance(state, step.features, draw.arm)
 
     def _check_steps(self, steps: Sequence[Step]) -> None:
         name, value = self._setting
