@@ -78,3 +78,7 @@ class TooManyPathsError(ValueError):
 
 class ExperimentFileError(ValueError):
     """A file is not an experiment that this release can read, or cannot be used."""
+
+
+class PositivityWarning(AdaptrandWarning):
+    """Some units seem to have had no chance of some arm."""

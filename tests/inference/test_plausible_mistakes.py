@@ -6,7 +6,7 @@ import pytest
 from statsmodels.stats.oneway import anova_oneway
 
 import adaptrand as ar
-from adaptrand.exceptions import SortedByArmError
+from adaptrand.exceptions import PositivityWarning, SortedByArmError, ZeroVarianceWarning
 
 DATA = pd.DataFrame({"y": [1.0, 4, -2, 5], "arm": [0, 1, 0, 1], "prob_0": 0.3, "prob_1": 0.7})
 
@@ -81,3 +81,34 @@ def test_a_stray_word_does_not_turn_numbers_into_levels(convert):
     if convert is str:
         with pytest.raises(ValueError, match="row 7 is 'n/a'"):
             ar.AIPW.from_formula("y ~ x", data, arm="arm", propensity=0.5)
+
+
+def test_shares_are_counted_by_group_among_units_with_an_outcome(df):
+    df["site"], df.loc[[100, 131], "y"] = df["time"] % 2, np.nan
+    options = {"arm": "arm", "groups": "site", "missing": "drop"}
+    found = ar.IPW.from_formula("y ~ 1", df, propensity="shares", **options).fit(cov_type="within")
+    means = df.pivot_table("y", "site", "arm")
+    expected = np.average(means["b"] - means["a"], weights=df.groupby("site")["y"].count())
+    assert found.params["b vs a"] == pytest.approx(expected)
+    with pytest.raises(ValueError, match="needs all the rows"):
+        ar.StreamingIPW("y ~ 1", propensity="shares", arms=list("abc"), **options).update(df)
+
+
+def test_a_group_that_could_not_get_an_arm_is_named(df):
+    df = df.assign(site=df["time"] % 2).query("not (site == 1 and arm == 'c')")
+    with pytest.raises(ValueError, match="group 1 .* arm 'c'.*leave the group out"):
+        ar.IPW(df["y"], df["arm"], "shares", groups=df["site"])
+    shares = df.groupby(["site", "arm"])["y"].transform("size") / df["site"].map(
+        df["site"].value_counts()
+    )
+    with pytest.warns(PositivityWarning, match="group 1 .* arm 'c'"):
+        ar.IPW(df["y"], df["arm"], shares, groups=df["site"])
+
+
+def test_an_arm_without_events_gets_no_interval_from_its_predictions():
+    arm = np.arange(200) % 2
+    model = ar.AIPW((Y > -0.5) * arm, arm, 0.5, start=1)
+    with pytest.warns(ZeroVarianceWarning, match=r"\['mean\[0\]'\]"):
+        assert model.fit("means").pvalues.isna().tolist() == [True, False]
+    assert model.fit().pvalues.notna().all()
+    assert model.fit("average").params.item() == pytest.approx(model.fit().scores.mean(axis=None))

@@ -208,6 +208,8 @@ def _per_arm(
     def one(item: str) -> Any:
         return get(item, flag) if is_column(item) or number(item) is None else number(item)
 
+    if flag == "--propensity" and text == "shares" and not is_column(text):
+        return text
     items = [text] if is_column(text) else split(text, flag)
     if any("=" in item and not is_column(item) for item in items):
         given = pairs(items, flag, at_last=True)

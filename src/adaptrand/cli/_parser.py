@@ -85,7 +85,7 @@ def _analyze_flags(parser: ArgumentParser) -> None:
         "--propensity",
         metavar="SPEC",
         help="the received arm's probability (p, or 1/3); some arms' (new=p, or a=0.2,b=0.3); "
-        "or every arm's (p_a,p_b)",
+        "every arm's (p_a,p_b); or shares, for complete randomization within --groups",
     )
     either("--design", help=f"replay it to get the propensities: {_DESIGN}")
     add("--set", **_PAIRS, help="the design's settings")
@@ -110,7 +110,11 @@ def _analyze_flags(parser: ArgumentParser) -> None:
 
     add = parser.add_argument_group("inference").add_argument
     add("--reference", metavar="ARM", help="the arm to compare with (default: the first)")
-    add("--contrast", **_REPEATED, help="means, pairwise, or, repeatable, -1,1 or NAME:a=-1,b=1")
+    add(
+        "--contrast",
+        **_REPEATED,
+        help="means, average, pairwise, or, repeatable, -1,1 or NAME:a=-1,b=1",
+    )
     add("--cov-type", choices=COV_TYPES, help="default: residual for aipw, score for ipw")
     add("--use-t", action="store_true", help="t in place of normal intervals")
     add("--alpha", type=float, default=0.05, help="1 less the intervals' level (default: 0.05)")

@@ -34,12 +34,14 @@ def read_contrasts(contrast: Any, reference: Any, arms: Sequence[Hashable]) -> C
     if isinstance(contrast, str):
         if contrast == "means":
             return Contrasts(np.eye(len(arms)), [f"mean[{a}]" for a in arms], "mean of each arm")
+        if contrast == "average":
+            matrix = np.full((1, len(arms)), 1 / len(arms))
+            return Contrasts(matrix, ["average"], "average of the arm means")
         if contrast == "pairwise":
             pairs = list(combinations(range(len(arms)), 2))
             return _differences(pairs, arms, "average effect for each pair of arms")
-        raise ValueError(
-            f"contrast: {contrast!r} is unknown. {suggest(contrast, ['means', 'pairwise'])}"
-        )
+        hint = suggest(contrast, ["means", "average", "pairwise"])
+        raise ValueError(f"contrast: {contrast!r} is unknown. {hint}")
 
     # Labelled coefficients are matched by label, never by position.
     if is_foreign_table(contrast):

@@ -19,6 +19,7 @@ class Facts:
     population: str = "the units in the experiment"
     notes: tuple[str, ...] = ()
     backfilled: bool = False
+    constant_arms: tuple[int, ...] = ()  # positions of arms whose outcomes never varied
 
 
 class ModelNames(NamedTuple):

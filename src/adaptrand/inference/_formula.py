@@ -10,6 +10,7 @@ from adaptrand._input import as_frame, column, first_true, name_row, require_lev
 from adaptrand._tables import NamedColumns
 from adaptrand.inference._exog import MISSING_REMEDY
 from adaptrand.inference._guards.leaks import check_formula
+from adaptrand.inference._shares import is_shares
 
 
 class FormulaColumns:
@@ -133,6 +134,8 @@ def look_up(arguments: dict[str, Any], data: pd.DataFrame) -> dict[str, Any]:
                     "order='random' is ambiguous, because data has a column of that name. "
                     "Rename it, or pass the column itself."
                 )
+        elif name == "propensity" and is_shares(value) and value not in data.columns:
+            continue
         elif name in ("arm", "groups", "order", "weights"):
             found[name] = one(value, name)
         elif name == "design_exog":

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Hashable, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
@@ -15,12 +15,13 @@ from adaptrand.inference._facts import Facts
 from adaptrand.inference._formula import FormulaColumns, look_up, read_data
 from adaptrand.inference._guards.leaks import check_exog
 from adaptrand.inference._guards.order import check_order
-from adaptrand.inference._guards.sample import check_dominance, check_group_count
+from adaptrand.inference._guards.sample import check_dominance, check_group_count, constant_arms
 from adaptrand.inference._guards.weights import check_weights
 from adaptrand.inference._log import Log
 from adaptrand.inference._pipeline import COV_TYPES, check_cov_type, estimate, predict
 from adaptrand.inference._reading import is_design, read_log
 from adaptrand.inference._results import Results
+from adaptrand.inference._shares import check_positivity, is_shares
 from adaptrand.learners._resolve import resolve
 
 
@@ -46,10 +47,17 @@ class _Model:
         check_exog(self._log)
         if self._uses_propensity:
             check_weights(self._log)
+            check_positivity(self._log)
+        if is_shares(propensity):
+            self._notes.append("Propensities: arms' shares, which assumes complete randomization.")
         if inputs.get("missing_exog") == "fill":
             self._notes.append("Missing covariates were filled from earlier rows, with indicators.")
         if isinstance(inputs["order"], str):
-            self._notes.append("Units were put in random order, which assumes a fixed design.")
+            seed = f" (seed {inputs['rng']})" if isinstance(inputs["rng"], Integral) else ""
+            self._notes.append(
+                f"Units were put in random order{seed}, which assumes a fixed design. A learner's "
+                "estimate varies with the seed, so fix it in advance."
+            )
         name = as_series(endog, "endog").name
         self.endog_names = "y" if name is None else str(name)
 
@@ -125,7 +133,7 @@ class _Model:
 
         Parameters
         ----------
-        contrast : {"means", "pairwise"}, array_like or mapping, optional
+        contrast : {"means", "average", "pairwise"}, array_like or mapping, optional
             By default each arm against the reference. An array has a column for each arm;
             a mapping goes from a name to ``{arm: coefficient}``.
         reference : label, optional
@@ -183,6 +191,7 @@ class _Model:
             population=population,
             notes=tuple(notes),
             backfilled=self._backfilled,
+            constant_arms=() if self._predictions() is None else constant_arms(log),
         )
 
 
@@ -268,6 +277,7 @@ class IPW(_Model):
         A number or a column is the probability of **the arm received**. A mapping from arm to
         a number or a column gives those arms' probabilities, and one arm may be left to take the
         remainder. An N x K array or frame gives every arm's. A design is replayed on the data.
+        ``"shares"`` takes each arm's share of its group, for complete randomization.
     groups : array_like, optional
         Labels of the blocks whose units were assigned jointly. Batches of independent draws are
         not groups.

@@ -40,9 +40,9 @@ def predict(
     if later.n_groups == 0:
         raise ValueError(
             "start='backfill' needs a group of positive weight after the first, and a learner "
-            "needs earlier groups. For one completely randomized trial, pass each arm's share as "
-            "propensity, with order='random' and no groups. Otherwise use IPW, or a number as "
-            "start."
+            "needs earlier groups. For one completely randomized trial, pass "
+            "propensity='shares' with order='random' and no groups. Otherwise use IPW, or a "
+            "number as start."
         )
     parts = later.mean()
     predictions[: starts[1]] = parts[:-1] + parts[-1]

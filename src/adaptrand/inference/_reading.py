@@ -26,6 +26,7 @@ from adaptrand.inference._exog import fill_from_past, read_exog
 from adaptrand.inference._guards.order import ties_follow_arms
 from adaptrand.inference._log import Log
 from adaptrand.inference._propensity import check_table, read_propensity
+from adaptrand.inference._shares import is_shares, with_shares
 
 
 def is_design(value: Any) -> bool:
@@ -62,6 +63,10 @@ def read_log(
         if value is None:
             raise TypeError(f"{name} is required, but it is None.")
     design = propensity if is_design(propensity) else None
+    shares = is_shares(propensity)
+    if shares and partial:
+        raise ValueError("propensity='shares' needs all the rows at once. Put them in a column.")
+    propensity = None if shares else propensity
     shuffle = isinstance(order, str) and order == "random"
     if design is not None and shuffle:
         raise ValueError(
@@ -99,7 +104,9 @@ def read_log(
     grouping = None if groups is None else group_codes(groups, index)
     grouped = groups is not None
     table: FloatArray | None
-    if design is None:
+    if shares:  # they are counted below, once the groups are gathered
+        received, table = np.ones(len(y)), None
+    elif design is None:
         received, table = read_propensity(propensity, codes, labels, index, kept)
     else:
         if design._reads_history and rows is not None and tied is not None:
@@ -132,7 +139,7 @@ def read_log(
     covariates = take(covariates)
     if covariates is not None and missing_exog == "fill":
         covariates, exog_names = fill_from_past(covariates, exog_names)
-    return Log(
+    log = Log(
         take(y),
         take(codes),
         take(received),
@@ -151,12 +158,15 @@ def read_log(
         exog_names=exog_names,
         dropped=None if kept.all() else np.bincount(codes[~kept], minlength=len(labels)),
     )
+    return with_shares(log) if shares else log
 
 
 def _read_outcome(endog: Any, index: pd.Index, missing: str) -> tuple[FloatArray, BoolArray]:
     y = as_floats(as_series(endog, "endog"), "endog", index).copy()
     kept = ~np.isnan(y) if missing == "drop" else np.ones(len(y), dtype=bool)
     remedy = "Correct it; missing='drop' leaves out units whose outcome is missing."
+    if missing == "raise" and (count := np.count_nonzero(np.isnan(y))) > 1:
+        remedy += f" There are {count:,}."
     require_finite(_blank_dropped(y, kept), "endog", index, remedy)
     return y, kept
 

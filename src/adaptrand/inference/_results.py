@@ -114,6 +114,9 @@ class Results(Saving):
     def _combine(self, matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Estimates and covariance for combinations of the arm means."""
         values, cov = self._estimate.contrast(matrix), self._estimate.contrast_cov(matrix)
+        # There the scores vary only as the predictions do, which says nothing of the error.
+        silent = ~np.delete(matrix, list(self._facts.constant_arms), axis=1).any(axis=1)
+        cov[silent] = cov[:, silent] = 0
         unknown = matrix[:, self._empty].any(axis=1)
         values[unknown] = cov[unknown] = cov[:, unknown] = np.nan
         return values, cov
@@ -422,8 +425,8 @@ def _warn_of_zero_variance(cov: FloatArray, names: list[str]) -> None:
         more = f" and {len(zero) - 5} more" if len(zero) > 5 else ""
         warn(
             f"The variance estimate is 0 for {zero[:5]}{more}, so there is no p-value or "
-            "interval. The scores do not vary: check the outcome, or pool arms with no events. "
-            "IPW also loses a variance to rounding if outcomes are far from 0: centre them.",
+            "interval. The outcomes or scores do not vary: check them, or pool arms with no "
+            "events. IPW also loses a variance to rounding if outcomes are far from 0.",
             ZeroVarianceWarning,
         )
 

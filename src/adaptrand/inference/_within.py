@@ -5,6 +5,7 @@ import numpy as np
 from adaptrand._input import first_true
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.inference._log import Log
+from adaptrand.inference._shares import NO_CHANCE_REMEDY
 
 
 def within_covariance(
@@ -39,9 +40,11 @@ def within_terms(log: Log, predictions: FloatArray | None) -> tuple[FloatArray, 
     counts = np.bincount(cell[cell < limit], minlength=min(limit, len(sizes) * n_arms))
     if (counts < 2).any():
         t, z = divmod(first_true(counts < 2), n_arms)
+        absent = NO_CHANCE_REMEDY if counts[t * n_arms + z] == 0 else "Leave the group out."
         raise ValueError(
             f"cov_type='within' needs two units in each arm of each group, but {name(t)} has "
-            f"{counts[t * n_arms + z]} in arm {log.arms[z]!r}. Use cov_type='score' or 'score-b'."
+            f"{counts[t * n_arms + z]} in arm {log.arms[z]!r}. {absent} If the "
+            "propensities are right as they are, use cov_type='score-b'."
         )
     shares = counts[cell] / sizes[group]
     differs = np.abs(log.propensity[rows] - shares) > 1e-6 * shares
@@ -52,8 +55,8 @@ def within_terms(log: Log, predictions: FloatArray | None) -> tuple[FloatArray, 
             "cov_type='within' needs each propensity to be its arm's share of the group, but "
             f"{log.name_row(int(rows[i]))} has {log.propensity[rows[i]]:.7g} where arm "
             f"{log.arms[arm[i]]!r} is {counts[cell[i]]}/{sizes[group[i]]} of {name(group[i])}. "
-            f"If groups were completely randomized, pass the unrounded shares{after_drop}; "
-            "otherwise use another cov_type."
+            f"If groups were completely randomized, pass propensity='shares', for the unrounded "
+            f"shares{after_drop}; otherwise use another cov_type."
         )
 
     residuals = log.weighted(log.residuals(predictions))[rows]

@@ -10,6 +10,7 @@ from adaptrand.inference._log import Log
 from adaptrand.inference._terms import variance_terms
 
 FEW_GROUPS = 30
+_SIZEABLE = 100
 _MOST_DOMINANT = 5
 _CONTRASTS_EXAMINED = 5
 
@@ -22,6 +23,17 @@ def check_group_count(n_groups: int, grouped: bool) -> None:
             "randomized, cov_type='within'. Batches of independent draws need no groups=.",
             FewGroupsWarning,
         )
+
+
+def constant_arms(log: Log) -> tuple[int, ...]:
+    """The arms in which a sizeable experiment saw one outcome only, such as no event."""
+    if len(log.y) < _SIZEABLE:
+        return ()
+    counted = slice(None) if log.weights is None else log.weights > 0
+    arm, y, some = log.arm[counted], log.y[counted], np.zeros(log.n_arms)
+    some[arm] = y
+    varies = np.bincount(arm, y != some[arm], log.n_arms) > 0
+    return tuple(np.flatnonzero(~varies).tolist())
 
 
 def check_dominance(
@@ -40,8 +52,9 @@ def check_dominance(
                 f"{few} of {len(terms)} {kind} carry {share:.0%} of the variance of "
                 f"{contrasts.names[row]!r}, most of all the one at "
                 f"{log.name_row(int(first_rows[terms.argmax()]))}, so its interval may "
-                "under-cover. Check that row and diagnostics(). AIPW, or a floor on the design's "
-                "probabilities, spreads the variance.",
+                f"under-cover. Check that row. {'AIPW or a' if predictions is None else 'A'} "
+                "floor on the design's probabilities would spread the variance; rare events "
+                "need more units.",
                 DominantUnitsWarning,
             )
             return
