@@ -26,6 +26,7 @@ def test_vanishing_probabilities(delta, coverage, length):
     assert abs(row["bias"]) < 3 * row["bias.mcse"]
 
 
+@pytest.mark.slow
 def test_adaptive_weights_are_biased_under_drift_and_ipw_is_not():
     def weighted(trial):
         return ar.AdaptiveWeights(trial["y"], trial["arm"], trial["propensity"], predictions=0)
