@@ -124,8 +124,8 @@ def test_parquet_keeps_long_ids_categories_and_the_index(tmp_path):
     np.testing.assert_array_equal(table.covariate("won"), [1, np.nan])
 
 
-def test_parquet_without_pyarrow_names_the_extra(tmp_path, monkeypatch):
+def test_parquet_without_pyarrow_says_what_to_install(tmp_path, monkeypatch):
     FRAME.to_parquet(tmp_path / "data.parquet")
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(ValueError, match=r"adaptrand\[parquet\]"):
+    with pytest.raises(ValueError, match=r"pip install pyarrow"):
         read_file(tmp_path / "data.parquet")

@@ -133,4 +133,4 @@ def test_without_matplotlib():
         "ar.plots.propensities(ar.designs.Efron().assign(n=9))"
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "pip install 'adaptrand[plot]'" in run.stderr
+    assert "pip install matplotlib" in run.stderr

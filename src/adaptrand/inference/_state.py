@@ -24,7 +24,7 @@ def check_version(state: dict[str, Any]) -> None:
         raise ValueError(
             f"These results were saved by adaptrand {state.get('written_by')} in format "
             f"{state['version']}, and this release reads formats up to {VERSION}. "
-            "Upgrade with: pip install --upgrade adaptrand"
+            "Upgrade adaptrand."
         )
 
 

@@ -1,4 +1,4 @@
-"""Figures of results, designs and simulations. They need matplotlib: ``adaptrand[plot]``.
+"""Figures of results, designs and simulations. They need matplotlib, the ``plot`` extra.
 
 Each function draws on ``ax``, or on a new figure, and returns the Axes.
 """

@@ -28,7 +28,7 @@ def axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError(
-            "Plots need matplotlib. Install it with: pip install 'adaptrand[plot]'"
+            "Plots need matplotlib. Install it with: pip install matplotlib"
         ) from error
     return plt.subplots(figsize=(6.4, height), layout="constrained")[1]
 

@@ -29,7 +29,7 @@ def read_parquet(data: bytes) -> Contents:
         import pyarrow.parquet as pq
     except ImportError:
         raise ValueError(
-            "Reading Parquet needs pyarrow. Install it with: pip install 'adaptrand[parquet]'"
+            "Reading Parquet needs pyarrow. Install it with: pip install pyarrow"
         ) from None
     with reading("Parquet"):
         table = pq.ParquetFile(pa.BufferReader(data)).read()
