@@ -112,3 +112,14 @@ def test_an_arm_without_events_gets_no_interval_from_its_predictions():
         assert model.fit("means").pvalues.isna().tolist() == [True, False]
     assert model.fit().pvalues.notna().all()
     assert model.fit("average").params.item() == pytest.approx(model.fit().scores.mean(axis=None))
+
+
+def test_merged_streams_know_which_arms_had_no_events():
+    data = pd.DataFrame({"arm": np.arange(300) % 3, "y": 0.0})
+    data.loc[[1, 299], "y"] = 1  # an event for arm 1 in one part, and for arm 2 in the other
+    first, second = (
+        ar.StreamingAIPW("y ~ 1", arm="arm", propensity=1 / 3, arms=range(3), start=1).update(part)
+        for part in (data[:150], data[150:])
+    )
+    with pytest.warns(ZeroVarianceWarning):
+        assert first.merge(second).fit("means").pvalues.isna().tolist() == [True, False, False]

@@ -15,7 +15,12 @@ from adaptrand.inference._facts import Facts
 from adaptrand.inference._formula import FormulaColumns, look_up, read_data
 from adaptrand.inference._guards.leaks import check_exog
 from adaptrand.inference._guards.order import check_order
-from adaptrand.inference._guards.sample import check_dominance, check_group_count, constant_arms
+from adaptrand.inference._guards.sample import (
+    check_dominance,
+    check_group_count,
+    constant_arms,
+    outcome_extremes,
+)
 from adaptrand.inference._guards.weights import check_weights
 from adaptrand.inference._log import Log
 from adaptrand.inference._pipeline import COV_TYPES, check_cov_type, estimate, predict
@@ -167,7 +172,7 @@ class _Model:
 
     def _facts(self, cov_type: str) -> Facts:
         log = self._log
-        counts = log.arm_counts()
+        counts, adjusted = log.arm_counts(), self._predictions() is not None
         counted = slice(None) if log.weights is None else log.weights > 0
         population, about_units = describe_units(
             log.arms,
@@ -191,7 +196,7 @@ class _Model:
             population=population,
             notes=tuple(notes),
             backfilled=self._backfilled,
-            constant_arms=() if self._predictions() is None else constant_arms(log),
+            constant_arms=constant_arms(outcome_extremes(log), len(log.y)) if adjusted else (),
         )
 
 

@@ -25,15 +25,18 @@ def check_group_count(n_groups: int, grouped: bool) -> None:
         )
 
 
-def constant_arms(log: Log) -> tuple[int, ...]:
-    """The arms in which a sizeable experiment saw one outcome only, such as no event."""
-    if len(log.y) < _SIZEABLE:
-        return ()
+def outcome_extremes(log: Log) -> FloatArray:
+    """Each arm's largest outcome and largest negated outcome, so that maxima merge two logs."""
     counted = slice(None) if log.weights is None else log.weights > 0
-    arm, y, some = log.arm[counted], log.y[counted], np.zeros(log.n_arms)
-    some[arm] = y
-    varies = np.bincount(arm, y != some[arm], log.n_arms) > 0
-    return tuple(np.flatnonzero(~varies).tolist())
+    extremes = np.full((2, log.n_arms), -np.inf)
+    np.maximum.at(extremes[0], log.arm[counted], log.y[counted])
+    np.maximum.at(extremes[1], log.arm[counted], -log.y[counted])
+    return extremes
+
+
+def constant_arms(extremes: FloatArray, n_units: int) -> tuple[int, ...]:
+    """The arms in which a sizeable experiment saw one outcome only, such as no event."""
+    return tuple(np.flatnonzero((extremes[0] == -extremes[1]) & (n_units >= _SIZEABLE)).tolist())
 
 
 def check_dominance(

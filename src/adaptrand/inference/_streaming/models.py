@@ -14,7 +14,7 @@ import pandas as pd
 from adaptrand._input import as_frame
 from adaptrand.inference._contrasts import read_contrasts
 from adaptrand.inference._facts import Facts
-from adaptrand.inference._guards.sample import check_group_count
+from adaptrand.inference._guards.sample import check_group_count, constant_arms
 from adaptrand.inference._models import AIPW, IPW, describe_predictions, describe_units, read_start
 from adaptrand.inference._pipeline import COV_TYPES, check_cov_type
 from adaptrand.inference._propensity import read_propensity
@@ -221,8 +221,10 @@ class _Stream:
     def _facts(self, tally: Tally, cov_type: str, dropped: Any) -> Facts:
         learner, n_parts = self._progress.learner, self._progress.n_parts
         notes = [f"Covariance: {COV_TYPES[cov_type]}."]
+        constant: tuple[int, ...] = ()
         if self._in_memory is AIPW:
             notes.append(describe_predictions(learner, self._start))
+            constant = constant_arms(self._progress.extremes, tally.n_units)
         if learner is not None and n_parts > 1:
             notes.append(
                 f"The learner restarted in each of {n_parts} parts. That adds no bias, but the "
@@ -245,6 +247,7 @@ class _Stream:
             population=population,
             notes=(*notes, *about_units),
             backfilled=learner is not None and self._start == "backfill",
+            constant_arms=constant,
         )
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from adaptrand._typing import FloatArray
+from adaptrand.inference._guards.sample import outcome_extremes
 from adaptrand.inference._log import Log
 from adaptrand.inference._streaming.pieces import all_but_last, continues, join, n_groups, take
 from adaptrand.inference._streaming.sample import Sample
@@ -28,6 +29,7 @@ class Progress:
         self.open_is_first = True
         self.sample = Sample()
         self.dropped = np.zeros_like(tally.counts)
+        self.extremes = np.full((2, len(tally.counts)), -np.inf)
         self.n_parts = 0
 
     def copy(self) -> "Progress":
@@ -41,6 +43,7 @@ class Progress:
         if len(log.y) == 0:
             return
         self.sample = self.sample.add(log)
+        self.extremes = np.maximum(self.extremes, outcome_extremes(log))
         if self.open is not None:
             log = join([self.open, log])
         else:
@@ -79,6 +82,7 @@ class Progress:
                 self._close(self.open)
         self.tally.merge(later.tally)
         self.sample = self.sample.add(later.sample.log, later.sample.halvings)
+        self.extremes = np.maximum(self.extremes, later.extremes)
         self.held += later.held
         self.n_parts += later.n_parts
         self.open, self.open_is_first = later.open, later.open_is_first
