@@ -113,6 +113,11 @@ def suggest(word: Any, known: Sequence[Any]) -> str:
     return f"Choose from {shown}{', ...' if len(known) > 12 else ''}."
 
 
+def require_choice(value: Any, name: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name}: {value!r} is unknown. {suggest(value, choices)}")
+
+
 def column(frame: pd.DataFrame, label: Hashable, name: str) -> pd.Series:
     """The column that argument ``name`` asks for."""
     if label not in frame.columns:

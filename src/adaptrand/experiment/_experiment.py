@@ -14,9 +14,9 @@ from adaptrand._input import (
     as_frame,
     as_series,
     name_row,
+    require_choice,
     require_finite,
     shared_index,
-    suggest,
 )
 from adaptrand._typing import Seed
 from adaptrand._version import __version__
@@ -302,9 +302,7 @@ class Experiment:
             For the model, such as ``learner=``, or ``missing="drop"`` while outcomes are pending.
         """
         models: dict[str, type[IPW] | type[AIPW]] = {"aipw": AIPW, "ipw": IPW}
-        if estimator not in models:
-            hint = suggest(estimator, list(models))
-            raise ValueError(f"estimator: {estimator!r} is unknown. {hint}")
+        require_choice(estimator, "estimator", list(models))
         if fixed := sorted({"arm", "propensity", "groups", "order"} & set(options)):
             raise ValueError(f"The experiment sets {fixed[0]} itself. To change it, analyse log().")
         log, arms = self.log().set_index("id"), self.design.arms

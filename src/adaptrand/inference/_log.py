@@ -59,6 +59,13 @@ class Log:
             return np.diff(self.group_starts).astype(np.float64)
         return np.add.reduceat(self.weights, self.group_starts[:-1])
 
+    def every_probability(self) -> FloatArray | None:
+        """N x K, as logged or, with two arms, from the received arm's. Otherwise ``None``."""
+        if self.probabilities is not None or self.n_arms != 2:
+            return self.probabilities
+        received = self.propensity[:, None]
+        return np.where(self.arm[:, None] == [0, 1], received, 1 - received)
+
     def weighted(self, values: FloatArray) -> FloatArray:
         return values if self.weights is None else values * self.weights
 

@@ -93,15 +93,14 @@ class _Model:
         frame = inspect.currentframe()
         caller = frame.f_back if frame else None
         context = {**caller.f_globals, **caller.f_locals} if caller else {}
+        named = {"arm": arm, "propensity": propensity, **options}
         if hasattr(type(data), "to_delayed"):
             from adaptrand.inference._streaming.partitions import PartitionedModel
 
-            named = {"arm": arm, "propensity": propensity, **options}
             return cast(Self, PartitionedModel(cls, formula, data, context, named))
-        data = read_data(data, [arm, propensity, *options.values()])
+        data = read_data(data, list(named.values()))
         sides = FormulaColumns(formula, data, context)
         endog = sides.outcome()
-        named = {"arm": arm, "propensity": propensity, **options}
         options = look_up(named, data)
 
         replays = is_design(propensity) and propensity._needs_exog

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import first_true, suggest
+from adaptrand._input import first_true, require_choice
 from adaptrand._kernels.moments import Moments
 from adaptrand._typing import FloatArray
 from adaptrand.inference._estimate import Estimate
@@ -21,8 +21,7 @@ COV_TYPES = {
 
 
 def check_cov_type(cov_type: str) -> None:
-    if cov_type not in list(COV_TYPES):
-        raise ValueError(f"cov_type: {cov_type!r} is unknown. {suggest(cov_type, list(COV_TYPES))}")
+    require_choice(cov_type, "cov_type", list(COV_TYPES))
 
 
 def predict(

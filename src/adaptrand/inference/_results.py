@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._escape import notebook_html
-from adaptrand._input import suggest
+from adaptrand._input import require_choice
 from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._warn import warn
 from adaptrand.exceptions import EmptyArmWarning, ZeroVarianceWarning
@@ -403,8 +403,7 @@ class Results(Saving):
         """
         from adaptrand import plots
 
-        if kind not in _PLOTS:
-            raise ValueError(f"kind: {kind!r} is unknown. {suggest(kind, _PLOTS)}")
+        require_choice(kind, "kind", _PLOTS)
         return getattr(plots, kind)(self, ax, **options)
 
     @property

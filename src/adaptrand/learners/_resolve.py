@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from adaptrand._input import suggest
+from adaptrand._input import require_choice
 from adaptrand.learners._base import Learner
 from adaptrand.learners._custom import Custom, Predictor
 from adaptrand.learners._estimators import is_estimator
@@ -28,8 +28,7 @@ def _as_learner(learner: Any) -> Learner:
     if isinstance(learner, Learner):
         return learner
     if isinstance(learner, str):
-        if learner not in _BY_NAME:
-            raise ValueError(f"learner: {learner!r} is unknown. {suggest(learner, list(_BY_NAME))}")
+        require_choice(learner, "learner", list(_BY_NAME))
         return _BY_NAME[learner]()
     if isinstance(learner, type):
         raise TypeError(f"learner must be an instance, {learner.__name__}(), and not its class.")

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 
 from adaptrand._escape import notebook_html
-from adaptrand._input import arm_codes, as_floats, as_series, require_finite, suggest
+from adaptrand._input import (
+    arm_codes,
+    as_floats,
+    as_series,
+    require_choice,
+    require_finite,
+    suggest,
+)
 from adaptrand._settings import number_in, whole_number
 from adaptrand._typing import FloatArray, Seed
 from adaptrand.designs import Design
@@ -183,13 +190,9 @@ def randomization_test(
     (0.1, True)
     """
     require_design(design)
-    if alternative not in _ALTERNATIVES:
-        hint = suggest(alternative, _ALTERNATIVES)
-        raise ValueError(f"alternative: {alternative!r} is unknown. {hint}")
+    require_choice(alternative, "alternative", _ALTERNATIVES)
     if not callable(statistic):
-        if statistic not in list(ARM_MEANS):
-            hint = suggest(statistic, list(ARM_MEANS))
-            raise ValueError(f"statistic: {statistic!r} is unknown. {hint}")
+        require_choice(statistic, "statistic", list(ARM_MEANS))
         if len(design.arms) > 2 and alternative != "two-sided":
             raise ValueError("With more than two arms, a one-sided test needs your own statistic.")
     effects = _read_effects(effect, design.arms)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from adaptrand._input import suggest
+from adaptrand._input import require_choice
 from adaptrand._tables import is_number
 from adaptrand._typing import FloatArray, Seed
 from adaptrand.inference._comparison.base import Comparison
@@ -71,10 +71,7 @@ class AdaptiveWeights(Comparison, AIPW):
         design_exog: Any = None,
         missing_exog: str = "raise",
     ) -> None:
-        if allocation not in _ALLOCATIONS:
-            raise ValueError(
-                f"allocation: {allocation!r} is unknown. {suggest(allocation, _ALLOCATIONS)}"
-            )
+        require_choice(allocation, "allocation", _ALLOCATIONS)
         if not (isinstance(decay, Real) and 0 <= decay < 1):
             raise ValueError(f"decay must be at least 0 and below 1, not {decay!r}.")
         if allocation == "constant" and decay != _DEFAULT_DECAY:
@@ -129,13 +126,10 @@ class AdaptiveWeights(Comparison, AIPW):
 
 
 def _every_probability(log: Log, constant: bool) -> FloatArray:
-    if log.probabilities is not None:
-        return log.probabilities
-    received = log.propensity[:, None]
     if constant:
-        return np.repeat(received, log.n_arms, axis=1)
-    if log.n_arms == 2:
-        return np.where(log.arm[:, None] == np.arange(2), received, 1 - received)
+        return np.repeat(log.propensity[:, None], log.n_arms, axis=1)
+    if (table := log.every_probability()) is not None:
+        return table
     raise ValueError(
         f"AdaptiveWeights needs the probability of each of the {log.n_arms} arms for every unit, "
         "but propensity has only that of the arm received. Pass a column for each arm, or the "

@@ -63,9 +63,7 @@ def _too_high(log: Log, shares: FloatArray) -> float:
 
 def _too_low(log: Log, shares: FloatArray) -> float:
     """The log of the best exponential tilt. It needs the probabilities of the other arms."""
-    table, received = log.probabilities, log.propensity
-    if table is None and log.n_arms == 2:
-        table = np.where(log.arm[:, None] == [0, 1], received[:, None], 1 - received[:, None])
+    table, received = log.every_probability(), log.propensity
     if table is None:
         # Where one probability is logged throughout, it was never another arm's turn.
         if np.ptp(received) > 0 or np.ptp(shares) > 0:

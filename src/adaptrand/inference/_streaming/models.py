@@ -1,7 +1,6 @@
 """The streaming estimators."""
 
 import gc
-import inspect
 import uuid
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._input import as_frame
+from adaptrand._warn import user_frame
 from adaptrand.inference._contrasts import read_contrasts
 from adaptrand.inference._facts import Facts
 from adaptrand.inference._guards.sample import check_group_count, constant_arms
@@ -253,9 +253,7 @@ class _Stream:
 
 def _caller() -> dict[str, Any]:
     """The names in scope where the user called this package."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("adaptrand."):
-        frame = frame.f_back
+    frame, _ = user_frame()
     return {**frame.f_globals, **frame.f_locals} if frame else {}
 
 
