@@ -82,3 +82,15 @@ class ExperimentFileError(ValueError):
 
 class PositivityWarning(AdaptrandWarning):
     """Some units seem to have had no chance of some arm."""
+
+
+class ExtremeWeightWarning(PropensityWeightWarning):
+    """One unit's inverse-propensity weight is larger than the whole sample."""
+
+
+class PrefittedLearnerWarning(AdaptrandWarning):
+    """A learner arrived fitted and is not refitted, so it may have seen these units' outcomes."""
+
+
+class InefficientAnalysisWarning(AdaptrandWarning):
+    """The analysis is valid, but another call gives a much shorter interval."""
