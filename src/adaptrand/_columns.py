@@ -1,5 +1,6 @@
 """What a column means, whatever container holds it."""
 
+from collections.abc import Callable
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
@@ -35,14 +36,26 @@ def standardise(series: pd.Series) -> pd.Series:
     return _from_objects(series)
 
 
-def standardise_frame(frame: pd.DataFrame) -> pd.DataFrame:
+def standardise_labels(series: pd.Series) -> pd.Series:
+    """The same, except where that would round a long code or change how bytes print."""
+    standard = standardise(series)
+    if standard is series:
+        return series
+    if standard.dtype.kind == "f" and series.dtype.kind != "f":
+        return series if (standard.abs() >= 2**53).any() else standard
+    return series if pd.api.types.infer_dtype(series) == "bytes" else standard
+
+
+def standardise_frame(
+    frame: pd.DataFrame, convert: Callable[[pd.Series], pd.Series] = standardise
+) -> pd.DataFrame:
     """Every column standardised. The frame given is never changed."""
     result = frame
     for j, dtype in enumerate(frame.dtypes):
         if isinstance(dtype, np.dtype) and dtype in _STANDARD:
             continue
         given = frame.iloc[:, j]
-        if (standard := standardise(given)) is not given:
+        if (standard := convert(given)) is not given:
             result = frame.copy(deep=False) if result is frame else result
             result.isetitem(j, standard)
     return result

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._columns import standardise_labels
+
 _LAZY_REMEDIES = {
     "LazyFrame": "Call .collect() first",
     "Expr": "Evaluate it with .select() first",
@@ -70,7 +72,10 @@ def _column(series: Any) -> pd.Series:
     if len(series) and series.null_count() == len(series):
         return pd.Series(np.full(len(series), np.nan))
     if dtype == nw.Decimal:
-        return pd.Series([np.nan if v is None else float(v) for v in series.to_list()], dtype=float)
+        decimals = pd.Series(series.to_list(), dtype=object)
+        floats = standardise_labels(decimals)
+        # Long codes keep their digits.
+        return floats if (floats.dropna().abs() >= 2**53).any() else floats.astype(float)
     if dtype.is_nested() or (dtype.is_integer() and _too_wide(series)):
         return pd.Series(series.to_list(), dtype=object)
     converted = pd.Series(series.to_numpy(), copy=False)

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._columns import holds_levels, standardise, unmask
 from adaptrand._foreign import refuse_lazy, to_pandas
+from adaptrand._sizes import MAX_COLUMNS, require_room
 from adaptrand._typing import BoolArray, FloatArray, IntArray
 
 _MOST_NUMERIC_CODES = 20
+FEWER_LEVELS = "Leave it out if it is an identifier, or pool its rare levels."
 
 
 def plain(label: Any) -> Any:
@@ -65,7 +68,7 @@ def shared_index(inputs: Mapping[str, Any]) -> pd.Index:
 
 def as_series(values: Any, name: str) -> pd.Series:
     """One column, with its dtype kept."""
-    values = to_pandas(values, name)
+    values = unmask(to_pandas(values, name))
     if isinstance(values, pd.Series):
         return values
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
@@ -79,7 +82,7 @@ def as_series(values: Any, name: str) -> pd.Series:
 
 def as_frame(values: Any, name: str) -> pd.DataFrame:
     """A table. Columns that come without names are called x0, x1, ..."""
-    values = to_pandas(values, name)
+    values = unmask(to_pandas(values, name))
     if isinstance(values, pd.Series):
         return values.to_frame("x0" if values.name is None else values.name)
     if isinstance(values, pd.DataFrame):
@@ -100,7 +103,7 @@ def as_frame(values: Any, name: str) -> pd.DataFrame:
 def _unindexed(values: Any, name: str) -> Any:
     """A polars or pyarrow column as an array, so that it takes its neighbours' index."""
     converted = to_pandas(values, name)
-    return values if converted is values else converted.array
+    return unmask(values) if converted is values else converted.array
 
 
 def suggest(word: Any, known: Sequence[Any]) -> str:
@@ -127,9 +130,10 @@ def column(frame: pd.DataFrame, label: Hashable, name: str) -> pd.Series:
 
 def as_floats(series: pd.Series, name: str, index: pd.Index) -> FloatArray:
     """A numeric column as float64, with NaN for missing values."""
+    series = standardise(series)
     if series.dtype.kind in "mMc":
         raise ValueError(f"{name} has type {series.dtype}. Convert it to real numbers.")
-    if series.dtype.kind not in "fiub":
+    if holds_levels(series):
         numbers = pd.to_numeric(series.astype(object), errors="coerce")
         bad = (numbers.isna() & series.notna()).to_numpy()
         if bad.any():
@@ -139,9 +143,7 @@ def as_floats(series: pd.Series, name: str, index: pd.Index) -> FloatArray:
                 "Correct it or recode the column."
             )
         series = numbers
-    if isinstance(series.dtype, np.dtype):
-        return np.asarray(series, dtype=np.float64)
-    return series.to_numpy(dtype=np.float64, na_value=np.nan)
+    return np.asarray(series, dtype=np.float64)
 
 
 def require_finite(values: FloatArray, name: str, index: pd.Index, remedy: str) -> None:
@@ -182,9 +184,22 @@ def arm_codes(arm: Any, arms: Sequence[Hashable], index: pd.Index) -> IntArray:
     return codes
 
 
+def require_few_levels(levels: Mapping[str, int], cells: int) -> None:
+    """Refuse factors, counted by name, whose indicators are too many or need too many cells."""
+    if not levels:
+        return
+    widest = max(levels, key=levels.__getitem__)
+    what, total = f"{widest} has {levels[widest]:,} levels", sum(levels.values())
+    if total > MAX_COLUMNS:
+        together = f" ({total:,} with the other factors')" * (len(levels) > 1)
+        raise ValueError(f"{what}{together}, and the limit is {MAX_COLUMNS:,}. {FEWER_LEVELS}")
+    require_room(cells, f"{what}, which", FEWER_LEVELS)
+
+
 def require_levels(series: pd.Series, name: str) -> None:
     """Refuse a column of text that was surely meant to hold numbers."""
-    if isinstance(series.dtype, pd.CategoricalDtype) or series.dtype.kind not in "OSU":
+    series = standardise(series)
+    if isinstance(series.dtype, pd.CategoricalDtype) or not holds_levels(series):
         return
     levels = pd.Series(series.dropna().unique(), dtype=object)
     is_text = levels.map(type).isin([str, np.str_])

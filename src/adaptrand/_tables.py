@@ -3,12 +3,14 @@
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from adaptrand._columns import unmask
 from adaptrand._foreign import to_pandas
 from adaptrand._input import as_floats, as_series, plain, suggest
 from adaptrand._typing import FloatArray
@@ -25,7 +27,7 @@ class NamedColumns:
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, Real) or (isinstance(value, np.ndarray) and value.ndim == 0)
+    return isinstance(value, Real | Decimal) or (isinstance(value, np.ndarray) and value.ndim == 0)
 
 
 def row_inputs(value: Any, name: str) -> dict[str, Any]:
@@ -63,6 +65,10 @@ def _check_listed_order(columns: list[Any], name: str, arms: Sequence[Hashable])
         )
 
 
+def _has_masked_rows(value: object) -> bool:
+    return isinstance(value, list | tuple) and np.ma.MaskedArray in set(map(type, value))
+
+
 def read_table(
     value: Any, name: str, arms: Sequence[Hashable], index: pd.Index, *, remainder: bool = False
 ) -> FloatArray:
@@ -93,7 +99,7 @@ def read_table(
             )
         columns = [value.iloc[:, j] for j in found]
     else:
-        array = np.asarray(value)
+        array = np.asarray(unmask(np.ma.asarray(value) if _has_masked_rows(value) else value))
         if array.shape != (len(index), len(arms)):
             raise ValueError(
                 f"{name} has shape {array.shape}, not {(len(index), len(arms))}. Pass one column "
@@ -111,7 +117,7 @@ def read_table(
     for z, values in enumerate(columns):
         label = f"{name} of arm {arms[z]!r}"
         if is_number(values):
-            table[:, z] = values
+            table[:, z] = unmask(values)
         elif values is not None:
             table[:, z] = as_floats(as_series(values, label), label, index)
     if absent:

@@ -15,8 +15,8 @@ import pandas as pd
 from adaptrand._kernels.listed import add_to_arms
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs._base import Design
-from adaptrand.designs._covariates import numeric_features
-from adaptrand.designs._protocol import Draw, State, Step, widen
+from adaptrand.designs._covariates import numeric_features, require_affordable
+from adaptrand.designs._protocol import Draw, State, Step, Units, widen
 
 # Directions weaker than this, on the correlation scale, count as collinear.
 _RANK_TOLERANCE = 1e-6
@@ -49,6 +49,11 @@ class BalancingDesign(Design):
             # root' root is the co-moment matrix. The root keeps twice as many digits as it would.
             shared={"origin": np.zeros(0), "mean": np.zeros(0), "root": np.zeros((0, 0))},
         )
+
+    def _steps(self, state: State, units: Units) -> list[Step]:
+        sizes = np.bincount(self._partition(state, units)[0])
+        require_affordable(state, units.covariates, len(sizes), int(sizes.max()))
+        return super()._steps(state, units)
 
     def _encode(self, state: State, covariates: pd.DataFrame) -> FloatArray:
         """Covariates measured from the very first unit, so that a large common shift cancels."""

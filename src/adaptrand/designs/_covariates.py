@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._columns import holds_levels, standardise, standardise_labels
 from adaptrand._input import (
+    FEWER_LEVELS,
     as_floats,
     plain,
+    require_few_levels,
     require_finite,
     require_levels,
     require_present,
@@ -19,6 +22,12 @@ from adaptrand.designs._protocol import State
 _REMEDY = "A design needs every covariate before it assigns: fill it in, or make it a level."
 # With this many units, a text column that never repeats is an identifier, not a covariate.
 _IDENTIFIER_ROWS = 50
+# Copies of the features, of one step's features, and of a square of them, that are held at once.
+_COPIES, _STEP_COPIES, _SQUARES = 3, 6, 20
+# Steps x the operations of one matrix decomposition: an hour or more on one core.
+_MOST_WORK = 1e13
+# A factor with no more levels than this is never what makes a design slow.
+_FEW_LEVELS = 100
 
 
 def plain_level(level: Any) -> Hashable:
@@ -29,6 +38,7 @@ def plain_level(level: Any) -> Hashable:
 
 def factorize(series: pd.Series) -> tuple[IntArray, list[Hashable]]:
     """Each row's position among the levels, and the levels in order of appearance."""
+    series = standardise_labels(series)
     require_present(series, f"exog column {series.name!r}", series.index, _REMEDY)
     codes, levels = pd.factorize(series)
     return codes, [plain_level(level) for level in levels]
@@ -41,11 +51,34 @@ def level_numbers(state: State, series: pd.Series) -> IntArray:
     return np.array(numbers, dtype=np.intp)[codes]
 
 
+def require_affordable(
+    state: State, frame: pd.DataFrame, n_steps: int = 0, longest_step: int = 0
+) -> None:
+    """Refuse factors with too many levels for a design that decomposes a matrix at each step."""
+    levels = {}
+    for label, series in frame.items():
+        if holds_levels(series) and holds_levels(standard := standardise(series)):
+            levels[f"exog column {label!r}"] = standard.nunique()
+    if max(levels.values(), default=0) <= _FEW_LEVELS:
+        return
+    width = max(len(state.vocabulary), sum(levels.values()) + frame.shape[1] - len(levels))
+    rank = min(width, state.n_units + len(frame))
+    rows = _COPIES * len(frame) + _STEP_COPIES * longest_step + _SQUARES * rank
+    require_few_levels(levels, rows * width)
+    if n_steps * width * rank**2 > _MOST_WORK:
+        widest = max(levels, key=levels.__getitem__)
+        raise ValueError(
+            f"{widest} has {levels[widest]:,} levels, and weighing them all at each of "
+            f"{n_steps:,} steps would take hours. {FEWER_LEVELS} PocockSimon takes any number."
+        )
+
+
 def numeric_features(state: State, frame: pd.DataFrame) -> FloatArray:
     """A column for each word of the vocabulary: a numeric covariate, or a level's indicator."""
+    require_affordable(state, frame)
     entries: list[tuple[int | IntArray, float | FloatArray]] = []
     for label in frame.columns:
-        series, name = frame[label], f"exog column {label!r}"
+        series, name = standardise(frame[label]), f"exog column {label!r}"
         if _is_categorical(series, name):
             entries.append((level_numbers(state, series), 1.0))
         else:
@@ -61,7 +94,7 @@ def numeric_features(state: State, frame: pd.DataFrame) -> FloatArray:
 def _is_categorical(series: pd.Series, name: str) -> bool:
     if isinstance(series.dtype, pd.CategoricalDtype):
         return True
-    if series.dtype.kind in "fiubmMc":
+    if not holds_levels(series):
         return False
     require_present(series, name, series.index, _REMEDY)
     require_levels(series, name)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from adaptrand._columns import standardise_frame, standardise_labels
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs._independent import SequentialDesign
 from adaptrand.designs._protocol import Draw, State, Step
@@ -104,6 +105,7 @@ class Custom(SequentialDesign):
     def _encode(self, state: State, covariates: pd.DataFrame) -> NDArray[Any]:
         # The rule may read all of the past, so this state is the history itself.
         shape = (state.n_paths, len(covariates))
+        covariates = standardise_frame(covariates, standardise_labels)
         state.shared["covariates"] = np.array({"frame": covariates})
         state.shared["labels"] = pd.Index(self.arms, tupleize_cols=False).to_numpy()
         state.paths["arm"] = np.empty(shape, dtype=state.shared["labels"].dtype)

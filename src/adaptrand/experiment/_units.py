@@ -3,12 +3,15 @@
 import math
 from collections.abc import Sequence
 from datetime import date
+from decimal import Decimal
+from fractions import Fraction
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from adaptrand._columns import standardise_labels
 from adaptrand._input import as_series, name_row, plain
 from adaptrand.designs._covariates import plain_level
 
@@ -21,8 +24,12 @@ def read_ids(ids: Any, index: pd.Index) -> list[str | int]:
     values = ids if isinstance(ids, list | tuple) else as_series(ids, "ids").tolist()
     found: dict[str, str | int] = {}
     for row, value in enumerate(map(plain, values)):
-        if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        if (isinstance(value, float) and value.is_integer() and abs(value) < 2**53) or (
+            isinstance(value, Decimal) and value.is_finite() and value == int(value)
+        ):
             value = int(value)
+        elif isinstance(value, bytes):
+            value = value.decode(errors="backslashreplace")
         if isinstance(value, bool) or not isinstance(value, str | int):
             problem = "An id is text or a whole number."
         elif not str(value) or str(value) != str(value).strip():
@@ -36,11 +43,13 @@ def read_ids(ids: Any, index: pd.Index) -> list[str | int]:
     return list(found.values())
 
 
-def _stored_value(value: Any) -> tuple[Any, str | None]:
-    if value is None or value is pd.NA or value is pd.NaT or value != value:
+def _stored_value(value: Any, as_text: bool) -> tuple[Any, str | None]:
+    if value is None or value is pd.NA or value is np.ma.masked or value != value:
         return None, None
     if isinstance(value, date):
         return pd.Timestamp(value).isoformat(), "time"
+    if isinstance(value, Decimal | Fraction) and not as_text:
+        return (int if math.isfinite(value) and value == int(value) else float)(value), "number"
     if isinstance(value, Real | np.bool_):
         return plain(value), "number"
     return plain_level(value), "text"
@@ -58,8 +67,11 @@ def read_covariates(frame: pd.DataFrame, types: Types | None) -> tuple[list[dict
     columns: dict[str, list[Any]] = {}
     for name, (_, series) in zip(names, frame.items(), strict=True):
         columns[name] = []
-        for row, given in enumerate(series.tolist()):
-            value, kind = _stored_value(given)
+        # A file that holds Decimals as text goes on doing so, or its strata would change.
+        as_text = types[name] == "text"
+        values = series if as_text else standardise_labels(series)
+        for row, given in enumerate(values.tolist()):
+            value, kind = _stored_value(given, as_text)
             if types[name] is None:
                 coded = kind == "number" and isinstance(series.dtype, pd.CategoricalDtype)
                 types[name] = "coded" if coded else kind

@@ -1,14 +1,24 @@
 """Covariates for a learner, as numbers."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import as_floats, as_frame, require_finite, require_levels
-from adaptrand._typing import BoolArray, FloatArray
+from adaptrand._columns import holds_levels, standardise_frame
+from adaptrand._input import as_floats, as_frame, require_few_levels, require_finite, require_levels
+from adaptrand._typing import BoolArray, FloatArray, IntArray
 
 MISSING_REMEDY = "Correct it, or pass missing_exog='fill' to fill missing values from the past."
+# The matrix, the same in time order, and a learner's training rows.
+_COPIES = 3
+
+
+class _Factor(NamedTuple):
+    """Each row's indicator (-1 for the level that has none), and the indicators' levels."""
+
+    codes: IntArray
+    levels: pd.Index
 
 
 def read_exog(
@@ -17,36 +27,45 @@ def read_exog(
     """Covariates as numbers, with an indicator for each level of a factor but the first."""
     if exog is None:
         return None, ()
-    frame = as_frame(exog, "exog")
+    frame = standardise_frame(as_frame(exog, "exog"))
     if frame.shape[1] == 0:
         return None, ()
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in frame.dtypes):
+    if all(dtype.kind in "fib" for dtype in frame.dtypes):
         matrix = frame.to_numpy(dtype=np.float64)
         if np.isfinite(matrix).all():
             return matrix, tuple(map(str, frame.columns))
-    columns: list[tuple[str, Any]] = []
+    columns: list[tuple[object, FloatArray, _Factor | None]] = []
+    n_levels = {}
     for label, series in frame.items():
-        name = f"exog column {label!r}"
-        if series.dtype.kind in "OSU":
-            series = series.infer_objects()
-        if series.dtype.kind in "OSU":
+        name, factor = f"exog column {label!r}", None
+        if holds_levels(series):
             require_levels(series.set_axis(index), name)
-            levels, seen = pd.factorize(series)
-            values = np.where(levels < 0, np.nan, 0)
+            codes, seen = pd.factorize(series)
+            values = np.where(codes < 0, np.nan, 0)
             # A factor with one level can still be informative by being missing.
-            first = 0 if len(seen) == 1 and (levels[kept] < 0).any() else 1
-            columns += [
-                (f"{label}[{seen[j]}]", values + (levels == j)) for j in range(first, len(seen))
-            ]
+            first = 0 if len(seen) == 1 and (codes[kept] < 0).any() else 1
+            factor, n_levels[name] = _Factor(codes - first, seen[first:]), len(seen)
         else:
             values = as_floats(series, name, index)
-            columns.append((str(label), values))
         checked = kept & ~np.isnan(values) if allow_missing else kept
         require_finite(np.where(checked, values, 0), name, index, MISSING_REMEDY)
-    if not columns:
-        return None, ()
-    names, arrays = zip(*columns, strict=True)
-    return np.column_stack(arrays), names
+        columns.append((label, values, factor))
+    width = sum(1 if factor is None else len(factor.levels) for _, _, factor in columns)
+    require_few_levels(n_levels, _COPIES * len(frame) * width)
+
+    matrix = np.zeros((len(frame), width))
+    names: list[str] = []
+    for label, values, factor in columns:
+        if factor is None:
+            matrix[:, len(names)] = values
+            names.append(str(label))
+            continue
+        indicators = matrix[:, len(names) : len(names) + len(factor.levels)]
+        rows = np.flatnonzero(factor.codes >= 0)
+        indicators[rows, factor.codes[rows]] = 1
+        indicators[np.isnan(values)] = np.nan
+        names += [f"{label}[{level}]" for level in factor.levels]
+    return (matrix, tuple(names)) if names else (None, ())
 
 
 def fill_from_past(exog: FloatArray, names: tuple[str, ...]) -> tuple[FloatArray, tuple[str, ...]]:
