@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Hashable, Iterable, Mapping
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
 from adaptrand._foreign import to_pandas
 from adaptrand._input import plain
+from adaptrand._sizes import MAX_ARMS
 
 
 def whole_number(value: Any, name: str, least: int = 1) -> int:
@@ -33,7 +35,9 @@ def is_sequence(value: Any) -> bool:
 def arm_labels(arms: Any) -> tuple[Hashable, ...]:
     if not is_sequence(arms) or isinstance(arms, set | frozenset):
         raise ValueError(f"arms must list the arms' labels, such as (0, 1, 2), not {arms!r}.")
-    labels = tuple(plain(label) for label in to_pandas(arms, "arms"))
+    labels = tuple(plain(label) for label in islice(to_pandas(arms, "arms"), MAX_ARMS + 1))
+    if len(labels) > MAX_ARMS:
+        raise ValueError(f"arms lists more than {MAX_ARMS:,} arms, the limit. Pool some of them.")
     if len(labels) < 2:
         raise ValueError(f"arms must list at least two arms, not {list(labels)}.")
     if any(label is None or label != label for label in labels):

@@ -47,6 +47,7 @@ def assert_same(found, expected, rounding=0):
 
 # With groups and predictions far from 1e9, both fits lose some variances to cancellation.
 @pytest.mark.filterwarnings("ignore::adaptrand.exceptions.ZeroVarianceWarning")
+@pytest.mark.filterwarnings("ignore::adaptrand.exceptions.InefficientAnalysisWarning")
 @pytest.mark.parametrize("level", [0, 1e9])
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("groups", [None, "g"])

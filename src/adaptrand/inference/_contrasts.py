@@ -14,6 +14,8 @@ from adaptrand._foreign import is_foreign_table, to_pandas
 from adaptrand._input import plain, suggest
 from adaptrand._typing import FloatArray
 
+_MAX_COEFFICIENTS = 2**26
+
 
 @dataclass(frozen=True, eq=False)
 class Contrasts:
@@ -38,6 +40,7 @@ def read_contrasts(contrast: Any, reference: Any, arms: Sequence[Hashable]) -> C
             matrix = np.full((1, len(arms)), 1 / len(arms))
             return Contrasts(matrix, ["average"], "average of the arm means")
         if contrast == "pairwise":
+            _require_few(len(arms) * (len(arms) - 1) // 2, arms)
             pairs = list(combinations(range(len(arms)), 2))
             return _differences(pairs, arms, "average effect for each pair of arms")
         hint = suggest(contrast, ["means", "average", "pairwise"])
@@ -51,6 +54,7 @@ def read_contrasts(contrast: Any, reference: Any, arms: Sequence[Hashable]) -> C
     elif isinstance(contrast, pd.DataFrame):
         contrast = contrast.to_dict("index")
     if isinstance(contrast, Mapping):
+        _require_few(len(contrast), arms)
         rows = [_coefficients(name, row, arms) for name, row in contrast.items()]
         matrix = _read_matrix(rows, "contrast", arms)
         names = [str(name) for name in contrast]
@@ -58,6 +62,15 @@ def read_contrasts(contrast: Any, reference: Any, arms: Sequence[Hashable]) -> C
         matrix = _read_matrix(contrast, "contrast", arms)
         names = [f"c{j}" for j in range(len(matrix))]
     return Contrasts(matrix, names, "given combinations of the arm means")
+
+
+def _require_few(n_terms: int, arms: Sequence[Hashable]) -> None:
+    if n_terms * len(arms) > _MAX_COEFFICIENTS:
+        raise ValueError(
+            f"contrast has {n_terms:,} terms in the {len(arms):,} values of arm, and the limit on "
+            f"their product is {_MAX_COEFFICIENTS:,}. Check that arm is no identifier, or leave "
+            "out contrast to compare each arm with the reference."
+        )
 
 
 def _position(arm: Any, arms: Sequence[Hashable], name: str) -> int:
@@ -101,8 +114,6 @@ def _read_matrix(values: Any, name: str, columns: Sequence[Any]) -> FloatArray:
 
 def read_hypothesis(hypothesis: Any, names: list[str]) -> tuple[FloatArray, FloatArray]:
     """R and q of the hypothesis R params = q, in the forms that statsmodels takes."""
-    if hypothesis is None:
-        return np.eye(len(names)), np.zeros(len(names))
     if isinstance(hypothesis, str):
         hypothesis = [hypothesis]
     values: Any = 0.0

@@ -1,6 +1,7 @@
 """Numbers that say how far a fit's large-sample theory can be trusted."""
 
 import html
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from adaptrand._typing import FloatArray
 from adaptrand.inference._contrasts import Contrasts
 from adaptrand.inference._estimate import Estimate
 from adaptrand.inference._exog import read_exog
+from adaptrand.inference._guards.weights import WeightSums
 from adaptrand.inference._log import Log
 from adaptrand.inference._pipeline import estimate, predict
 from adaptrand.inference._terms import variance_terms
@@ -35,15 +37,20 @@ class Diagnostics:
     balance : DataFrame
         By covariate and arm: the arm's mean less the overall mean, in standard deviations,
         ``raw`` and ``weighted`` by inverse propensity.
+    sample_ratio : DataFrame
+        By arm: a z ``statistic`` and its two-sided ``p.value``, for a mismatch between the arm's
+        count and the probabilities.
     """
 
     arms: pd.DataFrame
     contrasts: pd.DataFrame | None
     conditions: pd.DataFrame | None
     balance: pd.DataFrame | None
+    sample_ratio: pd.DataFrame | None = None
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {name.title(): table for name, table in vars(self).items() if table is not None}
+        given = vars(self).items()
+        return {n.replace("_", " ").capitalize(): table for n, table in given if table is not None}
 
     def __repr__(self) -> str:
         return "\n\n".join(
@@ -74,6 +81,7 @@ def diagnose(
         contrast_table(log, predictions, cov_type, contrasts, variances) if scored else None,
         condition_table(log, predictions, scored) if scored else None,
         None if covariates is None else balance_table(log, covariates, names),
+        sample_ratio_table(log) if scored and log.source != "shares" else None,
     )
 
 
@@ -106,6 +114,12 @@ def arm_table(log: Log) -> pd.DataFrame:
     return pd.DataFrame(columns, index=_arm_index(log))
 
 
+def sample_ratio_table(log: Log) -> pd.DataFrame:
+    statistics = WeightSums.of(log).statistics()
+    pvalues = [math.erfc(abs(z) / math.sqrt(2)) for z in statistics]
+    return pd.DataFrame({"statistic": statistics, "p.value": pvalues}, index=_arm_index(log))
+
+
 def contrast_table(
     log: Log,
     predictions: FloatArray | None,
@@ -117,7 +131,7 @@ def contrast_table(
     gain = np.full(len(variances), np.nan)
     if predictions is not None and log.group_weights()[1:].any():
         plain = estimate(log, predict(log, RunningMean()), cov_type)
-        gain = 1 - _ratio(variances, plain.contrast_cov(contrasts.matrix).diagonal())
+        gain = 1 - _ratio(variances, plain.contrast_variances(contrasts.matrix))
     columns = {"max.share": _ratio(np.array(largest), variances), "gain": gain}
     return pd.DataFrame(columns, index=pd.Index(contrasts.names, name="term"))
 

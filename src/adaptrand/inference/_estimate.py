@@ -43,15 +43,19 @@ class Estimate:
     def contrast(self, matrix: FloatArray) -> FloatArray:
         return self.parts @ self._loadings(matrix).T
 
-    def contrast_cov(self, matrix: FloatArray) -> FloatArray:
-        """C V C' / T, with a variance that is only rounding error set to exactly 0."""
+    def contrast_variances(self, matrix: FloatArray) -> FloatArray:
+        """The diagonal of C V C' / T, with a variance that is only rounding error set to 0."""
         loadings = self._loadings(matrix)
-        cov = loadings @ self.parts_cov @ loadings.T
+        variances = (loadings @ self.parts_cov * loadings).sum(axis=-1)
         sizes = np.abs(loadings).T
         floor = _CANCELLATION * (np.sqrt(self.parts_cov.diagonal(0, -2, -1)) @ sizes) ** 2
         if self.magnitude is not None:
             floor += (_ROUNDING * (self.magnitude @ sizes)) ** 2
-        real = cov.diagonal(0, -2, -1) > floor
+        return np.where(variances > floor, variances, 0.0)
+
+    def contrast_cov(self, matrix: FloatArray) -> FloatArray:
+        loadings, real = self._loadings(matrix), self.contrast_variances(matrix) > 0
+        cov = loadings @ self.parts_cov @ loadings.T
         return np.where(real[..., None, :] & real[..., None], (cov + cov.swapaxes(-1, -2)) / 2, 0.0)
 
     def contrast_df(self, matrix: FloatArray) -> FloatArray:

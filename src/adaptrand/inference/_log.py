@@ -27,6 +27,8 @@ class Log:
     predictions: FloatArray | None = None  # N x K, as logged
     order: str = "rows"  # or "column" or "random": what set the time order
     ties_by_arm: bool = False  # rows that share a time come sorted by arm
+    source: str = "table"  # or "column", "number", "shares" or "design": what gave the propensity
+    replay_needs_ties: bool = True  # a design's replay could depend on the order of tied rows
     # The way back to what the user passed.
     rows: IntArray | None = None  # each row's position there; None if nothing moved
     index: pd.Index | None = None  # of all the rows there, dropped ones too
@@ -86,6 +88,12 @@ class Log:
         """The number of units of positive weight in each arm."""
         arm = self.arm if self.weights is None else self.arm[self.weights > 0]
         return np.bincount(arm, minlength=self.n_arms)
+
+    def is_clustered(self) -> bool:
+        """Whether there are several groups, and each lies wholly in one arm."""
+        firsts = self.arm[self.group_starts[:-1]]
+        whole = np.array_equal(firsts.repeat(np.diff(self.group_starts)), self.arm)
+        return self.grouped and len(firsts) > 1 and whole
 
     def name_row(self, row: int) -> str:
         position = row if self.rows is None else int(self.rows[row])

@@ -18,6 +18,7 @@ from adaptrand.inference._guards.order import check_order
 from adaptrand.inference._guards.sample import (
     check_dominance,
     check_group_count,
+    check_origin,
     constant_arms,
     outcome_extremes,
 )
@@ -27,6 +28,7 @@ from adaptrand.inference._pipeline import COV_TYPES, check_cov_type, estimate, p
 from adaptrand.inference._reading import is_design, read_log
 from adaptrand.inference._results import Results
 from adaptrand.inference._shares import check_positivity, is_shares
+from adaptrand.inference._within import within_terms
 from adaptrand.learners._resolve import resolve
 
 
@@ -47,7 +49,7 @@ class _Model:
         elif inputs["design_exog"] is not None:
             raise ValueError("design_exog is used only when propensity is a design. Leave it out.")
         self._log: Log = read_log(endog, arm, propensity, **inputs)
-        if is_design(propensity) and propensity._reads_history:
+        if is_design(propensity) and propensity._reads_history and self._log.replay_needs_ties:
             check_order(self._log, "A replay of the design")
         check_exog(self._log)
         if self._uses_propensity:
@@ -165,8 +167,12 @@ class _Model:
             predictions=predictions,
         )
         if not use_t and cov_type != "within":
-            check_group_count(results.ngroups, log.grouped)
-        check_dominance(log, predictions, cov_type, contrasts, results._cov.diagonal())
+            check_group_count(results.ngroups, log.grouped, lambda: within_terms(log, None))
+        counted_shares = cov_type == "within" or log.source == "shares"
+        if predictions is None and log.weights is not None and counted_shares:
+            first = contrasts.matrix[:1]
+            check_origin(log, lambda x: estimate(x, None, cov_type).contrast_variances(first)[0])
+        check_dominance(log, predictions, cov_type, contrasts, results._variances)
         return results
 
     def _facts(self, cov_type: str) -> Facts:

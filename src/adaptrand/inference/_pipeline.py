@@ -1,14 +1,18 @@
 """Log -> predictions -> moments -> estimate, on arrays alone."""
 
+from collections.abc import Callable
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 
 from adaptrand._input import first_true, require_choice
 from adaptrand._kernels.moments import Moments
+from adaptrand._sizes import require_room
 from adaptrand._typing import FloatArray
 from adaptrand.inference._estimate import Estimate
 from adaptrand.inference._log import Log
-from adaptrand.inference._within import within_covariance
+from adaptrand.inference._within import CovarianceRefusal, with_alternatives, within_covariance
 from adaptrand.learners import Learner
 
 COV_TYPES = {
@@ -28,6 +32,8 @@ def predict(
     log: Log, learner: Learner, start: float | str = "backfill", frame: pd.DataFrame | None = None
 ) -> FloatArray:
     """The learner's N x K predictions, with the first group's set from ``start``."""
+    what = f"Predicting {log.n_arms:,} values of arm for {len(log.y):,} units"
+    require_room(2 * len(log.y) * log.n_arms, what, "Check that arm is no identifier, or use IPW.")
     starts = log.group_starts
     predictions = learner._predict(log.exog, log.arm, log.y, starts, log.n_arms, frame=frame)
     if start != "backfill":
@@ -50,6 +56,26 @@ def predict(
 
 def estimate(log: Log, predictions: FloatArray | None, cov_type: str) -> Estimate:
     """The arm means and their covariance. IPW has no predictions."""
+    try:
+        return _estimate(log, predictions, cov_type)
+    except CovarianceRefusal as refusal:
+        usable = usable_cov_types(
+            lambda name: _estimate(log, predictions, name), predictions is None
+        )
+        raise with_alternatives(refusal, usable) from None
+
+
+def usable_cov_types(attempt: Callable[[str], object], is_ipw: bool) -> list[str]:
+    usable = []
+    for name in COV_TYPES:
+        if not (is_ipw and name.startswith("residual")):
+            with suppress(CovarianceRefusal):
+                attempt(name)
+                usable.append(name)
+    return usable
+
+
+def _estimate(log: Log, predictions: FloatArray | None, cov_type: str) -> Estimate:
     b_weighted = cov_type.endswith("-b")
     moments = Moments(
         log.n_arms,
@@ -67,9 +93,9 @@ def estimate(log: Log, predictions: FloatArray | None, cov_type: str) -> Estimat
 
 def from_moments(moments: Moments) -> Estimate:
     if moments.n_groups < 2:
-        raise ValueError(
+        raise CovarianceRefusal(
             "A covariance across groups needs two groups of positive weight, but there is "
-            f"{moments.n_groups}. For one completely randomized group use cov_type='within'."
+            f"{moments.n_groups}. If the units were drawn independently, leave out groups=."
         )
     df = moments.n_groups - 1
     return Estimate(moments.mean(), moments.covariance(), df, True, moments.magnitude())
@@ -81,9 +107,9 @@ def _total_weight(log: Log, cov_type: str) -> float:
     too_large = weights >= total * (0.5 - 1e-12)
     if too_large.any():
         group = first_true(too_large)
-        raise ValueError(
+        raise CovarianceRefusal(
             f"cov_type={cov_type!r} needs every group to hold less than half the "
             f"{'units' if log.weights is None else 'weight'}, but {log.name_group(group)} holds "
-            f"{weights[group] / total:.1%}. Use cov_type={cov_type[:-2]!r} or 'within'."
+            f"{weights[group] / total:.1%}."
         )
     return total

@@ -1,6 +1,7 @@
 """The door: checks what users pass, once, and puts it in time order as a Log."""
 
-from collections.abc import Hashable, Mapping
+import functools
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,10 @@ from adaptrand._input import (
     require_present,
     shared_index,
 )
+from adaptrand._sizes import MAX_ARMS
 from adaptrand._tables import is_number, read_table, row_inputs
 from adaptrand._typing import BoolArray, FloatArray, IntArray, Seed
+from adaptrand.exceptions import ImpossibleAssignmentError
 from adaptrand.inference._exog import fill_from_past, read_exog
 from adaptrand.inference._guards.order import ties_follow_arms
 from adaptrand.inference._log import Log
@@ -98,8 +101,11 @@ def read_log(
     arm = as_series(arm, "arm")
     labels = read_arms(arm, design.arms if arms is None and design is not None else arms, design)
     codes = arm_codes(arm, labels, index)
-    rows = np.random.default_rng(rng).permutation(len(y)) if shuffle else _time_order(order, index)
+    order = None if shuffle else _read_times(order, index)
+    rows = np.random.default_rng(rng).permutation(len(y)) if shuffle else _time_order(order)
     tied = None if shuffle or order is None else _ties(order, rows)
+    by_arm = tied is not None and ties_follow_arms(codes, rows, tied)
+    replay_needs_ties = True
 
     grouping = None if groups is None else group_codes(groups, index)
     grouped = groups is not None
@@ -109,9 +115,16 @@ def read_log(
     elif design is None:
         received, table = read_propensity(propensity, codes, labels, index, kept)
     else:
-        if design._reads_history and rows is not None and tied is not None:
-            _require_known_sequence(tied, rows, grouping, index)
-        table, dependent = _replay(design, arm, design_exog, groups, y, index, rows)
+        replay = functools.partial(_replay, design, arm, design_exog, groups, y, index)
+        if design._reads_history and tied is not None and tied.any():
+            in_time = np.arange(len(y)) if rows is None else rows
+            open_ties = tied if grouping is None else tied & (np.diff(grouping[0][in_time]) != 0)
+            replay_needs_ties = open_ties.any() and not _ties_are_harmless(
+                replay, open_ties, in_time
+            )
+            if rows is not None and replay_needs_ties:
+                raise _unknown_sequence(open_ties, rows, index)
+        table, dependent = replay(rows)
         table = table[:, [list(design.arms).index(label) for label in labels]]
         received = check_table(table, codes, labels, index, kept)
         # Batches of independent draws still set the order, though they are not groups.
@@ -126,7 +139,6 @@ def read_log(
         require_finite(predictions, "predictions", index, "Give every unit and arm a prediction.")
     covariates, exog_names = read_exog(exog, index, kept, missing_exog == "fill")
 
-    ties_by_arm = tied is not None and not grouped and ties_follow_arms(codes, rows, tied)
     rows, starts, group_labels = _arrange(rows, kept, grouping)
     if not grouped:
         starts, group_labels = np.arange(starts[-1] + 1), None
@@ -151,7 +163,17 @@ def read_log(
         probabilities=take(table),
         predictions=take(predictions),
         order="random" if shuffle else "rows" if order is None else "column",
-        ties_by_arm=ties_by_arm,
+        ties_by_arm=by_arm and not grouped,
+        source="shares"
+        if shares
+        else "design"
+        if design is not None
+        else "table"
+        if table is not None
+        else "number"
+        if is_number(propensity)
+        else "column",
+        replay_needs_ties=replay_needs_ties,
         rows=rows,
         index=index,
         group_labels=group_labels,
@@ -181,14 +203,21 @@ def read_arms(arm: pd.Series, declared: Any, design: Any) -> tuple[Hashable, ...
         raise TypeError(f"arms must list the arms in order, not {declared!r}.")
     if declared is None and isinstance(arm.dtype, pd.CategoricalDtype):
         declared = arm.cat.categories
-    elif declared is None:
+    labels = arm.unique() if declared is None else to_pandas(declared, "arms")
+    if len(labels := labels if hasattr(labels, "__len__") else list(labels)) > MAX_ARMS:
+        name = "arm" if arm.name is None else f"arm (the column {arm.name!r})"
+        raise ValueError(
+            f"{name} has {len(labels):,} different values, and the limit is {MAX_ARMS:,} arms. "
+            "Check that it is the column of arms, and not an identifier."
+        )
+    if declared is None:
         try:
-            declared = sorted(label for label in arm.unique() if pd.isna(label) is not True)
+            labels = sorted(label for label in labels if pd.isna(label) is not True)
         except TypeError:
             raise ValueError(
                 "arm mixes labels that cannot be sorted. Recode it, or give their order in arms=."
             ) from None
-    labels = tuple(plain(label) for label in to_pandas(declared, "arms"))
+    labels = tuple(plain(label) for label in labels)
     if len(set(labels)) < len(labels) or len({str(label) for label in labels}) < len(labels):
         raise ValueError(f"The arms {list(labels)} repeat a label. Give each arm its own.")
     if len(labels) < 2:
@@ -224,42 +253,72 @@ def _read_weights(
     return np.ldexp(values, -np.frexp(values.max())[1])
 
 
-def _time_order(order: Any, index: pd.Index) -> IntArray | None:
-    """The rows from first to last, ties in row order; ``None`` if they already are."""
+def _read_times(order: Any, index: pd.Index) -> pd.Series | None:
+    """The column as something that sorts by time."""
     if order is None:
         return None
     times = as_series(order, "order")
     require_present(times, "order", index, "Give every unit its time of assignment.")
     if isinstance(times.dtype, pd.CategoricalDtype):
         times = times.cat.codes if times.cat.ordered else times.astype(object)
-    if pd.api.types.infer_dtype(times) in ("string", "bytes", "mixed", "mixed-integer"):
+    if pd.api.types.infer_dtype(times) not in ("string", "bytes", "mixed", "mixed-integer"):
+        return times
+    text = times.astype(str).str.strip()
+    parsed = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+    zoned = text.str.contains(r"[T ].*(?:Z|[+-]\d\d:?\d*)$")
+    bad = (
+        parsed.isna() | ~text.str.match(r"\d{4}-\d\d-\d\d") | (zoned != zoned.iloc[0])
+    ).to_numpy()
+    if bad.any():
         raise ValueError(
-            f"order holds text, such as {times.iloc[0]!r}, which need not sort by time. "
-            "Convert it with pandas.to_datetime or pandas.to_numeric."
+            f"order holds text, such as {times.iloc[first_true(bad)]!r} at "
+            f"{name_row(index, first_true(bad))}, which need not sort by time. Write ISO 8601 "
+            "times, all with a zone or all without, or convert it with pandas.to_datetime or "
+            "pandas.to_numeric."
         )
-    return None if times.is_monotonic_increasing else times.argsort(kind="stable").to_numpy()
+    return parsed
 
 
-def _ties(order: Any, rows: IntArray | None) -> BoolArray:
+def _time_order(times: pd.Series | None) -> IntArray | None:
+    """The rows from first to last, ties in row order; ``None`` if they already are."""
+    if times is None or times.is_monotonic_increasing:
+        return None
+    return times.argsort(kind="stable").to_numpy()
+
+
+def _ties(times: pd.Series, rows: IntArray | None) -> BoolArray:
     """In time order, whether each row has the same time as the next."""
-    times = as_series(order, "order").array
-    times = times if rows is None else times.take(rows)
-    return np.asarray(times[1:] == times[:-1], dtype=bool)
+    ordered = times.array if rows is None else times.array.take(rows)
+    return np.asarray(ordered[1:] == ordered[:-1], dtype=bool)
 
 
-def _require_known_sequence(
-    tied: BoolArray, rows: IntArray, grouping: tuple[IntArray, pd.Index] | None, index: pd.Index
-) -> None:
-    """Rows that were out of time order cannot be trusted to break ties in it."""
-    if grouping is not None:
-        tied = tied & (np.diff(grouping[0][rows]) != 0)
-    if tied.any():
-        first = first_true(tied)
-        raise ValueError(
-            f"order is the same at {name_row(index, rows[first])} and "
-            f"{name_row(index, rows[first + 1])}, but a design is replayed in the exact order of "
-            "assignment. Pass a sequence number as order, or the logged probabilities."
+def _ties_are_harmless(
+    replay: Callable[[IntArray], tuple[FloatArray, pd.Series | None]],
+    tied: BoolArray,
+    rows: IntArray,
+) -> bool:
+    """Whether tied rows replay alike forwards, backwards and shuffled, as those of a batch do."""
+    run, place = np.append(0, np.cumsum(~tied)), np.arange(len(rows))
+    keys = (place, -place, np.random.default_rng(0).random(len(rows)))
+    replays = (replay(rows[np.lexsort((key, run))]) for key in keys)
+    try:
+        table, groups = next(replays)
+        return all(
+            np.allclose(other, table, rtol=1e-9, atol=0) and np.array_equal(regrouped, groups)  # type: ignore[arg-type]
+            for other, regrouped in replays
         )
+    except ImpossibleAssignmentError:
+        return False
+
+
+def _unknown_sequence(tied: BoolArray, rows: IntArray, index: pd.Index) -> ValueError:
+    first = first_true(tied)
+    return ValueError(
+        f"order is the same at {name_row(index, rows[first])} and "
+        f"{name_row(index, rows[first + 1])}, but this design is replayed in the exact order of "
+        "assignment. Pass a sequence number as order, or the logged probabilities. If rows of one "
+        "time were a batch, pass the times as groups= too."
+    )
 
 
 def _replay(

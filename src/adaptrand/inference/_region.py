@@ -1,5 +1,6 @@
 """The Wald form, which joint tests and confidence regions share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +13,9 @@ from adaptrand._typing import FloatArray
 class WaldForm:
     """d' cov^-1 d for contrasts of which some may repeat others, as pairwise ones do."""
 
-    def __init__(self, matrix: FloatArray, cov: FloatArray) -> None:
+    def __init__(
+        self, matrix: FloatArray, errors: FloatArray, cov_of: Callable[[FloatArray], FloatArray]
+    ) -> None:
         from scipy.linalg import qr
 
         lengths = np.linalg.norm(matrix, axis=1)
@@ -23,11 +26,11 @@ class WaldForm:
         # Every contrast as a combination of the free ones.
         self._span = matrix @ np.linalg.pinv(matrix[self._free] / lengths[self._free, None])
         self._span /= lengths[self._free]
-        self._errors = np.sqrt(cov.diagonal())
+        self._errors = errors
         errors = self._errors[self._free]
         self.singular = self.rank == 0 or not (errors > 0).all()
         if not self.singular:
-            correlation = cov[np.ix_(self._free, self._free)] / np.outer(errors, errors)
+            correlation = cov_of(matrix[self._free]) / np.outer(errors, errors)
             self.singular = bool(np.linalg.eigvalsh(correlation)[0] < 1e-12 * self.rank)
         if not self.singular:
             self._root = errors[:, None] * np.linalg.cholesky(correlation)

@@ -24,6 +24,7 @@ from adaptrand.inference._sequence import confidence_sequence
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MAX_DENSE_TERMS = 8192
 _PLOTS = ("estimates", "region", "propensities", "conf_seq", "balance")
 _SINGULAR = (
     "Some combination of these contrasts has a variance estimate of 0 or involves an arm that "
@@ -74,7 +75,7 @@ class Results(Saving):
                 "leave them out of arms=.",
                 EmptyArmWarning,
             )
-        _warn_of_zero_variance(self._cov, contrasts.names)
+        _warn_of_zero_variance(self._variances, contrasts.names)
 
     def _fill(
         self,
@@ -93,7 +94,7 @@ class Results(Saving):
         self.ngroups = facts.ngroups
         self.model = ModelNames(facts.outcome, list(contrasts.names))
         self._empty: BoolArray = np.array(facts.arm_counts) == 0
-        self._params, self._cov = self._combine(contrasts.matrix)
+        self._params, self._variances = self._combine(contrasts.matrix)
         self._df = estimate.contrast_df(contrasts.matrix)
         self.df_resid = float(self._df.min())
 
@@ -112,17 +113,32 @@ class Results(Saving):
         return f"<Results of {facts.estimator} for {facts.outcome}>\n{self.tidy().to_string()}"
 
     def _combine(self, matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Estimates and covariance for combinations of the arm means."""
-        values, cov = self._estimate.contrast(matrix), self._estimate.contrast_cov(matrix)
+        """Estimates and variances for combinations of the arm means."""
+        values, variances = (
+            self._estimate.contrast(matrix),
+            self._estimate.contrast_variances(matrix),
+        )
         # There the scores vary only as the predictions do, which says nothing of the error.
-        silent = ~np.delete(matrix, list(self._facts.constant_arms), axis=1).any(axis=1)
-        cov[silent] = cov[:, silent] = 0
+        variances[~np.delete(matrix, list(self._facts.constant_arms), axis=1).any(axis=1)] = 0
         unknown = matrix[:, self._empty].any(axis=1)
-        values[unknown] = cov[unknown] = cov[:, unknown] = np.nan
-        return values, cov
+        values[unknown] = variances[unknown] = np.nan
+        return values, variances
+
+    def _covariance(self, matrix: FloatArray) -> FloatArray:
+        if len(matrix) > _MAX_DENSE_TERMS:
+            raise ValueError(
+                f"This fit has {len(matrix):,} terms, and a covariance matrix is given for at most "
+                f"{_MAX_DENSE_TERMS:,}. Fit contrast='means', whose covariance implies theirs."
+            )
+        variances, cov = self._combine(matrix)[1], self._estimate.contrast_cov(matrix)
+        cov[variances == 0] = cov[:, variances == 0] = 0
+        cov[np.isnan(variances)] = cov[:, np.isnan(variances)] = np.nan
+        return cov
 
     def _restrict(self, r_matrix: Any) -> tuple[FloatArray, FloatArray]:
         """A hypothesis about the parameters as one about the arm means."""
+        if r_matrix is None:
+            return self._contrasts.matrix, np.zeros(len(self._params))
         rows, null = read_hypothesis(r_matrix, self._contrasts.names)
         matrix = rows @ self._contrasts.matrix
         matrix[np.abs(matrix) < 1e-14 * (np.abs(rows) @ np.abs(self._contrasts.matrix))] = 0
@@ -142,11 +158,11 @@ class Results(Saving):
 
     @property
     def bse(self) -> pd.Series:
-        return self._series(np.sqrt(self._cov.diagonal()))
+        return self._series(np.sqrt(self._variances))
 
     @property
     def tvalues(self) -> pd.Series:
-        return self._series(self._params / _usable_errors(self._cov))
+        return self._series(self._params / _usable_errors(self._variances))
 
     @property
     def pvalues(self) -> pd.Series:
@@ -179,7 +195,7 @@ class Results(Saving):
     def cov_params(self) -> pd.DataFrame:
         """The covariance of ``params``, C V C' / T."""
         names = self._contrasts.names
-        return pd.DataFrame(self._cov, index=names, columns=names, copy=True)
+        return pd.DataFrame(self._covariance(self._contrasts.matrix), index=names, columns=names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals at level ``1 - alpha``: lower limits in column 0, upper in column 1."""
@@ -189,7 +205,7 @@ class Results(Saving):
         if self.use_t:  # older SciPy gets t quantiles to nine digits only: one secant step
             tail, nudge = law.sf(critical), 1e-6 * (1 + critical)
             critical = critical + (tail - alpha / 2) * nudge / (tail - law.sf(critical + nudge))
-        margin = critical * _usable_errors(self._cov)
+        margin = critical * _usable_errors(self._variances)
         limits = np.column_stack((self._params - margin, self._params + margin))
         return pd.DataFrame(limits, index=self._contrasts.names)
 
@@ -198,7 +214,7 @@ class Results(Saving):
         from scipy import stats
 
         _check_alpha(alpha)
-        form = WaldForm(self._contrasts.matrix, self._cov)
+        form = WaldForm(self._contrasts.matrix, np.sqrt(self._variances), self._covariance)
         if form.singular:
             raise ValueError(_SINGULAR.format("confidence region"))
         if self.use_t:
@@ -228,9 +244,9 @@ class Results(Saving):
         from statsmodels.stats.contrast import ContrastResults
 
         matrix, null = self._restrict(r_matrix)
-        effect, cov = self._combine(matrix)
-        _warn_of_zero_variance(cov, [f"c{j}" for j in range(len(matrix))])
-        errors = _usable_errors(cov)
+        effect, variances = self._combine(matrix)
+        _warn_of_zero_variance(variances, [f"c{j}" for j in range(len(matrix))])
+        errors = _usable_errors(variances)
         statistic = (effect - null) / errors
         df = self._estimate.contrast_df(matrix)
         shared = {"effect": effect, "sd": errors, "df_denom": df[0] if np.ptp(df) == 0 else df}
@@ -261,8 +277,8 @@ class Results(Saving):
         from statsmodels.stats.contrast import ContrastResults
 
         matrix, null = self._restrict(r_matrix)
-        effect, cov = self._combine(matrix)
-        form = WaldForm(matrix, cov)
+        effect, variances = self._combine(matrix)
+        form = WaldForm(matrix, np.sqrt(variances), self._covariance)
         if not form.allows(null):
             raise ValueError("These hypotheses contradict each other: no arm means meet them all.")
         if form.singular:
@@ -332,7 +348,7 @@ class Results(Saving):
             self._estimate if self._is_scored else None,
             self.cov_type,
             self._contrasts,
-            self._cov.diagonal(),
+            self._variances,
             exog,
         )
 
@@ -412,14 +428,13 @@ class Results(Saving):
         return self._facts.estimator in ("IPW", "AIPW")
 
 
-def _usable_errors(cov: FloatArray) -> FloatArray:
+def _usable_errors(variances: FloatArray) -> FloatArray:
     """Standard errors, with NaN for 0 so that no test or interval is built on it."""
-    variances = cov.diagonal()
     return np.sqrt(np.where(variances > 0, variances, np.nan))
 
 
-def _warn_of_zero_variance(cov: FloatArray, names: list[str]) -> None:
-    zero = [names[j] for j in np.flatnonzero(cov.diagonal() == 0)]
+def _warn_of_zero_variance(variances: FloatArray, names: list[str]) -> None:
+    zero = [names[j] for j in np.flatnonzero(variances == 0)]
     if zero:
         more = f" and {len(zero) - 5} more" if len(zero) > 5 else ""
         warn(

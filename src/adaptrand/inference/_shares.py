@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 
 from adaptrand._input import first_true
+from adaptrand._sizes import require_room
 from adaptrand._typing import IntArray
 from adaptrand._warn import warn
 from adaptrand.exceptions import PositivityWarning
 from adaptrand.inference._log import Log
 
-NO_CHANCE_REMEDY = "If its units had no chance of that arm, leave the group out."
+NO_CHANCE_REMEDY = (
+    "If its units had no chance of that arm, leave the group out; otherwise pool it with a like "
+    "group, by giving both one label in groups=."
+)
 # In a smaller group, units' own probabilities could sum to 1 by chance.
 _LEAST_GROUP = 6
 
@@ -23,11 +27,21 @@ def is_shares(propensity: Any) -> bool:
 def _cells(log: Log) -> tuple[IntArray, IntArray]:
     """Each unit's cell, and the groups x arms counts. Without groups there is one group."""
     sizes = np.diff(log.group_starts) if log.grouped else np.array([len(log.y)])
+    what = f"Counting {log.n_arms:,} arms in each of {len(sizes):,} groups"
+    require_room(3 * len(sizes) * log.n_arms, what, "Check that neither column is an identifier.")
     cell = np.arange(len(sizes)).repeat(sizes) * log.n_arms + log.arm
     return cell, np.bincount(cell, minlength=len(sizes) * log.n_arms).reshape(-1, log.n_arms)
 
 
 def with_shares(log: Log) -> Log:
+    if log.is_clustered():
+        share = np.mean(log.arm[log.group_starts[:-1]] == log.n_arms - 1)
+        example = f"{{{log.arms[-1]!r}: {share:.6g}}}" if log.n_arms == 2 else "a column"
+        raise ValueError(
+            "Each group lies wholly in one arm, so the groups are clusters, and 'shares' cannot "
+            "be counted within them. Keep groups=, and pass the probability with which a "
+            f"cluster got its arm, such as propensity={example}."
+        )
     cell, counts = _cells(log)
     empty = counts == 0
     if log.grouped:
@@ -37,7 +51,8 @@ def with_shares(log: Log) -> Log:
         raise ValueError(
             "propensity='shares' needs every arm in every group, but "
             f"{log.name_group(group) if log.grouped else 'the sample'} has no unit with an outcome "
-            f"in arm {log.arms[int(empty[group].argmax())]!r}. {NO_CHANCE_REMEDY}"
+            f"in arm {log.arms[int(empty[group].argmax())]!r}. "
+            + (NO_CHANCE_REMEDY if log.grouped else "Leave that arm out of arms=.")
         )
     return replace(log, propensity=(counts / counts.sum(axis=1, keepdims=True)).ravel()[cell])
 

@@ -8,6 +8,15 @@ from adaptrand.inference._log import Log
 from adaptrand.inference._shares import NO_CHANCE_REMEDY
 
 
+class CovarianceRefusal(ValueError):
+    """A covariance does not suit these data. The caller adds the ones that do."""
+
+
+def with_alternatives(refusal: CovarianceRefusal, usable: list[str]) -> ValueError:
+    choices = " or ".join(f"cov_type={name!r}" for name in usable)
+    return ValueError(f"{refusal} These data allow {choices}." if usable else str(refusal))
+
+
 def within_covariance(
     log: Log, predictions: FloatArray | None
 ) -> tuple[FloatArray, int, FloatArray | None]:
@@ -40,23 +49,32 @@ def within_terms(log: Log, predictions: FloatArray | None) -> tuple[FloatArray, 
     counts = np.bincount(cell[cell < limit], minlength=min(limit, len(sizes) * n_arms))
     if (counts < 2).any():
         t, z = divmod(first_true(counts < 2), n_arms)
-        absent = NO_CHANCE_REMEDY if counts[t * n_arms + z] == 0 else "Leave the group out."
-        raise ValueError(
+        if log.is_clustered():
+            remedy = "Each group lies wholly in one arm: the groups are clusters."
+        elif not log.grouped:
+            remedy = "Leave that arm and its units out."
+        elif counts[t * n_arms + z] == 0:
+            remedy = NO_CHANCE_REMEDY
+        else:
+            remedy = (
+                "Pool small groups, by giving them one label in groups= with propensity='shares'; "
+                "or leave out groups= and adjust for them as a covariate of AIPW."
+            )
+        raise CovarianceRefusal(
             f"cov_type='within' needs two units in each arm of each group, but {name(t)} has "
-            f"{counts[t * n_arms + z]} in arm {log.arms[z]!r}. {absent} If the "
-            "propensities are right as they are, use cov_type='score-b'."
+            f"{counts[t * n_arms + z]} in arm {log.arms[z]!r}. {remedy}"
         )
     shares = counts[cell] / sizes[group]
     differs = np.abs(log.propensity[rows] - shares) > 1e-6 * shares
     if differs.any():
         i = first_true(differs)
         after_drop = "" if log.dropped is None else " among the units that have an outcome"
-        raise ValueError(
+        raise CovarianceRefusal(
             "cov_type='within' needs each propensity to be its arm's share of the group, but "
             f"{log.name_row(int(rows[i]))} has {log.propensity[rows[i]]:.7g} where arm "
             f"{log.arms[arm[i]]!r} is {counts[cell[i]]}/{sizes[group[i]]} of {name(group[i])}. "
             f"If groups were completely randomized, pass propensity='shares', for the unrounded "
-            f"shares{after_drop}; otherwise use another cov_type."
+            f"shares{after_drop}."
         )
 
     residuals = log.weighted(log.residuals(predictions))[rows]

@@ -71,7 +71,7 @@ class Scored:
             arrays: Any = {n: np.array([getattr(fit, n) for fit in fits.values()]) for n in names}
             stacked = replace(next(iter(fits.values())), **arrays)
             values[list(fits)] = stacked.contrast(matrix)
-            variances[list(fits)] = stacked.contrast_cov(matrix).diagonal(0, 1, 2)
+            variances[list(fits)] = stacked.contrast_variances(matrix)
         # As in a fit, an arm that nobody received, or a variance of 0, gives no interval.
         for z in range(matrix.shape[1]):
             variances[np.ix_((run.arm != z).all(axis=1), matrix[:, z] != 0)] = np.nan

@@ -19,10 +19,13 @@ class BonferroniEstimate(Estimate):
     folds: tuple[Estimate, ...]
     shares: FloatArray
 
+    def contrast_variances(self, matrix: FloatArray) -> FloatArray:
+        errors = np.sqrt([fold.contrast_variances(matrix) for fold in self.folds])
+        return np.asarray((self.shares @ errors) ** 2)
+
     def contrast_cov(self, matrix: FloatArray) -> FloatArray:
-        """Bounds on the variances. They imply no covariances, so those are NaN."""
-        errors = np.sqrt([fold.contrast_cov(matrix).diagonal() for fold in self.folds])
-        return np.where(np.eye(len(matrix), dtype=bool), (self.shares @ errors) ** 2, np.nan)
+        """Bounds on the variances imply no covariances, so those are NaN."""
+        return np.where(np.eye(len(matrix), dtype=bool), self.contrast_variances(matrix), np.nan)
 
     def contrast_df(self, matrix: FloatArray) -> FloatArray:
         """The least of the folds', so that one critical value serves them all."""

@@ -14,7 +14,10 @@ _RATIO_IF_SORTED = 1e3
 _RATIO_IF_STREAKY = 1e4
 _REPEATS = 20
 _CHANCE_OF_SORTED_OUTCOMES = 1e-6
-_REMEDY = "Pass the time of assignment as order=, or order='random' if the design was not adaptive."
+_BREAK_TIES = (
+    "Pass as order= the exact sequence of assignment, without ties; or pass the logged "
+    "probabilities with the times as groups= too."
+)
 
 
 def check_order(log: Log, user: str) -> None:
@@ -24,9 +27,13 @@ def check_order(log: Log, user: str) -> None:
     if log.ties_by_arm:
         raise SortedByArmError(
             f"Rows that share a value of order are sorted by arm. {user} takes earlier rows as "
-            "each unit's past, so the answer would be biased. Pass an order without ties, or "
-            "pass the times as groups= too."
+            f"each unit's past, so the answer would be biased. {_BREAK_TIES}"
         )
+    remedy = "Pass the time of assignment as order=" + (
+        "." if log.source == "design" else ", or order='random' if the design was not adaptive."
+    )
+    if log.order == "column":
+        remedy = _BREAK_TIES
     # Gathering each group's rows hides how the user's rows were sorted.
     regrouped = log.order == "rows" and log.grouped and log.rows is not None
     listed = np.argsort(log.rows) if regrouped and log.rows is not None else slice(None)
@@ -34,13 +41,13 @@ def check_order(log: Log, user: str) -> None:
         raise SortedByArmError(
             f"The rows are sorted by arm, or nearly so: from {log.name_row(0)} on, runs of one "
             f"arm are far longer than the propensities allow. {user} takes earlier rows as each "
-            f"unit's past, so the answer would be biased. {_REMEDY} If clusters were assigned "
+            f"unit's past, so the answer would be biased. {remedy} If clusters were assigned "
             "together, pass them as groups=."
         )
     if _sorted_beyond_chance(log.y[listed]):
         warn(
             f"The rows are sorted by outcome. {user} takes earlier rows as each unit's past, so "
-            f"the answer is biased unless this is the true order of assignment. {_REMEDY}",
+            f"the answer is biased unless this is the true order of assignment. {remedy}",
             SortedByOutcomeWarning,
         )
 

@@ -1,27 +1,52 @@
 """Samples in which the normal approximation is doubtful."""
 
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from adaptrand._typing import FloatArray
 from adaptrand._warn import warn
-from adaptrand.exceptions import DominantUnitsWarning, FewGroupsWarning
+from adaptrand.exceptions import DominantUnitsWarning, FewGroupsWarning, InefficientAnalysisWarning
 from adaptrand.inference._contrasts import Contrasts
 from adaptrand.inference._log import Log
 from adaptrand.inference._terms import variance_terms
 
 FEW_GROUPS = 30
 _SIZEABLE = 100
+_WASTE = 2
 _MOST_DOMINANT = 5
 _CONTRASTS_EXAMINED = 5
 
 
-def check_group_count(n_groups: int, grouped: bool) -> None:
-    if n_groups < FEW_GROUPS:
+def check_group_count(n_groups: int, grouped: bool, try_within: Callable[[], object]) -> None:
+    if n_groups >= FEW_GROUPS:
+        return
+    try:
+        try_within()
+        within = " or, if each group was completely randomized, cov_type='within'"
+    except ValueError:
+        within = ""
+    warn(
+        f"The variance rests on only {n_groups} {'groups' if grouped else 'units'}, so normal "
+        f"intervals are too short. Pass use_t=True{within}."
+        + " Batches of independent draws need no groups=."
+        * grouped,
+        FewGroupsWarning,
+    )
+
+
+def check_origin(log: Log, variance_of: Callable[[Log], float]) -> None:
+    """Shares free IPW from the outcome's origin, unless weights differ within a group."""
+    level = float(np.average(log.y, weights=log.weights))
+    given, centred = variance_of(log), variance_of(replace(log, y=log.y - level))
+    if given > _WASTE**2 * centred > 0:
         warn(
-            f"The variance rests on only {n_groups} {'groups' if grouped else 'units'}, so normal "
-            "intervals are too short. Pass use_t=True or, if each group was completely "
-            "randomized, cov_type='within'. Batches of independent draws need no groups=.",
-            FewGroupsWarning,
+            f"With these weights the outcomes' level, about {level:.4g}, makes the standard error "
+            f"{math.sqrt(given / centred):.1f} times what it need be. Use AIPW with predictions="
+            f"{level:.4g} or, for a subgroup, fit its rows alone with propensity='shares'.",
+            InefficientAnalysisWarning,
         )
 
 

@@ -6,24 +6,165 @@ tails that bandits give.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from adaptrand._typing import FloatArray
 from adaptrand._warn import warn
-from adaptrand.exceptions import PropensityWeightWarning
+from adaptrand.exceptions import ExtremeWeightWarning, PropensityWeightWarning
 from adaptrand.inference._log import Log
 
 _FALSE_ALARM_RATE = 5e-4
-# Smaller departures are not tested: rounding in a very long log can cause them.
+# No larger departure is put down to rounding.
 _LEAST_DEPARTURE = 0.02
 _BETS = 0.9 * 0.5 ** np.arange(8)
+_FINE_BETS = 0.9 * 0.5 ** np.arange(20)
+_ORDINARY_WEIGHT = 1000  # times the number of arms
+_REMEDIES = {
+    "column": " A column is read as the probability of the arm received: if it holds P(treated), "
+    "pass it for that arm, as in propensity={{{arm!r}: column}}.",
+    "design": " The probabilities come from a replay, so check that the rows are in their order "
+    "of assignment, or pass order=, and that the design has the settings that were used.",
+}
+_LOST_ROWS = (
+    " Look for rows that were lost or repeated. If an arm was left out, rescale the probabilities "
+    "to the arms that remain."
+)
 _TILTS = 8 * 0.4 ** np.arange(8)
 
 
-def check_weights(log: Log) -> None:
+@dataclass(frozen=True)
+class WeightSums:
+    """By arm, sums over independent groups of the excess X, the total of 1{arm} / e - 1."""
+
+    n_units: int
+    excess: FloatArray
+    squares: FloatArray
+    variance: FloatArray  # as the probabilities imply it; NaN where they do not
+    extremes: FloatArray  # each arm's largest propensity, and its largest negated one
+    largest_group: int
+    least: tuple[float, str]  # the least propensity of a counted unit, and its row
+
+    @classmethod
+    def of(cls, log: Log) -> "WeightSums":
+        n, n_arms, inverse = len(log.y), log.n_arms, np.minimum(1 / log.propensity, 1e100)
+        sizes, variance = np.diff(log.group_starts), np.full(n_arms, np.nan)
+        totals = np.bincount(log.arm, inverse, n_arms)
+        if log.grouped:
+            group = np.arange(len(sizes)).repeat(sizes)
+            cells, cell = np.unique(group * n_arms + log.arm, return_inverse=True)
+            sums, counts = np.bincount(cell, inverse), sizes[cells // n_arms]
+            squares = (
+                np.bincount(cells % n_arms, sums * (sums - 2 * counts), n_arms) + sizes @ sizes
+            )
+        else:
+            squares = np.bincount(log.arm, inverse**2, n_arms) - 2 * totals + n
+            if log.probabilities is not None:
+                variance = np.ones(n) @ (1 / log.probabilities) - n
+            elif n_arms == 2:
+                variance = totals + np.bincount(log.arm, 1 / (1 - log.propensity), 2)[::-1] - n
+        extremes = np.full((2, n_arms), -np.inf)
+        np.maximum.at(extremes[0], log.arm, log.propensity)
+        np.maximum.at(extremes[1], log.arm, -log.propensity)
+        row = int(log.weighted(inverse).argmax())
+        least = float(log.propensity[row]), log.name_row(row)
+        return cls(n, totals - n, squares, variance, extremes, int(sizes.max()), least)
+
+    def merged(self, other: "WeightSums | None") -> "WeightSums":
+        if other is None:
+            return self
+        return WeightSums(
+            self.n_units + other.n_units,
+            self.excess + other.excess,
+            self.squares + other.squares,
+            self.variance + other.variance,
+            np.maximum(self.extremes, other.extremes),
+            max(self.largest_group, other.largest_group),
+            min(self.least, other.least),
+        )
+
+    def known_variance(self) -> FloatArray:
+        """Probabilities that never vary within an arm, and sum to 1, are every unit's."""
+        most, least = self.extremes[0], -self.extremes[1]
+        fixed = (most == least).all() and abs(most.sum() - 1) < 5e-3 * len(most)
+        return self.n_units * (1 / most - 1) if fixed and self.largest_group == 1 else self.variance
+
+    def statistics(self) -> FloatArray:
+        """Each arm's excess in standard deviations. With two fixed arms, Pearson's statistic."""
+        known = self.known_variance()
+        return self.excess / np.sqrt(
+            np.maximum(np.where(np.isnan(known), self.squares, known), 1e-9)
+        )
+
+
+def check_weights(log: Log, sums: WeightSums | None = None) -> None:
+    """``log`` may be a sample of the groups that ``sums`` covers."""
+    sums = sums or WeightSums.of(log)
+    (least, row), n = sums.least, sums.n_units
+    if least * max(n, _ORDINARY_WEIGHT * log.n_arms) < 1:
+        warn(
+            f"The propensity at {row} is {least:.3g}, so that one unit stands for {1 / least:,.0f} "
+            f"in an experiment of {n:,}, and the interval cannot be trusted. Correct it if it is "
+            "an error; otherwise leave out the units that had almost no chance of some arm.",
+            ExtremeWeightWarning,
+        )
+        return
+    if (test := _gross_departure(log)) is None and (test := _mismatch(log, sums)) is None:
+        return
+    pooled = test == log.n_arms
+    where = "over all arms" if pooled else f"in arm {log.arms[test]!r}"
+    mean = 1 + (sums.excess.mean() if pooled else sums.excess[test]) / n
+    digits = max(3, 2 - math.floor(math.log10(abs(mean - 1) or 1)))
+    remedy = _REMEDIES.get(log.source, "").format(arm=log.arms[-1])
+    if log.source != "design":
+        remedy += _LOST_ROWS
+    attrition = "" if log.dropped is None else " Unequal loss of outcomes also does this."
+    warn(
+        f"The weights 1 / propensity average {mean:.{digits}g} {where}, not 1: the arms' counts "
+        f"contradict the probabilities (a sample ratio mismatch).{remedy}{attrition}",
+        PropensityWeightWarning,
+    )
+
+
+def _mismatch(log: Log, sums: WeightSums) -> int | None:
+    """The arm whose excess, less what rounding could explain, is beyond chance."""
+    if np.abs(sums.statistics()).max() < 4:
+        return None
+    received = log.propensity
+    rounding = np.bincount(log.arm, _rounding(received) / received**2, log.n_arms) / len(received)
+    excess = np.abs(sums.excess) - sums.n_units * np.minimum(rounding, _LEAST_DEPARTURE)
+    bets = _FINE_BETS[:, None] / sums.largest_group
+    # Fan, Grama and Liu's (2015) bound for terms that are bounded below; Delyon's (2009) for any.
+    high = bets * excess + (np.log1p(-_FINE_BETS) + _FINE_BETS)[:, None] * (
+        sums.squares / sums.largest_group**2
+    )
+    low = bets * excess - bets**2 * (sums.squares + 2 * sums.known_variance()) / 6
+    evidence = np.nan_to_num(np.where(sums.excess > 0, high, low)).max(axis=0)
+    evidence[sums.extremes[0] < 0] = 0  # an empty arm has its own warning
+    bar = math.log(2 * log.n_arms * len(_FINE_BETS) / _FALSE_ALARM_RATE)
+    return int(evidence.argmax()) if evidence.max() > bar else None
+
+
+def _rounding(probabilities: FloatArray) -> FloatArray:
+    """Half of each one's last digit. A round figure such as 0.5 is taken to have three."""
+    error = np.zeros(len(probabilities))
+    for steps, half in (
+        (1e6, 5e-7),
+        (1e5, 5e-6),
+        (1e4, 5e-5),
+        (1e3, 5e-4),
+        (100, 5e-3),
+        (20, 5e-4),
+    ):
+        scaled = probabilities * steps
+        error[np.abs(scaled - scaled.round()) <= 1e-7 * scaled] = half
+    return error
+
+
+def _gross_departure(log: Log) -> int | None:
+    """The arm whose weights are far from 1, or the number of arms if all are together."""
     n, inverse = len(log.y), 1 / log.propensity
-    # A test for each arm, then one for all arms together.
     totals = np.bincount(log.arm, inverse, log.n_arms)
     squares = np.bincount(log.arm, np.minimum(inverse, 1e100) ** 2, log.n_arms)
     empty = np.append(totals == 0, False)
@@ -39,16 +180,8 @@ def check_weights(log: Log) -> None:
         shares = np.full(log.n_arms, 1 / log.n_arms) if pooled else np.arange(log.n_arms) == test
         evidence = _too_high if scores[test] > 0 else _too_low
         if evidence(log, shares.astype(float)) > bar:
-            where = "over all arms" if pooled else f"in arm {log.arms[test]!r}"
-            attrition = "" if log.dropped is None else " Unequal loss of outcomes also does this."
-            warn(
-                f"The weights 1 / propensity average {totals[test] / n:.3g} {where}, not 1. A "
-                "column is read as the probability of the arm received: if it holds P(treated), "
-                "pass propensity={the treated arm: column}. If an arm's rows were left out, "
-                f"rescale the probabilities to the arms that remain.{attrition}",
-                PropensityWeightWarning,
-            )
-            return
+            return test
+    return None
 
 
 def _group_means(log: Log, values: FloatArray) -> FloatArray:

@@ -206,16 +206,18 @@ class _Stream:
         contrasts = read_contrasts(contrast, reference, self.arms)
         progress = self._progress
         tally = progress.finish(self._start)
-        estimate = tally.estimate(cov_type)
+        estimate = tally.estimate(cov_type, self._in_memory is IPW)
         if isinstance(constant := self._reader.columns["propensity"], float):
             # No one chunk need have held enough arms to show that the constant is too large.
             seen = np.flatnonzero(tally.counts + progress.dropped)
             read_propensity(constant, seen, self.arms, pd.Index(seen), seen >= 0)
         dropped = progress.dropped if progress.dropped.any() else None
-        progress.sample.check(dropped, order_matters=progress.learner is not None)
+        progress.sample.check(
+            tally.weight_sums, dropped, order_matters=progress.learner is not None
+        )
         results = Results(estimate, contrasts, self._facts(tally, cov_type, dropped), use_t=use_t)
         if not use_t and cov_type != "within":
-            check_group_count(tally.n_groups, tally.grouped)
+            check_group_count(tally.n_groups, tally.grouped, lambda: tally.estimate("within", True))
         return results
 
     def _facts(self, tally: Tally, cov_type: str, dropped: Any) -> Facts:

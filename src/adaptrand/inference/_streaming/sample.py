@@ -12,7 +12,7 @@ import pandas as pd
 
 from adaptrand.exceptions import SortedByArmError
 from adaptrand.inference._guards.order import check_order
-from adaptrand.inference._guards.weights import check_weights
+from adaptrand.inference._guards.weights import WeightSums, check_weights
 from adaptrand.inference._log import Log
 from adaptrand.inference._streaming.pieces import join, take
 
@@ -42,10 +42,10 @@ class Sample:
             log = _thin(log, halvings)
         return Sample(log, halvings)
 
-    def check(self, dropped: Any, order_matters: bool) -> None:
+    def check(self, sums: WeightSums | None, dropped: Any, order_matters: bool) -> None:
         if self.log is None or len(self.log.y) == 0:
             return
-        check_weights(replace(self.log, dropped=dropped))
+        check_weights(replace(self.log, dropped=dropped), sums)
         if not order_matters:
             return
         try:

@@ -7,9 +7,10 @@ import numpy as np
 from adaptrand._kernels.moments import Moments
 from adaptrand._typing import FloatArray
 from adaptrand.inference._estimate import Estimate
+from adaptrand.inference._guards.weights import WeightSums
 from adaptrand.inference._log import Log
-from adaptrand.inference._pipeline import from_moments
-from adaptrand.inference._within import within_terms
+from adaptrand.inference._pipeline import from_moments, usable_cov_types
+from adaptrand.inference._within import CovarianceRefusal, with_alternatives, within_terms
 
 _WEIGHT_RANGE = 1e-100, 1e100
 
@@ -30,6 +31,7 @@ class Tally:
         self.level = self.weight = Fraction()
         self.counts = np.zeros(n_arms, dtype=np.intp)
         self.n_units = 0
+        self.weight_sums: WeightSums | None = None
         self.least_received = self.least_offered = np.inf
         self.within_squares = np.zeros(n_arms)
         self.within_sizes = np.zeros(n_arms, dtype=np.intp)
@@ -42,6 +44,8 @@ class Tally:
     def add(self, log: Log, predictions: FloatArray | None) -> None:
         """Add whole groups."""
         self.n_units += len(log.y)
+        if len(log.y):
+            self.weight_sums = WeightSums.of(log).merged(self.weight_sums)
         counted = slice(None) if log.weights is None else log.weights > 0
         received = log.propensity[counted]
         if len(received) == 0:
@@ -76,6 +80,8 @@ class Tally:
     def merge(self, other: "Tally") -> None:
         for kind, moments in self.moments.items():
             moments.merge(other.moments[kind])
+        if other.weight_sums is not None:
+            self.weight_sums = other.weight_sums.merged(self.weight_sums)
         self.level += other.level
         self.weight += other.weight
         self.counts += other.counts
@@ -89,7 +95,13 @@ class Tally:
     def arm_means(self) -> FloatArray:
         return self.moments["residual"].mean()[:-1] + float(self.level / self.weight)
 
-    def estimate(self, cov_type: str) -> Estimate:
+    def estimate(self, cov_type: str, is_ipw: bool) -> Estimate:
+        try:
+            return self._estimate(cov_type)
+        except CovarianceRefusal as refusal:
+            raise with_alternatives(refusal, usable_cov_types(self._estimate, is_ipw)) from None
+
+    def _estimate(self, cov_type: str) -> Estimate:
         if self.n_groups == 0:
             raise ValueError("The stream has no unit with an outcome and a positive weight.")
         moments = self.moments["residual"]
@@ -102,26 +114,25 @@ class Tally:
             return self._within(moments)
         plain_type = cov_type.removesuffix("-b")
         if cov_type != plain_type and self.weighted:
-            raise ValueError(
+            raise CovarianceRefusal(
                 f"cov_type={cov_type!r} with weights needs the total weight before the first "
-                f"group, and a stream learns it last. Use cov_type={plain_type!r}."
+                f"group, and a stream learns it last."
             )
         if cov_type != plain_type and 2 * moments.largest_weight >= moments.weight:
-            raise ValueError(
+            raise CovarianceRefusal(
                 f"cov_type={cov_type!r} needs every group to hold less than half the units, but "
-                f"one holds {moments.largest_weight / moments.weight:.1%}. "
-                f"Use cov_type={plain_type!r} or 'within'."
+                f"one holds {moments.largest_weight / moments.weight:.1%}."
             )
         return from_moments(self.moments[cov_type if self.grouped else plain_type])
 
     def _within(self, moments: Moments) -> Estimate:
         if not self.grouped:
-            raise ValueError(
+            raise CovarianceRefusal(
                 "cov_type='within' without groups takes the whole sample as one group, which a "
-                "stream does not keep. Pass groups=, or use cov_type='score' or 'residual'."
+                "stream does not keep."
             )
         if self.within_refusal is not None:
-            raise ValueError(self.within_refusal)
+            raise CovarianceRefusal(self.within_refusal)
         cov = np.diag(np.append(self.within_squares / moments.weight**2, 0.0))
         df = int(self.within_sizes.sum()) - self.n_groups * moments.n_arms
         arm_df = (self.within_sizes - 1).astype(float) if self.n_groups == 1 else None
