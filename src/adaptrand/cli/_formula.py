@@ -1,41 +1,57 @@
 """Finds the columns that a formula names, before any of them is parsed."""
 
-import keyword
 import re
 from collections.abc import Callable, Sequence
 
-# formulaic's own list leaves out columns that share a name with a transform, such as "center".
-_TOKEN = re.compile(
-    r"""`(?P<quoted>[^`]+)`|'[^']*'|"[^"]*"|"""
-    r"(?<![\w.])(?!np\.|contr\.)(?P<bare>[^\W\d][\w.]*)(?![\w.]|\s*\(|\s*=(?!=))"
-)
-_CODINGS = ("Treatment", "Sum", "Diff", "Helmert", "Poly")
+import pandas as pd
+
+from adaptrand._formulas import TOKEN, read_formula
+
+_NOT_COLUMNS = ("Treatment", "Sum", "Diff", "Helmert", "Poly", "float", "int", "str", "bool")
 
 
-def _name(token: re.Match[str]) -> str | None:
-    bare = token["bare"]
-    inside_call = token.string.count("(", 0, token.start()) > token.string.count(
-        ")", 0, token.start()
-    )
-    if bare and inside_call and (keyword.iskeyword(bare) or bare in _CODINGS):
-        return None
-    return token["quoted"] or bare
+def _looks_like_column(name: str) -> bool:
+    """For a name in Python code: ``age.group`` does, ``age.values`` and ``np.pi`` do not."""
+    root, *rest = name.split(".")
+    if rest:
+        return root not in ("np", "pd", "contr") and not any(hasattr(pd.Series, p) for p in rest)
+    return name not in _NOT_COLUMNS and not name.startswith("_quoted")
 
 
-def variables(formula: str) -> Sequence[str]:
-    return list(dict.fromkeys(filter(None, map(_name, _TOKEN.finditer(formula)))))
+def variables(formula: str, is_column: Callable[[str], bool] = _looks_like_column) -> Sequence[str]:
+    sides = read_formula(formula, is_column=is_column) if "~" in formula else ()
+    return list(dict.fromkeys(name for side in sides for name in side.columns))
 
 
 def respell(formula: str, find: Callable[[str], str]) -> str:
     """The formula with each column's name as ``find`` spells it."""
 
+    def is_column(name: str) -> bool:
+        try:
+            return _looks_like_column(name) or ("." in name and bool(find(name)))
+        except ValueError:
+            return False
+
     def replace(token: re.Match[str]) -> str:
-        if (name := _name(token)) is None or (found := find(name)) == name:
-            return token[0]
-        return found if found.isidentifier() else f"`{found}`"
+        before, after = formula[: token.start()], formula[token.end() :]
+        if not token["bare"]:
+            name = token[0][1:-1]
+            if name in spelt and token["quoted"]:
+                return f"`{spelt[name]}`"
+            return (
+                repr(spelt[name]) if name in spelt and re.search(r"\bQ\(\s*$", before) else token[0]
+            )
+        parts = token[0].split(".")
+        # The last part of a call is the function, and that of a keyword argument its name.
+        for size in range(len(parts) - bool(re.match(r"\s*(\(|=(?!=))", after)), 0, -1):
+            if (name := ".".join(parts[:size])) in spelt:
+                found = spelt[name] if spelt[name].isidentifier() else f"`{spelt[name]}`"
+                return ".".join([found, *parts[size:]])
+        return token[0]
 
     if "~" not in formula:
         raise ValueError(f"--formula {formula!r} has no '~'. Write 'y ~ 1' or 'y ~ age + sex'.")
-    if re.search(r"[~+]\s*\.\s*($|[-+])", formula):
+    if "." in (names := variables(formula, is_column)):
         raise ValueError(f"--formula {formula!r}: name the covariates in place of '.'.")
-    return _TOKEN.sub(replace, formula)
+    spelt = {name: find(name) for name in names}
+    return TOKEN.sub(replace, formula)

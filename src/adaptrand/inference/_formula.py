@@ -5,7 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from adaptrand._columns import standardise
 from adaptrand._foreign import is_foreign_table
+from adaptrand._formulas import Matrix, Side, read_formula
 from adaptrand._input import as_frame, column, first_true, name_row, require_levels
 from adaptrand._tables import NamedColumns
 from adaptrand.inference._exog import MISSING_REMEDY
@@ -17,51 +19,22 @@ class FormulaColumns:
     """The two sides of a formula, evaluated on the data with no row dropped."""
 
     def __init__(self, formula: str, data: pd.DataFrame, context: Mapping[str, Any]) -> None:
-        from formulaic import Formula, SimpleFormula
-        from formulaic.errors import FormulaicError
+        self._lhs, self._rhs = read_formula(formula, data.columns, context)
+        self._data = data
+        self.has_covariates = bool(self._rhs.factors)
 
-        try:
-            parsed = Formula(formula)
-        except FormulaicError as error:
-            raise ValueError(f"Cannot read the formula {formula!r}: {error}") from None
-        lhs, rhs = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-        if not (isinstance(lhs, SimpleFormula) and isinstance(rhs, SimpleFormula)) or len(lhs) != 1:
-            raise ValueError(
-                f"The formula {formula!r} must have one outcome, as in 'y ~ 1' or 'y ~ age + sex'."
-            )
-        self._lhs, self._rhs, self._data = lhs, rhs, data
-        # The caller's own pandas objects would be matched by position, whatever their index.
-        self._context = {
-            name: value
-            for name, value in context.items()
-            if not isinstance(value, pd.Series | pd.DataFrame)
-        }
-        self.has_covariates = any(term != "1" for term in rhs)
-
-    def _evaluate(self, side: Any) -> pd.DataFrame:
-        from formulaic.errors import FormulaicError
-
-        for term in side:
-            for factor in term.factors:
-                if factor.eval_method.value == "lookup" and factor.expr not in self._context:
-                    column(self._data, factor.expr, "formula")
-        # formulaic aligns on the index, which may repeat.
-        data = self._data.reset_index(drop=True)
-        try:
-            return side.get_model_matrix(data, context=self._context, na_action="ignore")
-        except FormulaicError as error:
-            raise ValueError(f"Cannot evaluate the formula: {error}") from error
+    def _evaluate(self, side: Side) -> Matrix:
+        return side.evaluate(self._data)
 
     def outcome(self) -> pd.Series:
-        factors = self._lhs[0].factors
-        if len(factors) == 1 and factors[0].expr in self._data.columns:
-            return self._data[factors[0].expr]
-        matrix = self._evaluate(self._lhs)
-        if matrix.shape[1] != 1:
+        if self._lhs.bare == [str(self._lhs)]:
+            return self._data[self._lhs.labels(self._data)[0]]
+        frame = self._evaluate(self._lhs).frame
+        if frame.shape[1] != 1:
             raise ValueError(f"The outcome {self._lhs} must be one numeric column.")
-        outcome = matrix.iloc[:, 0].set_axis(self._data.index)
+        outcome = frame.iloc[:, 0]
         # Dropping these as missing would select units by their outcome.
-        observed = self._used_columns(matrix).notna().all(axis=1)
+        observed = self._data[self._lhs.labels(self._data)].notna().all(axis=1)
         undefined = outcome.isna().to_numpy() & observed.to_numpy()
         if undefined.any():
             raise ValueError(
@@ -71,33 +44,22 @@ class FormulaColumns:
             )
         return outcome
 
-    def _used_columns(self, matrix: Any) -> pd.DataFrame:
-        used = matrix.model_spec.required_variables
-        return self._data[[label for label in self._data.columns if label in used]]
-
     def covariates(self, arguments: Mapping[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The model matrix without its intercept, and the raw columns that it was made from."""
-        matrix = self._evaluate(self._rhs)
-        raw = self._used_columns(matrix)
-        outcome = [label for label in self._data.columns if label in self._lhs.required_variables]
-        check_formula(list(raw.columns), outcome, arguments)
-        frame = pd.DataFrame(matrix).set_axis(self._data.index)
-        kept = self.outcome().notna().to_numpy() if arguments.get("missing") == "drop" else True
-        factors = {factor.expr for term in self._rhs for factor in term.factors}
-        # formulaic would code a missing level as the reference level.
+        raw = self._data[self._rhs.labels(self._data)]
+        check_formula(raw, self._lhs.labels(self._data), arguments, self._data)
         for label, series in raw.items():
-            if str(label) in factors:  # C(x) says that it is meant as levels
-                require_levels(series, f"The covariate {label!r}")
-            gaps = series.isna().to_numpy() & kept
-            if not gaps.any():
-                continue
-            if arguments.get("missing_exog") != "fill":
-                raise ValueError(
-                    f"The covariate {label!r} is missing at "
-                    f"{name_row(raw.index, first_true(gaps))}. {MISSING_REMEDY}"
-                )
-            frame = frame.astype(float)
-            frame.iloc[gaps, matrix.model_spec.variable_indices[label]] = float("nan")
+            if str(label) in self._rhs.bare:  # C(x) says that it is meant as levels
+                require_levels(standardise(series), f"The covariate {label!r}")
+        frame, gaps, _ = self._evaluate(self._rhs)
+        if arguments.get("missing_exog") != "fill":
+            kept = self.outcome().notna().to_numpy() if arguments.get("missing") == "drop" else True
+            for label, missing in gaps.items():
+                if (missing & kept).any():
+                    raise ValueError(
+                        f"The covariate {label!r} is missing at "
+                        f"{name_row(raw.index, first_true(missing & kept))}. {MISSING_REMEDY}"
+                    )
         return frame.drop(columns="Intercept", errors="ignore"), raw
 
 

@@ -4,12 +4,14 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from adaptrand.exceptions import LeakingCovariateError
 from adaptrand.inference._log import Log
 
 # In fewer rows a binary covariate could equal the arm by chance.
 _LEAST_MATCHES = 15
+_RECEIVED = "depends on the arm received"
 
 
 def _leak(label: Hashable, what: str) -> LeakingCovariateError:
@@ -20,15 +22,30 @@ def _leak(label: Hashable, what: str) -> LeakingCovariateError:
 
 
 def check_formula(
-    covariates: Sequence[Hashable], outcome: Sequence[Hashable], arguments: Mapping[str, Any]
+    covariates: pd.DataFrame,
+    outcome: Sequence[Hashable],
+    arguments: Mapping[str, Any],
+    data: pd.DataFrame,
 ) -> None:
     """Compare the columns on the right of a formula with those that play other parts."""
     # A change score may be adjusted for its baseline: I(post - pre) ~ pre.
     if outcome and set(outcome) <= set(covariates):
         raise _leak(outcome[0], "is the outcome")
-    for name, what in (("arm", "is the arm"), ("propensity", "depends on the arm received")):
-        if isinstance(arguments[name], str) and arguments[name] in covariates:
-            raise _leak(arguments[name], what)
+    arm, table = arguments["arm"], arguments["propensity"]
+    for given, what in ((arm, "is the arm"), (table, _RECEIVED)):
+        for label, series in covariates.items():
+            if isinstance(given, pd.Series) and given.name == label and given.equals(series):
+                raise _leak(label, what)
+            if isinstance(given, str) and given == label:
+                raise _leak(label, what)
+    # An experiment's log has the received probability beside each arm's own.
+    if isinstance(table, Mapping) and isinstance(arm, str) and "propensity" in covariates:
+        logged = covariates["propensity"]
+        if all(isinstance(p, pd.Series) and p.index.equals(data.index) for p in table.values()):
+            same = {label: logged == p for label, p in table.items()}
+            received = all(rows[data[arm] == label].all() for label, rows in same.items())
+            if received and not any(rows.all() for rows in same.values()):
+                raise _leak("propensity", _RECEIVED)
 
 
 def check_exog(log: Log) -> None:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -11,7 +12,7 @@ from adaptrand._input import column
 from adaptrand.inference._models import AIPW, IPW
 from adaptrand.inference._reading import read_arms
 from adaptrand.inference._results import Results
-from adaptrand.inference._streaming.encoding import ChunkColumns, factor_column, names_used
+from adaptrand.inference._streaming.encoding import ChunkColumns, names_used
 from adaptrand.inference._streaming.models import StreamingAIPW, StreamingIPW
 from adaptrand.inference._streaming.reader import read_names
 
@@ -43,15 +44,19 @@ class PartitionedModel:
         kind(formula, arms=(0, 1) if arms is None else arms, **options)  # refuse before any pass
         empty = data._meta
         column(empty, arm, "arm")
-        factors = _factor_columns(formula, empty)
+        names = names_used(formula, context)
+        names = {k: v for k, v in names.items() if k not in empty or callable(v)}
         self._partitions = data.to_delayed()
-        self._sizes, levels = _survey(self._partitions, [*factors, *([arm] * (arms is None))])
+        self._sizes, found = _survey(
+            self._partitions, formula, names, arm if arms is None else None
+        )
         if arms is None:
-            arms = read_arms(levels[arm], None, None)
-        self._dtypes = {name: levels[name].astype("category").dtype for name in factors}
+            arms = read_arms(found.pop(None), None, None)
+        levels = {
+            label: values.astype("category").cat.categories for label, values in found.items()
+        }
         self._template = kind(formula, arms=arms, **options)
-        names = {k: v for k, v in names_used(formula, context).items() if k not in empty}
-        self._template._reader = replace(self._template._reader, context=names)
+        self._template._reader = replace(self._template._reader, context=names, levels=levels)
         self._merged: Any = None
 
     @property
@@ -77,34 +82,25 @@ class PartitionedModel:
 
         streams, first_row = [], 0
         for partition, size in zip(self._partitions, self._sizes, strict=True):
-            streams.append(delayed(_stream)(self._template, partition, self._dtypes, first_row))
+            streams.append(delayed(_stream)(self._template, partition, first_row))
             first_row += size
         while len(streams) > 1:
             streams = [delayed(_merge)(*streams[i : i + 2]) for i in range(0, len(streams), 2)]
         return streams[0].compute()
 
 
-def _factor_columns(formula: str, empty: pd.DataFrame) -> list[str]:
-    """The columns that the formula encodes by their levels."""
-    found = []
-    for expression in ChunkColumns(formula, empty, {}).factors():
-        name = factor_column(expression, empty)
-        if name is not None and (name != expression or empty[name].dtype.kind in "OSU"):
-            found.append(name)
-    return list(dict.fromkeys(found))
-
-
-def _survey(partitions: list[Any], names: list[str]) -> tuple[list[int], dict[str, pd.Series]]:
-    """One pass for the partitions' sizes and the distinct values of some columns."""
+def _survey(partitions: list[Any], *reading: Any) -> tuple[list[int], dict[Any, pd.Series]]:
+    """One pass for the partitions' sizes and the distinct values of the factors and the arm."""
     from dask import compute, delayed
 
-    found = compute(*(delayed(_distinct)(partition, names) for partition in partitions))
+    distinct = partial(_distinct, *reading)  # Dask would take apart what it is passed
+    found = compute(*(delayed(distinct)(partition) for partition in partitions))
     filled = [values for size, values in found if size]
     if not filled:
         raise ValueError("data has no rows.")
     levels = {}
-    for name in names:
-        parts = [values[name] for values in filled]
+    for name in {name for values in filled for name in values}:
+        parts = [values[name] for values in filled if name in values]
         if not all(_same_categories(part, parts[0]) for part in parts):
             parts = [part.astype(object) for part in parts]
         levels[name] = pd.concat(parts, ignore_index=True).infer_objects()
@@ -116,19 +112,19 @@ def _same_categories(one: pd.Series, other: pd.Series) -> bool:
     return both and one.cat.categories.equals(other.cat.categories)
 
 
-def _distinct(partition: pd.DataFrame, names: list[str]) -> tuple[int, dict[str, pd.Series]]:
-    return len(partition), {name: partition[name].dropna().drop_duplicates() for name in names}
+def _distinct(
+    formula: str, names: Mapping[str, Any], arm: str | None, partition: pd.DataFrame
+) -> tuple[int, dict[Any, pd.Series]]:
+    found: dict[Any, pd.Series] = {**ChunkColumns(formula, partition, names).distinct()}
+    if arm is not None:
+        found[None] = partition[arm].dropna().drop_duplicates()
+    return len(partition), found
 
 
-def _stream(template: Any, partition: pd.DataFrame, dtypes: dict[str, Any], first_row: int) -> Any:
+def _stream(template: Any, partition: pd.DataFrame, first_row: int) -> Any:
     stream = copy.copy(template)
     stream._reader = replace(stream._reader, next_row=first_row)
-    # astype would keep a partition's own order of the same categories.
-    recoded = {
-        name: partition[name].astype("category").cat.set_categories(dtype.categories)
-        for name, dtype in dtypes.items()
-    }
-    return stream.update(partition.assign(**recoded))
+    return stream.update(partition)
 
 
 def _merge(first: Any, *rest: Any) -> Any:

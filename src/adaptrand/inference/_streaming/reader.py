@@ -56,6 +56,7 @@ class Reader:
     spec: Any = None
     labels: tuple[Any, Any] | None = None  # of the first group and the last
     outcome: str = "y"
+    levels: dict[str, pd.Index] | None = None  # of each factor, where known before any chunk
 
     def read(self, chunk: pd.DataFrame) -> tuple[Log, "Reader"]:
         """The chunk's log, and the reader of the chunk after it."""
@@ -67,8 +68,7 @@ class Reader:
             raise
 
     def _read(self, chunk: pd.DataFrame) -> tuple[Log, "Reader"]:
-        context = {name: value for name, value in self.context.items() if name not in chunk}
-        sides = ChunkColumns(self.formula, chunk, context, self.spec)
+        sides = ChunkColumns(self.formula, chunk, self.context, self.spec, self.levels)
         endog, inputs = sides.outcome(), look_up(self.columns, chunk)
         named = {**self.columns, "missing": self.missing}
         groups = inputs["groups"]
@@ -91,7 +91,7 @@ class Reader:
         rows = self.next_row + (np.arange(len(chunk)) if log.rows is None else log.rows)
         following = replace(
             self,
-            context=context,
+            context={k: v for k, v in self.context.items() if k not in chunk or callable(v)},
             next_row=self.next_row + len(chunk),
             spec=sides.spec,
             labels=labels,
