@@ -159,7 +159,7 @@ class Expression(ast.NodeTransformer):
                 label = ast.Constant(self._constants.get(label.id, label.id))
             quoted = str(ast.literal_eval(label))
             return self._read(self._column(quoted, True) or quoted)
-        last_fill = _fills(node) and not self._inside
+        may_leave_gaps = (_fills(node) or name in _NEIGHBOURS) and not self._inside
         self._inside = "test" if name in _GAP_TESTS else "fill" if _fills(node) else self._inside
         function: Any = node.func
         if isinstance(function, ast.Attribute):
@@ -176,12 +176,12 @@ class Expression(ast.NodeTransformer):
         elif name in _ARITHMETIC:
             start = ("_arithmetic_", function)
         call = _helper(*start, *arguments, keywords=keywords)
-        return _helper("_filled_", call) if last_fill else call
+        return _helper("_filled_", call) if may_leave_gaps else call
 
     def evaluate(
         self, columns: list[pd.Series], names: Mapping[str, Any], state: dict[str, Any]
     ) -> tuple[Any, list[Any]]:
-        """The value, and masks of the gaps that its fills left. Transforms learn ``state``."""
+        """The value, and masks of the gaps that fills and lags left. Transforms learn ``state``."""
         from formulaic.transforms import TRANSFORMS
 
         left_open = []

@@ -120,6 +120,7 @@ def test_a_term_may_deal_with_gaps_itself():
     for term, right in {
         "x.fillna(0)": [1, 0, 0],
         "x.isna()": [0, 1, 1],
+        "I(b.fillna(0).shift() > 5)": [np.nan, 0, 1],
         "np.where(np.isnan(x), 2, x)": [1, 2, 2],
         "np.where(pd.isna(x), b, x)": [1, 9, np.nan],
         "I(x.fillna(b) > 5)": [0, 1, np.nan],
