@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from decimal import MAX_EMAX, Context, Decimal
 from fractions import Fraction
 from functools import lru_cache
 from itertools import combinations
@@ -16,6 +17,20 @@ from adaptrand.exceptions import BlockTooLargeError, ImpossibleAssignmentError
 
 Counts = tuple[int, ...]
 MAX_ROUNDINGS = 5000
+#: Counts are exact up to this many digits, which is far beyond every limit.
+MOST_DIGITS = 1000
+
+
+def require_countable(units: int, name: str) -> None:
+    if units > (most := np.iinfo(np.intp).max):
+        raise ValueError(f"{name} must be at most {most:,}. Lower it.")
+
+
+def spell_count(count: int, digits: float) -> str:
+    """A count in full or, from its logarithm, to three figures."""
+    return (
+        f"{count:,}" if digits < 21 else f"{Context(Emax=MAX_EMAX).power(10, Decimal(digits)):.2e}"
+    )
 
 
 def expected_counts(size: int, ratio: Sequence[float]) -> list[Fraction]:
@@ -39,21 +54,35 @@ def roundings(size: int, ratio: tuple[float, ...]) -> tuple[tuple[Counts, float]
     extra = size - sum(floors)
     if (ways := math.comb(len(excess), extra)) > MAX_ROUNDINGS:
         raise BlockTooLargeError(
-            f"A block of {size} can round its arm counts in {ways:,} ways, and the limit is "
-            f"{MAX_ROUNDINGS:,}. Choose a block size that the allocation ratio divides."
+            f"A block of {size} can round its arm counts in "
+            f"{spell_count(ways, math.log10(ways))} ways, and the limit is {MAX_ROUNDINGS:,}. "
+            "Choose a block size that the allocation ratio divides."
         )
-    weights = {
-        tuple(count + (z in raised) for z, count in enumerate(floors)): sum(
-            1 - excess[z] for z in raised
+    # Working from the fewer of the arms that round up and down keeps many arms quick.
+    up = 2 * extra <= len(excess)
+    start = [count + (not up and z in excess) for z, count in enumerate(floors)]
+    chosen = list(combinations(excess, extra if up else len(excess) - extra))
+    weights = {}
+    for moved in chosen if up else reversed(chosen):
+        counts, chances = start.copy(), [excess[z] if up else 1 - excess[z] for z in moved]
+        for z in moved:
+            counts[z] += 1 if up else -1
+        weights[tuple(counts)] = sum(1 - p for p in chances) * math.prod(
+            p / (1 - p) for p in chances
         )
-        * math.prod(excess[z] / (1 - excess[z]) for z in raised)
-        for raised in combinations(excess, extra)
-    }
     total = sum(weights.values())
     return tuple((counts, float(weight / total)) for counts, weight in weights.items())
 
 
+def log10_assignments(counts: Sequence[int]) -> float:
+    repeats = sum(math.lgamma(count + 1) for count in counts if count > 1)
+    return (math.lgamma(sum(counts) + 1) - repeats) / math.log(10)
+
+
 def n_assignments(counts: Sequence[int]) -> int:
+    """How many assignments have these arm counts; past MOST_DIGITS digits, a lower bound."""
+    if log10_assignments(counts) > MOST_DIGITS:
+        return int(10**MOST_DIGITS)
     ways, units = 1, 0
     for count in counts:
         units += count
@@ -91,7 +120,9 @@ def choose_rounding(size: int, ratio: tuple[float, ...], uniforms: FloatArray) -
 
 def shuffled_arms(ratio: tuple[float, ...], rounding: IntArray, uniforms: FloatArray) -> IntArray:
     """A complete randomization for each row of ``uniforms``, with that path's rounding."""
-    counts = np.array([counts for counts, _ in roundings(uniforms.shape[1], ratio)])[rounding]
+    options = roundings(uniforms.shape[1], ratio)
+    used, which = np.unique(rounding, return_inverse=True)
+    counts = np.array([options[number][0] for number in used])[which]
     in_order = np.tile(np.arange(len(ratio)), len(counts)).repeat(counts.ravel())
     return np.take_along_axis(in_order.reshape(uniforms.shape), uniforms.argsort(axis=1), axis=1)
 

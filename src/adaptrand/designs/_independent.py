@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand.designs._allocation import MOST_DIGITS
 from adaptrand.designs._base import Design
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
 from adaptrand.exceptions import TooManyPathsError
@@ -34,7 +35,7 @@ class IndependentDesign(Design):
         return Draw(arm[None], self._law(state, step))
 
     def _fewest_branches(self, step: Step) -> int:
-        return int(len(self.arms) ** len(step.rows))
+        return int(len(self.arms) ** min(len(step.rows), MOST_DIGITS))
 
     def _branches(self, state: State, step: Step, max_paths: int) -> Branches:
         TooManyPathsError._check(state.n_paths * self._fewest_branches(step), max_paths)

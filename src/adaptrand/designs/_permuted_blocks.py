@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from adaptrand._input import arm_codes, name_row, plain
 from adaptrand._settings import allocation_ratio, is_sequence, whole_number
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand.designs._allocation import expected_counts
+from adaptrand.designs._allocation import expected_counts, require_countable
 from adaptrand.designs._base import Design
 from adaptrand.designs._factors import make_room, margin_numbers, stratum_numbers
 from adaptrand.designs._independent import one_at_a_time
@@ -67,6 +67,7 @@ class PermutedBlocks(Design):
         sizes = tuple(whole_number(size, "block_size", 2) for size in given)
         if not sizes or len(set(sizes)) < len(sizes):
             raise ValueError(f"block_size must list one or more different sizes, not {sizes}.")
+        require_countable(max(sizes), "block_size")
         least = sum(self._smallest_block)
         for size in sizes:
             if size % least:

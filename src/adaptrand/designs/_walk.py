@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from adaptrand._progress import ProgressBar
+from adaptrand._sizes import require_room
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs._protocol import Draw, Histories, State, Step
 from adaptrand.exceptions import TooManyPathsError
@@ -45,10 +46,13 @@ def walk_all(
     digits = sum(math.log10(design._fewest_branches(step)) for step in steps)
     if digits > math.log10(max_paths) + 1e-9:
         raise TooManyPathsError._past(max_paths, digits)
+    n_units = sum(len(step.rows) for step in steps)
+    _require_room_to_list(design, state, int(10 ** min(digits, 18)), n_units)
     probability, levels = np.ones(1), []
     for step in steps:
         parent, draw, chance = design._branches(state, step, max_paths)
         TooManyPathsError._check(len(parent), max_paths)
+        _require_room_to_list(design, state, len(parent), state.n_units + len(step.rows))
         state, probability = state.branch(parent), probability[parent] * chance
         levels.append((step, parent, draw))
         _take(design, state, step, draw, outcomes)
@@ -58,6 +62,18 @@ def walk_all(
         record.add(step, Draw(draw.arm[ancestor], draw.marginals[ancestor], group=group))
         ancestor = parent[ancestor]
     return record.histories(), probability
+
+
+def _require_room_to_list(design: "Design", state: State, n_paths: int, n_units: int) -> None:
+    remembered = sum(array[0].size for array in state.paths.values())
+    try:
+        require_room(
+            2 * n_paths * (remembered + n_units * (len(design.arms) + 1)),
+            f"Listing at least {n_paths:,} paths",
+            "Use fewer units, or sample the paths instead.",
+        )
+    except ValueError as error:
+        raise TooManyPathsError(*error.args) from None
 
 
 def _take(
@@ -74,6 +90,12 @@ def _take(
 class _Record:
     def __init__(self, design: "Design", steps: Sequence[Step], n_paths: int) -> None:
         self.order = np.concatenate([step.rows for step in steps])
+        n_units, n_arms = len(self.order), len(design.arms)
+        require_room(
+            2 * n_paths * n_units * n_arms,
+            f"The probabilities of {n_arms:,} arms for {n_units:,} units",
+            "Use fewer arms, or fewer units in one call.",
+        )
         self.arm = np.empty((n_paths, len(self.order)), dtype=np.intp)
         self.marginals = np.empty((*self.arm.shape, len(design.arms)))
         self.group: IntArray | None = None

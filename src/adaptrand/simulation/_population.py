@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._input import as_frame
+from adaptrand._sizes import require_room
 from adaptrand._typing import FloatArray, IntArray, Seed
 from adaptrand.designs import Design
 from adaptrand.designs._protocol import Histories, Units
@@ -65,6 +66,13 @@ class Population:
         """The replications in sets that are run together. Workers have no say in the sets."""
         steps = self.design._steps(self.design._begin(1), self.units)
         size = min(most, self.design._paths_at_once(steps), _MAX_CELLS // self.outcomes.size or 1)
+        # Each keeps some numbers for every arm, and each set is an object of its own.
+        require_room(
+            min(replications, 10**18) * len(self.design.arms)
+            + min(replications // size, 10**18) * 16,
+            "So many runs of the design",
+            "Ask for fewer replications or draws.",
+        )
         return [range(r, min(r + size, replications)) for r in range(0, replications, size)]
 
     def draw(self, seed: list[int], replications: range) -> Histories:

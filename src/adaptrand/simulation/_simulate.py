@@ -11,6 +11,7 @@ import pandas as pd
 from adaptrand._escape import notebook_html
 from adaptrand._progress import ProgressBar
 from adaptrand._settings import number_in, whole_number
+from adaptrand._sizes import require_room
 from adaptrand._typing import FloatArray, Seed
 from adaptrand._warn import counting_warnings
 from adaptrand.designs import Design
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 _COLUMNS = ["truth", "estimate", "std.error", "conf.low", "conf.high"]
 # Replications in one task: few where each builds a table and a model.
 _BATCH, _SLOW_BATCH = 1000, 25
+# A row of draws has eight columns, and is held twice while the table is built.
+_CELLS_PER_DRAW = 16
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -203,6 +206,14 @@ def simulate(
     alpha, seed = number_in(alpha, "alpha", "(0, 1)"), root_seed(rng)
     quick = all(isinstance(estimator, Scored) for estimator in chosen.values())
     replications = whole_number(replications, "replications", 2)
+    require_room(
+        _CELLS_PER_DRAW
+        * min(replications, 10**18)
+        * len(chosen)
+        * (len(design.arms) - 1 if contrast is None else 1),
+        "The table of draws",
+        "Lower replications.",
+    )
     batches = population.batches(replications, _BATCH if quick else _SLOW_BATCH)
 
     tasks = (delayed(_replicate)(population, chosen, contrasts, alpha, seed, b) for b in batches)

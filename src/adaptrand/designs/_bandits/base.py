@@ -10,6 +10,7 @@ import pandas as pd
 
 from adaptrand._settings import number_in, whole_number
 from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand.designs._allocation import require_countable
 from adaptrand.designs._bandits.memory import Memory, WindowMemory
 from adaptrand.designs._independent import IndependentDesign
 from adaptrand.designs._protocol import Draw, State, Step, Units, widen
@@ -56,6 +57,8 @@ class Bandit(IndependentDesign):
             batch=whole_number(self.batch, "batch"),
             window=None if self.window is None else whole_number(self.window, "window"),
         )
+        for name in ("batch", "window"):
+            require_countable(getattr(self, name) or 0, name)
         if self.floor_decay and not self.floor:
             raise ValueError("floor_decay has no floor to act on. Pass a positive floor too.")
         first = (self.floor or 0.0) * (self.burn_in + 1) ** -self.floor_decay
@@ -122,16 +125,18 @@ class Bandit(IndependentDesign):
         cells = len(self.arms) * width * (rows + width)
         return min(super()._paths_at_once(steps), max(1, _CELLS_AT_ONCE // cells))
 
+    def _totals(self, state: State) -> FloatArray:
+        within_batch = state.n_units % self.batch > 0
+        return state.paths["totals_at_batch"] if within_batch else self._memory(state).totals()
+
     def _probabilities(self, state: State, step: Step) -> FloatArray:
         equal = np.full(len(self.arms), 1 / len(self.arms))
         if state.n_units + len(step.rows) <= self.burn_in:
             return equal
-        within_batch = state.n_units % self.batch > 0
-        totals = state.paths["totals_at_batch"] if within_batch else self._memory(state).totals()
         t = state.n_units + 1.0 + np.arange(len(step.rows))[:, None]
         adaptive_t = np.maximum(t, self.burn_in + 1)
         floor = np.maximum((self.floor or 0.0) * adaptive_t**-self.floor_decay, LEAST_PROBABILITY)
-        law = raise_to_floor(self._rule(totals, step.features, adaptive_t), floor)
+        law = raise_to_floor(self._rule(self._totals(state), step.features, adaptive_t), floor)
         return law if state.n_units >= self.burn_in else np.where(t > self.burn_in, law, equal)
 
     def _advance(self, state: State, step: Step, draw: Draw) -> None:

@@ -3,18 +3,19 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from adaptrand._input import first_true, name_row
 from adaptrand._settings import is_sequence, number_in
+from adaptrand._sizes import require_room
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs._bandits.base import LARGEST_VALUE, Bandit, arm_sums, refuse_outcomes
 from adaptrand.designs._bandits.best import beta_best, gaussian_best
 from adaptrand.designs._covariates import numeric_features
-from adaptrand.designs._protocol import State, Units, widen
+from adaptrand.designs._protocol import State, Step, Units, widen
 
 # By default the arms' floors add up to this.
 _DEFAULT_FLOORS = 0.1
@@ -24,6 +25,12 @@ _VAGUE = 100.0
 _LEAST_CHANCE = 1e-9
 # Smaller eigenvalues of a precision matrix with unit diagonal are rounding error.
 _LEAST_EIGENVALUE = 1e-13
+# What rounding does to that matrix, for each of its rows.
+_ROUNDING = np.finfo(float).eps
+# The least eigenvalue is about 500 such errors, so rounding cannot move a chance further than this.
+_MOST_ROUNDING = 0.01
+# Exploration sampling works on ratios of chances, whose logarithms move up to this much faster.
+_EXPLORATION_GAIN = 6
 _BETA_PRIOR = {"a": "[1e-6, 1e12]", "b": "[1e-6, 1e12]"}
 _NORMAL_PRIOR = {"mean": "[-1e100, 1e100]", "sd": "[1e-50, 1e50]"}
 _BETA_REMEDY = "The Beta model takes outcomes in [0, 1]. Rescale them, or use model='gaussian'."
@@ -183,6 +190,14 @@ class Thompson(PosteriorBandit):
         return gaussian_best(mean, self.sigma / np.sqrt(count))[:, None]
 
 
+class _Posterior(NamedTuple):
+    mean: FloatArray  # paths x units x arms
+    sd: FloatArray
+    values: FloatArray  # paths x arms x directions: the scaled precision's eigenvalues
+    whitened: FloatArray  # paths x arms x units x directions
+    effects: FloatArray  # paths x arms x directions
+
+
 @dataclass(frozen=True, kw_only=True)
 class LinearThompson(PosteriorBandit):
     """Each arm with its posterior probability of being the best for the unit's covariates.
@@ -229,9 +244,15 @@ class LinearThompson(PosteriorBandit):
                 f"exog is beyond {LARGEST_VALUE:g} in size at "
                 f"{name_row(covariates.index, first_true(huge))}. Correct or rescale it."
             )
+        width = features.shape[1] + 2
+        require_room(
+            8 * state.n_paths * len(self.arms) * width**2,
+            f"Regressions on {width - 2:,} columns in {len(self.arms):,} arms",
+            "Leave out covariates with many levels, such as ids.",
+        )
         for name, array in state.paths.items():
             if name.startswith("totals"):
-                state.paths[name] = widen(array, features.shape[1] + 2, 2, 3)
+                state.paths[name] = widen(array, width, 2, 3)
         return features
 
     def _summarise(self, features: FloatArray, member: FloatArray, y: FloatArray) -> FloatArray:
@@ -241,6 +262,32 @@ class LinearThompson(PosteriorBandit):
         return np.asarray(np.einsum("puk,pui->pkiu", member, terms) @ terms[:, None])
 
     def _chance_of_best(self, totals: FloatArray, features: FloatArray) -> FloatArray:
+        posterior = self._posterior(totals, features)
+        return gaussian_best(posterior.mean, posterior.sd)
+
+    def _rounding_error(self, state: State, step: Step) -> FloatArray:
+        """Paths x units: how far another processor's probabilities may be from this one's.
+
+        To first order, an error E in the precision A moves x'A^-1 b by (A^-1 x)' E (A^-1 b).
+        So the bound is wide only for a unit that lies where its arm's covariates are collinear.
+        """
+        assert self.sigma is not None
+        totals = self._totals(state)
+        _, sd, values, whitened, effects = self._posterior(totals, step.features)
+        error = _ROUNDING * values.shape[-1]
+        reach = np.sqrt(np.einsum("pkuj,pkj->puk", whitened**2, 1 / values))
+        slopes = np.sqrt((effects**2 / values).sum(axis=2))
+        outcomes = np.sqrt(np.abs(totals[..., 0, 0]))
+        outcomes += np.abs(self._priors()[0]) * np.sqrt(np.abs(totals[..., 1, 1]))
+        in_mean = error * reach * (slopes + outcomes)[:, None]
+        in_sd = error * (self.sigma * reach) ** 2 / (2 * sd)
+        # A chance moves by less than the shift, in standard deviations of the arms' difference.
+        shift = ((in_mean + in_sd) / np.hypot(sd, sd.min(axis=2, keepdims=True))).sum(axis=2)
+        adapts = state.n_units + np.arange(len(step.rows)) >= self.burn_in
+        gain = _EXPLORATION_GAIN if self.exploration and len(self.arms) > 2 else 1
+        return np.asarray(np.minimum(gain * shift * adapts, _MOST_ROUNDING))
+
+    def _posterior(self, totals: FloatArray, features: FloatArray) -> _Posterior:
         assert self.sigma is not None
         prior_mean, prior_sd = self._priors()
         prior_count = (self.sigma / prior_sd) ** 2
@@ -250,8 +297,9 @@ class LinearThompson(PosteriorBandit):
         # root @ root.T inverts the precision; scaling first makes covariates' units harmless.
         scale = np.sqrt(np.einsum("pkii->pki", precision))[..., None]
         values, vectors = np.linalg.eigh(precision / (scale * scale.swapaxes(2, 3)))
-        root = vectors / (scale * np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))[..., None, :])
+        values = np.maximum(values, _LEAST_EIGENVALUE)
+        root = vectors / (scale * np.sqrt(values)[..., None, :])
         whitened, effects = x @ root, np.einsum("pki,pkij->pkj", moment, root)
         mean = prior_mean + np.einsum("pkuj,pkj->puk", whitened, effects)
         sd = self.sigma * np.sqrt(np.einsum("pkuj,pkuj->puk", whitened, whitened))
-        return gaussian_best(mean, sd)
+        return _Posterior(mean, sd, values, whitened, effects)

@@ -22,7 +22,7 @@ from adaptrand.designs._rerandomization.acceptance import (
 )
 from adaptrand.designs._rerandomization.block import Block
 from adaptrand.designs._rerandomization.candidates import draw_candidates, n_candidates
-from adaptrand.designs._rerandomization.limits import check_candidates, check_enumerable
+from adaptrand.designs._rerandomization.limits import check_arms, check_candidates, check_enumerable
 from adaptrand.exceptions import ImpossibleAssignmentError, TooManyPathsError
 
 # Up to this many (assignment, unit) cells, listing a block costs less than splitting it.
@@ -148,10 +148,11 @@ class SequentialRerandomization(_balance.BalancingDesign):
             )
         for step in {len(step.rows): step for step in reversed(steps)}.values():
             options = [counts for counts, _ in roundings(len(step.rows), self._ratio)]
+            check_arms(step, options)
             if self.candidates is None:
                 check_enumerable(step, options)
             else:
-                check_candidates(step, max(map(self._list_size, options)))
+                check_candidates(step, max(map(self._list_size, options)), len(self.arms))
 
     def _list_size(self, counts: Counts) -> int:
         """How many assignments the rule is applied to."""
