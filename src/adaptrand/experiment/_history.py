@@ -11,7 +11,9 @@ import pandas as pd
 
 from adaptrand._typing import FloatArray
 from adaptrand.designs import Design
-from adaptrand.designs._protocol import State, Units
+from adaptrand.designs._protocol import Draw, State, Step, Units
+from adaptrand.designs._walk import walk
+from adaptrand.experiment._redraw import redraw
 from adaptrand.experiment._store import Event, Outcome, Tables, Unit
 from adaptrand.experiment._units import Types, covariate_frame
 
@@ -30,8 +32,13 @@ class Course:
         return self.design._units(frame if self.types else None, None, id=frame.index.to_series())
 
     def assign(
-        self, event: int, ids: Sequence[str | int], records: Sequence[dict[str, Any]]
+        self,
+        event: int,
+        ids: Sequence[str | int],
+        records: Sequence[dict[str, Any]],
+        stored: Sequence[Unit] = (),
     ) -> list[Unit]:
+        """Draw these units. In a replay, ``stored`` is what was drawn at the time."""
         state, first, calls = self.state, self.state.n_units, Counter[int]()
 
         def uniforms(k: int) -> FloatArray:
@@ -41,8 +48,14 @@ class Course:
             bits = np.frombuffer(hashlib.shake_256(key).digest(8 * k), dtype=">u8")
             return ((bits >> np.uint64(11)) / 2.0**53).reshape(1, k)
 
+        def decide(state: State, step: Step) -> Draw:
+            if stored:
+                recorded = [stored[row].probabilities for row in step.rows]
+                return redraw(self.design, state, step, uniforms, recorded)
+            return self.design._draw(state, step, uniforms)
+
         steps = self.design._steps(state, self._units(records, ids))
-        run = self.design._run(state, steps, uniforms, None)
+        run = walk(self.design, state, steps, decide, None)
         positions = range(first, state.n_units)
         groups = positions if run.group is None else run.group[0].tolist()
         drawn = ids, records, groups, run.arm[0].tolist(), run.marginals[0].tolist()
@@ -93,7 +106,7 @@ class Record:
             stored, again = units[event.event], []
             if stored:
                 ids, records = [u.id for u in stored], [u.covariates for u in stored]
-                again = course.assign(event.event, ids, records)
+                again = course.assign(event.event, ids, records, stored)
                 drawn |= {old.position: new for old, new in zip(stored, again, strict=True)}
             known = [outcome for outcome in outcomes[event.event] if outcome.position in drawn]
             if known:

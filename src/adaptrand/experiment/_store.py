@@ -4,15 +4,14 @@ import json
 import os
 import sqlite3
 import struct
-import threading
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from adaptrand.exceptions import ExperimentFileError
+from adaptrand.experiment._turns import turn
 
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"ADRN")
@@ -32,11 +31,6 @@ _SCHEMA = (
         position INTEGER NOT NULL, event INTEGER NOT NULL, y REAL,
         PRIMARY KEY (position, event))""",
 )
-# Closing any handle on a file drops the process's POSIX locks on it, so reading a header must
-# not overlap another thread's transaction.
-_LOCKS: defaultdict[Path, threading.Lock] = defaultdict(threading.Lock)
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_LOCKS.clear)
 
 
 class Unit(NamedTuple):
@@ -126,25 +120,17 @@ class Store:
 
     def __init__(self, path: Path | None) -> None:
         self.path, self._closed = path, False
-        self._memory_lock = threading.Lock()
         self._memory = None
         if path is None:
-            self._memory = sqlite3.connect(
-                ":memory:", isolation_level=None, check_same_thread=False
-            )
+            with turn(self):
+                self._memory = sqlite3.connect(
+                    ":memory:", isolation_level=None, check_same_thread=False
+                )
 
     @classmethod
     def create(cls, path: Path | None, meta: dict[str, Any]) -> "Store":
-        if path is not None:
-            try:
-                # For its owner alone, because it holds the seed.
-                os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
-            except FileExistsError:
-                raise FileExistsError(
-                    f"{path} exists, and is never overwritten. Open it, or choose another name."
-                ) from None
         store = cls(path)
-        with store._transaction("BEGIN IMMEDIATE") as connection:
+        with _new_file(path), store._transaction("BEGIN IMMEDIATE") as connection:
             for statement in _SCHEMA:
                 connection.execute(statement)
             for key, value in meta.items():
@@ -154,7 +140,8 @@ class Store:
     @classmethod
     def open(cls, path: Path) -> "Store":
         # SQLite may repair or add to a file that it opens, so look at the header first.
-        with _LOCKS[path], path.open("rb") as file:
+        # Closing any handle drops the process's POSIX locks, so no transaction may overlap this.
+        with turn(path), path.open("rb") as file:
             header = file.read(100)
         if len(header) < 100 or not header.startswith(b"SQLite format 3\0"):
             _check_format(path, 0, 0)
@@ -165,7 +152,8 @@ class Store:
     def close(self) -> None:
         self._closed = True
         if self._memory is not None:
-            self._memory.close()
+            with turn(self):
+                self._memory.close()
 
     @contextmanager
     def tables(self, *, write: bool) -> Iterator[Tables]:
@@ -196,17 +184,44 @@ class Store:
     def _connection(self) -> Iterator[sqlite3.Connection]:
         if self.path is None:
             assert self._memory is not None
-            with self._memory_lock:
+            with turn(self):
                 yield self._memory
             return
         address = f"{self.path.as_uri()}?mode=rw"
         options: dict[str, Any] = {"timeout": _WAIT_SECONDS, "isolation_level": None, "uri": True}
-        with (
-            _LOCKS[self.path],
-            closing(sqlite3.connect(address, **options)) as sql,
-        ):
+        with turn(self.path), closing(sqlite3.connect(address, **options)) as sql:
             sql.execute("PRAGMA synchronous = EXTRA")
             yield sql
+
+
+@contextmanager
+def _new_file(path: Path | None) -> Iterator[None]:
+    """An empty file, which is removed again unless the block succeeds."""
+    if path is None:
+        yield
+        return
+    journal = Path(f"{path}-journal")
+    taken = f"{path} exists, and is never overwritten. Open it, or choose another name."
+    # SQLite would delete these, and a database that was moved may need them.
+    for other in (journal, Path(f"{path}-wal")):
+        if os.path.lexists(other) and not path.exists():
+            raise FileExistsError(f"{other} is in the way. Move it, or choose another name.")
+    try:
+        # For its owner alone, because it holds the seed.
+        handle = os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600)
+    except FileExistsError:
+        raise FileExistsError(taken) from None
+    ours = os.fstat(handle)
+    try:
+        os.close(handle)
+        yield
+    except BaseException:
+        with suppress(OSError):
+            if os.path.samestat(ours, path.lstat()):
+                with suppress(OSError):
+                    journal.unlink()
+                path.unlink()
+        raise
 
 
 def _check_format(path: Path | None, application: int, version: int) -> None:

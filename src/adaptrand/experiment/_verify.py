@@ -11,6 +11,7 @@ from adaptrand._progress import ProgressBar
 from adaptrand.designs._protocol import State
 from adaptrand.experiment._history import Course, Record
 from adaptrand.experiment._store import Unit
+from adaptrand.experiment._turns import turn
 
 _Problem = tuple[Any, str, Any, Any]
 # Another processor may round a probability differently.
@@ -50,7 +51,8 @@ class Verification:
 def verify(record: Record, course: Course, stored_state: State | None) -> Verification:
     problems: list[_Problem] = []
     try:
-        with ProgressBar(len(record.events), "Verifying", "event") as bar:
+        # A child that was forked during the replay could inherit a lock on an import.
+        with turn(object()), ProgressBar(len(record.events), "Verifying", "event") as bar:
             for event, size, pairs in record.replay(course):
                 if size != event.size:
                     problems.append((None, f"rows of event {event.event}", size, event.size))
