@@ -1,10 +1,16 @@
 """Seeding, inspecting and calling one scikit-learn estimator."""
 
+from collections.abc import Iterator, Mapping
+from copy import deepcopy
+from functools import partial
+from types import MethodType
 from typing import Any
 
 import numpy as np
 
 from adaptrand._typing import FloatArray
+from adaptrand._warn import warn
+from adaptrand.exceptions import PrefittedLearnerWarning
 
 
 def is_estimator(candidate: Any) -> bool:
@@ -40,17 +46,105 @@ def reads_raw_columns(estimator: Any) -> bool:
     return any(isinstance(part, readers) for part in estimator.get_params().values())
 
 
+def _is_frozen(part: object) -> bool:
+    # By name, because older versions of scikit-learn lack the class.
+    return any(kind.__name__ == "FrozenEstimator" for kind in type(part).__mro__)
+
+
+def _parts(root: Any, *, within_frozen: bool) -> Iterator[Any]:
+    """Every estimator, splitter and mapping in ``root``, in whatever container, outermost first."""
+    waiting, seen = [root], {}
+    while waiting:
+        part = waiting.pop()
+        if id(part) in seen or isinstance(part, type) or (not within_frozen and _is_frozen(part)):
+            continue
+        seen[id(part)] = part
+        if isinstance(part, Mapping):
+            yield part
+            waiting.extend(part.values())
+        elif isinstance(part, list | tuple) or (
+            isinstance(part, np.ndarray) and part.dtype == object
+        ):
+            waiting.extend(part.flat if isinstance(part, np.ndarray) else part)
+        elif isinstance(part, MethodType):
+            waiting.append(part.__self__)
+        elif isinstance(part, partial):
+            waiting += [part.func, part.args, part.keywords]
+        elif hasattr(part, "get_params") or hasattr(part, "get_n_splits"):
+            yield part
+            waiting.extend(getattr(part, "__dict__", {}).values())
+
+
+def _has_learnt(part: Any) -> bool:
+    """Whether it holds something from a fit that a new one with its settings would not."""
+
+    def signs(model: Any) -> set[str]:
+        state = getattr(model, "__dict__", {})
+        found = {name for name in state if name.endswith("_") and state[name] is not None}
+        says_so = getattr(model, "__sklearn_is_fitted__", bool)()
+        return found | {"fitted"} if says_so else found
+
+    if not (found := signs(part)):
+        return False
+    try:
+        return bool(found - signs(type(part)(**part.get_params(deep=False))))
+    except TypeError:
+        return True
+
+
+def _reads_outcomes(part: Any) -> bool:
+    """False for scikit-learn's scalers and the like, which are known to ignore them."""
+    if not type(part).__module__.startswith("sklearn.") or not hasattr(part, "__sklearn_tags__"):
+        return True
+    tags = part.__sklearn_tags__()
+    return bool(tags.target_tags.required or tags.estimator_type in ("regressor", "classifier"))
+
+
+def prefitted_part(estimator: Any) -> str | None:
+    """The name of a model in ``estimator`` that was fitted to outcomes and survives cloning."""
+    from sklearn.base import clone
+
+    for part in _parts(clone(estimator), within_frozen=True):
+        is_model = hasattr(part, "get_params") and not _is_frozen(part)
+        # A pipeline only passes on what its last step says.
+        if is_model and not hasattr(part, "steps") and _has_learnt(part) and _reads_outcomes(part):
+            return type(part).__name__
+    return None
+
+
+def warn_prefitted(name: str) -> None:
+    warn(
+        f"The learner holds a {name} that arrived fitted, and that cloning does not reset. The "
+        "analysis is valid only if it was trained on other units than these. If it was not, "
+        "pass an unfitted estimator.",
+        PrefittedLearnerWarning,
+    )
+
+
 def seeded_clone(estimator: Any, seed: int | np.random.SeedSequence) -> Any:
     """An unfitted copy in which every ``random_state`` left at None has its own fixed seed."""
     from sklearn.base import clone
 
     model, rng = clone(estimator), np.random.default_rng(seed)
+    theirs = {id(part) for part in _parts(estimator, within_frozen=False)}
+    if any(id(part) in theirs for part in _parts(model, within_frozen=False)):
+        model = deepcopy(model)  # a __sklearn_clone__ handed back the user's own object
     for name, value in sorted(model.get_params().items()):
         if name.rpartition("__")[2] == "random_state" and value is None:
             model.set_params(**{name: int(rng.integers(2**31))})
         elif hasattr(value, "get_n_splits") and getattr(value, "random_state", 0) is None:
             # A splitter has no set_params, and clone has copied it.
             value.random_state = int(rng.integers(2**31))
+    # What get_params does not reach, such as a grid, comes last so as not to move those seeds.
+    for part in _parts(model, within_frozen=False):
+        if isinstance(part, dict):
+            for name, options in part.items():
+                if str(name).rpartition("__")[2] == "random_state" and isinstance(
+                    options, list | tuple
+                ):
+                    part[name] = [int(rng.integers(2**31)) if o is None else o for o in options]
+        elif getattr(part, "__dict__", {}).get("random_state", 0) is None:
+            part.random_state = int(rng.integers(2**31))
     return model
 
 

@@ -17,8 +17,10 @@ from adaptrand.learners._estimators import (
     check_estimator,
     is_classifier,
     predict_mean,
+    prefitted_part,
     reads_raw_columns,
     seeded_clone,
+    warn_prefitted,
 )
 from adaptrand.learners._mean import RunningMean
 from adaptrand.learners._schedule import (
@@ -131,6 +133,8 @@ class Sklearn(Learner):
         return text if len(text) <= 80 else type(self.estimator).__name__
 
     def __str__(self) -> str:
+        if fitted := prefitted_part(self.estimator):
+            return f"{self._name}, whose {fitted} was fitted beforehand"
         return (
             f"{self._name} {'pooled over arms' if self.pooled else 'for each arm'}"
             f"{describe_window(self.window)}, {'updated' if self.partial_fit else 'refitted'} "
@@ -149,6 +153,8 @@ class Sklearn(Learner):
         x = frame if self._wants_frame and frame is not None else exog
         if x is None:
             raise ValueError(f"{self._name} needs covariates. Pass some, or use learner='mean'.")
+        if fitted := prefitted_part(self.estimator):
+            warn_prefitted(fitted)
         predictions = RunningMean(self.window)._predict(None, arm, y, group_starts, n_arms)
         fits = list(self._plan(arm, y, group_starts, n_arms))
         results = (self._update if self.partial_fit else self._refit)(fits, x, arm, y, n_arms)

@@ -8,6 +8,7 @@ from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._warn import warn
 from adaptrand.exceptions import OverfittingWarning
 from adaptrand.inference._log import Log
+from adaptrand.learners._estimators import prefitted_part, warn_prefitted
 
 # A direction with less spread than this, in standard deviations, is collinearity.
 _COLLINEAR = 1e-7
@@ -82,9 +83,13 @@ class Estimator:
         self, log: Log, exog: FloatArray, estimator: Any, rng: np.random.Generator
     ) -> None:
         self._exog, self._y, self._estimator, self._rng = exog, log.y, estimator, rng
+        self._prefitted = prefitted_part(estimator)
+        if self._prefitted:
+            warn_prefitted(self._prefitted)
 
     def __str__(self) -> str:
-        return type(self._estimator).__name__
+        name = type(self._estimator).__name__
+        return f"{name} (its {self._prefitted} was fitted beforehand)" if self._prefitted else name
 
     def predict(self, z: int, train: BoolArray, new: BoolArray) -> FloatArray:
         from adaptrand.learners._sklearn import fit_predict
