@@ -1,15 +1,22 @@
 """What goes to standard error: one line each, in terms of flags and not of Python."""
 
 import re
+import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 _KEYWORDS = (
-    "allocation|arms|bonferroni|cov_type|groups|learner|missing_exog|missing|order|predictions"
-    "|propensity|reference|start|use_t|weights"
+    "allocation|arms|bonferroni|contrast|cov_type|groups|learner|missing_exog|missing|order"
+    "|predictions|propensity|reference|start|use_t|weights"
 )
 _PHRASES = {
+    "smaller blocks with groups=": "smaller blocks (a file for each assign; --groups in analyze)",
+    "pass candidates=": "give the design --set candidates=N",
+    "with covariates=.": "with --set covariates=A,B.",
+    "as covariates=[...], or pass them as design_exog=": "with --set covariates=A,B",
+    "the design covariates=()": "--set covariates=",
+    "pass {arm: column}": "pass --propensity ARM=COLUMN",
     "as design_exog=": "with --set covariates=A,B",
     "another cov_type": "another --cov-type",
     "astype('category')": "--text",
@@ -24,14 +31,15 @@ _PHRASES = {
     "ids is": "the id is",
     "row 0 and every other row": "every line",
 }
+_PAIR = r"""('[^']*'|"[^"]*"|[\w.-]+): (column|[\d.]+)"""
 _TERMS = re.compile(
     rf"(?P<phrase>{'|'.join(map(re.escape, _PHRASES))})"
     rf"|(?<![\w-])(?P<keyword>{_KEYWORDS})="
     r"(?:'(?P<word>[\w-]+)'|(?P<switch>True|False)|(?=(?P<more>[\w\[{]))|)"
-    r"|\{'?(?P<arm>[^{}]+?)'?: (?P<value>column|[\d.]+)\}"
+    rf"|\{{(?P<pairs>{_PAIR}(?:, {_PAIR})*)\}}"
     r"|\brow \d+ \(index (?P<id>'[^']*'|\d+)\)"
     r"|\brow (?P<position>\d+)\b"
-    rf"|^(?P<subject>{_KEYWORDS}|contrast|formula|alpha|folds)(?=:| must| applies)"
+    rf"|^(?P<subject>{_KEYWORDS}|formula|alpha|folds)(?=:| must| applies)"
     # Users' labels are quoted, and are passed over.
     r"|(?<!\w)'[^']*'(?!\w)"
 )
@@ -45,8 +53,10 @@ def _translate(match: re.Match[str]) -> str:
         if match["switch"] == "False":
             return f"no {flag}"
         return f"{flag} {match['word'] or ''}" if match["word"] or match["more"] else flag
-    if match["arm"]:
-        return f"{match['arm']}={match['value'].upper()}"
+    if match["pairs"]:
+        pairs = re.findall(_PAIR, match["pairs"])
+        bare = ((arm[1:-1] if arm[0] in "'\"" else arm, value) for arm, value in pairs)
+        return shlex.quote(",".join(f"{arm}={value.upper()}" for arm, value in bare))
     if match["id"]:
         return f"unit {match['id']}"
     if match["position"]:
