@@ -127,12 +127,18 @@ def answer(columns, names, library, way):
 
 
 @cache
-def plain_answer(with_difference):
+def plain_answer(way):
     d = trial()
     x = d[COVARIATES]
-    if with_difference:
+    if way in ("formula", "stream", "dask"):
         x = x.assign(post=d["post"] - d["pre"]).drop(columns="pre")
-    results = ar.AIPW(d["out"], d["z"], d["prob"], x).fit()
+    inputs = {"exog": x}
+    if way == "dask":
+        # The learner starts afresh in each partition.
+        halves = [d[: N // 2], d[N // 2 :]]
+        fits = [ar.AIPW(h["out"], h["z"], h["prob"], x.loc[h.index]) for h in halves]
+        inputs = {"predictions": pd.concat([model.fit().predictions for model in fits])}
+    results = ar.AIPW(d["out"], d["z"], d["prob"], **inputs).fit()
     return [results.params.iloc[0], results.bse.iloc[0]]
 
 
@@ -165,8 +171,7 @@ def test_every_spelling_of_an_experiment_gives_the_plain_answer(way, data):
         for role, choices in kinds.items()
     }
     names = dict(zip(kinds, data.draw(st.permutations(NAMES)), strict=False))
-    expected = plain_answer(way in ("formula", "stream", "dask"))
-    np.testing.assert_allclose(answer(columns, names, library, way), expected, rtol=1e-9)
+    np.testing.assert_allclose(answer(columns, names, library, way), plain_answer(way), rtol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -201,7 +201,8 @@ def require_levels(series: pd.Series, name: str) -> None:
     series = standardise(series)
     if isinstance(series.dtype, pd.CategoricalDtype) or not holds_levels(series):
         return
-    levels = pd.Series(series.dropna().unique(), dtype=object)
+    # More levels than these are refused anyway, and parsing a million takes seconds.
+    levels = pd.Series(series.dropna().unique()[: MAX_COLUMNS + 1], dtype=object)
     is_text = levels.map(type).isin([str, np.str_])
     numbers = pd.to_numeric(levels.where(is_text), errors="coerce")
     odd = levels[is_text & (numbers.isna() | (numbers % 1 != 0))]

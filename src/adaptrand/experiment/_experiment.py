@@ -20,7 +20,9 @@ from adaptrand._input import (
 )
 from adaptrand._typing import Seed
 from adaptrand._version import __version__
-from adaptrand.designs import Design, PermutedBlocks
+from adaptrand.designs import Design, LinearThompson, PermutedBlocks
+from adaptrand.designs._balance import BalancingDesign
+from adaptrand.designs._covariates import require_affordable
 from adaptrand.exceptions import ExperimentFileError
 from adaptrand.experiment._history import Course, Record
 from adaptrand.experiment._json import build_design, dump_design, dump_state, load_state
@@ -164,6 +166,11 @@ class Experiment:
             if str(label) in (*self._plan([]).columns, "y", "assigned_at"):
                 raise ValueError(f"exog has a column {label!r}, which the log needs. Rename it.")
         with self._store.tables(write=True) as tables:
+            expands = isinstance(self.design, BalancingDesign | LinearThompson)
+            if expands and tables.find(ids[0]) is None:
+                # The design would refuse too, but only after every unit had been looked up.
+                used = frame.filter(self.design.covariates or frame.columns)
+                require_affordable(self.design._begin(1), used)
             records, types = read_covariates(frame, tables.get("types"))
             units = {row: unit for row, i in enumerate(ids) if (unit := tables.find(i))}
             for row, unit in units.items():
