@@ -136,6 +136,7 @@ def plain_answer(way):
     if way == "dask":
         # The learner starts afresh in each partition.
         halves = [d[: N // 2], d[N // 2 :]]
+        x = pd.get_dummies(x, drop_first=True, dtype=float)
         fits = [ar.AIPW(h["out"], h["z"], h["prob"], x.loc[h.index]) for h in halves]
         inputs = {"predictions": pd.concat([model.fit().predictions for model in fits])}
     results = ar.AIPW(d["out"], d["z"], d["prob"], **inputs).fit()
