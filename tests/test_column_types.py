@@ -118,7 +118,7 @@ def answer(columns, names, library, way):
         model = ar.AIPW.from_formula(formula, data, **roles)
     elif way == "dask":
         frame = dd.from_pandas(pd.DataFrame({names[r]: columns[r] for r in columns}), npartitions=2)
-        model = ar.AIPW.from_formula(formula, frame, **roles)
+        model = ar.AIPW.from_formula(formula, frame, **roles, start=0)
     else:
         model = ar.StreamingAIPW(formula, **roles, arms=[0, 1])
         model.update(table(columns, slice(30))).update(table(columns, slice(30, None)))
@@ -134,10 +134,10 @@ def plain_answer(way):
         x = x.assign(post=d["post"] - d["pre"]).drop(columns="pre")
     inputs = {"exog": x}
     if way == "dask":
-        # The learner starts afresh in each partition.
+        # The learner starts afresh in each partition, and a back-fill would pool them.
         halves = [d[: N // 2], d[N // 2 :]]
         x = pd.get_dummies(x, drop_first=True, dtype=float)
-        fits = [ar.AIPW(h["out"], h["z"], h["prob"], x.loc[h.index]) for h in halves]
+        fits = [ar.AIPW(h["out"], h["z"], h["prob"], x.loc[h.index], start=0) for h in halves]
         inputs = {"predictions": pd.concat([model.fit().predictions for model in fits])}
     results = ar.AIPW(d["out"], d["z"], d["prob"], **inputs).fit()
     return [results.params.iloc[0], results.bse.iloc[0]]
