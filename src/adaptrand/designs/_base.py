@@ -20,6 +20,7 @@ from adaptrand._input import (
     shared_index,
 )
 from adaptrand._settings import arm_labels, column_names, whole_number
+from adaptrand._sizes import require_room
 from adaptrand._tables import read_table, row_inputs
 from adaptrand._typing import FloatArray, IntArray, Seed
 from adaptrand.designs._protocol import Branches, Draw, Histories, State, Step, Uniforms, Units
@@ -215,7 +216,9 @@ class Design(ABC):
             exog = as_frame(exog, "exog")
         inputs = {**columns, "exog": exog, "groups": groups}
         if n is not None:
-            inputs["n"] = range(whole_number(n, "n"))
+            n = min(whole_number(n, "n"), 10**18)
+            require_room(2 * n * len(self.arms), f"Assigning {n:,} units", "Lower n.")
+            inputs["n"] = range(n)
         if all(value is None for value in inputs.values()):
             raise ValueError(f"{name} needs the number of units. Pass n, groups or exog.")
         index = shared_index(inputs)

@@ -1,5 +1,6 @@
 """Covariates for a learner, as numbers."""
 
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,6 +67,11 @@ def read_exog(
         indicators[np.isnan(values)] = np.nan
         names += [f"{label}[{level}]" for level in factor.levels]
     return (matrix, tuple(names)) if names else (None, ())
+
+
+def widest(names: tuple[str, ...]) -> tuple[str, int]:
+    """The covariate that makes the most columns, and their number."""
+    return Counter(name.partition("[")[0] for name in names).most_common(1)[0]
 
 
 def fill_from_past(exog: FloatArray, names: tuple[str, ...]) -> tuple[FloatArray, tuple[str, ...]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._columns import standardise_frame, standardise_labels
 from adaptrand._input import name_row, plain
 from adaptrand._typing import FloatArray, IntArray
 
@@ -117,6 +118,7 @@ class Log:
         """The user's table of covariates in time order or, without it, ``exog`` with its names."""
         if given is None:
             return pd.DataFrame(self.exog, columns=list(self.exog_names))
+        given = standardise_frame(given, standardise_labels)
         return (given if self.rows is None else given.iloc[self.rows]).reset_index(drop=True)
 
     def frame(self, values: FloatArray) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import numpy as np
 from adaptrand._input import as_frame, as_series
 from adaptrand._typing import FloatArray, Seed
 from adaptrand.inference._contrasts import read_contrasts
+from adaptrand.inference._exog import widest
 from adaptrand.inference._facts import Facts
 from adaptrand.inference._formula import FormulaColumns, look_up, read_data
 from adaptrand.inference._guards.leaks import check_exog
@@ -29,6 +30,7 @@ from adaptrand.inference._reading import is_design, read_log
 from adaptrand.inference._results import Results
 from adaptrand.inference._shares import check_positivity, is_shares
 from adaptrand.inference._within import within_terms
+from adaptrand.learners._linear import MAX_COVARIATES, Linear
 from adaptrand.learners._resolve import resolve
 
 
@@ -425,6 +427,15 @@ class AIPW(_Model):
             self._notes.append(describe_predictions(None, start))
             return
         self._learner = resolve(learner, self._log.exog is not None)
+        if (
+            isinstance(self._learner, Linear)
+            and len(names := self._log.exog_names) > MAX_COVARIATES
+        ):
+            raise ValueError(
+                f"learner='linear' takes at most {MAX_COVARIATES} covariates, not {len(names)}, "
+                "and the column {!r} makes {} of them. ".format(*widest(names))
+                + "Leave out any identifier, or pass a scikit-learn estimator as learner."
+            )
         check_order(self._log, "The learner")
         self._backfilled = backfill
         self._frame = None

@@ -119,7 +119,7 @@ def read_log(
         if design._reads_history and tied is not None and tied.any():
             in_time = np.arange(len(y)) if rows is None else rows
             open_ties = tied if grouping is None else tied & (np.diff(grouping[0][in_time]) != 0)
-            replay_needs_ties = open_ties.any() and not _ties_are_harmless(
+            replay_needs_ties = bool(open_ties.any()) and not _ties_are_harmless(
                 replay, open_ties, in_time
             )
             if rows is not None and replay_needs_ties:

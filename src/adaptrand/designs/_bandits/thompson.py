@@ -14,7 +14,7 @@ from adaptrand._sizes import require_room
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs._bandits.base import LARGEST_VALUE, Bandit, arm_sums, refuse_outcomes
 from adaptrand.designs._bandits.best import beta_best, gaussian_best
-from adaptrand.designs._covariates import numeric_features
+from adaptrand.designs._covariates import numeric_features, require_affordable
 from adaptrand.designs._protocol import State, Step, Units, widen
 
 # By default the arms' floors add up to this.
@@ -236,6 +236,11 @@ class LinearThompson(PosteriorBandit):
     @property
     def _needs_exog(self) -> bool:
         return True
+
+    def _steps(self, state: State, units: Units) -> list[Step]:
+        sizes = np.bincount(self._partition(state, units)[0])
+        require_affordable(state, units.covariates, len(sizes), int(sizes.max()))
+        return super()._steps(state, units)
 
     def _encode(self, state: State, covariates: pd.DataFrame) -> FloatArray:
         features = numeric_features(state, covariates)

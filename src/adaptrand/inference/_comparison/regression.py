@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from adaptrand._sizes import require_room
 from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._warn import warn
 from adaptrand.exceptions import OverfittingWarning
+from adaptrand.inference._exog import widest
 from adaptrand.inference._log import Log
 from adaptrand.learners._estimators import prefitted_part, warn_prefitted
 
@@ -26,6 +28,8 @@ class LeastSquares:
 
     def __init__(self, log: Log, exog: FloatArray) -> None:
         self._log = log
+        what = f"OLS on {exog.shape[1]:,} columns, most of them from {widest(log.exog_names)[0]!r},"
+        require_room(7 * exog.size, what, "Leave out any identifier, or pool its levels.")
         ranges = np.ptp(exog, axis=0)
         scaled = (exog - exog[0]) / np.where(ranges > 0, ranges, 1)
         scaled -= scaled.mean(axis=0)

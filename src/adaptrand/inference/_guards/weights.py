@@ -50,7 +50,7 @@ class WeightSums:
     def of(cls, log: Log) -> "WeightSums":
         n, n_arms, inverse = len(log.y), log.n_arms, np.minimum(1 / log.propensity, 1e100)
         sizes, variance = np.diff(log.group_starts), np.full(n_arms, np.nan)
-        totals = np.bincount(log.arm, inverse, n_arms)
+        totals = np.bincount(log.arm, inverse, n_arms).astype(float)
         if log.grouped:
             group = np.arange(len(sizes)).repeat(sizes)
             cells, cell = np.unique(group * n_arms + log.arm, return_inverse=True)
