@@ -11,7 +11,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import adaptrand as ar
-from adaptrand._columns import standardise
+from adaptrand._validation import standardise
 
 pa = pytest.importorskip("pyarrow")
 pl = pytest.importorskip("polars")

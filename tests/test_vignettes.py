@@ -10,7 +10,7 @@ import pytest
 from adaptrand import Results
 from adaptrand.designs import Design
 from adaptrand.inference import _pipeline
-from adaptrand.inference._log import Log
+from adaptrand.inference.data import Log
 from adaptrand.learners import RunningMean
 
 VIGNETTES = Path(__file__).parents[1] / "vignettes"
@@ -52,13 +52,13 @@ def one_degree_of_freedom(patch):
 
 
 def learner_peeks(patch):
-    original = RunningMean._predict
+    original = RunningMean.predict
 
     def predict(*args, **kwargs):
         # The next unit's prediction has seen this unit's outcome.
         return np.roll(original(*args, **kwargs), -1, axis=0)
 
-    patch.setattr(RunningMean, "_predict", predict)
+    patch.setattr(RunningMean, "predict", predict)
 
 
 def predictions_not_subtracted(patch):
@@ -81,8 +81,8 @@ def groups_ignored(patch):
 
 
 def window_ignored(patch):
-    original = RunningMean._begin
-    patch.setattr(RunningMean, "_begin", lambda self, *sizes: original(RunningMean(), *sizes))
+    original = RunningMean.begin
+    patch.setattr(RunningMean, "begin", lambda self, *sizes: original(RunningMean(), *sizes))
 
 
 def divisor_t(patch):

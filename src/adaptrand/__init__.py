@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from adaptrand import designs, exceptions, learners
 from adaptrand._public import publish as _publish
+from adaptrand._public import unpickle as unpickle
 from adaptrand._threads import get_num_threads, set_num_threads
 from adaptrand._version import __version__
 from adaptrand.inference import (

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
-from adaptrand._settings import whole_number
+from adaptrand._validation import whole_number
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")

@@ -7,6 +7,22 @@ class AdaptrandWarning(UserWarning):
     """Base class of every warning that adaptrand gives."""
 
 
+class InputError(ValueError):
+    """Bad input, with its place as data.
+
+    Attributes
+    ----------
+    argument : str or None
+        The argument or column at fault.
+    row : label or None
+        The index label of the first bad row.
+    """
+
+    def __init__(self, message: str, argument: str | None = None, row: object = None) -> None:
+        super().__init__(message)
+        self.argument, self.row = argument, row
+
+
 class BlockTooLargeError(ValueError):
     """A block has more assignments than can be enumerated."""
 

@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 import pytest
 
-from adaptrand.inference._log import Log
 from adaptrand.inference._pipeline import estimate, predict
+from adaptrand.inference.data import Log
 from adaptrand.learners import RunningMean
 from tests.inference import twin
 

@@ -9,7 +9,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import adaptrand as ar
-from adaptrand._formulas import read_formula
+from adaptrand._validation import read_formula
 from adaptrand.cli._formula import respell, variables
 from adaptrand.cli._main import main
 from adaptrand.exceptions import LeakingCovariateError

@@ -12,9 +12,9 @@ from statsmodels.iolib.summary2 import summary_col
 
 import adaptrand as ar
 from adaptrand.exceptions import ZeroVarianceWarning
-from adaptrand.inference._contrasts import read_contrasts
 from adaptrand.inference._estimate import Estimate
 from adaptrand.inference._facts import Facts
+from adaptrand.inference.data import read_contrasts
 
 
 @pytest.fixture

@@ -21,7 +21,7 @@ class Scribbler:
 
 def test_each_call_gets_its_own_past_and_a_fresh_predictor():
     trial = simulate(0, largest=4)
-    predicted = Custom(Scribbler(), growth=1)._predict(*trial)
+    predicted = Custom(Scribbler(), growth=1).predict(*trial)
     firsts = trial.starts[1:-1]
     np.testing.assert_array_equal(predicted[firsts, 0], 1000 + firsts)
     np.testing.assert_equal(tuple(trial), tuple(simulate(0, largest=4)))

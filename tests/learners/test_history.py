@@ -66,7 +66,7 @@ def test_no_look_ahead(name, seed, largest, where, start):
 def assert_only_the_window_counts(name, window, seed, largest):
     trial, other = trial_for(name, seed, largest), trial_for(name, seed + 1, largest)
     learner = WINDOWED[name](window)
-    before = learner._predict(*trial)
+    before = learner.predict(*trial)
     c, beta = (window.c, window.beta) if isinstance(window, Window) else (window, 0)
     for t in np.random.default_rng(seed).integers(len(trial.starts) // 2, len(trial.starts) - 1, 2):
         first, end = trial.starts[t : t + 2]
@@ -76,7 +76,7 @@ def assert_only_the_window_counts(name, window, seed, largest):
             arm=np.where(old, other.arm, trial.arm),
             y=np.where(old, other.y * (1 if name == "classifier" else 1e9), trial.y),
         )
-        np.testing.assert_array_equal(learner._predict(*changed)[first:end], before[first:end])
+        np.testing.assert_array_equal(learner.predict(*changed)[first:end], before[first:end])
 
 
 @pytest.mark.parametrize("name", ["mean", "linear", "custom"])
@@ -100,16 +100,16 @@ def test_chunks_and_pickling_change_nothing(make, seed, largest, window, share):
     x, arm, y, starts, n_arms = simulate(seed, n_arms=3, largest=largest)
     y, learner = y + 1e9, make(window)
     cuts = np.union1d(starts[np.random.default_rng(seed).random(len(starts)) < share], [0, len(y)])
-    state, parts = learner._begin(n_arms, 3), []
+    state, parts = learner.begin(n_arms, 3), []
     for a, b in pairwise(cuts):
         parts.append(state.run(x[a:b], arm[a:b], y[a:b], starts[(starts >= a) & (starts <= b)] - a))
         state = pickle.loads(pickle.dumps(state))
-    np.testing.assert_array_equal(np.vstack(parts), learner._predict(x, arm, y, starts, n_arms))
+    np.testing.assert_array_equal(np.vstack(parts), learner.predict(x, arm, y, starts, n_arms))
 
 
 @pytest.mark.parametrize("learner", [RunningMean(), RunningMean(40), Linear(), Linear(40)], ids=str)
 def test_the_state_does_not_grow(learner):
-    state, chunk, sizes = learner._begin(2, 3), simulate(0, 400)[:4], []
+    state, chunk, sizes = learner.begin(2, 3), simulate(0, 400)[:4], []
     for _ in range(10):
         state.run(*chunk)
         sizes.append(len(pickle.dumps(state)))

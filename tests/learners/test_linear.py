@@ -51,7 +51,7 @@ def twin(x, arm, y, starts, n_arms):
 @given(st.integers(0, 10**6), st.sampled_from([1, 2, 5, 40]), st.integers(2, 4), st.integers(1, 9))
 def test_matches_the_twin(seed, n_covariates, n_arms, largest):
     trial = simulate(seed, 150, n_covariates, n_arms, largest)
-    np.testing.assert_allclose(Linear()._predict(*trial), twin(*trial), atol=1e-9)
+    np.testing.assert_allclose(Linear().predict(*trial), twin(*trial), atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -65,8 +65,8 @@ def test_matches_the_twin(seed, n_covariates, n_arms, largest):
 )
 def test_layout_scale_and_origin_do_not_matter(change, atol):
     trial = simulate(1, 2000)
-    changed = Linear()._predict(*trial._replace(exog=change(trial.exog)))
-    np.testing.assert_allclose(changed, Linear()._predict(*trial), rtol=0, atol=atol)
+    changed = Linear().predict(*trial._replace(exog=change(trial.exog)))
+    np.testing.assert_allclose(changed, Linear().predict(*trial), rtol=0, atol=atol)
 
 
 AWKWARD = {
@@ -112,7 +112,7 @@ def test_it_is_the_default_with_covariates_and_needs_them():
     with pytest.raises(ValueError, match="needs covariates"):
         resolve("linear", False)
     with pytest.raises(ValueError, match="at most 2000"):
-        Linear()._begin(2, 2001)
+        Linear().begin(2, 2001)
 
 
 @pytest.mark.filterwarnings("ignore::adaptrand.exceptions.AdaptrandWarning")

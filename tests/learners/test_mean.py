@@ -15,7 +15,7 @@ from tests.learners.trials import simulate
 def test_matches_the_twin(seed, n_arms, largest, unused):
     y, arm, _, _, groups, _ = twin.random_log(seed, n_arms=n_arms, largest=largest)
     starts = np.flatnonzero(np.diff(groups, prepend=-1, append=-1))
-    predicted = RunningMean()._predict(None, arm, y, starts, n_arms + unused)
+    predicted = RunningMean().predict(None, arm, y, starts, n_arms + unused)
     expected = twin.running_mean(y, arm, groups, n_arms + unused)
     np.testing.assert_allclose(predicted[groups > 0], expected[groups > 0], atol=1e-12)
 
@@ -31,7 +31,7 @@ def test_resolve():
 @given(st.integers(0, 10**6), st.integers(1, 70), st.integers(1, 5))
 def test_a_window_gives_the_moving_average(seed, window, largest):
     _, arm, y, starts, _ = trial = simulate(seed, 60, n_arms=3, largest=largest)
-    predicted = RunningMean(window)._predict(*trial)
+    predicted = RunningMean(window).predict(*trial)
     for first, end in pairwise(starts[1:]):
         seen = slice(max(first - window, 0), first)
         means = [y[seen][(arm[seen] == z) | (z not in arm[seen])].mean() for z in range(3)]

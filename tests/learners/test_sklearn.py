@@ -22,7 +22,7 @@ from tests.learners.trials import simulate
 @pytest.mark.parametrize("pooled", [False, True])
 def test_matches_least_squares_on_the_past(pooled):
     x, arm, y, starts, _ = trial = simulate(0, n_arms=3, largest=5)
-    predicted = Sklearn(LinearRegression(), growth=1, pooled=pooled)._predict(*trial)
+    predicted = Sklearn(LinearRegression(), growth=1, pooled=pooled).predict(*trial)
     for first, end in zip(starts[-6:-1], starts[-5:], strict=True):
         for z in range(3):
             past = np.flatnonzero(pooled | (arm[:first] == z))
@@ -43,15 +43,15 @@ def test_the_default_schedule_costs_a_few_full_fits():
 def test_a_model_of_the_mean_is_the_running_mean(estimator):
     trial = simulate(1, 60, largest=3)
     trial = trial._replace(y=np.where((trial.y > 0) & (np.arange(60) > 20), 7.0, 2.0))
-    predicted = Sklearn(estimator, growth=1, min_samples=1)._predict(*trial)
-    np.testing.assert_allclose(predicted, RunningMean()._predict(*trial))
+    predicted = Sklearn(estimator, growth=1, min_samples=1).predict(*trial)
+    np.testing.assert_allclose(predicted, RunningMean().predict(*trial))
 
 
 def test_partial_fit_sees_each_unit_once():
     trial = simulate(2)
     trial = trial._replace(y=(trial.y > 0) * 1.0)
     updated, refitted = (
-        Sklearn(GaussianNB(), partial_fit=flag, min_samples=20)._predict(*trial)
+        Sklearn(GaussianNB(), partial_fit=flag, min_samples=20).predict(*trial)
         for flag in (True, False)
     )
     np.testing.assert_allclose(updated, refitted, atol=1e-6)
@@ -61,10 +61,10 @@ def test_seeds_are_fixed_whatever_the_number_of_jobs():
     from joblib import parallel_config
 
     trial, forest = simulate(3, 60), make_pipeline(StandardScaler(), RandomForestRegressor(3))
-    first = Sklearn(forest)._predict(*trial)
+    first = Sklearn(forest).predict(*trial)
     with parallel_config("threading"):
-        np.testing.assert_array_equal(Sklearn(forest, n_jobs=2)._predict(*trial), first)
-    assert not np.array_equal(Sklearn(forest, rng=1)._predict(*trial), first)
+        np.testing.assert_array_equal(Sklearn(forest, n_jobs=2).predict(*trial), first)
+    assert not np.array_equal(Sklearn(forest, rng=1).predict(*trial), first)
     assert forest[-1].random_state is None
     assert not hasattr(forest[-1], "estimators_")
 
@@ -72,31 +72,31 @@ def test_seeds_are_fixed_whatever_the_number_of_jobs():
 @pytest.mark.slow
 def test_worker_processes_give_the_same_result():
     trial, forest = simulate(3), RandomForestRegressor(5)
-    parallel = Sklearn(forest, n_jobs=2)._predict(*trial)
-    np.testing.assert_array_equal(parallel, Sklearn(forest)._predict(*trial))
+    parallel = Sklearn(forest, n_jobs=2).predict(*trial)
+    np.testing.assert_array_equal(parallel, Sklearn(forest).predict(*trial))
 
 
 def test_a_shuffling_splitter_is_seeded():
     trial, learner = simulate(4, 60), Sklearn(LassoCV(cv=KFold(2, shuffle=True)), growth=2)
-    np.testing.assert_array_equal(learner._predict(*trial), learner._predict(*trial))
+    np.testing.assert_array_equal(learner.predict(*trial), learner.predict(*trial))
 
 
 def test_the_running_mean_stands_in_until_there_are_enough_units():
     trial = simulate(5, 300)
-    predicted = Sklearn(KNeighborsRegressor(20))._predict(*trial)
-    same = predicted == RunningMean()._predict(*trial)
+    predicted = Sklearn(KNeighborsRegressor(20)).predict(*trial)
+    same = predicted == RunningMean().predict(*trial)
     assert same[:30].all()
     assert not same[100:].any()
     with pytest.warns(LearnerFallbackWarning, match="needs 500 units"):
-        Sklearn(Ridge(), min_samples=500)._predict(*trial)
+        Sklearn(Ridge(), min_samples=500).predict(*trial)
     with pytest.warns(LearnerFallbackWarning, match="n_neighbors"):
-        Sklearn(KNeighborsRegressor(40))._predict(*simulate(5, 100))
+        Sklearn(KNeighborsRegressor(40)).predict(*simulate(5, 100))
 
 
 @pytest.mark.parametrize("n", [40, 400])
 def test_real_errors_are_raised(n):
     with pytest.raises(ValueError, match="alpha"):
-        Sklearn(Ridge(alpha=-1))._predict(*simulate(6, n))
+        Sklearn(Ridge(alpha=-1)).predict(*simulate(6, n))
 
 
 @pytest.mark.parametrize("pooled", [False, True])

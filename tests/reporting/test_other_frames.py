@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import adaptrand as ar
-from adaptrand._input import as_frame
+from adaptrand._validation import as_frame
 
 pl = pytest.importorskip("polars")
 pa = pytest.importorskip("pyarrow")

@@ -30,7 +30,7 @@ def classes_in(content):
 
 def assert_survives(results):
     content = pickle.dumps(results)
-    assert classes_in(content) == {"adaptrand.Results"}
+    assert classes_in(content) == {"adaptrand.unpickle"}
     loaded = pickle.loads(content)
     assert type(loaded) is type(results)
     np.testing.assert_equal(numbers(loaded), numbers(results))

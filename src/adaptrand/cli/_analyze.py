@@ -8,8 +8,7 @@ from typing import Any
 import pandas as pd
 
 from adaptrand import inference
-from adaptrand._input import column
-from adaptrand._tables import NamedColumns
+from adaptrand._validation import NamedColumns, column
 from adaptrand.cli._arms import find_arm, order_arms, read_contrast
 from adaptrand.cli._columns import Columns, reading
 from adaptrand.cli._formula import respell, variables

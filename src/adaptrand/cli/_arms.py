@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from adaptrand._input import suggest
+from adaptrand._validation import suggest
 from adaptrand.cli._values import number, pairs, require_number, spelling, split
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from adaptrand._escape import safe_csv
-from adaptrand._input import suggest
+from adaptrand._validation import suggest
 from adaptrand.cli._columns import ISO_DATE, has_text_levels, reading, text_columns
 from adaptrand.cli._messages import printable, say, translated_errors
 from adaptrand.cli._output import Output, render

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import pandas as pd
 
-from adaptrand._formulas import TOKEN, read_formula
+from adaptrand._validation import TOKEN, read_formula
 
 _NOT_COLUMNS = ("Treatment", "Sum", "Diff", "Helmert", "Poly", "float", "int", "str", "bool")
 

@@ -10,8 +10,8 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from adaptrand._input import plain
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import plain
 from adaptrand.designs._protocol import Step
 from adaptrand.exceptions import BlockTooLargeError, ImpossibleAssignmentError
 

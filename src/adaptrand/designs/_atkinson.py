@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptrand._settings import number_in
 from adaptrand._typing import FloatArray
+from adaptrand._validation import number_in
 from adaptrand.designs import _balance
 from adaptrand.designs._independent import SequentialDesign
 from adaptrand.designs._protocol import State, Step

@@ -9,21 +9,33 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from adaptrand._input import (
+from adaptrand._typing import FloatArray, IntArray, Seed
+from adaptrand._validation import (
     arm_codes,
+    arm_labels,
     as_floats,
     as_frame,
     as_series,
     column,
+    column_names,
     group_codes,
+    read_table,
     require_finite,
+    require_room,
+    row_inputs,
     shared_index,
+    whole_number,
 )
-from adaptrand._settings import arm_labels, column_names, whole_number
-from adaptrand._sizes import require_room
-from adaptrand._tables import read_table, row_inputs
-from adaptrand._typing import FloatArray, IntArray, Seed
-from adaptrand.designs._protocol import Branches, Draw, Histories, State, Step, Uniforms, Units
+from adaptrand.designs._protocol import (
+    Branches,
+    Draw,
+    Histories,
+    State,
+    Step,
+    Traits,
+    Uniforms,
+    Units,
+)
 from adaptrand.designs._walk import walk
 
 
@@ -61,6 +73,21 @@ class Design(ABC):
         settings = ((field.name, getattr(self, field.name)) for field in fields(self))
         shown = [f"{name}={value!r}" for name, value in settings if value is not None]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    def describe(self) -> str:
+        """The name, with the settings that are not left unset."""
+        return self._describe()
+
+    @property
+    def traits(self) -> Traits:
+        """What an analysis needs to know of the design."""
+        return Traits(
+            self._joint or hasattr(self, "block_size"),
+            self._reads_history,
+            self._learns,
+            self._needs_exog,
+            self._takes_exog,
+        )
 
     def _set(self, **checked: Any) -> None:
         for name, value in checked.items():

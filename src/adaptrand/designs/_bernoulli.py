@@ -8,9 +8,8 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import as_floats, first_true, name_row, plain
-from adaptrand._settings import is_sequence, number_in
 from adaptrand._typing import FloatArray
+from adaptrand._validation import as_floats, first_true, is_sequence, name_row, number_in, plain
 from adaptrand.designs._covariates import factorize, plain_level
 from adaptrand.designs._independent import IndependentDesign
 from adaptrand.designs._protocol import State, Step

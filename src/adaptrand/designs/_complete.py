@@ -6,8 +6,8 @@ from typing import cast
 
 import numpy as np
 
-from adaptrand._settings import allocation_ratio
 from adaptrand._typing import IntArray
+from adaptrand._validation import allocation_ratio
 from adaptrand.designs import _allocation
 from adaptrand.designs._base import Design
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms

@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._columns import holds_levels, standardise, standardise_labels
-from adaptrand._input import (
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import (
     FEWER_LEVELS,
     as_floats,
+    holds_levels,
     plain,
     require_few_levels,
     require_finite,
     require_levels,
     require_present,
+    standardise,
+    standardise_labels,
 )
-from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs._protocol import State
 
 _REMEDY = "A design needs every covariate before it assigns: fill it in, or make it a level."

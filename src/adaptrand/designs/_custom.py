@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from adaptrand._columns import standardise_frame, standardise_labels
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import standardise_frame, standardise_labels
 from adaptrand.designs._independent import SequentialDesign
 from adaptrand.designs._protocol import Draw, State, Step
 

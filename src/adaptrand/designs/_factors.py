@@ -5,8 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import first_true, name_row
 from adaptrand._typing import IntArray
+from adaptrand._validation import first_true, name_row
 from adaptrand.designs._covariates import _IDENTIFIER_ROWS, factorize, plain_level
 from adaptrand.designs._protocol import State, widen
 

@@ -9,8 +9,8 @@ from typing import Any, Literal, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from adaptrand._settings import allocation_ratio, column_names, is_sequence, number_in
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import allocation_ratio, column_names, is_sequence, number_in
 from adaptrand.designs._factors import make_room, margin_numbers, stratum_numbers
 from adaptrand.designs._independent import SequentialDesign
 from adaptrand.designs._protocol import Draw, State, Step

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import plain
 from adaptrand._kernels.listed import with_ties
-from adaptrand._settings import number_in
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import number_in, plain
 from adaptrand.designs import _balance
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
 from adaptrand.exceptions import ImpossibleAssignmentError, TooManyPathsError

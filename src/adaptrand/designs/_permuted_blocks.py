@@ -10,9 +10,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from adaptrand._input import arm_codes, name_row, plain
-from adaptrand._settings import allocation_ratio, is_sequence, whole_number
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import (
+    allocation_ratio,
+    arm_codes,
+    is_sequence,
+    name_row,
+    plain,
+    whole_number,
+)
 from adaptrand.designs._allocation import expected_counts, require_countable
 from adaptrand.designs._base import Design
 from adaptrand.designs._factors import make_room, margin_numbers, stratum_numbers

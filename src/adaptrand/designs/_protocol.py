@@ -42,6 +42,18 @@ class State:
         return replace(self, n_paths=len(parent), paths=paths)
 
 
+class Traits(NamedTuple):
+    """What an analysis needs to know of a design."""
+
+    #: Units are drawn in dependent groups, which the analysis must keep together.
+    joint: bool
+    #: A unit's law can depend on the units before it, so a replay needs their order.
+    reads_history: bool
+    reads_outcomes: bool
+    needs_exog: bool
+    takes_exog: bool
+
+
 class Units(NamedTuple):
     """Checked units: the covariates that the design uses, and the user's groups, if any."""
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from adaptrand._progress import ProgressBar
-from adaptrand._sizes import require_room
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import require_room
 from adaptrand.designs._protocol import Draw, Histories, State, Step
 from adaptrand.exceptions import TooManyPathsError
 

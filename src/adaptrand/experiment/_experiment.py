@@ -9,7 +9,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import (
+from adaptrand._typing import Seed
+from adaptrand._validation import (
     as_floats,
     as_frame,
     as_series,
@@ -18,7 +19,6 @@ from adaptrand._input import (
     require_finite,
     shared_index,
 )
-from adaptrand._typing import Seed
 from adaptrand._version import __version__
 from adaptrand.designs import Design, LinearThompson, PermutedBlocks
 from adaptrand.designs._balance import BalancingDesign

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adaptrand import designs
-from adaptrand._input import suggest
+from adaptrand._validation import suggest
 from adaptrand.designs import Design
 from adaptrand.designs._protocol import State
 

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._columns import standardise_labels
-from adaptrand._input import as_series, name_row, plain
+from adaptrand._validation import as_series, name_row, plain, standardise_labels
 from adaptrand.designs._covariates import plain_level
 
 #: Each covariate's type: "number", "coded" (a categorical of numbers), "text", "time", or None

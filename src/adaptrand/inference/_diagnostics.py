@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import shared_index
 from adaptrand._typing import FloatArray
-from adaptrand.inference._contrasts import Contrasts
+from adaptrand._validation import shared_index
 from adaptrand.inference._estimate import Estimate
-from adaptrand.inference._exog import read_exog
 from adaptrand.inference._guards.weights import WeightSums
-from adaptrand.inference._log import Log
 from adaptrand.inference._pipeline import estimate, predict
 from adaptrand.inference._terms import variance_terms
+from adaptrand.inference.data import Contrasts, Log, read_exog
 from adaptrand.learners import RunningMean
 
 

@@ -8,13 +8,10 @@ from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
-from adaptrand._input import as_frame, as_series
 from adaptrand._typing import FloatArray, Seed
-from adaptrand.inference._contrasts import read_contrasts
-from adaptrand.inference._exog import widest
+from adaptrand._validation import as_frame, as_series
+from adaptrand.designs import Design
 from adaptrand.inference._facts import Facts
-from adaptrand.inference._formula import FormulaColumns, look_up, read_data
-from adaptrand.inference._guards.leaks import check_exog
 from adaptrand.inference._guards.order import check_order
 from adaptrand.inference._guards.sample import (
     check_dominance,
@@ -23,15 +20,22 @@ from adaptrand.inference._guards.sample import (
     constant_arms,
     outcome_extremes,
 )
-from adaptrand.inference._guards.weights import check_weights
-from adaptrand.inference._log import Log
+from adaptrand.inference._guards.weights import check_positivity, check_weights
 from adaptrand.inference._pipeline import COV_TYPES, check_cov_type, estimate, predict
-from adaptrand.inference._reading import is_design, read_log
 from adaptrand.inference._results import Results
-from adaptrand.inference._shares import check_positivity, is_shares
 from adaptrand.inference._within import within_terms
-from adaptrand.learners._linear import MAX_COVARIATES, Linear
-from adaptrand.learners._resolve import resolve
+from adaptrand.inference.data import (
+    FormulaColumns,
+    Log,
+    check_exog,
+    is_shares,
+    look_up,
+    read_contrasts,
+    read_data,
+    read_log,
+    widest,
+)
+from adaptrand.learners import MAX_COVARIATES, Linear, resolve
 
 
 class _Model:
@@ -44,14 +48,18 @@ class _Model:
 
     def __init__(self, endog: Any, arm: Any, propensity: Any, **inputs: Any) -> None:
         self._notes: list[str] = []
-        if is_design(propensity):
+        if isinstance(propensity, Design):
             exog = _design_exog(propensity, inputs["design_exog"], inputs["exog"])
             inputs["design_exog"] = exog
             self._notes.append(_describe_replay(propensity, exog))
         elif inputs["design_exog"] is not None:
             raise ValueError("design_exog is used only when propensity is a design. Leave it out.")
         self._log: Log = read_log(endog, arm, propensity, **inputs)
-        if is_design(propensity) and propensity._reads_history and self._log.replay_needs_ties:
+        if (
+            isinstance(propensity, Design)
+            and propensity._reads_history
+            and self._log.replay_needs_ties
+        ):
             check_order(self._log, "A replay of the design")
         check_exog(self._log)
         if self._uses_propensity:
@@ -107,12 +115,12 @@ class _Model:
         endog = sides.outcome()
         options = look_up(named, data)
 
-        replays = is_design(propensity) and propensity._needs_exog
+        replays = isinstance(propensity, Design) and propensity._needs_exog
         needs_table = replays and options.get("design_exog") is None
         if needs_table and propensity.covariates is not None:
             options["design_exog"], needs_table = data, False
         if sides.has_covariates:
-            if is_design(propensity) and options.get("design_exog") is None:
+            if isinstance(propensity, Design) and options.get("design_exog") is None:
                 _require_stated_strata(propensity)
             if not (cls._takes_exog or needs_table):
                 raise ValueError(
@@ -439,7 +447,7 @@ class AIPW(_Model):
         check_order(self._log, "The learner")
         self._backfilled = backfill
         self._frame = None
-        if getattr(self._learner, "_wants_frame", False) and self._log.exog is not None:
+        if getattr(self._learner, "wants_frame", False) and self._log.exog is not None:
             filled = missing_exog == "fill"
             self._frame = self._log.exog_frame(None if filled else as_frame(exog, "exog"))
         self._notes.append(describe_predictions(self._learner, start))

@@ -6,13 +6,12 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import first_true, require_choice
 from adaptrand._kernels.moments import Moments
-from adaptrand._sizes import require_room
 from adaptrand._typing import FloatArray
+from adaptrand._validation import first_true, require_choice, require_room
 from adaptrand.inference._estimate import Estimate
-from adaptrand.inference._log import Log
 from adaptrand.inference._within import CovarianceRefusal, with_alternatives, within_covariance
+from adaptrand.inference.data import Log
 from adaptrand.learners import Learner
 
 COV_TYPES = {
@@ -35,7 +34,7 @@ def predict(
     what = f"Predicting {log.n_arms:,} values of arm for {len(log.y):,} units"
     require_room(2 * len(log.y) * log.n_arms, what, "Check that arm is no identifier, or use IPW.")
     starts = log.group_starts
-    predictions = learner._predict(log.exog, log.arm, log.y, starts, log.n_arms, frame=frame)
+    predictions = learner.predict(log.exog, log.arm, log.y, starts, log.n_arms, frame=frame)
     if start != "backfill":
         predictions[: starts[1]] = start
         return predictions

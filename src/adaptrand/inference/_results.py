@@ -7,19 +7,18 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._escape import notebook_html
-from adaptrand._input import require_choice
 from adaptrand._typing import BoolArray, FloatArray
+from adaptrand._validation import require_choice
 from adaptrand._warn import warn
 from adaptrand.exceptions import EmptyArmWarning, ZeroVarianceWarning
-from adaptrand.inference._contrasts import Contrasts, read_hypothesis
 from adaptrand.inference._diagnostics import Diagnostics, diagnose
 from adaptrand.inference._estimate import Estimate
 from adaptrand.inference._facts import Facts, ModelNames
 from adaptrand.inference._guards.order import check_order
-from adaptrand.inference._log import Log
 from adaptrand.inference._region import ConfidenceRegion, WaldForm
 from adaptrand.inference._saving import Saving
 from adaptrand.inference._sequence import confidence_sequence
+from adaptrand.inference.data import Contrasts, Log, read_hypothesis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

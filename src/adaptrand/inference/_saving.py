@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import IO, Any, Self
 
 from adaptrand._version import __version__
-from adaptrand.inference._contrasts import Contrasts
 from adaptrand.inference._estimate import Estimate
 from adaptrand.inference._facts import Facts
-from adaptrand.inference._log import Log
 from adaptrand.inference._state import VERSION, check_version, pack_record, unpack_record
+from adaptrand.inference.data import Contrasts, Log
 
 # Under protocol 5, NumPy 2 writes arrays that NumPy 1.26 cannot read.
 _PROTOCOL = 4

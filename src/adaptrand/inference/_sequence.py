@@ -5,12 +5,11 @@ import math
 import numpy as np
 import pandas as pd
 
-from adaptrand._settings import number_in, whole_number
 from adaptrand._typing import BoolArray, FloatArray
+from adaptrand._validation import number_in, whole_number
 from adaptrand._warn import warn
 from adaptrand.exceptions import FewGroupsWarning
-from adaptrand.inference._contrasts import Contrasts
-from adaptrand.inference._log import Log
+from adaptrand.inference.data import Contrasts, Log
 
 # Until an arm has been drawn often, its squared scores understate its variance. No fixed number
 # of units ensures that: a bandit's trailing arm may get one unit in twenty.

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import plain
+from adaptrand._validation import plain
 
 VERSION = 1
 

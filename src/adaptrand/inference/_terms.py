@@ -1,8 +1,8 @@
 """One contrast's scores and variance, group by group."""
 
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand.inference._log import Log
 from adaptrand.inference._within import within_terms
+from adaptrand.inference.data import Log
 
 
 def variance_terms(

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from adaptrand._input import first_true
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand.inference._log import Log
-from adaptrand.inference._shares import NO_CHANCE_REMEDY
+from adaptrand._validation import first_true
+from adaptrand.inference.data import NO_CHANCE_REMEDY, Log
 
 
 class CovarianceRefusal(ValueError):

@@ -14,11 +14,11 @@ class Learner(ABC):
     This is the type of every built-in learner. To write your own, see :class:`Predictor`.
     """
 
-    # Whether _predict should be given the covariates as the user's own table.
-    _wants_frame: bool = False
+    # Whether predict should be given the covariates as the user's own table.
+    wants_frame: bool = False
 
     @abstractmethod
-    def _predict(
+    def predict(
         self,
         exog: FloatArray | None,
         arm: IntArray,
@@ -34,7 +34,7 @@ class Learner(ABC):
         """
 
 
-class State(Protocol):
+class LearnerState(Protocol):
     """What a learner remembers of the units so far. It can be pickled."""
 
     def run(
@@ -47,10 +47,10 @@ class ResumableLearner(Learner):
     """A learner that can be fed in chunks, with the same predictions however they are cut."""
 
     @abstractmethod
-    def _begin(self, n_arms: int, n_covariates: int) -> State:
+    def begin(self, n_arms: int, n_covariates: int) -> LearnerState:
         """The state before the first unit."""
 
-    def _predict(
+    def predict(
         self,
         exog: FloatArray | None,
         arm: IntArray,
@@ -59,5 +59,5 @@ class ResumableLearner(Learner):
         n_arms: int,
         frame: pd.DataFrame | None = None,
     ) -> FloatArray:
-        state = self._begin(n_arms, 0 if exog is None else exog.shape[1])
+        state = self.begin(n_arms, 0 if exog is None else exog.shape[1])
         return state.run(exog, arm, y, group_starts)

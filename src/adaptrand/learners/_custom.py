@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from adaptrand._input import first_true
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import first_true
 from adaptrand.learners._base import Learner
 from adaptrand.learners._schedule import check_schedule, describe_schedule, stages, with_progress
 from adaptrand.learners._window import Window, check_window, describe_window
@@ -87,7 +87,7 @@ class Custom(Learner):
             f"refitted {describe_schedule(self.growth, self.every)}"
         )
 
-    def _predict(
+    def predict(
         self,
         exog: FloatArray | None,
         arm: IntArray,

@@ -7,7 +7,7 @@ import numpy as np
 from adaptrand._kernels.running_linear import LinearState
 from adaptrand._kernels.running_mean import check_rows
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand.learners._base import ResumableLearner, State
+from adaptrand.learners._base import LearnerState, ResumableLearner
 from adaptrand.learners._window import (
     Window,
     check_window,
@@ -48,7 +48,7 @@ class Linear(ResumableLearner):
     def __str__(self) -> str:
         return f"running ridge regression for each arm{describe_window(self.window)}"
 
-    def _begin(self, n_arms: int, n_covariates: int) -> State:
+    def begin(self, n_arms: int, n_covariates: int) -> LearnerState:
         if n_covariates == 0:
             raise ValueError("learner='linear' needs covariates. Pass some, or use learner='mean'.")
         if n_covariates > MAX_COVARIATES:
@@ -71,7 +71,7 @@ class _Staggered:
     def __init__(self, n_arms: int, n_covariates: int, window: int | Window) -> None:
         self._n_arms, self._n_covariates, self._window = n_arms, n_covariates, window
         self._n_past = self._next_origin = 0
-        self._live: dict[int, State] = {}
+        self._live: dict[int, LearnerState] = {}
 
     def run(
         self, exog: FloatArray | None, arm: IntArray, y: FloatArray, group_starts: IntArray

@@ -6,7 +6,7 @@ import numpy as np
 
 from adaptrand._kernels.running_mean import MeanState, check_rows
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand.learners._base import ResumableLearner, State
+from adaptrand.learners._base import LearnerState, ResumableLearner
 from adaptrand.learners._window import Window, check_window, describe_window, oldest_visible
 
 
@@ -30,7 +30,7 @@ class RunningMean(ResumableLearner):
     def __str__(self) -> str:
         return f"running mean{describe_window(self.window, 'of')}"
 
-    def _begin(self, n_arms: int, n_covariates: int) -> State:
+    def begin(self, n_arms: int, n_covariates: int) -> LearnerState:
         return MeanState(n_arms) if self.window is None else _MovingMean(n_arms, self.window)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from adaptrand._input import require_choice
+from adaptrand._validation import require_choice
 from adaptrand.learners._base import Learner
 from adaptrand.learners._custom import Custom, Predictor
 from adaptrand.learners._estimators import is_estimator

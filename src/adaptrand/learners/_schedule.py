@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from adaptrand._progress import ProgressBar
-from adaptrand._settings import number_in, whole_number
 from adaptrand._typing import IntArray
+from adaptrand._validation import number_in, whole_number
 from adaptrand.learners._window import Window, oldest_visible, renewal_gap
 
 _T = TypeVar("_T")

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import first_true
-from adaptrand._settings import whole_number
 from adaptrand._typing import FloatArray, IntArray, Seed
+from adaptrand._validation import first_true, whole_number
 from adaptrand._warn import warn
 from adaptrand.exceptions import LearnerFallbackWarning
 from adaptrand.learners._base import Learner
@@ -124,7 +123,7 @@ class Sklearn(Learner):
         if self.partial_fit and self.window is not None:
             raise ValueError("partial_fit cannot forget units. Leave out it or window.")
         wants_frame = reads_raw_columns(self.estimator) if self.as_frame is None else self.as_frame
-        object.__setattr__(self, "_wants_frame", wants_frame)
+        object.__setattr__(self, "wants_frame", wants_frame)
         object.__setattr__(self, "_entropy", int(np.random.default_rng(self.rng).integers(2**63)))
 
     @property
@@ -141,7 +140,7 @@ class Sklearn(Learner):
             f"{describe_schedule(self.growth, self.every)} (running mean until it can be fitted)"
         )
 
-    def _predict(
+    def predict(
         self,
         exog: FloatArray | None,
         arm: IntArray,
@@ -150,12 +149,12 @@ class Sklearn(Learner):
         n_arms: int,
         frame: pd.DataFrame | None = None,
     ) -> FloatArray:
-        x = frame if self._wants_frame and frame is not None else exog
+        x = frame if self.wants_frame and frame is not None else exog
         if x is None:
             raise ValueError(f"{self._name} needs covariates. Pass some, or use learner='mean'.")
         if fitted := prefitted_part(self.estimator):
             warn_prefitted(fitted)
-        predictions = RunningMean(self.window)._predict(None, arm, y, group_starts, n_arms)
+        predictions = RunningMean(self.window).predict(None, arm, y, group_starts, n_arms)
         fits = list(self._plan(arm, y, group_starts, n_arms))
         results = (self._update if self.partial_fit else self._refit)(fits, x, arm, y, n_arms)
         errors, n_failed = [], 0

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from adaptrand._settings import number_in, whole_number
 from adaptrand._typing import IntArray
+from adaptrand._validation import number_in, whole_number
 
 # A windowed model is replaced this many times while the window passes over a unit.
 _RENEWALS = 4

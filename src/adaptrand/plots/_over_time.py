@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import as_floats, as_frame, require_finite
-from adaptrand._settings import whole_number
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import as_floats, as_frame, require_finite, whole_number
 from adaptrand.inference import Results
 from adaptrand.plots import _style
 from adaptrand.plots._style import COLOURS, DASHES, GUIDE, MARKERS, choose, level, require, text

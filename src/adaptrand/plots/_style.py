@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from adaptrand._escape import latex
-from adaptrand._input import suggest
+from adaptrand._validation import suggest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

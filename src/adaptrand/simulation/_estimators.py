@@ -9,15 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import suggest
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import suggest
 from adaptrand.designs._protocol import Histories
 from adaptrand.inference import DifferenceInMeans, Results
-from adaptrand.inference._contrasts import Contrasts
-from adaptrand.inference._log import Log
 from adaptrand.inference._models import _Model
 from adaptrand.inference._pipeline import check_cov_type, estimate, predict
-from adaptrand.learners._resolve import resolve
+from adaptrand.inference.data import Contrasts, Log
+from adaptrand.learners import resolve
 from adaptrand.simulation._population import Population
 
 _DEFAULT_COV_TYPES = {"ipw": "score", "aipw": "residual"}

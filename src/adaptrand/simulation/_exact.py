@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from adaptrand._settings import number_in, whole_number
+from adaptrand._validation import number_in, whole_number
 from adaptrand._warn import counting_warnings
 from adaptrand.designs import Design
-from adaptrand.inference._contrasts import read_contrasts
-from adaptrand.learners._resolve import resolve
+from adaptrand.inference.data import read_contrasts
+from adaptrand.learners import resolve
 from adaptrand.simulation._estimators import read_estimator
 from adaptrand.simulation._population import Population
 from adaptrand.simulation._theory import Theory, compute_theory

@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import as_frame
-from adaptrand._sizes import require_room
 from adaptrand._typing import FloatArray, IntArray, Seed
+from adaptrand._validation import as_frame, require_room
 from adaptrand.designs import Design
 from adaptrand.designs._protocol import Histories, Units
 from adaptrand.designs._walk import walk_all
-from adaptrand.inference._exog import read_exog
-from adaptrand.inference._log import Log
+from adaptrand.inference.data import Log, read_exog
 
 # Paths x units x arms held at once.
 _MAX_CELLS = 2**23

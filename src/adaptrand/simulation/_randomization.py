@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from adaptrand._escape import notebook_html
-from adaptrand._input import (
+from adaptrand._typing import FloatArray, Seed
+from adaptrand._validation import (
     arm_codes,
     as_floats,
     as_series,
+    number_in,
     require_choice,
     require_finite,
     suggest,
+    whole_number,
 )
-from adaptrand._settings import number_in, whole_number
-from adaptrand._typing import FloatArray, Seed
 from adaptrand.designs import Design
 from adaptrand.exceptions import TooManyPathsError
 from adaptrand.simulation._exact import MAX_PATHS

@@ -55,7 +55,7 @@ def compute_theory(
     n_groups, n_arms = len(starts) - 1, logs[0].n_arms
     predictions = np.zeros_like(run.marginals)
     if learner is not None:
-        frame = logs[0].exog_frame(population.exog) if learner._wants_frame else None
+        frame = logs[0].exog_frame(population.exog) if learner.wants_frame else None
         predictions = np.array([predict(log, learner, start, frame) for log in logs])
     scores = np.array([log.scores(m) for log, m in zip(logs, predictions, strict=True)])
 

@@ -11,8 +11,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import first_true
 from adaptrand._typing import BoolArray
+from adaptrand._validation import first_true
 
 # str.strip() leaves zero-width spaces, direction marks and byte-order marks in place.
 _BLANKS = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\u200e\u200f\u2060\ufeff"

@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from adaptrand._input import first_true
+from adaptrand._validation import first_true
 from adaptrand.cli._files import layout
 from adaptrand.cli._files.cells import Contents, trim
 from adaptrand.cli._files.decoding import decode

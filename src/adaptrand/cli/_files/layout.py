@@ -8,8 +8,8 @@ from statistics import median_high
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import first_true
 from adaptrand._typing import BoolArray, IntArray
+from adaptrand._validation import first_true
 from adaptrand.cli._files.cells import Column, as_text, fold
 
 HEADER_SEARCH_ROWS = 100

@@ -8,8 +8,8 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import first_true
 from adaptrand._typing import FloatArray
+from adaptrand._validation import first_true
 from adaptrand.cli._files.cells import MISSING, Column, trim
 
 _SPACERS = " '\u2019\xa0\u202f\u2009"

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import suggest
+from adaptrand._validation import suggest
 from adaptrand.cli._files import numbers, times
 from adaptrand.cli._files.cells import MISSING, Column, Contents, Unreadable, fold, trim
 from adaptrand.cli._files.options import ReadOptions

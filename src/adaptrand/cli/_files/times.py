@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import first_true
+from adaptrand._validation import first_true
 from adaptrand.cli._files.cells import MISSING, Column
 from adaptrand.cli._files.options import DATE_ORDERS
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from adaptrand._input import suggest
+from adaptrand._validation import suggest
 from adaptrand.cli._files import layout
 from adaptrand.cli._files.cells import Contents, Unreadable, as_text, fold
 from adaptrand.cli._files.options import ReadOptions

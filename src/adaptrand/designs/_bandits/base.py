@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from adaptrand._settings import number_in, whole_number
 from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand._validation import number_in, whole_number
 from adaptrand.designs._allocation import require_countable
 from adaptrand.designs._bandits.memory import Memory, WindowMemory
 from adaptrand.designs._independent import IndependentDesign

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptrand._settings import number_in
 from adaptrand._typing import FloatArray
+from adaptrand._validation import number_in
 from adaptrand.designs._bandits.base import Bandit, arm_sums
 
 # Each mean is uncertain by this share of its arm's mean absolute outcome.

@@ -8,10 +8,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import first_true, name_row
-from adaptrand._settings import is_sequence, number_in
-from adaptrand._sizes import require_room
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import first_true, is_sequence, name_row, number_in, require_room
 from adaptrand.designs._bandits.base import LARGEST_VALUE, Bandit, arm_sums, refuse_outcomes
 from adaptrand.designs._bandits.best import beta_best, gaussian_best
 from adaptrand.designs._covariates import numeric_features, require_affordable

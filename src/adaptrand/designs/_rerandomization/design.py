@@ -8,9 +8,8 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from adaptrand._input import plain
-from adaptrand._settings import allocation_ratio, is_sequence, number_in, whole_number
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import allocation_ratio, is_sequence, number_in, plain, whole_number
 from adaptrand.designs import _allocation, _balance
 from adaptrand.designs._allocation import Counts, all_assignments, n_assignments, roundings
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms

@@ -3,8 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from adaptrand._input import plain
-from adaptrand._sizes import require_room
+from adaptrand._validation import plain, require_room
 from adaptrand.designs._allocation import Counts, log10_assignments, n_assignments, spell_count
 from adaptrand.designs._protocol import Step
 from adaptrand.designs._rerandomization.block import table_bytes

@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from adaptrand._input import require_choice
-from adaptrand._tables import is_number
 from adaptrand._typing import FloatArray, Seed
+from adaptrand._validation import is_number, require_choice
 from adaptrand.inference._comparison.base import Comparison
 from adaptrand.inference._estimate import Estimate
 from adaptrand.inference._facts import Facts
 from adaptrand.inference._guards.order import check_order
-from adaptrand.inference._log import Log
 from adaptrand.inference._models import AIPW
+from adaptrand.inference.data import Log
 
 _ALLOCATIONS = ["constant", "two-point"]
 _DEFAULT_DECAY = 0.7

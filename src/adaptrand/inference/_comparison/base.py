@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 
 from adaptrand._warn import warn
 from adaptrand.exceptions import FewGroupsWarning
-from adaptrand.inference._contrasts import read_contrasts
 from adaptrand.inference._estimate import Estimate
 from adaptrand.inference._facts import Facts
 from adaptrand.inference._guards.sample import FEW_GROUPS
 from adaptrand.inference._models import _Model
 from adaptrand.inference._results import Results
+from adaptrand.inference.data import read_contrasts
 
 
 class Comparison(_Model, ABC):

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import as_series, first_true
 from adaptrand._typing import BoolArray, FloatArray, IntArray, Seed
+from adaptrand._validation import as_series, first_true
 from adaptrand._warn import warn
 from adaptrand.exceptions import VaryingPropensityWarning
 from adaptrand.inference._comparison.base import Comparison
@@ -17,8 +17,8 @@ from adaptrand.inference._comparison.bonferroni import BonferroniEstimate, Bonfe
 from adaptrand.inference._comparison.regression import read_regression
 from adaptrand.inference._estimate import Estimate
 from adaptrand.inference._facts import Facts
-from adaptrand.inference._log import Log
 from adaptrand.inference._pipeline import estimate
+from adaptrand.inference.data import Log
 
 # One probability, logged to three digits or more, differs from itself by at most this share.
 _SAME_PROBABILITY = 2e-3

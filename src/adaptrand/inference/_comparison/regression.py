@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from adaptrand._sizes import require_room
 from adaptrand._typing import BoolArray, FloatArray
+from adaptrand._validation import require_room
 from adaptrand._warn import warn
 from adaptrand.exceptions import OverfittingWarning
-from adaptrand.inference._exog import widest
-from adaptrand.inference._log import Log
-from adaptrand.learners._estimators import prefitted_part, warn_prefitted
+from adaptrand.inference.data import Log, widest
+from adaptrand.learners import prefitted_part, warn_prefitted
 
 # A direction with less spread than this, in standard deviations, is collinearity.
 _COLLINEAR = 1e-7
@@ -96,7 +95,7 @@ class Estimator:
         return f"{name} (its {self._prefitted} was fitted beforehand)" if self._prefitted else name
 
     def predict(self, z: int, train: BoolArray, new: BoolArray) -> FloatArray:
-        from adaptrand.learners._sklearn import fit_predict
+        from adaptrand.learners import fit_predict
 
         seed = int(self._rng.integers(2**31))
         return fit_predict(

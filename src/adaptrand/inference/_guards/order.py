@@ -4,15 +4,14 @@ import math
 
 import numpy as np
 
-from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand._typing import FloatArray, IntArray
 from adaptrand._warn import warn
 from adaptrand.exceptions import SortedByArmError, SortedByOutcomeWarning
-from adaptrand.inference._log import Log
+from adaptrand.inference.data import Log
 
 # A valid log reaches a likelihood ratio of r with probability below 1 / r, whatever its design.
 _RATIO_IF_SORTED = 1e3
 _RATIO_IF_STREAKY = 1e4
-_REPEATS = 20
 _CHANCE_OF_SORTED_OUTCOMES = 1e-6
 _BREAK_TIES = (
     "Pass as order= the exact sequence of assignment, without ties; or pass the logged "
@@ -50,15 +49,6 @@ def check_order(log: Log, user: str) -> None:
             f"the answer is biased unless this is the true order of assignment. {remedy}",
             SortedByOutcomeWarning,
         )
-
-
-def ties_follow_arms(arm: IntArray, rows: IntArray | None, tied: BoolArray) -> bool:
-    """Whether, among rows of one time, each pair of arms comes again and again in one order."""
-    arm = arm if rows is None else arm[rows]
-    switch, size = tied & (arm[1:] != arm[:-1]), arm.max() + 1
-    before, after = arm[:-1][switch], arm[1:][switch]
-    pairs = np.unique(before * size + after)
-    return len(before) - len(pairs) >= _REPEATS and not np.isin(after * size + before, pairs).any()
 
 
 def _sorted_by_arm(log: Log, listed: IntArray) -> bool:

@@ -9,9 +9,8 @@ import numpy as np
 from adaptrand._typing import FloatArray
 from adaptrand._warn import warn
 from adaptrand.exceptions import DominantUnitsWarning, FewGroupsWarning, InefficientAnalysisWarning
-from adaptrand.inference._contrasts import Contrasts
-from adaptrand.inference._log import Log
 from adaptrand.inference._terms import variance_terms
+from adaptrand.inference.data import Contrasts, Log
 
 FEW_GROUPS = 30
 _SIZEABLE = 100

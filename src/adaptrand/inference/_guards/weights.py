@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from adaptrand._typing import FloatArray
+from adaptrand._validation import first_true
 from adaptrand._warn import warn
-from adaptrand.exceptions import ExtremeWeightWarning, PropensityWeightWarning
-from adaptrand.inference._log import Log
+from adaptrand.exceptions import ExtremeWeightWarning, PositivityWarning, PropensityWeightWarning
+from adaptrand.inference.data import NO_CHANCE_REMEDY, Log, count_cells
 
 _FALSE_ALARM_RATE = 5e-4
 # No larger departure is put down to rounding.
@@ -213,3 +214,28 @@ def _too_low(log: Log, shares: FloatArray) -> float:
         return float(-tilt * total - np.log(expected).sum())
 
     return max(map(evidence, _TILTS))
+
+
+# In a smaller group, units' own probabilities could sum to 1 by chance.
+_LEAST_GROUP = 6
+
+
+def check_positivity(log: Log) -> None:
+    """Warn of a group whose received arms use up all the probability, though one is absent."""
+    if not log.grouped or log.probabilities is not None or log.n_arms < 3:
+        return
+    if (len(log.group_starts) - 1) * log.n_arms > 4 * len(log.y):  # groups too small to tell
+        return
+    cell, counts = count_cells(log)
+    least = np.ones(counts.size)
+    np.minimum.at(least, cell, log.propensity)
+    used = (least.reshape(counts.shape) * (counts > 0)).sum(axis=1)
+    excluded = (np.abs(used - 1) < 1e-9) & (counts == 0).any(axis=1) & (log.group_weights() > 0)
+    if (excluded := excluded & (counts.sum(axis=1) >= _LEAST_GROUP)).any():
+        group = first_true(excluded)
+        warn(
+            f"In {log.name_group(group)} the arms received have probabilities that sum to 1, "
+            f"which leaves none for arm {log.arms[int(counts[group].argmin())]!r}, so that arm's "
+            f"estimate is biased. {NO_CHANCE_REMEDY}",
+            PositivityWarning,
+        )

@@ -10,22 +10,26 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from adaptrand._input import as_frame
+from adaptrand._validation import as_frame
 from adaptrand._warn import user_frame
-from adaptrand.inference._contrasts import read_contrasts
 from adaptrand.inference._facts import Facts
 from adaptrand.inference._guards.sample import check_group_count, constant_arms
 from adaptrand.inference._models import AIPW, IPW, describe_predictions, describe_units, read_start
 from adaptrand.inference._pipeline import COV_TYPES, check_cov_type
-from adaptrand.inference._propensity import read_propensity
-from adaptrand.inference._reading import read_arms
 from adaptrand.inference._results import Results
-from adaptrand.inference._streaming.encoding import ChunkColumns, names_used
 from adaptrand.inference._streaming.progress import Progress
-from adaptrand.inference._streaming.reader import LABELS_REMEDY, Reader, read_names
 from adaptrand.inference._streaming.tally import Tally
-from adaptrand.learners._base import ResumableLearner
-from adaptrand.learners._resolve import resolve
+from adaptrand.inference.data import (
+    LABELS_REMEDY,
+    ChunkColumns,
+    Reader,
+    names_used,
+    read_arms,
+    read_contrasts,
+    read_names,
+    read_propensity,
+)
+from adaptrand.learners import ResumableLearner, resolve
 
 _ROWS_PER_COLLECTION = 1_000_000
 

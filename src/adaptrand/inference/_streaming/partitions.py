@@ -8,13 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from adaptrand._input import column
+from adaptrand._validation import column
 from adaptrand.inference._models import AIPW, IPW
-from adaptrand.inference._reading import read_arms
 from adaptrand.inference._results import Results
-from adaptrand.inference._streaming.encoding import ChunkColumns, names_used
 from adaptrand.inference._streaming.models import StreamingAIPW, StreamingIPW
-from adaptrand.inference._streaming.reader import read_names
+from adaptrand.inference.data import ChunkColumns, names_used, read_arms, read_names
 
 _NEED_ALL_ROWS = {"order": None, "rng": None, "design_exog": None, "missing_exog": "raise"}
 

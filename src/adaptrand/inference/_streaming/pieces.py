@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from adaptrand._typing import IntArray
-from adaptrand.inference._log import Log
+from adaptrand.inference.data import Log
 
 _BY_ROW = ("y", "arm", "propensity", "weights", "exog", "probabilities", "predictions", "rows")
 

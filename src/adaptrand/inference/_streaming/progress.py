@@ -7,11 +7,11 @@ import numpy as np
 
 from adaptrand._typing import FloatArray
 from adaptrand.inference._guards.sample import outcome_extremes
-from adaptrand.inference._log import Log
 from adaptrand.inference._streaming.pieces import all_but_last, continues, join, n_groups, take
 from adaptrand.inference._streaming.sample import Sample
 from adaptrand.inference._streaming.tally import Tally
-from adaptrand.learners._base import ResumableLearner, State
+from adaptrand.inference.data import Log
+from adaptrand.learners import LearnerState, ResumableLearner
 
 
 class Progress:
@@ -23,7 +23,7 @@ class Progress:
 
     def __init__(self, tally: Tally, learner: ResumableLearner | None) -> None:
         self.tally, self.learner = tally, learner
-        self.state: State | None = None
+        self.state: LearnerState | None = None
         self.held: tuple[Log, ...] = ()
         self.open: Log | None = None
         self.open_is_first = True
@@ -50,7 +50,7 @@ class Progress:
             self.n_parts += 1
             if self.learner is not None:
                 width = 0 if log.exog is None else log.exog.shape[1]
-                self.state = self.learner._begin(log.n_arms, width)
+                self.state = self.learner.begin(log.n_arms, width)
         if n_groups(log) > 1:
             self._close(all_but_last(log))
         self.open = take(log, np.array([n_groups(log) - 1]))

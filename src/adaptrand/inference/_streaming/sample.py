@@ -13,8 +13,8 @@ import pandas as pd
 from adaptrand.exceptions import SortedByArmError
 from adaptrand.inference._guards.order import check_order
 from adaptrand.inference._guards.weights import WeightSums, check_weights
-from adaptrand.inference._log import Log
 from adaptrand.inference._streaming.pieces import join, take
+from adaptrand.inference.data import Log
 
 _MOST_ROWS = 2**14
 _MOST_PROBABILITIES = 2**19

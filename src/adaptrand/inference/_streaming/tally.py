@@ -8,9 +8,9 @@ from adaptrand._kernels.moments import Moments
 from adaptrand._typing import FloatArray
 from adaptrand.inference._estimate import Estimate
 from adaptrand.inference._guards.weights import WeightSums
-from adaptrand.inference._log import Log
 from adaptrand.inference._pipeline import from_moments, usable_cov_types
 from adaptrand.inference._within import CovarianceRefusal, with_alternatives, within_terms
+from adaptrand.inference.data import Log
 
 _WEIGHT_RANGE = 1e-100, 1e100
 

@@ -7,33 +7,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._foreign import to_pandas
-from adaptrand._input import (
+from adaptrand._typing import BoolArray, FloatArray, IntArray, Seed
+from adaptrand._validation import (
+    MAX_ARMS,
     arm_codes,
     as_floats,
     as_frame,
     as_series,
     first_true,
     group_codes,
+    is_number,
     name_row,
     plain,
+    read_table,
     require_finite,
     require_present,
+    row_inputs,
     shared_index,
+    to_pandas,
 )
-from adaptrand._sizes import MAX_ARMS
-from adaptrand._tables import is_number, read_table, row_inputs
-from adaptrand._typing import BoolArray, FloatArray, IntArray, Seed
+from adaptrand.designs import Design
 from adaptrand.exceptions import ImpossibleAssignmentError
-from adaptrand.inference._exog import fill_from_past, read_exog
-from adaptrand.inference._guards.order import ties_follow_arms
-from adaptrand.inference._log import Log
-from adaptrand.inference._propensity import check_table, read_propensity
-from adaptrand.inference._shares import is_shares, with_shares
+from adaptrand.inference.data.covariates import fill_from_past, read_exog
+from adaptrand.inference.data.log import Log
+from adaptrand.inference.data.propensity import check_table, is_shares, read_propensity, with_shares
 
-
-def is_design(value: Any) -> bool:
-    return not isinstance(value, pd.Series | pd.DataFrame) and hasattr(value, "_replay_history")
+_REPEATS = 20
 
 
 def read_log(
@@ -41,15 +40,15 @@ def read_log(
     arm: Any,
     propensity: Any,
     *,
-    exog: Any,
-    predictions: Any,
-    groups: Any,
-    order: Any,
-    weights: Any,
-    arms: Any,
-    missing: str,
-    rng: Seed,
-    design_exog: Any,
+    exog: Any = None,
+    predictions: Any = None,
+    groups: Any = None,
+    order: Any = None,
+    weights: Any = None,
+    arms: Any = None,
+    missing: str = "raise",
+    rng: Seed = None,
+    design_exog: Any = None,
     missing_exog: str = "raise",
     partial: bool = False,
 ) -> Log:
@@ -65,7 +64,7 @@ def read_log(
     for name, value in (("endog", endog), ("arm", arm), ("propensity", propensity)):
         if value is None:
             raise TypeError(f"{name} is required, but it is None.")
-    design = propensity if is_design(propensity) else None
+    design = propensity if isinstance(propensity, Design) else None
     shares = is_shares(propensity)
     if shares and partial:
         raise ValueError("propensity='shares' needs all the rows at once. Put them in a column.")
@@ -104,7 +103,7 @@ def read_log(
     order = None if shuffle else _read_times(order, index)
     rows = np.random.default_rng(rng).permutation(len(y)) if shuffle else _time_order(order)
     tied = None if shuffle or order is None else _ties(order, rows)
-    by_arm = tied is not None and ties_follow_arms(codes, rows, tied)
+    by_arm = tied is not None and _ties_follow_arms(codes, rows, tied)
     replay_needs_ties = True
 
     grouping = None if groups is None else group_codes(groups, index)
@@ -290,6 +289,15 @@ def _ties(times: pd.Series, rows: IntArray | None) -> BoolArray:
     """In time order, whether each row has the same time as the next."""
     ordered = times.array if rows is None else times.array.take(rows)
     return np.asarray(ordered[1:] == ordered[:-1], dtype=bool)
+
+
+def _ties_follow_arms(arm: IntArray, rows: IntArray | None, tied: BoolArray) -> bool:
+    """Whether, among rows of one time, each pair of arms comes again and again in one order."""
+    arm = arm if rows is None else arm[rows]
+    switch, size = tied & (arm[1:] != arm[:-1]), arm.max() + 1
+    before, after = arm[:-1][switch], arm[1:][switch]
+    pairs = np.unique(before * size + after)
+    return len(before) - len(pairs) >= _REPEATS and not np.isin(after * size + before, pairs).any()
 
 
 def _ties_are_harmless(

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._columns import holds_levels, standardise, unmask
-from adaptrand._foreign import refuse_lazy, to_pandas
-from adaptrand._sizes import MAX_COLUMNS, require_room
 from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand._validation.columns import holds_levels, standardise, unmask
+from adaptrand._validation.foreign import refuse_lazy, to_pandas
+from adaptrand._validation.sizes import MAX_COLUMNS, require_room
 
 _MOST_NUMERIC_CODES = 20
 FEWER_LEVELS = "Leave it out if it is an identifier, or pool its rare levels."

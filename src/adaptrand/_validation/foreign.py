@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._columns import standardise_labels
+from adaptrand._validation.columns import standardise_labels
 
 _LAZY_REMEDIES = {
     "LazyFrame": "Call .collect() first",

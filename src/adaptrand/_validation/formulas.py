@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adaptrand._columns import standardise
-from adaptrand._expressions import Expression
-from adaptrand._input import column, first_true, name_row, plain
-from adaptrand._sizes import MAX_COLUMNS, require_room
 from adaptrand._typing import BoolArray
+from adaptrand._validation.arguments import column, first_true, name_row, plain
+from adaptrand._validation.columns import standardise
+from adaptrand._validation.expressions import Expression
+from adaptrand._validation.sizes import MAX_COLUMNS, require_room
 
 TOKEN = re.compile(r"""`(?P<quoted>[^`]+)`|'[^']*'|"[^"]*"|(?<![\w.])(?P<bare>[^\W\d][\w.]*)""")
 _ALIAS = re.compile(r"_quoted([0-9a-f]+)_")

@@ -6,9 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adaptrand._columns import holds_levels, standardise_frame
-from adaptrand._input import as_floats, as_frame, require_few_levels, require_finite, require_levels
 from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand._validation import (
+    as_floats,
+    as_frame,
+    holds_levels,
+    require_few_levels,
+    require_finite,
+    require_levels,
+    standardise_frame,
+)
 
 MISSING_REMEDY = "Correct it, or pass missing_exog='fill' to fill missing values from the past."
 # The matrix, the same in time order, and a learner's training rows.

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._foreign import is_foreign_table, to_pandas
-from adaptrand._input import plain, suggest
 from adaptrand._typing import FloatArray
+from adaptrand._validation import is_foreign_table, plain, suggest, to_pandas
 
 _MAX_COEFFICIENTS = 2**26
 

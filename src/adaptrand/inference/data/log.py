@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._columns import standardise_frame, standardise_labels
-from adaptrand._input import name_row, plain
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import name_row, plain, standardise_frame, standardise_labels
 
 
 @dataclass(frozen=True, eq=False)

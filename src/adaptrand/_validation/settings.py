@@ -6,9 +6,9 @@ from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
-from adaptrand._foreign import to_pandas
-from adaptrand._input import plain
-from adaptrand._sizes import MAX_ARMS
+from adaptrand._validation.arguments import plain
+from adaptrand._validation.foreign import to_pandas
+from adaptrand._validation.sizes import MAX_ARMS
 
 
 def whole_number(value: Any, name: str, least: int = 1) -> int:

@@ -5,14 +5,22 @@ from typing import Any
 
 import pandas as pd
 
-from adaptrand._columns import standardise
-from adaptrand._foreign import is_foreign_table
-from adaptrand._formulas import Matrix, Side, read_formula
-from adaptrand._input import as_frame, column, first_true, name_row, require_levels
-from adaptrand._tables import NamedColumns
-from adaptrand.inference._exog import MISSING_REMEDY
-from adaptrand.inference._guards.leaks import check_formula
-from adaptrand.inference._shares import is_shares
+from adaptrand._validation import (
+    Matrix,
+    NamedColumns,
+    Side,
+    as_frame,
+    column,
+    first_true,
+    is_foreign_table,
+    name_row,
+    read_formula,
+    require_levels,
+    standardise,
+)
+from adaptrand.inference.data.covariates import MISSING_REMEDY
+from adaptrand.inference.data.leaks import check_formula
+from adaptrand.inference.data.propensity import is_shares
 
 
 class FormulaColumns:

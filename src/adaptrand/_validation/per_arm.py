@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._columns import unmask
-from adaptrand._foreign import to_pandas
-from adaptrand._input import as_floats, as_series, plain, suggest
 from adaptrand._typing import FloatArray
+from adaptrand._validation.arguments import as_floats, as_series, plain, suggest
+from adaptrand._validation.columns import unmask
+from adaptrand._validation.foreign import to_pandas
 
 # The letter before an arm's label in a column's name.
 _PREFIXES = {"propensity": "p", "predictions": "m", "outcomes": "y"}

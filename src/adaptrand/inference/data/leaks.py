@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand.exceptions import LeakingCovariateError
-from adaptrand.inference._log import Log
+from adaptrand.inference.data.log import Log
 
 # In fewer rows a binary covariate could equal the arm by chance.
 _LEAST_MATCHES = 15

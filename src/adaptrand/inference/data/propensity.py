@@ -1,15 +1,25 @@
 """Reads and checks the forms of ``propensity``."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from adaptrand._foreign import to_pandas
-from adaptrand._input import as_floats, as_series, first_true, name_row
-from adaptrand._tables import NamedColumns, is_number, read_table
 from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand._validation import (
+    NamedColumns,
+    as_floats,
+    as_series,
+    first_true,
+    is_number,
+    name_row,
+    read_table,
+    require_room,
+    to_pandas,
+)
+from adaptrand.inference.data.log import Log
 
 # A probability logged to three digits is off by at most this.
 _ROUNDING = 5e-4 + 1e-12
@@ -97,3 +107,46 @@ def _check_constant(value: float, n_received: int, arms: Sequence[Hashable]) -> 
             "not sum to 1. One number is the probability of the arm received; for one arm's "
             f"probability pass a mapping such as {{{arms[-1]!r}: {value:g}}}."
         )
+
+
+NO_CHANCE_REMEDY = (
+    "If its units had no chance of that arm, leave the group out; otherwise pool it with a like "
+    "group, by giving both one label in groups=."
+)
+
+
+def is_shares(propensity: Any) -> bool:
+    return isinstance(propensity, str) and propensity == "shares"
+
+
+def count_cells(log: Log) -> tuple[IntArray, IntArray]:
+    """Each unit's cell, and the groups x arms counts. Without groups there is one group."""
+    sizes = np.diff(log.group_starts) if log.grouped else np.array([len(log.y)])
+    what = f"Counting {log.n_arms:,} arms in each of {len(sizes):,} groups"
+    require_room(3 * len(sizes) * log.n_arms, what, "Check that neither column is an identifier.")
+    cell = np.arange(len(sizes)).repeat(sizes) * log.n_arms + log.arm
+    return cell, np.bincount(cell, minlength=len(sizes) * log.n_arms).reshape(-1, log.n_arms)
+
+
+def with_shares(log: Log) -> Log:
+    if log.is_clustered():
+        share = np.mean(log.arm[log.group_starts[:-1]] == log.n_arms - 1)
+        example = f"{{{log.arms[-1]!r}: {share:.6g}}}" if log.n_arms == 2 else "a column"
+        raise ValueError(
+            "Each group lies wholly in one arm, so the groups are clusters, and 'shares' cannot "
+            "be counted within them. Keep groups=, and pass the probability with which a "
+            f"cluster got its arm, such as propensity={example}."
+        )
+    cell, counts = count_cells(log)
+    empty = counts == 0
+    if log.grouped:
+        empty &= log.group_weights()[:, None] > 0
+    if empty.any():
+        group = first_true(empty)
+        raise ValueError(
+            "propensity='shares' needs every arm in every group, but "
+            f"{log.name_group(group) if log.grouped else 'the sample'} has no unit with an outcome "
+            f"in arm {log.arms[int(empty[group].argmax())]!r}. "
+            + (NO_CHANCE_REMEDY if log.grouped else "Leave that arm out of arms=.")
+        )
+    return replace(log, propensity=(counts / counts.sum(axis=1, keepdims=True)).ravel()[cell])
