@@ -37,7 +37,7 @@ from adaptrand._validation.settings import (
     whole_number,
 )
 from adaptrand._validation.sizes import MAX_ARMS, require_room
-from adaptrand._validation.wording import Placeholder, Wording, called, spell, worded_by
+from adaptrand._validation.wording import Placeholder, Wording, called, either, spell, worded_by
 
 __all__ = [
     "FEWER_LEVELS",
@@ -59,6 +59,7 @@ __all__ = [
     "called",
     "column",
     "column_names",
+    "either",
     "first_true",
     "group_codes",
     "holds_levels",

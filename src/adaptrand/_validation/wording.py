@@ -14,6 +14,9 @@ class Wording:
     def subject(self, name: str) -> str:
         return name
 
+    def choose(self, python_text: str, shell_text: str) -> str:
+        return python_text
+
 
 _current: ContextVar[Wording] = ContextVar("wording", default=Wording())  # noqa: B039
 
@@ -43,3 +46,8 @@ class Placeholder(str):
 
     def __repr__(self) -> str:
         return str(self)
+
+
+def either(python_text: str, shell_text: str) -> str:
+    """The words for the reader at hand, where Python and the command differ in more than names."""
+    return _current.get().choose(python_text, shell_text)
