@@ -1,7 +1,5 @@
 """Named warnings and errors, so that each can be caught or filtered on its own."""
 
-import math
-
 
 class AdaptrandWarning(UserWarning):
     """Base class of every warning that adaptrand gives."""
@@ -27,7 +25,7 @@ class BlockTooLargeError(ValueError):
     """A block has more assignments than can be enumerated."""
 
 
-class ImpossibleAssignmentError(ValueError):
+class ImpossibleAssignmentError(InputError):
     """A recorded assignment is one that the design could not have drawn."""
 
 
@@ -77,19 +75,6 @@ class LearnerFallbackWarning(AdaptrandWarning):
 
 class TooManyPathsError(ValueError):
     """An experiment has more possible histories than can be listed."""
-
-    @classmethod
-    def _past(cls, max_paths: int, digits: float) -> "TooManyPathsError":
-        count = f"{10**digits:,.0f}" if digits < 12 else f"1e{int(digits)}"
-        return cls(
-            f"The experiment has at least {count} paths, and max_paths is {max_paths:,}. "
-            "Use fewer units, raise max_paths, or sample the paths instead."
-        )
-
-    @classmethod
-    def _check(cls, count: int, max_paths: int) -> None:
-        if count > max_paths:
-            raise cls._past(max_paths, math.log10(count))
 
 
 class ExperimentFileError(ValueError):

@@ -7,11 +7,18 @@ from adaptrand.designs._bandits.thompson import LinearThompson, Thompson
 from adaptrand.designs._base import Design
 from adaptrand.designs._bernoulli import Bernoulli
 from adaptrand.designs._complete import CompleteRandomization
+from adaptrand.designs._covariates import plain_level as plain_level
 from adaptrand.designs._custom import Custom, History
 from adaptrand.designs._minimization import Efron, HuHu, PocockSimon
 from adaptrand.designs._pairwise import PairwiseSequential
 from adaptrand.designs._permuted_blocks import PermutedBlocks
+from adaptrand.designs._protocol import Histories as Histories
+from adaptrand.designs._protocol import State as State
+from adaptrand.designs._protocol import Traits as Traits
+from adaptrand.designs._protocol import Uniforms as Uniforms
+from adaptrand.designs._protocol import Units as Units
 from adaptrand.designs._rerandomization.design import SequentialRerandomization
+from adaptrand.designs._runner import Runner as Runner
 
 __all__ = [
     "Atkinson",

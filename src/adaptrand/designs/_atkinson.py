@@ -68,3 +68,15 @@ class Atkinson(_balance.BalancingDesign, SequentialDesign):
     def _probabilities(self, state: State, step: Step) -> FloatArray:
         h = self._predicted_code(state, step)[:, None, None]
         return np.clip(0.5 + h / (1 + h * h) * np.array([1, -1]), self.floor, 1 - self.floor)
+
+    def _rounding_error(self, state: State, step: Step) -> float:
+        if not (seen := state.n_units):
+            return 0.0
+        (unit,), _ = _balance.whiten(state, step.features)
+        slack = 1 - 1 / (seen + 1) - unit @ unit / seen  # one less the unit's leverage
+        if slack < _OUTSIDE_SPAN:
+            return 0.0
+        # The probability is 1/2 + h / (1 + h^2), and h is a ratio with the slack below.
+        h = abs(self._predicted_code(state, step)[0])
+        error = _balance.whitening_error(state, step.features) * (np.sqrt(seen) + h) / slack
+        return float(error / (1 + h * h))

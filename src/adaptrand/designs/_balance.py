@@ -50,6 +50,9 @@ class BalancingDesign(Design):
             shared={"origin": np.zeros(0), "mean": np.zeros(0), "root": np.zeros((0, 0))},
         )
 
+    def _require_affordable(self, exog: pd.DataFrame) -> None:
+        require_affordable(self._begin(1), exog.filter(self.covariates or exog.columns))
+
     def _steps(self, state: State, units: Units) -> list[Step]:
         sizes = np.bincount(self._partition(state, units)[0])
         require_affordable(state, units.covariates, len(sizes), int(sizes.max()))
@@ -103,6 +106,17 @@ def whiten(state: State, block: FloatArray) -> Whitened:
     sums, counts = state.paths["sums"], state.paths["counts"]
     carried = np.dot(sums.reshape(counts.size, -1) - counts.reshape(-1, 1) * mean, transform)
     return Whitened((block - mean) @ transform, carried.reshape(*counts.shape, -1))
+
+
+def whitening_error(state: State, block: FloatArray) -> float:
+    """The relative error that rounding can leave in :func:`whiten`."""
+    _, root = _with_block(state, block)
+    norms = np.hypot.reduce(root, axis=0)
+    if not norms.any():
+        return 0.0
+    values = np.linalg.svd(root[:, norms > 0] / norms[norms > 0], compute_uv=False)
+    condition = values[0] / values[values > _RANK_TOLERANCE * values[0]][-1]
+    return float(np.finfo(float).eps * len(norms) * condition)
 
 
 def _contrasts(totals: Sequence[int]) -> FloatArray:

@@ -57,6 +57,8 @@ class Design(ABC):
 
     # Whether each step is a group of dependent draws, which the analysis must keep together.
     _joint: ClassVar[bool] = False
+    # Whether such groups span steps instead, each draw saying which it joins.
+    _groups_span_steps: ClassVar[bool] = False
     # Whether a unit's law can depend on the units before it, so that a replay needs their order.
     _reads_history: ClassVar[bool] = True
     # Whether outcomes go to _learn, and whether later steps cannot be taken without them.
@@ -68,26 +70,30 @@ class Design(ABC):
             arms=arm_labels(self.arms), covariates=column_names(self.covariates, "covariates")
         )
 
-    def _describe(self) -> str:
+    def describe(self) -> str:
         """The name, with the settings that are not left unset."""
         settings = ((field.name, getattr(self, field.name)) for field in fields(self))
         shown = [f"{name}={value!r}" for name, value in settings if value is not None]
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def describe(self) -> str:
-        """The name, with the settings that are not left unset."""
-        return self._describe()
+    def _describe(self) -> str:
+        return self.describe()
 
     @property
     def traits(self) -> Traits:
         """What an analysis needs to know of the design."""
         return Traits(
-            self._joint or hasattr(self, "block_size"),
-            self._reads_history,
-            self._learns,
-            self._needs_exog,
-            self._takes_exog,
+            joint=self._joint or self._groups_span_steps,
+            reads_history=self._reads_history,
+            reads_outcomes=self._learns,
+            needs_exog=self._needs_exog,
+            takes_exog=self._takes_exog,
         )
+
+    @property
+    def _ratio(self) -> tuple[float, ...]:
+        """The checked allocation ratio: equal, in a design that has no such setting."""
+        return getattr(self, "ratio", None) or (1.0,) * len(self.arms)
 
     def _set(self, **checked: Any) -> None:
         for name, value in checked.items():
@@ -305,6 +311,9 @@ class Design(ABC):
         """A finished experiment's units, without anything that the design itself drew."""
         return units
 
+    def _require_affordable(self, exog: pd.DataFrame) -> None:  # noqa: B027
+        """Refuse, without encoding them, first covariates that have too many levels."""
+
     def _check_steps(self, steps: Sequence[Step]) -> None:  # noqa: B027
         """Refuse, before anything is drawn, steps that the design cannot take."""
 
@@ -315,6 +324,12 @@ class Design(ABC):
     @abstractmethod
     def _draw(self, state: State, step: Step, uniforms: Uniforms) -> Draw:
         """Draw the step on every path."""
+
+    def _redraw(
+        self, state: State, step: Step, uniforms: Uniforms, recorded: Sequence[list[float]]
+    ) -> Draw:
+        """Draw a stored step again, on a processor that may round its probabilities otherwise."""
+        return self._draw(state, step, uniforms)
 
     @abstractmethod
     def _replay(self, state: State, step: Step, arm: IntArray) -> Draw:

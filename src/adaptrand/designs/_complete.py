@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from adaptrand._validation import allocation_ratio
 from adaptrand.designs import _allocation
 from adaptrand.designs._base import Design
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms
-from adaptrand.exceptions import TooManyPathsError
+from adaptrand.designs._walk import require_few_paths
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,10 +49,6 @@ class CompleteRandomization(Design):
             )
         self._set(ratio=allocation_ratio(self.ratio, tuple(self.arms)))
 
-    @property
-    def _ratio(self) -> tuple[float, ...]:
-        return cast("tuple[float, ...]", self.ratio)
-
     def _with_marginals(self, arm: IntArray) -> Draw:
         shares = np.divide(self._ratio, sum(self._ratio))
         return Draw(arm, np.broadcast_to(shares, (*arm.shape, len(shares))))
@@ -76,7 +71,7 @@ class CompleteRandomization(Design):
         return _allocation.n_complete(len(step.rows), self._ratio)
 
     def _branches(self, state: State, step: Step, max_paths: int) -> Branches:
-        TooManyPathsError._check(state.n_paths * self._fewest_branches(step), max_paths)
+        require_few_paths(state.n_paths * self._fewest_branches(step), max_paths)
         arm, chance = _allocation.complete_law(len(step.rows), self._ratio)
         parent = np.arange(state.n_paths).repeat(len(arm))
         draw = self._with_marginals(np.tile(arm, (state.n_paths, 1)))

@@ -1,6 +1,7 @@
 """Designs that give each unit its own probabilities, and draw it by them."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -11,7 +12,7 @@ from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs._allocation import MOST_DIGITS
 from adaptrand.designs._base import Design
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
-from adaptrand.exceptions import TooManyPathsError
+from adaptrand.designs._walk import require_few_paths
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +32,22 @@ class IndependentDesign(Design):
         law = self._law(state, step)
         return Draw(choose(law, uniforms(len(step.rows))), law)
 
+    def _redraw(
+        self, state: State, step: Step, uniforms: Uniforms, recorded: Sequence[list[float]]
+    ) -> Draw:
+        # A uniform number can fall between the two roundings, and the recorded one decided the arm.
+        law = self._law(state, step)
+        if law[0].tolist() != recorded and all(np.shape(p) == law.shape[2:] for p in recorded):
+            then = np.array([recorded], dtype=float)
+            is_rounding = np.abs(then - law).max(axis=2) <= self._rounding_error(state, step)
+            is_law = (then > 0).all(axis=2) & (np.abs(then.sum(axis=2) - 1) < 1e-12)
+            law = np.where((is_rounding & is_law)[..., None], then, law)
+        return Draw(choose(law, uniforms(len(step.rows))), law)
+
+    def _rounding_error(self, state: State, step: Step) -> FloatArray | float:
+        """How far rounding can move the probabilities. Only solving a regression magnifies it."""
+        return 0.0
+
     def _replay(self, state: State, step: Step, arm: IntArray) -> Draw:
         return Draw(arm[None], self._law(state, step))
 
@@ -38,7 +55,7 @@ class IndependentDesign(Design):
         return int(len(self.arms) ** min(len(step.rows), MOST_DIGITS))
 
     def _branches(self, state: State, step: Step, max_paths: int) -> Branches:
-        TooManyPathsError._check(state.n_paths * self._fewest_branches(step), max_paths)
+        require_few_paths(state.n_paths * self._fewest_branches(step), max_paths)
         options = np.array(list(product(range(len(self.arms)), repeat=len(step.rows))))
         parent = np.arange(state.n_paths).repeat(len(options))
         arm, law = np.tile(options, (state.n_paths, 1)), self._law(state, step)[parent]

@@ -63,10 +63,6 @@ class _Minimization(SequentialDesign):
                 "Give one weight for each, or choose the factors with covariates=."
             )
 
-    @property
-    def _ratio(self) -> tuple[float, ...]:
-        return (1.0,) * len(self.arms)
-
     @cached_property
     def _scale(self) -> FloatArray:
         """What one unit adds to its arm's scaled count."""
@@ -191,10 +187,6 @@ class PocockSimon(_Minimization):
             raise ValueError("weights balances nothing. Give some factor a positive weight.")
         if self.criterion not in ("variance", "range"):
             raise ValueError(f"criterion must be 'variance' or 'range', not {self.criterion!r}.")
-
-    @property
-    def _ratio(self) -> tuple[float, ...]:
-        return cast("tuple[float, ...]", self.ratio)
 
     @property
     def _needs_exog(self) -> bool:

@@ -11,7 +11,8 @@ from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import number_in, plain
 from adaptrand.designs import _balance
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
-from adaptrand.exceptions import ImpossibleAssignmentError, TooManyPathsError
+from adaptrand.designs._walk import require_few_paths
+from adaptrand.exceptions import ImpossibleAssignmentError
 
 # Row z holds a pair's arms when its first unit gets arm z.
 _ORDERINGS = np.array([[0, 1], [1, 0]], dtype=np.intp)
@@ -107,7 +108,7 @@ class PairwiseSequential(_balance.BalancingDesign):
         return 2
 
     def _branches(self, state: State, step: Step, max_paths: int) -> Branches:
-        TooManyPathsError._check(2 * state.n_paths, max_paths)
+        require_few_paths(2 * state.n_paths, max_paths)
         marginals, parent = self._marginals(state, step), np.arange(state.n_paths).repeat(2)
         arm = np.tile(_ORDERINGS[:, : len(step.rows)], (state.n_paths, 1))
         return Branches(parent, Draw(arm, marginals[parent]), marginals[:, 0].ravel())

@@ -24,8 +24,8 @@ from adaptrand.designs._base import Design
 from adaptrand.designs._factors import make_room, margin_numbers, stratum_numbers
 from adaptrand.designs._independent import one_at_a_time
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
-from adaptrand.designs._walk import walk
-from adaptrand.exceptions import ImpossibleAssignmentError, TooManyPathsError
+from adaptrand.designs._walk import require_few_paths, walk
+from adaptrand.exceptions import ImpossibleAssignmentError
 
 _CHECK = "Check block_size, ratio, the strata and the rows' order, and that no unit was left out."
 _UNKNOWN_BLOCKS = (
@@ -66,6 +66,8 @@ class PermutedBlocks(Design):
     block_size: int | Sequence[int] = 4
     ratio: Sequence[float] | Mapping[Hashable, float] | None = None
 
+    _groups_span_steps = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(ratio=allocation_ratio(self.ratio, tuple(self.arms)))
@@ -86,7 +88,7 @@ class PermutedBlocks(Design):
     @cached_property
     def _smallest_block(self) -> tuple[int, ...]:
         """The ratio in its lowest whole terms."""
-        shares = expected_counts(1, cast("tuple[float, ...]", self.ratio))
+        shares = expected_counts(1, self._ratio)
         size = math.lcm(*(share.denominator for share in shares))
         return tuple(int(share * size) for share in shares)
 
@@ -162,7 +164,7 @@ class PermutedBlocks(Design):
         paths, which = np.nonzero(np.arange(len(sizes)) < ways[:, None])
         left, opened, block = self._enter(state, step, sizes[which], paths)
         option, arm = np.nonzero(left)
-        TooManyPathsError._check(len(arm), max_paths)
+        require_few_paths(len(arm), max_paths)
         chance = left[option, arm] / (left.sum(axis=1) * ways[paths])[option]
         return Branches(paths[option], self._as_draw(arm, opened[option], block[option]), chance)
 

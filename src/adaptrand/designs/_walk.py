@@ -45,13 +45,13 @@ def walk_all(
     """Every path, with its probability."""
     digits = sum(math.log10(design._fewest_branches(step)) for step in steps)
     if digits > math.log10(max_paths) + 1e-9:
-        raise TooManyPathsError._past(max_paths, digits)
+        raise _too_many_paths(max_paths, digits)
     n_units = sum(len(step.rows) for step in steps)
     _require_room_to_list(design, state, int(10 ** min(digits, 18)), n_units)
     probability, levels = np.ones(1), []
     for step in steps:
         parent, draw, chance = design._branches(state, step, max_paths)
-        TooManyPathsError._check(len(parent), max_paths)
+        require_few_paths(len(parent), max_paths)
         _require_room_to_list(design, state, len(parent), state.n_units + len(step.rows))
         state, probability = state.branch(parent), probability[parent] * chance
         levels.append((step, parent, draw))
@@ -62,6 +62,19 @@ def walk_all(
         record.add(step, Draw(draw.arm[ancestor], draw.marginals[ancestor], group=group))
         ancestor = parent[ancestor]
     return record.histories(), probability
+
+
+def require_few_paths(count: int, max_paths: int) -> None:
+    if count > max_paths:
+        raise _too_many_paths(max_paths, math.log10(count))
+
+
+def _too_many_paths(max_paths: int, digits: float) -> TooManyPathsError:
+    count = f"{10**digits:,.0f}" if digits < 12 else f"1e{int(digits)}"
+    return TooManyPathsError(
+        f"The experiment has at least {count} paths, and max_paths is {max_paths:,}. "
+        "Use fewer units, raise max_paths, or sample the paths instead."
+    )
 
 
 def _require_room_to_list(design: "Design", state: State, n_paths: int, n_units: int) -> None:

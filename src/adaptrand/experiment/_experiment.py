@@ -20,9 +20,7 @@ from adaptrand._validation import (
     shared_index,
 )
 from adaptrand._version import __version__
-from adaptrand.designs import Design, LinearThompson, PermutedBlocks
-from adaptrand.designs._balance import BalancingDesign
-from adaptrand.designs._covariates import require_affordable
+from adaptrand.designs import Design, Runner
 from adaptrand.exceptions import ExperimentFileError
 from adaptrand.experiment._history import Course, Record
 from adaptrand.experiment._json import build_design, dump_design, dump_state, load_state
@@ -98,7 +96,7 @@ class Experiment:
         meta = {
             "design": dump_design(design),
             "seed": seed(_SEED_BYTES).hex(),
-            "state": dump_state(design._begin(1)),
+            "state": dump_state(Runner(design).begin()),
             "created_by": __version__,
         }
         return cls(Store.create(None if path is None else Path(path).resolve(), meta))
@@ -124,14 +122,19 @@ class Experiment:
         return type(self).open, (self._store.path,)
 
     def __repr__(self) -> str:
-        return f"<Experiment in {self._store.path or 'memory'}: {self.design._describe()}>"
+        return f"<Experiment in {self._store.path or 'memory'}: {self.design.describe()}>"
 
-    def _covariate_types(self) -> Types:
+    def covariate_types(self) -> Types:
+        """Each covariate's type, as the first units fixed it.
+
+        It is ``"number"``, ``"coded"`` (a categorical of numbers), ``"text"`` or ``"time"``, or
+        ``None`` while the covariate has had no value.
+        """
         with self._store.tables(write=False) as tables:
             return tables.get("types") or {}
 
     def _start(self, types: Types) -> Course:
-        return Course(self.design, self._seed, types, self.design._begin(1))
+        return Course(self.design, self._seed, types, Runner(self.design).begin())
 
     def _resume(self, tables: Tables, types: Types) -> Course:
         if state := load_state(tables.get("state")):
@@ -166,11 +169,9 @@ class Experiment:
             if str(label) in (*self._plan([]).columns, "y", "assigned_at"):
                 raise ValueError(f"exog has a column {label!r}, which the log needs. Rename it.")
         with self._store.tables(write=True) as tables:
-            expands = isinstance(self.design, BalancingDesign | LinearThompson)
-            if expands and tables.find(ids[0]) is None:
+            if tables.find(ids[0]) is None:
                 # The design would refuse too, but only after every unit had been looked up.
-                used = frame.filter(self.design.covariates or frame.columns)
-                require_affordable(self.design._begin(1), used)
+                Runner(self.design).require_affordable(frame)
             records, types = read_covariates(frame, tables.get("types"))
             units = {row: unit for row, i in enumerate(ids) if (unit := tables.find(i))}
             for row, unit in units.items():
@@ -237,7 +238,7 @@ class Experiment:
                     units.append(unit)
                     y.append(value)
                     previous.append(old)
-            if units and self.design._learns:
+            if units and self.design.traits.reads_outcomes:
                 course = self._resume(tables, tables.get("types"))
                 course.learn(units, y, previous)
                 tables.put("state", dump_state(course.state))
@@ -313,14 +314,14 @@ class Experiment:
         if fixed := sorted({"arm", "propensity", "groups", "order"} & set(options)):
             raise ValueError(f"The experiment sets {fixed[0]} itself. To change it, analyse log().")
         log, arms = self.log().set_index("id"), self.design.arms
-        if self.design._joint or isinstance(self.design, PermutedBlocks):
+        if self.design.traits.joint:
             options["groups"] = log["group"]
         table = {arm: log[f"p_{arm}"] for arm in arms}
         options = {"arm": log["arm"], "propensity": table, "arms": arms, **options}
         if formula is not None:
             return models[estimator].from_formula(formula, log, **options | {"arm": "arm"})
         if estimator == "aipw" and "exog" not in options:
-            types = self._covariate_types()
+            types = self.covariate_types()
             options["exog"] = log[[name for name in types if types[name] not in ("time", None)]]
         return models[estimator](log["y"], **options)
 

@@ -10,10 +10,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray
-from adaptrand.designs import Design
-from adaptrand.designs._protocol import Draw, State, Step, Units
-from adaptrand.designs._walk import walk
-from adaptrand.experiment._redraw import redraw
+from adaptrand.designs import Design, Runner, State, Units
 from adaptrand.experiment._store import Event, Outcome, Tables, Unit
 from adaptrand.experiment._units import Types, covariate_frame
 
@@ -29,7 +26,8 @@ class Course:
 
     def _units(self, records: Sequence[dict[str, Any]], ids: Sequence[str | int]) -> Units:
         frame = covariate_frame(records, self.types, pd.Index(ids, dtype=object))
-        return self.design._units(frame if self.types else None, None, id=frame.index.to_series())
+        exog = frame if self.types else None
+        return Runner(self.design).read_units(exog, id=frame.index.to_series())
 
     def assign(
         self,
@@ -48,14 +46,8 @@ class Course:
             bits = np.frombuffer(hashlib.shake_256(key).digest(8 * k), dtype=">u8")
             return ((bits >> np.uint64(11)) / 2.0**53).reshape(1, k)
 
-        def decide(state: State, step: Step) -> Draw:
-            if stored:
-                recorded = [stored[row].probabilities for row in step.rows]
-                return redraw(self.design, state, step, uniforms, recorded)
-            return self.design._draw(state, step, uniforms)
-
-        steps = self.design._steps(state, self._units(records, ids))
-        run = walk(self.design, state, steps, decide, None)
+        units, recorded = self._units(records, ids), [unit.probabilities for unit in stored]
+        run = Runner(self.design).assign(state, units, uniforms, recorded=recorded)
         positions = range(first, state.n_units)
         groups = positions if run.group is None else run.group[0].tolist()
         drawn = ids, records, groups, run.arm[0].tolist(), run.marginals[0].tolist()
@@ -64,16 +56,15 @@ class Course:
     def learn(
         self, units: Sequence[Unit], y: Sequence[float | None], previous: Sequence[float | None]
     ) -> None:
-        if not self.design._learns:
+        if not self.design.traits.reads_outcomes:
             return
         # In order of assignment, so that the sums round the same way in a replay.
         order = np.argsort([unit.position for unit in units])
         units = [units[i] for i in order]
-        covariates = self._units([u.covariates for u in units], [u.id for u in units]).covariates
-        self.design._learn(
+        Runner(self.design).learn(
             self.state,
+            self._units([u.covariates for u in units], [u.id for u in units]),
             np.array([unit.position for unit in units]),
-            self.design._encode(self.state, covariates),
             np.array([[unit.arm for unit in units]]),
             np.array([y], dtype=float)[:, order],
             np.array([previous], dtype=float)[:, order],

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from adaptrand import designs
 from adaptrand._validation import suggest
-from adaptrand.designs import Design
-from adaptrand.designs._protocol import State
+from adaptrand.designs import Design, State
 
 #: Raise this when any design's State changes shape. Older states are then rebuilt by replay.
 STATE_LAYOUT = 1
-BUILT_IN = {
+#: The designs that can be stored as data, by name.
+BUILT_IN: dict[str, type[Design]] = {
     name: getattr(designs, name)
     for name in designs.__all__
     if name not in ("Custom", "Design", "History")
@@ -22,14 +22,14 @@ BUILT_IN = {
 
 
 def build_design(name: Any, settings: dict[str, Any]) -> Design:
+    """The built-in design of this name, with these settings."""
     if name not in BUILT_IN:
         raise ValueError(f"The design {name!r} is unknown. {suggest(name, list(BUILT_IN))}")
     known = [field.name for field in fields(BUILT_IN[name])]
     for key in settings:
         if key not in known:
             raise ValueError(f"{name} has no setting {key!r}. {suggest(key, known)}")
-    design: Design = BUILT_IN[name](**settings)
-    return design
+    return BUILT_IN[name](**settings)
 
 
 def dump_design(design: Any) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._validation import as_series, name_row, plain, standardise_labels
-from adaptrand.designs._covariates import plain_level
+from adaptrand.designs import plain_level
 
 #: Each covariate's type: "number", "coded" (a categorical of numbers), "text", "time", or None
 #: while it has had no value.

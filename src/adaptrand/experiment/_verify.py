@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._progress import ProgressBar
-from adaptrand.designs._protocol import State
+from adaptrand.designs import State
 from adaptrand.experiment._history import Course, Record
 from adaptrand.experiment._store import Unit
 from adaptrand.experiment._turns import turn

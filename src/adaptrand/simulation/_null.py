@@ -9,7 +9,7 @@ import numpy as np
 
 from adaptrand._progress import ProgressBar
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand.designs._protocol import Histories
+from adaptrand.designs import Histories
 from adaptrand.simulation._population import Population
 
 _TIES = 1e-9
@@ -85,7 +85,7 @@ class Null:
     def _distribution(
         self, adjusted: FloatArray, effects: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        if self.population.design._learns or not isinstance(self.statistic, str):
+        if self.population.design.traits.reads_outcomes or not isinstance(self.statistic, str):
             runs = self._runs(adjusted[:, None] + effects)
             try:
                 parts = [(w, self._statistics(adjusted, *_received(run))) for run, w in runs]

@@ -10,9 +10,7 @@ import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray, Seed
 from adaptrand._validation import as_frame, require_room
-from adaptrand.designs import Design
-from adaptrand.designs._protocol import Histories, Units
-from adaptrand.designs._walk import walk_all
+from adaptrand.designs import Design, Histories, Runner, Units
 from adaptrand.inference.data import Log, read_exog
 
 # Paths x units x arms held at once.
@@ -54,7 +52,7 @@ class Population:
     @classmethod
     def read(cls, design: Design, outcomes: Any, exog: Any, groups: Any) -> "Population":
         require_design(design)
-        units, table = design._units_with_outcomes(exog, groups, outcomes)
+        units, table = Runner(design).read_population(outcomes, exog, groups)
         if table is None:
             raise TypeError("outcomes is required: a table with a column for each arm.")
         frame = None if exog is None else as_frame(exog, "exog").set_axis(units.covariates.index)
@@ -62,8 +60,8 @@ class Population:
 
     def batches(self, replications: int, most: int = 10_000) -> list[range]:
         """The replications in sets that are run together. Workers have no say in the sets."""
-        steps = self.design._steps(self.design._begin(1), self.units)
-        size = min(most, self.design._paths_at_once(steps), _MAX_CELLS // self.outcomes.size or 1)
+        at_once = Runner(self.design).paths_at_once(self.units)
+        size = min(most, at_once, _MAX_CELLS // self.outcomes.size or 1)
         # Each keeps some numbers for every arm, and each set is an object of its own.
         require_room(
             min(replications, 10**18) * len(self.design.arms)
@@ -74,15 +72,11 @@ class Population:
         return [range(r, min(r + size, replications)) for r in range(0, replications, size)]
 
     def draw(self, seed: list[int], replications: range) -> Histories:
-        state = self.design._begin(len(replications))
-        steps = self.design._steps(state, self.units)
         uniforms = _Stream(seed, replications)
-        return self.design._run(state, steps, uniforms, self.outcomes, progress=False)
+        return Runner(self.design).draw(self.units, len(replications), uniforms, self.outcomes)
 
     def enumerate(self, max_paths: int) -> tuple[Histories, FloatArray]:
-        state = self.design._begin(1)
-        steps = self.design._steps(state, self.units)
-        return walk_all(self.design, state, steps, self.outcomes, max_paths)
+        return Runner(self.design).enumerate(self.units, self.outcomes, max_paths)
 
     @cached_property
     def _covariate_matrix(self) -> FloatArray | None:
@@ -108,7 +102,7 @@ class Population:
 
     def trial(self, run: Histories, path: int) -> pd.DataFrame:
         """One path as a table in time order: the design's columns, ``y``, and the covariates."""
-        plan = self.design._plan(self.units, run, self.outcomes, path)
+        plan = Runner(self.design).plan(self.units, run, self.outcomes, path)
         plan["arm"] = pd.Categorical.from_codes(run.arm[path], list(self.design.arms))
         if self.exog is not None:
             clashes = [label for label in self.exog.columns if label in plan.columns]

@@ -19,7 +19,7 @@ from adaptrand._validation import (
     suggest,
     whole_number,
 )
-from adaptrand.designs import Design
+from adaptrand.designs import Design, Runner
 from adaptrand.exceptions import TooManyPathsError
 from adaptrand.simulation._exact import MAX_PATHS
 from adaptrand.simulation._null import ARM_MEANS, Null
@@ -197,7 +197,8 @@ def randomization_test(
         if len(design.arms) > 2 and alternative != "two-sided":
             raise ValueError("With more than two arms, a one-sided test needs your own statistic.")
     effects = _read_effects(effect, design.arms)
-    units = design._units(exog, groups, arm=arm, endog=endog)
+    runner = Runner(design)
+    units = runner.read_units(exog, groups, arm=arm, endog=endog)
     index = units.covariates.index
     y = as_floats(as_series(endog, "endog"), "endog", index)
     require_finite(y, "endog", index, "The design is run again on every unit, so each needs one.")
@@ -207,7 +208,7 @@ def randomization_test(
     table = np.repeat(y[:, None], len(design.arms), axis=1)
     max_paths = whole_number(max_paths, "max_paths")
     null = Null(
-        Population(design, design._redrawn(units), table, None),
+        Population(design, runner.redrawn(units), table, None),
         codes,
         marginals[np.arange(len(y)), codes],
         statistic,

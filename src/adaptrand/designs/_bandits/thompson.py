@@ -235,6 +235,9 @@ class LinearThompson(PosteriorBandit):
     def _needs_exog(self) -> bool:
         return True
 
+    def _require_affordable(self, exog: pd.DataFrame) -> None:
+        require_affordable(self._begin(1), exog.filter(self.covariates or exog.columns))
+
     def _steps(self, state: State, units: Units) -> list[Step]:
         sizes = np.bincount(self._partition(state, units)[0])
         require_affordable(state, units.covariates, len(sizes), int(sizes.max()))

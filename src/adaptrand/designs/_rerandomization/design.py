@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,8 @@ from adaptrand.designs._rerandomization.acceptance import (
 from adaptrand.designs._rerandomization.block import Block
 from adaptrand.designs._rerandomization.candidates import draw_candidates, n_candidates
 from adaptrand.designs._rerandomization.limits import check_arms, check_candidates, check_enumerable
-from adaptrand.exceptions import ImpossibleAssignmentError, TooManyPathsError
+from adaptrand.designs._walk import require_few_paths
+from adaptrand.exceptions import ImpossibleAssignmentError
 
 # Up to this many (assignment, unit) cells, listing a block costs less than splitting it.
 MAX_LISTED_CELLS = 250_000
@@ -124,10 +125,6 @@ class SequentialRerandomization(_balance.BalancingDesign):
         if self.floor is not None:
             interval, why = f"[0, {self._shares.min()}]", "It cannot exceed any arm's share."
             self._set(floor=number_in(self.floor, "floor", interval, why))
-
-    @property
-    def _ratio(self) -> tuple[float, ...]:
-        return cast("tuple[float, ...]", self.ratio)
 
     @property
     def _shares(self) -> FloatArray:
@@ -263,7 +260,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
 
         def collect(part: _Part) -> None:
             sizes = part.accepted.sizes.astype(np.int64)
-            TooManyPathsError._check(sum(len(f[0]) for f in found) + int(sizes.sum()), max_paths)
+            require_few_paths(sum(len(f[0]) for f in found) + int(sizes.sum()), max_paths)
             members = np.arange(len(sizes)).repeat(sizes)
             which = np.arange(len(members)) - (sizes.cumsum() - sizes)[members]
             arm = part.accepted.take(members, which)
@@ -274,7 +271,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
         if len(mixed := np.flatnonzero(mixture)):
             size = len(step.rows)
             total = len(mixed) * _allocation.n_complete(size, self._ratio)
-            TooManyPathsError._check(total, max_paths)
+            require_few_paths(total, max_paths)
             arm, chance = _allocation.complete_law(size, self._ratio)
             chance = np.outer(mixture[mixed], chance).ravel()
             found.append((mixed.repeat(len(arm)), np.tile(arm, (len(mixed), 1)), chance))

@@ -26,7 +26,7 @@ from adaptrand._validation import (
     shared_index,
     to_pandas,
 )
-from adaptrand.designs import Design
+from adaptrand.designs import Design, Runner
 from adaptrand.exceptions import ImpossibleAssignmentError
 from adaptrand.inference.data.covariates import fill_from_past, read_exog
 from adaptrand.inference.data.log import Log
@@ -115,7 +115,7 @@ def read_log(
         received, table = read_propensity(propensity, codes, labels, index, kept)
     else:
         replay = functools.partial(_replay, design, arm, design_exog, groups, y, index)
-        if design._reads_history and tied is not None and tied.any():
+        if design.traits.reads_history and tied is not None and tied.any():
             in_time = np.arange(len(y)) if rows is None else rows
             open_ties = tied if grouping is None else tied & (np.diff(grouping[0][in_time]) != 0)
             replay_needs_ties = bool(open_ties.any()) and not _ties_are_harmless(
@@ -344,7 +344,7 @@ def _replay(
         values = values.set_axis(index)
         return values if rows is None else values.iloc[rows]
 
-    table, dependent = design._replay_history(
+    table, dependent = Runner(design).replay(
         in_time(arm),
         None if exog is None else in_time(as_frame(exog, "design_exog")),
         None if groups is None else in_time(as_series(groups, "groups")),

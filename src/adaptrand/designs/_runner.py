@@ -1,0 +1,119 @@
+"""The one way for other packages to run a design."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from numpy.typing import NDArray
+
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand.designs._base import Design
+from adaptrand.designs._protocol import Draw, Histories, State, Step, Uniforms, Units
+from adaptrand.designs._walk import walk, walk_all
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Takes a design through units. Nothing else outside the designs calls their hooks.
+
+    It keeps nothing between calls: the past is in a :class:`State`, which the caller holds.
+    Arrays of potential ``outcomes`` are units x arms.
+    """
+
+    design: Design
+
+    def read_units(self, exog: object, groups: object = None, **columns: object) -> Units:
+        """Check the user's units. ``columns`` are other inputs that must have the same rows."""
+        return self.design._units(exog, groups, n=None, **columns)
+
+    def read_population(
+        self, outcomes: object, exog: object, groups: object
+    ) -> tuple[Units, FloatArray | None]:
+        """Check the user's units and their potential outcomes, if there are any."""
+        return self.design._units_with_outcomes(exog, groups, outcomes)
+
+    def require_affordable(self, exog: pd.DataFrame) -> None:
+        """Refuse at little cost covariates that are too wide for the design to start on."""
+        self.design._require_affordable(exog)
+
+    def redrawn(self, units: Units) -> Units:
+        """A finished experiment's units, without anything that the design itself drew."""
+        return self.design._redrawn(units)
+
+    def begin(self, n_paths: int = 1) -> State:
+        """The state before the first unit."""
+        return self.design._begin(n_paths)
+
+    def assign(
+        self,
+        state: State,
+        units: Units,
+        uniforms: Uniforms,
+        outcomes: FloatArray | None = None,
+        *,
+        recorded: Sequence[list[float]] = (),
+        progress: bool | None = None,
+    ) -> Histories:
+        """Draw these units on every path, and advance ``state`` past them.
+
+        ``recorded`` has each unit's probabilities when it was first drawn, on a single path.
+        They decide its arm wherever only rounding sets them apart from today's.
+        """
+        design, steps = self.design, self.design._steps(state, units)
+        if not recorded:
+            return design._run(state, steps, uniforms, outcomes, progress)
+
+        def redraw(state: State, step: Step) -> Draw:
+            return design._redraw(state, step, uniforms, [recorded[row] for row in step.rows])
+
+        return walk(design, state, steps, redraw, outcomes, progress)
+
+    def learn(
+        self,
+        state: State,
+        units: Units,
+        times: IntArray,
+        arm: IntArray,
+        y: FloatArray,
+        previous: FloatArray,
+    ) -> None:
+        """Add to ``state`` the outcomes of ``units``, which were assigned at ``times``.
+
+        ``arm``, ``y`` and ``previous`` are paths x units. ``y`` replaces ``previous``, and
+        either is NaN where there is none.
+        """
+        features = self.design._encode(state, units.covariates)
+        self.design._learn(state, times, features, arm, y, previous)
+
+    def draw(
+        self, units: Units, n_paths: int, uniforms: Uniforms, outcomes: FloatArray | None
+    ) -> Histories:
+        """Whole runs from the first unit, with no progress bar."""
+        return self.assign(self.begin(n_paths), units, uniforms, outcomes, progress=False)
+
+    def paths_at_once(self, units: Units) -> int:
+        """The most paths that are worth drawing in one call."""
+        return self.design._paths_at_once(self.design._steps(self.begin(), units))
+
+    def enumerate(
+        self, units: Units, outcomes: FloatArray | None, max_paths: int
+    ) -> tuple[Histories, FloatArray]:
+        """Every run and its probability, or a TooManyPathsError beyond ``max_paths``."""
+        state = self.begin()
+        return walk_all(self.design, state, self.design._steps(state, units), outcomes, max_paths)
+
+    def replay(
+        self, arm: object, exog: object, groups: object, endog: object
+    ) -> tuple[FloatArray, NDArray[Any] | None]:
+        """A recorded history's probabilities (units x arms), and its groups of dependent draws.
+
+        The groups are ``None`` if there are none. Arguments are as in ``Design.propensities``.
+        """
+        return self.design._replay_history(arm, exog, groups, endog)
+
+    def plan(
+        self, units: Units, run: Histories, outcomes: FloatArray | None, path: int = 0
+    ) -> pd.DataFrame:
+        """One path as the frame that ``Design.assign`` returns."""
+        return self.design._plan(units, run, outcomes, path)
