@@ -2,7 +2,7 @@
 
 import sys
 
-from adaptrand.cli._main import main
+from adaptrand.cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -37,11 +37,11 @@ class ZeroVarianceWarning(AdaptrandWarning):
     """A variance estimate is 0, so there is no p-value or interval."""
 
 
-class SortedByArmError(ValueError):
+class SortedByArmError(InputError):
     """Rows are ordered by arm, so earlier rows are not each unit's past."""
 
 
-class LeakingCovariateError(ValueError):
+class LeakingCovariateError(InputError):
     """A covariate reveals the unit's own arm or outcome."""
 
 

@@ -9,6 +9,7 @@ from adaptrand._validation.arguments import (
     column,
     first_true,
     group_codes,
+    input_error,
     name_row,
     plain,
     require_choice,
@@ -16,6 +17,7 @@ from adaptrand._validation.arguments import (
     require_finite,
     require_levels,
     require_present,
+    row_error,
     shared_index,
     suggest,
 )
@@ -28,6 +30,7 @@ from adaptrand._validation.columns import (
 from adaptrand._validation.foreign import is_foreign_table, to_pandas
 from adaptrand._validation.formulas import TOKEN, Matrix, NewLevelError, Side, any_gap, read_formula
 from adaptrand._validation.per_arm import NamedColumns, is_number, read_table, row_inputs
+from adaptrand._validation.per_unit import read_outcome, read_times, read_weights
 from adaptrand._validation.settings import (
     allocation_ratio,
     arm_labels,
@@ -37,13 +40,25 @@ from adaptrand._validation.settings import (
     whole_number,
 )
 from adaptrand._validation.sizes import MAX_ARMS, require_room
-from adaptrand._validation.wording import Placeholder, Wording, called, either, spell, worded_by
+from adaptrand._validation.wording import (
+    STREAM_ROW,
+    Named,
+    Placeholder,
+    Wording,
+    called,
+    either,
+    name_column,
+    spell,
+    worded_by,
+)
 
 __all__ = [
     "FEWER_LEVELS",
     "MAX_ARMS",
+    "STREAM_ROW",
     "TOKEN",
     "Matrix",
+    "Named",
     "NamedColumns",
     "NewLevelError",
     "Placeholder",
@@ -63,20 +78,26 @@ __all__ = [
     "first_true",
     "group_codes",
     "holds_levels",
+    "input_error",
     "is_foreign_table",
     "is_number",
     "is_sequence",
+    "name_column",
     "name_row",
     "number_in",
     "plain",
     "read_formula",
+    "read_outcome",
     "read_table",
+    "read_times",
+    "read_weights",
     "require_choice",
     "require_few_levels",
     "require_finite",
     "require_levels",
     "require_present",
     "require_room",
+    "row_error",
     "row_inputs",
     "shared_index",
     "spell",

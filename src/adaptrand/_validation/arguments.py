@@ -11,6 +11,8 @@ from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand._validation.columns import holds_levels, standardise, unmask
 from adaptrand._validation.foreign import refuse_lazy, to_pandas
 from adaptrand._validation.sizes import MAX_COLUMNS, require_room
+from adaptrand._validation.wording import STREAM_ROW, called, either, spell, word_row
+from adaptrand.exceptions import InputError
 
 _MOST_NUMERIC_CODES = 20
 FEWER_LEVELS = "Leave it out if it is an identifier, or pool its rare levels."
@@ -26,8 +28,20 @@ def name_row(index: pd.Index, position: int) -> str:
     label = plain(index[position])
     if index.name == "line":
         return f"line {label}"
-    same = isinstance(label, int) and label == position
-    return f"row {position}" if same else f"row {position} (index {label!r})"
+    if index.name == STREAM_ROW:
+        return word_row(label, None)
+    return word_row(position, None if isinstance(label, int) and label == position else label)
+
+
+def input_error(name: str, predicate: str, row: Hashable | None = None) -> InputError:
+    """The error '<name> <predicate>'. ``row`` is an index label."""
+    subject = called(name)
+    return InputError(f"{subject} {predicate}", subject.argument, plain(row))
+
+
+def row_error(name: str, what: str, index: pd.Index, position: int, rest: str) -> InputError:
+    """The error '<name> <what> at <row><rest>'. ``rest`` starts with its punctuation."""
+    return input_error(name, f"{what} at {name_row(index, position)}{rest}", index[position])
 
 
 def first_true(flags: BoolArray) -> int:
@@ -48,8 +62,9 @@ def shared_index(inputs: Mapping[str, Any]) -> pd.Index:
     (first, rows), *others = ((name, len(value)) for name, value in given.items())
     for name, length in others:
         if length != rows:
-            raise ValueError(
-                f"{name} has {length} rows but {first} has {rows}. Pass one row for each unit."
+            raise input_error(
+                name,
+                f"has {length} rows but {called(first)} has {rows}. Pass one row for each unit.",
             )
     indexed = [(n, v.index) for n, v in given.items() if isinstance(v, pd.Series | pd.DataFrame)]
     if not indexed:
@@ -58,10 +73,12 @@ def shared_index(inputs: Mapping[str, Any]) -> pd.Index:
     for name, other in indexed[1:]:
         if not other.equals(index):
             row = next((i for i in range(rows) if other[i] != index[i]), 0)
-            raise ValueError(
+            raise InputError(
                 f"The indexes of {name} and {first} differ, first at row {row} "
                 f"({plain(other[row])!r} against {plain(index[row])!r}). "
-                "Align them with reindex, or pass arrays to match by position."
+                "Align them with reindex, or pass arrays to match by position.",
+                name,
+                plain(index[row]),
             )
     return index
 
@@ -76,7 +93,7 @@ def as_series(values: Any, name: str) -> pd.Series:
     if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
         values = values[:, 0]
     if getattr(values, "ndim", 1) != 1:
-        raise ValueError(f"{name} must be one column, but its shape is {np.shape(values)}.")
+        raise input_error(name, f"must be one column, but its shape is {np.shape(values)}.")
     return pd.Series(values, copy=False)
 
 
@@ -93,10 +110,10 @@ def as_frame(values: Any, name: str) -> pd.DataFrame:
         frame = pd.DataFrame(values, copy=False).infer_objects()
         frame.columns = [f"x{j}" for j in range(frame.shape[1])]
     else:
-        raise ValueError(f"{name} must be a table, but its shape is {np.shape(values)}.")
+        raise input_error(name, f"must be a table, but its shape is {np.shape(values)}.")
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()][0]
-        raise ValueError(f"{name} has two columns called {repeated!r}. Rename or drop one.")
+        raise input_error(name, f"has two columns called {repeated!r}. Rename or drop one.")
     return frame
 
 
@@ -118,13 +135,14 @@ def suggest(word: Any, known: Sequence[Any]) -> str:
 
 def require_choice(value: Any, name: str, choices: Sequence[str]) -> None:
     if value not in choices:
-        raise ValueError(f"{name}: {value!r} is unknown. {suggest(value, choices)}")
+        raise InputError(f"{called(name)}: {value!r} is unknown. {suggest(value, choices)}", name)
 
 
 def column(frame: pd.DataFrame, label: Hashable, name: str) -> pd.Series:
     """The column that argument ``name`` asks for."""
     if label not in frame.columns:
-        raise ValueError(f"{name}: no column {label!r}. {suggest(label, list(frame.columns))}")
+        hint = suggest(label, list(frame.columns))
+        raise InputError(f"{called(name)}: no column {label!r}. {hint}", name)
     return frame[label]
 
 
@@ -132,15 +150,17 @@ def as_floats(series: pd.Series, name: str, index: pd.Index) -> FloatArray:
     """A numeric column as float64, with NaN for missing values."""
     series = standardise(series)
     if series.dtype.kind in "mMc":
-        raise ValueError(f"{name} has type {series.dtype}. Convert it to real numbers.")
+        raise input_error(name, f"has type {series.dtype}. Convert it to real numbers.")
     if holds_levels(series):
         numbers = pd.to_numeric(series.astype(object), errors="coerce")
         bad = (numbers.isna() & series.notna()).to_numpy()
         if bad.any():
             row = first_true(bad)
-            raise ValueError(
-                f"{name} must be numeric, but {name_row(index, row)} is {series.iloc[row]!r}. "
-                "Correct it or recode the column."
+            raise input_error(
+                name,
+                f"must be numeric, but {name_row(index, row)} is {series.iloc[row]!r}. "
+                "Correct it or recode the column.",
+                index[row],
             )
         series = numbers
     return np.asarray(series, dtype=np.float64)
@@ -151,13 +171,13 @@ def require_finite(values: FloatArray, name: str, index: pd.Index, remedy: str) 
     if not finite.all():
         row = first_true(~finite)
         what = "missing" if np.isnan(values[row]).any() else "infinite"
-        raise ValueError(f"{name} is {what} at {name_row(index, row)}. {remedy}")
+        raise row_error(name, f"is {what}", index, row, f". {remedy}")
 
 
 def require_present(series: pd.Series, name: str, index: pd.Index, remedy: str) -> None:
     missing = series.isna().to_numpy()
     if missing.any():
-        raise ValueError(f"{name} is missing at {name_row(index, first_true(missing))}. {remedy}")
+        raise row_error(name, "is missing", index, first_true(missing), f". {remedy}")
 
 
 def group_codes(groups: Any, index: pd.Index) -> tuple[IntArray, pd.Index]:
@@ -177,9 +197,13 @@ def arm_codes(arm: Any, arms: Sequence[Hashable], index: pd.Index) -> IntArray:
     codes = np.array([position.get(plain(label), -1) for label in seen], dtype=np.intp)[codes]
     if (codes < 0).any():
         row = first_true(codes < 0)
-        raise ValueError(
-            f"arm is {plain(series.iloc[row])!r} at {name_row(index, row)}, which is not among "
-            f"the arms {list(arms)}. Correct it, or list every arm in arms=."
+        raise row_error(
+            "arm",
+            f"is {plain(series.iloc[row])!r}",
+            index,
+            row,
+            f", which is not among the arms {list(arms)}. "
+            f"Correct it, or list every arm in {spell('arms')}.",
         )
     return codes
 
@@ -192,7 +216,8 @@ def require_few_levels(levels: Mapping[str, int], cells: int) -> None:
     what, total = f"{widest} has {levels[widest]:,} levels", sum(levels.values())
     if total > MAX_COLUMNS:
         together = f" ({total:,} with the other factors')" * (len(levels) > 1)
-        raise ValueError(f"{what}{together}, and the limit is {MAX_COLUMNS:,}. {FEWER_LEVELS}")
+        message = f"{what}{together}, and the limit is {MAX_COLUMNS:,}. {FEWER_LEVELS}"
+        raise InputError(message, called(widest).argument)
     require_room(cells, f"{what}, which", FEWER_LEVELS)
 
 
@@ -213,7 +238,9 @@ def require_levels(series: pd.Series, name: str) -> None:
     else:
         return
     row = first_true(series.isin(odd[:1]).to_numpy())
-    raise ValueError(
-        f"{name} {problem}: {name_row(series.index, row)} is {series.iloc[row]!r}. "
-        "Make it numeric, or categorical with astype('category')."
+    raise input_error(
+        name,
+        f"{problem}: {name_row(series.index, row)} is {series.iloc[row]!r}. "
+        "Make it numeric, or categorical with " + either("astype('category').", "--text."),
+        series.index[row],
     )

@@ -16,6 +16,7 @@ from adaptrand._validation.arguments import column, first_true, name_row, plain
 from adaptrand._validation.columns import standardise
 from adaptrand._validation.expressions import Expression
 from adaptrand._validation.sizes import MAX_COLUMNS, require_room
+from adaptrand.exceptions import InputError
 
 TOKEN = re.compile(r"""`(?P<quoted>[^`]+)`|'[^']*'|"[^"]*"|(?<![\w.])(?P<bare>[^\W\d][\w.]*)""")
 _ALIAS = re.compile(r"_quoted([0-9a-f]+)_")
@@ -52,11 +53,12 @@ def _parse(text: str, dot: tuple[str, ...]) -> tuple[Any, Any]:
         )
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         problem = _restore(str(error), "`")
-        raise ValueError(f"Cannot read the formula {text!r}: {problem}") from None
+        raise InputError(f"Cannot read the formula {text!r}: {problem}", "formula") from None
     lhs, rhs = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not all(isinstance(side, formulaic.SimpleFormula) for side in (lhs, rhs)) or len(lhs) != 1:  # type: ignore[arg-type]
-        raise ValueError(
-            f"The formula {text!r} must have one outcome, as in 'y ~ 1' or 'y ~ age + sex'."
+        raise InputError(
+            f"The formula {text!r} must have one outcome, as in 'y ~ 1' or 'y ~ age + sex'.",
+            "formula",
         )
     return lhs, rhs
 
@@ -137,14 +139,16 @@ class Side:
             metadata = getattr(value, "__formulaic_metadata__", None)
             value = _spread(getattr(value, "__wrapped__", value), index, spread)
         except Exception as error:  # the user's own code may raise anything
-            raise ValueError(
-                f"Cannot evaluate the formula: `{label}` gives {type(error).__name__}: {error}"
+            raise InputError(
+                f"Cannot evaluate the formula: `{label}` gives {type(error).__name__}: {error}",
+                "formula",
             ) from error
         if isinstance(value, pd.Series):
             if metadata is None and pd.api.types.infer_dtype(value) in _TIMES:
-                raise ValueError(
+                raise InputError(
                     f"The formula's term {label!r} holds dates or times. Convert it to a number, "
-                    "such as the days since the start, or to levels with C()."
+                    "such as the days since the start, or to levels with C().",
+                    "formula",
                 )
             if metadata is None and value.dtype.kind in "biuf":
                 value = value.astype(float)  # for interactions, which multiply
@@ -173,7 +177,9 @@ class Side:
         total, widest = sum(widths.values()), max(widths, key=widths.__getitem__, default="")
         what = f"The formula's term {widest!r} makes {widths.get(widest, 0):,} columns"
         if total > MAX_COLUMNS:
-            raise ValueError(f"{what}, and all terms together may make {MAX_COLUMNS:,}. {_FEWER}")
+            raise InputError(
+                f"{what}, and all terms together may make {MAX_COLUMNS:,}. {_FEWER}", "formula"
+            )
         # The indicators, their products and the finished matrix are all held at once.
         require_room(3 * total * (n + total), f"{what}, which for {n:,} rows", _FEWER)
 
@@ -210,7 +216,7 @@ class Side:
             rows = pd.DataFrame(index=pd.RangeIndex(n))
             matrix = spec.update(formula=self.terms).get_model_matrix(rows, context=values)
         except FormulaicError as error:
-            raise ValueError(f"Cannot evaluate the formula: {error}") from error
+            raise InputError(f"Cannot evaluate the formula: {error}", "formula") from error
         frame, spec = pd.DataFrame(matrix.__wrapped__), matrix.model_spec
         if any(mask.any() for mask in holes.values()):
             cells = frame.to_numpy(dtype=float, copy=True)
@@ -230,11 +236,13 @@ class Side:
             row, read = first_true(unseen), self.factors[label].columns
             raise NewLevelError(
                 f"The covariate {read[0] if len(read) == 1 else label!r} has the new level "
-                f"{plain(value.iloc[row])!r} at {name_row(index, row)}."
+                f"{plain(value.iloc[row])!r} at {name_row(index, row)}.",
+                str(read[0] if len(read) == 1 else label),
+                plain(index[row]),
             )
 
 
-class NewLevelError(ValueError):
+class NewLevelError(InputError):
     """A level that a fixed encoding has no column for."""
 
 

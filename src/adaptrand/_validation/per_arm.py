@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray
-from adaptrand._validation.arguments import as_floats, as_series, plain, suggest
+from adaptrand._validation.arguments import as_floats, as_series, input_error, plain, suggest
 from adaptrand._validation.columns import unmask
 from adaptrand._validation.foreign import to_pandas
+from adaptrand._validation.wording import Named, called, either, spell
 
 # The letter before an arm's label in a column's name.
 _PREFIXES = {"propensity": "p", "predictions": "m", "outcomes": "y"}
@@ -53,15 +54,20 @@ def match_columns(columns: Sequence[Any], arms: Sequence[Hashable], prefix: str)
     return [find(arm) for arm in arms]
 
 
+def _by_arm() -> str:
+    return either("a mapping from arm to column", "ARM=COLUMN pairs")
+
+
 def _check_listed_order(columns: list[Any], name: str, arms: Sequence[Hashable]) -> None:
     """Refuse columns, about to be taken in order, whose names hold the arms in another order."""
     words = [re.findall(r"[^\W\d_]+|\d+", str(label).lower()) for label in columns]
     named = [[z for z, arm in enumerate(arms) if str(arm).lower() in found] for found in words]
     in_order = [[z] for z in range(len(arms))]
     if named != in_order and sorted(named) == in_order:
-        raise ValueError(
-            f"{name} lists {columns[:12]}, but the arms come in the order {list(arms)[:12]}. "
-            "Reorder the list, or pass a mapping from arm to column."
+        raise input_error(
+            name,
+            f"lists {columns[:12]}, but the arms come in the order {list(arms)[:12]}. "
+            f"Reorder the list, or pass {_by_arm()}.",
         )
 
 
@@ -83,39 +89,42 @@ def read_table(
     if isinstance(value, Mapping):
         for key in value:
             if key not in arms:
-                raise ValueError(
-                    f"{name} has the key {plain(key)!r}, which is not an arm. "
-                    f"{suggest(key, arms)} Declare an arm that nobody received in arms=."
+                raise input_error(
+                    name,
+                    f"has the key {plain(key)!r}, which is not an arm. "
+                    f"{suggest(key, arms)} Declare an arm that nobody received in {spell('arms')}.",
                 )
         columns = [value.get(arm) for arm in arms]
     elif isinstance(value, pd.DataFrame):
         found = match_columns(list(value.columns), arms, prefix)
         if None in found:
             arm = arms[found.index(None)]
-            raise ValueError(
-                f"{name} has no column for arm {arm!r} among {list(value.columns)[:12]}. Name it "
-                f"{arm!r} or '{prefix}_{arm}', or pass a mapping from arm to "
-                "column."
+            raise input_error(
+                name,
+                f"has no column for arm {arm!r} among {list(value.columns)[:12]}. Name it "
+                f"{arm!r} or '{prefix}_{arm}', or pass {_by_arm()}.",
             )
         columns = [value.iloc[:, j] for j in found]
     else:
         array = np.asarray(unmask(np.ma.asarray(value) if _has_masked_rows(value) else value))
         if array.shape != (len(index), len(arms)):
-            raise ValueError(
-                f"{name} has shape {array.shape}, not {(len(index), len(arms))}. Pass one column "
-                f"for each of the arms {list(arms)[:12]}, or list every arm in arms=."
+            raise input_error(
+                name,
+                f"has shape {array.shape}, not {(len(index), len(arms))}. Pass one column "
+                f"for each of the arms {list(arms)[:12]}, or list every arm in {spell('arms')}.",
             )
         columns = list(array.T)
 
     absent = [z for z, values in enumerate(columns) if values is None]
     if len(absent) > remainder:
-        raise ValueError(
-            f"{name} leaves out the arms {[arms[z] for z in absent]}. "
-            + ("At most one arm may take the remainder." if remainder else "Give every arm.")
+        raise input_error(
+            name,
+            f"leaves out the arms {[arms[z] for z in absent]}. "
+            + ("At most one arm may take the remainder." if remainder else "Give every arm."),
         )
     table = np.zeros((len(index), len(arms)))
     for z, values in enumerate(columns):
-        label = f"{name} of arm {arms[z]!r}"
+        label = Named.of(name, f"{called(name)} of arm {arms[z]!r}")
         if is_number(values):
             table[:, z] = unmask(values)
         elif values is not None:

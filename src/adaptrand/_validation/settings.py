@@ -6,14 +6,15 @@ from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
-from adaptrand._validation.arguments import plain
+from adaptrand._validation.arguments import input_error, plain
 from adaptrand._validation.foreign import to_pandas
 from adaptrand._validation.sizes import MAX_ARMS
+from adaptrand._validation.wording import Named
 
 
 def whole_number(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+        raise input_error(name, f"must be a whole number, at least {least}, not {value!r}.")
     return int(value)
 
 
@@ -24,7 +25,7 @@ def number_in(value: Any, name: str, interval: str, why: str = "") -> float:
     above = number >= low if interval[0] == "[" else number > low
     below = number <= high if interval[-1] == "]" else number < high
     if not (above and below):
-        raise ValueError(f"{name} must be a number in {interval}, not {value!r}. {why}".strip())
+        raise input_error(name, f"must be a number in {interval}, not {value!r}. {why}".strip())
     return number
 
 
@@ -34,16 +35,18 @@ def is_sequence(value: Any) -> bool:
 
 def arm_labels(arms: Any) -> tuple[Hashable, ...]:
     if not is_sequence(arms) or isinstance(arms, set | frozenset):
-        raise ValueError(f"arms must list the arms' labels, such as (0, 1, 2), not {arms!r}.")
+        raise input_error("arms", f"must list the arms' labels, such as (0, 1, 2), not {arms!r}.")
     labels = tuple(plain(label) for label in islice(to_pandas(arms, "arms"), MAX_ARMS + 1))
     if len(labels) > MAX_ARMS:
-        raise ValueError(f"arms lists more than {MAX_ARMS:,} arms, the limit. Pool some of them.")
+        raise input_error(
+            "arms", f"lists more than {MAX_ARMS:,} arms, the limit. Pool some of them."
+        )
     if len(labels) < 2:
-        raise ValueError(f"arms must list at least two arms, not {list(labels)}.")
+        raise input_error("arms", f"must list at least two arms, not {list(labels)}.")
     if any(label is None or label != label for label in labels):
-        raise ValueError(f"arms has a missing label: {list(labels)}. Give each arm a name.")
+        raise input_error("arms", f"has a missing label: {list(labels)}. Give each arm a name.")
     if min(len(set(labels)), len({str(label) for label in labels})) < len(labels):
-        raise ValueError(f"arms repeats a label: {list(labels)}. Give each arm its own.")
+        raise input_error("arms", f"repeats a label: {list(labels)}. Give each arm its own.")
     return labels
 
 
@@ -52,7 +55,7 @@ def column_names(names: Any, name: str) -> tuple[Hashable, ...] | None:
         return None
     labels = tuple(plain(label) for label in names) if is_sequence(names) else (names,)
     if len(set(labels)) < len(labels):
-        raise ValueError(f"{name} must name different columns, not {names!r}.")
+        raise input_error(name, f"must name different columns, not {names!r}.")
     return labels
 
 
@@ -65,6 +68,9 @@ def allocation_ratio(ratio: Any, arms: tuple[Hashable, ...]) -> tuple[float, ...
     else:
         values = list(ratio) if is_sequence(ratio) else []
     if len(values) != len(arms):
-        raise ValueError(f"ratio must give one number for each arm of {list(arms)}, not {ratio!r}.")
+        raise input_error(
+            "ratio", f"must give one number for each arm of {list(arms)}, not {ratio!r}."
+        )
     why = "Every arm needs a positive probability; leave an unused arm out of arms."
-    return tuple(number_in(value, "Each entry of ratio", "(0, inf)", why) for value in values)
+    entry = Named.of("ratio", "Each entry of ratio")
+    return tuple(number_in(value, entry, "(0, inf)", why) for value in values)

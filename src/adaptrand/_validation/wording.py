@@ -1,8 +1,11 @@
 """How a message names arguments: as Python does, or as the command does while it runs."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+
+#: The name of an index whose labels are positions in a stream.
+STREAM_ROW = "row of the stream"
 
 
 class Wording:
@@ -16,6 +19,10 @@ class Wording:
 
     def choose(self, python_text: str, shell_text: str) -> str:
         return python_text
+
+    def row(self, position: int, label: Hashable | None) -> str:
+        """``label`` is ``None`` where the index says no more than the position."""
+        return f"row {position}" if label is None else f"row {position} (index {label!r})"
 
 
 _current: ContextVar[Wording] = ContextVar("wording", default=Wording())  # noqa: B039
@@ -36,9 +43,30 @@ def spell(name: str, value: object = ...) -> str:
     return _current.get().setting(name, value)
 
 
-def called(name: str) -> str:
+class Named(str):
+    """Words for an argument or a column, which remember the one that they stand for."""
+
+    argument: str
+
+    @classmethod
+    def of(cls, argument: Hashable, words: str) -> "Named":
+        named = cls(words)
+        named.argument = str(argument)
+        return named
+
+
+def called(name: str) -> Named:
     """An argument as the subject of a sentence."""
-    return _current.get().subject(name)
+    return name if isinstance(name, Named) else Named.of(name, _current.get().subject(name))
+
+
+def name_column(label: Hashable) -> Named:
+    """A column of ``exog`` as the subject of a sentence."""
+    return Named.of(label, f"{either('exog column', 'the covariate')} {label!r}")
+
+
+def word_row(position: int, label: Hashable | None) -> str:
+    return _current.get().row(position, label)
 
 
 class Placeholder(str):

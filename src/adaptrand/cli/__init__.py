@@ -1,1 +1,5 @@
 """The ``adaptrand`` command."""
+
+from adaptrand.cli._main import main
+
+__all__ = ["main"]

@@ -12,7 +12,7 @@ from adaptrand._validation import NamedColumns, column
 from adaptrand.cli._arms import find_arm, order_arms, read_contrast
 from adaptrand.cli._columns import Columns, reading
 from adaptrand.cli._formula import respell, variables
-from adaptrand.cli._messages import printable, translated_errors
+from adaptrand.cli._messages import printable
 from adaptrand.cli._output import Output, is_database
 from adaptrand.cli._values import number, pairs, read_design, require_number, spelling, split
 from adaptrand.designs import Design
@@ -38,11 +38,10 @@ def analyze(arguments: Namespace) -> None:
     model = read(arguments, _settings(arguments))
     contrast = read_contrast(arguments.contrast, model.arms)
     reference = arguments.reference and find_arm(arguments.reference, model.arms, "--reference")
-    with translated_errors():
-        results = model.fit(
-            contrast, reference=reference, cov_type=arguments.cov_type, use_t=arguments.use_t
-        )
-        tidy = results.tidy(arguments.alpha)
+    results = model.fit(
+        contrast, reference=reference, cov_type=arguments.cov_type, use_t=arguments.use_t
+    )
+    tidy = results.tidy(arguments.alpha)
     if output.format == "text":
         lines = results.summary(arguments.alpha).as_text().split("\n")
         output.write("\n".join(map(printable, lines)))
@@ -96,8 +95,7 @@ def _from_experiment(arguments: Namespace, options: dict[str, Any]) -> Any:
         formula = arguments.formula
         if formula is not None:
             formula = respell(formula, lambda name: str(get(name, "--formula").name))
-        with translated_errors():
-            return experiment.model(formula, estimator=arguments.estimator, **options)
+        return experiment.model(formula, estimator=arguments.estimator, **options)
 
 
 def _from_file(arguments: Namespace, options: dict[str, Any]) -> Any:
@@ -109,7 +107,7 @@ def _from_file(arguments: Namespace, options: dict[str, Any]) -> Any:
     with reading(arguments.file, arguments, expected) as columns:
         table = columns.table
         absent = [f"--{name}" for name in ("formula", "arm") if not getattr(arguments, name)]
-        if model._uses_propensity and not (design or arguments.propensity):
+        if model.needs_propensity and not (design or arguments.propensity):
             absent.append("--propensity (or --design)")
         if absent:
             raise ValueError(f"A data file needs {' and '.join(absent)}.")
@@ -136,8 +134,7 @@ def _from_file(arguments: Namespace, options: dict[str, Any]) -> Any:
             # By name, so that the model can refuse it as a covariate.
             options["propensity"] = received.name
             data[options["propensity"]] = received
-    with translated_errors():
-        return model.from_formula(formula, pd.DataFrame(data), **options)
+    return model.from_formula(formula, pd.DataFrame(data), **options)
 
 
 def _design_order(text: str, design: Design) -> list[Hashable]:

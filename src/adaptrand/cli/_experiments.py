@@ -11,12 +11,11 @@ import pandas as pd
 from adaptrand._escape import safe_csv
 from adaptrand._validation import suggest
 from adaptrand.cli._columns import ISO_DATE, has_text_levels, reading, text_columns
-from adaptrand.cli._messages import printable, say, translated_errors
+from adaptrand.cli._messages import printable, say
 from adaptrand.cli._output import Output, render
 from adaptrand.cli._values import number, pairs, read_design, require_number, spelling, split
 from adaptrand.designs import Design
-from adaptrand.experiment import Experiment
-from adaptrand.experiment._units import Types
+from adaptrand.experiment import Experiment, Types
 
 _SAFE = "The assignment is safe: repeat the command to get the same arms."
 
@@ -28,27 +27,28 @@ def init(arguments: Namespace) -> None:
         say(
             "warning", "Whoever knows --seed can foresee assignments. Leave it out of a real trial."
         )
-    print(printable(f"Created {arguments.file} with {design._describe()}."), flush=True)
+    print(printable(f"Created {arguments.file} with {design.describe()}."), flush=True)
 
 
 def assign(arguments: Namespace) -> None:
     output = Output(arguments, "text", arguments.file, arguments.table)
     _require_one_source(arguments, "a file of units", "set")
     with Experiment.open(arguments.file) as experiment:
-        types = experiment._covariate_types()
+        types = experiment.covariate_types()
         kinds = {name: "number" if kind == "coded" else kind for name, kind in types.items()}
         for name in text_columns(arguments):
             if (kind := kinds.get(spelling(name, list(kinds)))) not in (None, "text"):
                 raise ValueError(f"--text: earlier units fixed the type of {name!r} as {kind}.")
         read = _units_from_flags if arguments.table is None else _units_from_file
         ids, exog = read(arguments, experiment.design, kinds)
-        with translated_errors(one_unit=arguments.id is not None):
-            plan = experiment.assign(ids, exog)
+        plan = experiment.assign(ids, exog)
         try:
-            if not types and (types := experiment._covariate_types()):
+            if not types and (types := experiment.covariate_types()):
                 listed = ", ".join(f"{name} ({kind or 'blank'})" for name, kind in types.items())
                 design = experiment.design
-                uses = " The design uses them all." * (design._takes_exog and not design.covariates)
+                uses = " The design uses them all." * (
+                    design.traits.takes_exog and not design.covariates
+                )
                 say("note", f"From now on every unit has these covariates: {listed}.{uses}")
             output.write_table(plan[["id", "arm"]] if arguments.arm_only else plan)
         except BaseException as error:
@@ -134,8 +134,7 @@ def record(arguments: Namespace) -> None:
         raise ValueError("--id needs the unit's outcome, --y, or --withdraw.")
     with Experiment.open(arguments.file) as experiment:
         if arguments.withdraw:
-            with translated_errors(one_unit=True):
-                print(f"{experiment.withdraw(arguments.id).corrected} withdrawn.", flush=True)
+            print(f"{experiment.withdraw(arguments.id).corrected} withdrawn.", flush=True)
             return
         if arguments.table is None:
             ids, y = pd.Series([arguments.id]), pd.Series([require_number(arguments.y, "--y")])
@@ -145,8 +144,7 @@ def record(arguments: Namespace) -> None:
                 ids = columns.labels(arguments.id_column, "--id-column", ids=True)
                 y = columns.table.numbers(columns.table.find(arguments.y_column, "--y-column"))
         given = y.notna()
-        with translated_errors(one_unit=arguments.id is not None):
-            new, corrected, unchanged = experiment.record(ids[given], y[given])
+        new, corrected, unchanged = experiment.record(ids[given], y[given])
     counts = f"{new} new, {corrected} corrected, {unchanged} unchanged"
     print(f"{counts}, {(~given).sum()} blank and so skipped.", flush=True)
 
@@ -170,7 +168,7 @@ def _analysis_flags(experiment: Experiment, log: pd.DataFrame) -> list[str]:
     flags = ["--arm", "arm", "--propensity", probabilities]
     if not log["group"].is_unique:
         flags += ["--groups", "group"]
-    types = experiment._covariate_types()
+    types = experiment.covariate_types()
     if text := [name for name in types if types[name] in ("text", "coded")]:
         flags += ["--text", listed(text)]
     return flags

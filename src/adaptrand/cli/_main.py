@@ -6,8 +6,10 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from adaptrand.cli._messages import describe, in_shell_terms, say
+from adaptrand._validation import worded_by
+from adaptrand.cli._messages import describe, say
 from adaptrand.cli._parser import parse
+from adaptrand.cli._wording import ShellWording
 
 _FAILED, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
@@ -19,11 +21,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     def show(message: Any, *_: Any, **__: Any) -> None:
         if str(message) not in said:
             said.add(str(message))
-            say("warning", in_shell_terms(str(message)))
+            say("warning", str(message))
 
     try:
         arguments = parse(argv)
-        with warnings.catch_warnings():
+        wording = ShellWording(vars(arguments), getattr(arguments, "id", None) is not None)
+        with worded_by(wording), warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = show
             return int(arguments.run(arguments) or 0)

@@ -10,8 +10,8 @@ from adaptrand.cli import _experiments
 from adaptrand.cli._analyze import ESTIMATORS, analyze
 from adaptrand.cli._files import add_read_arguments
 from adaptrand.cli._output import FORMATS
-from adaptrand.experiment._json import BUILT_IN
-from adaptrand.inference._pipeline import COV_TYPES
+from adaptrand.experiment import BUILT_IN
+from adaptrand.inference import COVARIANCES
 
 _DESIGN = f"one of {', '.join(BUILT_IN)}; or the design as JSON, or in a .json file"
 _TEXT = "covariates that are categories, though they look like numbers"
@@ -115,7 +115,7 @@ def _analyze_flags(parser: ArgumentParser) -> None:
         **_REPEATED,
         help="means, average, pairwise, or, repeatable, -1,1 or NAME:a=-1,b=1",
     )
-    add("--cov-type", choices=COV_TYPES, help="default: residual for aipw, score for ipw")
+    add("--cov-type", choices=COVARIANCES, help="default: residual for aipw, score for ipw")
     add("--use-t", action="store_true", help="t in place of normal intervals")
     add("--alpha", type=float, default=0.05, help="1 less the intervals' level (default: 0.05)")
     _output_flags(parser, "text")

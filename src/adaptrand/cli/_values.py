@@ -9,8 +9,10 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
+from adaptrand._validation import worded_by
+from adaptrand.cli._wording import ShellWording
 from adaptrand.designs import Design
-from adaptrand.experiment._json import BUILT_IN, build_design
+from adaptrand.experiment import BUILT_IN, build_design
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
@@ -105,4 +107,6 @@ def read_design(text: str, settings: Sequence[str]) -> Design:
         name, given = stored["name"], stored.get("settings", {})
     for key, value in pairs(settings, "--set").items():
         given[key.replace("-", "_")] = _setting(key, value)
-    return build_design(spelling(re.sub("[-_]", "", name), list(BUILT_IN)), given)
+    # Here arms and weights are the design's settings, and not analyze's flags.
+    with worded_by(ShellWording()):
+        return build_design(spelling(re.sub("[-_]", "", name), list(BUILT_IN)), given)

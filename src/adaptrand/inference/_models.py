@@ -44,6 +44,7 @@ class _Model:
     _default_cov_type: ClassVar[str]
     _takes_exog: ClassVar[bool]
     _uses_propensity: ClassVar[bool] = True
+    needs_propensity: ClassVar[bool] = True
     _backfilled = False
 
     def __init__(self, endog: Any, arm: Any, propensity: Any, **inputs: Any) -> None:

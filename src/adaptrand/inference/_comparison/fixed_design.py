@@ -30,7 +30,7 @@ class _FixedDesign(Comparison):
     _default_cov_type = "within"
     _covariance = "Neyman's variance of the residuals"
     _takes_exog = True
-    _uses_propensity = False
+    _uses_propensity = needs_propensity = False
 
     def __init__(
         self, endog: Any, arm: Any, propensity: Any, n_folds: int = 1, **inputs: Any

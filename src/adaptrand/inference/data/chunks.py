@@ -1,7 +1,6 @@
 """The door for chunks."""
 
 import importlib
-import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from types import ModuleType
@@ -11,16 +10,20 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._validation import (
+    STREAM_ROW,
     Matrix,
     NewLevelError,
     Side,
     any_gap,
     first_true,
+    input_error,
     is_number,
     name_row,
     plain,
     read_formula,
+    row_error,
 )
+from adaptrand.exceptions import InputError
 from adaptrand.inference.data.formula import FormulaColumns, look_up
 from adaptrand.inference.data.leaks import check_exog
 from adaptrand.inference.data.log import Log
@@ -70,14 +73,7 @@ class Reader:
 
     def read(self, chunk: pd.DataFrame) -> tuple[Log, "Reader"]:
         """The chunk's log, and the reader of the chunk after it."""
-        try:
-            return self._read(chunk.set_axis(pd.RangeIndex(len(chunk)) + self.next_row))
-        except ValueError as error:
-            # The checks give a row's position in the chunk, then its index: its stream position.
-            error.args = (re.sub(r"row \d+ \(index (\d+)\)", r"row \1", str(error)),)
-            raise
-
-    def _read(self, chunk: pd.DataFrame) -> tuple[Log, "Reader"]:
+        chunk = chunk.set_axis(pd.RangeIndex(len(chunk), name=STREAM_ROW) + self.next_row)
         sides = ChunkColumns(self.formula, chunk, self.context, self.spec, self.levels)
         endog, inputs = sides.outcome(), look_up(self.columns, chunk)
         named = {**self.columns, "missing": self.missing}
@@ -115,16 +111,13 @@ class Reader:
         try:
             falls = np.append(groups.iloc[0] < last, values[1:] < values[:-1])
         except TypeError:
-            raise ValueError(
-                f"groups mixes labels that cannot be compared, from {name_row(groups.index, 0)} "
-                f"on. {LABELS_REMEDY}"
-            ) from None
+            what = f"mixes labels that cannot be compared, from {name_row(groups.index, 0)} on"
+            raise input_error("groups", f"{what}. {LABELS_REMEDY}", groups.index[0]) from None
         if falls.any():
             row = first_true(falls)
-            raise ValueError(
-                f"groups is {plain(groups.iloc[row])!r} at {name_row(groups.index, row)}, after "
-                f"group {plain(groups.iloc[row - 1] if row else last)!r}. {LABELS_REMEDY}"
-            )
+            before = plain(groups.iloc[row - 1] if row else last)
+            rest = f", after group {before!r}. {LABELS_REMEDY}"
+            raise row_error("groups", f"is {plain(groups.iloc[row])!r}", groups.index, row, rest)
         return plain(first), plain(groups.iloc[-1])
 
 
@@ -178,9 +171,10 @@ class ChunkColumns(FormulaColumns):
         else:
             matrix = side.evaluate(self._data)
             if matrix.spec is not None and matrix.spec.transform_state:
-                raise ValueError(
+                raise InputError(
                     f"The outcome {side} depends on all the outcomes, which a stream never has. "
-                    "Transform it with fixed numbers."
+                    "Transform it with fixed numbers.",
+                    "formula",
                 )
         if set(side.factors) != set(side.bare):
             self._check_row_by_row(side, matrix)
@@ -191,14 +185,16 @@ class ChunkColumns(FormulaColumns):
         try:
             return side.evaluate(data, spec, self._levels)
         except NewLevelError as error:
-            raise ValueError(f"{error} {_LEVELS_REMEDY}") from None
+            raise InputError(f"{error} {_LEVELS_REMEDY}", error.argument, error.row) from None
         except ValueError as error:
             if spec is None:
                 raise
-            raise ValueError(
+            raise InputError(
                 f"The chunk from {name_row(self._data.index, 0)} on does not fit the encoding "
                 "that the first chunk fixed. Keep each column's type, and give splines bounds "
-                f"that cover the stream. ({error})"
+                f"that cover the stream. ({error})",
+                "formula",
+                plain(self._data.index[0]),
             ) from error
 
     def _check_row_by_row(self, side: Side, matrix: Matrix) -> None:
@@ -211,8 +207,9 @@ class ChunkColumns(FormulaColumns):
         among = matrix.frame.iloc[complete[-n:]].to_numpy(dtype=float)
         same = np.isclose(alone.to_numpy(dtype=float), among, 1e-12, 1e-12, equal_nan=True)
         if not same.all():
-            raise ValueError(
+            raise InputError(
                 f"The term {alone.columns[same.all(axis=0).argmin()]} of {side} depends on the "
                 "other rows of its chunk. Use fixed numbers or, for a covariate, center() or "
-                "scale()."
+                "scale().",
+                "formula",
             )

@@ -11,7 +11,16 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray
-from adaptrand._validation import is_foreign_table, plain, suggest, to_pandas
+from adaptrand._validation import (
+    called,
+    input_error,
+    is_foreign_table,
+    plain,
+    require_choice,
+    suggest,
+    to_pandas,
+)
+from adaptrand.exceptions import InputError
 
 _MAX_COEFFICIENTS = 2**26
 
@@ -31,7 +40,8 @@ def read_contrasts(contrast: Any, reference: Any, arms: Sequence[Hashable]) -> C
         pairs = [(base, z) for z in range(len(arms)) if z != base]
         return _differences(pairs, arms, f"average effect against arm {arms[base]}")
     if reference is not None:
-        raise ValueError("reference applies only to the default contrast. Pass one or the other.")
+        remedy = "Pass one or the other."
+        raise input_error("reference", f"applies only to the default contrast. {remedy}")
     if isinstance(contrast, str):
         if contrast == "means":
             return Contrasts(np.eye(len(arms)), [f"mean[{a}]" for a in arms], "mean of each arm")
@@ -42,8 +52,7 @@ def read_contrasts(contrast: Any, reference: Any, arms: Sequence[Hashable]) -> C
             _require_few(len(arms) * (len(arms) - 1) // 2, arms)
             pairs = list(combinations(range(len(arms)), 2))
             return _differences(pairs, arms, "average effect for each pair of arms")
-        hint = suggest(contrast, ["means", "average", "pairwise"])
-        raise ValueError(f"contrast: {contrast!r} is unknown. {hint}")
+        require_choice(contrast, "contrast", ["means", "average", "pairwise"])
 
     # Labelled coefficients are matched by label, never by position.
     if is_foreign_table(contrast):
@@ -65,16 +74,18 @@ def read_contrasts(contrast: Any, reference: Any, arms: Sequence[Hashable]) -> C
 
 def _require_few(n_terms: int, arms: Sequence[Hashable]) -> None:
     if n_terms * len(arms) > _MAX_COEFFICIENTS:
-        raise ValueError(
-            f"contrast has {n_terms:,} terms in the {len(arms):,} values of arm, and the limit on "
+        raise input_error(
+            "contrast",
+            f"has {n_terms:,} terms in the {len(arms):,} values of arm, and the limit on "
             f"their product is {_MAX_COEFFICIENTS:,}. Check that arm is no identifier, or leave "
-            "out contrast to compare each arm with the reference."
+            f"out {called('contrast')} to compare each arm with the reference.",
         )
 
 
 def _position(arm: Any, arms: Sequence[Hashable], name: str) -> int:
     if plain(arm) not in arms:
-        raise ValueError(f"{name}: {plain(arm)!r} is not an arm. {suggest(arm, arms)}")
+        problem = f"{called(name)}: {plain(arm)!r} is not an arm. {suggest(arm, arms)}"
+        raise InputError(problem, name.partition("[")[0])
     return arms.index(plain(arm))
 
 
@@ -102,12 +113,12 @@ def _read_matrix(values: Any, name: str, columns: Sequence[Any]) -> FloatArray:
     try:
         matrix = np.array(values, dtype=np.float64, ndmin=2)
     except (TypeError, ValueError):
-        raise ValueError(f"{name} must have {expected}.") from None
+        raise input_error(name, f"must have {expected}.") from None
     if matrix.shape[1:] != (len(columns),) or len(matrix) == 0:
-        raise ValueError(f"{name} has shape {matrix.shape}, but it must have {expected}.")
+        raise input_error(name, f"has shape {matrix.shape}, but it must have {expected}.")
     bad = np.logical_not(np.isfinite(matrix).all(axis=1) & matrix.any(axis=1))
     if bad.any():
-        raise ValueError(f"Row {np.argmax(bad)} of {name} must be finite and not all 0.")
+        raise InputError(f"Row {np.argmax(bad)} of {name} must be finite and not all 0.", name)
     return matrix
 
 
@@ -126,12 +137,12 @@ def read_hypothesis(hypothesis: Any, names: list[str]) -> tuple[FloatArray, Floa
         hypothesis = hypothesis.to_frame().T
     if isinstance(hypothesis, pd.DataFrame):
         if set(hypothesis.columns) != set(names):
-            raise ValueError(f"r_matrix must be labelled by the parameters {names}.")
+            raise input_error("r_matrix", f"must be labelled by the parameters {names}.")
         hypothesis = hypothesis[names]
     matrix = _read_matrix(hypothesis, "r_matrix", names)
     values = np.asarray(values, dtype=np.float64).ravel()
     if len(values) not in (1, len(matrix)) or not np.isfinite(values).all():
-        raise ValueError(f"q must be one finite number, or one for each of {len(matrix)} rows.")
+        raise input_error("q", f"must be one finite number, or one for each of {len(matrix)} rows.")
     return matrix, np.broadcast_to(values, len(matrix))
 
 
@@ -149,9 +160,10 @@ def _parse(text: str, names: list[str]) -> tuple[FloatArray, FloatArray]:
             trees = [ast.parse(side.strip(), mode="eval").body for side in sides]
             rows += [a - b for a, b in pairwise(_affine(tree, variables) for tree in trees)]
     except (SyntaxError, ValueError):
-        raise ValueError(
+        raise InputError(
             f"Cannot read the hypothesis {text!r}. Write linear equations in the parameters "
-            f"{names[:12]}, such as '{names[0]} = 0', with commas between them."
+            f"{names[:12]}, such as '{names[0]} = 0', with commas between them.",
+            "r_matrix",
         ) from None
     table = np.array(rows)
     return table[:, :-1], -table[:, -1]

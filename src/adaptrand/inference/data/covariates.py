@@ -11,13 +11,15 @@ from adaptrand._validation import (
     as_floats,
     as_frame,
     holds_levels,
+    input_error,
+    name_column,
     require_few_levels,
     require_finite,
     require_levels,
+    spell,
     standardise_frame,
 )
 
-MISSING_REMEDY = "Correct it, or pass missing_exog='fill' to fill missing values from the past."
 # The matrix, the same in time order, and a learner's training rows.
 _COPIES = 3
 
@@ -27,6 +29,11 @@ class _Factor(NamedTuple):
 
     codes: IntArray
     levels: pd.Index
+
+
+def missing_remedy() -> str:
+    fill = spell("missing_exog", "fill")
+    return f"Correct it, or pass {fill} to fill missing values from the past."
 
 
 def read_exog(
@@ -43,9 +50,9 @@ def read_exog(
         if np.isfinite(matrix).all():
             return matrix, tuple(map(str, frame.columns))
     columns: list[tuple[object, FloatArray, _Factor | None]] = []
-    n_levels = {}
+    n_levels: dict[str, int] = {}
     for label, series in frame.items():
-        name, factor = f"exog column {label!r}", None
+        name, factor = name_column(label), None
         if holds_levels(series):
             require_levels(series.set_axis(index), name)
             codes, seen = pd.factorize(series)
@@ -56,7 +63,7 @@ def read_exog(
         else:
             values = as_floats(series, name, index)
         checked = kept & ~np.isnan(values) if allow_missing else kept
-        require_finite(np.where(checked, values, 0), name, index, MISSING_REMEDY)
+        require_finite(np.where(checked, values, 0), name, index, missing_remedy())
         columns.append((label, values, factor))
     width = sum(1 if factor is None else len(factor.levels) for _, _, factor in columns)
     require_few_levels(n_levels, _COPIES * len(frame) * width)
@@ -88,7 +95,7 @@ def fill_from_past(exog: FloatArray, names: tuple[str, ...]) -> tuple[FloatArray
     for j in np.flatnonzero(np.isnan(exog).any(axis=0)):
         gaps = np.isnan(exog[:, j])
         if gaps.all():
-            raise ValueError(f"exog column {names[j]!r} is missing in every row. Leave it out.")
+            raise input_error(name_column(names[j]), "is missing in every row. Leave it out.")
         # Gaps before the first value take that value, so the column stays constant until then.
         origin = exog[gaps.argmin(), j]
         sums = np.where(gaps, 0, exog[:, j] - origin).cumsum()

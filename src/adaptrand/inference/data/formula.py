@@ -7,18 +7,22 @@ import pandas as pd
 
 from adaptrand._validation import (
     Matrix,
+    Named,
     NamedColumns,
     Side,
     as_frame,
     column,
+    either,
     first_true,
     is_foreign_table,
-    name_row,
     read_formula,
     require_levels,
+    row_error,
+    spell,
     standardise,
 )
-from adaptrand.inference.data.covariates import MISSING_REMEDY
+from adaptrand.exceptions import InputError
+from adaptrand.inference.data.covariates import missing_remedy
 from adaptrand.inference.data.leaks import check_formula
 from adaptrand.inference.data.propensity import is_shares
 
@@ -39,17 +43,16 @@ class FormulaColumns:
             return self._data[self._lhs.labels(self._data)[0]]
         frame = self._evaluate(self._lhs).frame
         if frame.shape[1] != 1:
-            raise ValueError(f"The outcome {self._lhs} must be one numeric column.")
+            raise InputError(f"The outcome {self._lhs} must be one numeric column.", "formula")
         outcome = frame.iloc[:, 0]
         # Dropping these as missing would select units by their outcome.
         observed = self._data[self._lhs.labels(self._data)].notna().all(axis=1)
         undefined = outcome.isna().to_numpy() & observed.to_numpy()
         if undefined.any():
-            raise ValueError(
-                f"The outcome {self._lhs} is undefined at "
-                f"{name_row(outcome.index, first_true(undefined))}, where the data are not "
-                "missing. Use a transformation that is defined for every unit."
-            )
+            name, row = Named.of("formula", f"The outcome {self._lhs}"), first_true(undefined)
+            remedy = "Use a transformation that is defined for every unit."
+            rest = f", where the data are not missing. {remedy}"
+            raise row_error(name, "is undefined", outcome.index, row, rest)
         return outcome
 
     def covariates(self, arguments: Mapping[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -58,16 +61,15 @@ class FormulaColumns:
         check_formula(raw, self._lhs.labels(self._data), arguments, self._data)
         for label, series in raw.items():
             if str(label) in self._rhs.bare:  # C(x) says that it is meant as levels
-                require_levels(standardise(series), f"The covariate {label!r}")
+                require_levels(standardise(series), Named.of(label, f"The covariate {label!r}"))
         frame, gaps, _ = self._evaluate(self._rhs)
         if arguments.get("missing_exog") != "fill":
             kept = self.outcome().notna().to_numpy() if arguments.get("missing") == "drop" else True
             for label, missing in gaps.items():
                 if (missing & kept).any():
-                    raise ValueError(
-                        f"The covariate {label!r} is missing at "
-                        f"{name_row(raw.index, first_true(missing & kept))}. {MISSING_REMEDY}"
-                    )
+                    name = Named.of(label, f"The covariate {label!r}")
+                    row, rest = first_true(missing & kept), f". {missing_remedy()}"
+                    raise row_error(name, "is missing", raw.index, row, rest)
         return frame.drop(columns="Intercept", errors="ignore"), raw
 
 
@@ -100,10 +102,9 @@ def look_up(arguments: dict[str, Any], data: pd.DataFrame) -> dict[str, Any]:
     for name, value in arguments.items():
         if name == "order" and isinstance(value, str) and value == "random":
             if "random" in data.columns:
-                raise ValueError(
-                    "order='random' is ambiguous, because data has a column of that name. "
-                    "Rename it, or pass the column itself."
-                )
+                problem = "is ambiguous, because data has a column of that name"
+                remedy = either("Rename it, or pass the column itself.", "Rename it.")
+                raise InputError(f"{spell(name, value)} {problem}. {remedy}", name)
         elif name == "propensity" and is_shares(value) and value not in data.columns:
             continue
         elif name in ("arm", "groups", "order", "weights"):

@@ -17,7 +17,8 @@ _RECEIVED = "depends on the arm received"
 def _leak(label: Hashable, what: str) -> LeakingCovariateError:
     return LeakingCovariateError(
         f"The covariate {label!r} {what}. Covariates must be known before assignment, and each "
-        "arm already gets its own model. Leave it out."
+        "arm already gets its own model. Leave it out.",
+        str(label),
     )
 
 

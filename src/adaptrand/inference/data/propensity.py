@@ -10,15 +10,21 @@ import pandas as pd
 from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand._validation import (
     NamedColumns,
+    Placeholder,
     as_floats,
     as_series,
+    either,
     first_true,
+    input_error,
     is_number,
     name_row,
     read_table,
     require_room,
+    row_error,
+    spell,
     to_pandas,
 )
+from adaptrand.exceptions import InputError
 from adaptrand.inference.data.log import Log
 
 # A probability logged to three digits is off by at most this.
@@ -42,15 +48,17 @@ def read_propensity(
     if isinstance(value, pd.DataFrame):
         label = str(value.columns[0])
         if any(label in (str(a), f"p_{a}") for a in arms) and label != "0":
-            raise ValueError(
-                f"propensity has the one column {label!r}, which is named for an arm. For one "
-                "arm's probability pass {arm: column}; for the received arm's pass the column."
+            pair = either("{arm: column}", "--propensity ARM=COLUMN")
+            raise input_error(
+                "propensity",
+                f"has the one column {label!r}, which is named for an arm. For one "
+                f"arm's probability pass {pair}; for the received arm's pass the column.",
             )
     received = as_floats(as_series(value, "propensity"), "propensity", index).copy()
     bad = ~((received > 0) & (received < 1)) & kept
     if bad.any():
         row = first_true(bad)
-        raise _out_of_range("propensity", received[row], name_row(index, row))
+        raise _out_of_range("", received[row], name_row(index, row), index[row])
     return received, None
 
 
@@ -72,47 +80,50 @@ def check_table(
             row = first_true(bad)
             # Blame what the user passed before the remainder that follows from it.
             z = int(np.argmax(bad[row] * (1 + given)))
-            name = f"propensity of arm {arms[z]!r}{'' if given[z] else ' (the remainder)'}"
-            raise _out_of_range(name, round(table[row, z], 15), name_row(index, row))
+            whose = f"of arm {arms[z]!r} {'' if given[z] else '(the remainder) '}"
+            raise _out_of_range(whose, round(table[row, z], 15), name_row(index, row), index[row])
     totals = table @ np.ones(len(arms))
     bad = (np.abs(totals - 1) > _ROUNDING * len(arms)) & kept
     if bad.any():
         row = first_true(bad)
-        raise ValueError(
-            f"propensity sums to {totals[row]:.6g} at {name_row(index, row)}, not to 1. "
-            "Correct the row, and list in arms= every arm that could have been drawn."
-        )
+        fix = f"Correct the row, and list in {spell('arms')} every arm that could have been drawn."
+        what = f"sums to {totals[row]:.6g}"
+        raise row_error("propensity", what, index, row, f", not to 1. {fix}")
     return table.take(np.arange(0, table.size, len(arms)) + arm)
 
 
-def _out_of_range(name: str, value: float, where: str) -> ValueError:
+def _out_of_range(whose: str, value: float, where: str, row: Hashable = None) -> InputError:
+    what, remedy = f"{value:.6g}", "A probability lies above 0 and below 1."
     if np.isnan(value):
-        return ValueError(f"{name} is missing at {where}. Every unit needs its known probability.")
-    if value in (0, 1):
+        what, remedy = "missing", "Every unit needs its known probability."
+    elif value in (0, 1):
         remedy = (
             "Every unit needs a positive chance of every arm: "
             "leave out the units whose arm was forced, or log more digits."
         )
-    else:
-        remedy = "A probability lies above 0 and below 1."
-    return ValueError(f"{name} is {value:.6g} at {where}. {remedy}")
+    return input_error("propensity", f"{whose}is {what} at {where}. {remedy}", row)
 
 
 def _check_constant(value: float, n_received: int, arms: Sequence[Hashable]) -> None:
     if not 0 < value < 1:
-        raise _out_of_range("propensity", value, "row 0 and every other row")
+        raise _out_of_range("", value, either("row 0 and every other row", "every line"))
     if n_received * (value - _ROUNDING) > 1 or len(arms) * (value + _ROUNDING) < 1:
-        raise ValueError(
-            f"propensity={value:g} gives each of {len(arms)} arms that probability, and they do "
-            "not sum to 1. One number is the probability of the arm received; for one arm's "
-            f"probability pass a mapping such as {{{arms[-1]!r}: {value:g}}}."
+        shown = Placeholder(f"{value:g}")
+        pair = {arms[-1]: shown}
+        raise InputError(
+            f"{spell('propensity', shown)} gives each of {len(arms)} arms that probability, and "
+            "they do not sum to 1. One number is the probability of the arm received; for one "
+            "arm's probability pass "
+            + either(f"a mapping such as {pair}.", f"{spell('propensity', pair)}."),
+            "propensity",
         )
 
 
-NO_CHANCE_REMEDY = (
+_POOL = (
     "If its units had no chance of that arm, leave the group out; otherwise pool it with a like "
-    "group, by giving both one label in groups=."
+    "group, by giving both one label in"
 )
+NO_CHANCE_REMEDY = f"{_POOL} groups=."
 
 
 def is_shares(propensity: Any) -> bool:
@@ -131,22 +142,25 @@ def count_cells(log: Log) -> tuple[IntArray, IntArray]:
 def with_shares(log: Log) -> Log:
     if log.is_clustered():
         share = np.mean(log.arm[log.group_starts[:-1]] == log.n_arms - 1)
-        example = f"{{{log.arms[-1]!r}: {share:.6g}}}" if log.n_arms == 2 else "a column"
-        raise ValueError(
+        pair = {log.arms[-1]: Placeholder(f"{share:.6g}")}
+        example = pair if log.n_arms == 2 else Placeholder(either("a column", "column"))
+        raise InputError(
             "Each group lies wholly in one arm, so the groups are clusters, and 'shares' cannot "
-            "be counted within them. Keep groups=, and pass the probability with which a "
-            f"cluster got its arm, such as propensity={example}."
+            f"be counted within them. Keep {spell('groups')}, and pass the probability with which "
+            f"a cluster got its arm, such as {spell('propensity', example)}.",
+            "propensity",
         )
     cell, counts = count_cells(log)
     empty = counts == 0
     if log.grouped:
         empty &= log.group_weights()[:, None] > 0
     if empty.any():
-        group = first_true(empty)
-        raise ValueError(
-            "propensity='shares' needs every arm in every group, but "
+        group, remedy = first_true(empty), either(NO_CHANCE_REMEDY, f"{_POOL} --groups.")
+        raise InputError(
+            f"{spell('propensity', 'shares')} needs every arm in every group, but "
             f"{log.name_group(group) if log.grouped else 'the sample'} has no unit with an outcome "
             f"in arm {log.arms[int(empty[group].argmax())]!r}. "
-            + (NO_CHANCE_REMEDY if log.grouped else "Leave that arm out of arms=.")
+            + (remedy if log.grouped else f"Leave that arm out of {spell('arms')}."),
+            "propensity",
         )
     return replace(log, propensity=(counts / counts.sum(axis=1, keepdims=True)).ravel()[cell])

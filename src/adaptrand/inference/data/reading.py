@@ -11,23 +11,29 @@ from adaptrand._typing import BoolArray, FloatArray, IntArray, Seed
 from adaptrand._validation import (
     MAX_ARMS,
     arm_codes,
-    as_floats,
     as_frame,
     as_series,
+    called,
+    either,
     first_true,
     group_codes,
+    input_error,
     is_number,
     name_row,
     plain,
+    read_outcome,
     read_table,
+    read_times,
+    read_weights,
     require_finite,
-    require_present,
+    row_error,
     row_inputs,
     shared_index,
+    spell,
     to_pandas,
 )
 from adaptrand.designs import Design, Runner
-from adaptrand.exceptions import ImpossibleAssignmentError
+from adaptrand.exceptions import ImpossibleAssignmentError, InputError
 from adaptrand.inference.data.covariates import fill_from_past, read_exog
 from adaptrand.inference.data.log import Log
 from adaptrand.inference.data.propensity import check_table, is_shares, read_propensity, with_shares
@@ -57,23 +63,27 @@ def read_log(
     A ``partial`` log is one chunk of many: it may lack any outcome or weight, and its weights
     keep their scale.
     """
-    if missing not in ("raise", "drop"):
-        raise ValueError(f"missing must be 'raise' or 'drop', not {missing!r}.")
-    if missing_exog not in ("raise", "fill"):
-        raise ValueError(f"missing_exog must be 'raise' or 'fill', not {missing_exog!r}.")
+    for name, value, other in ("missing", missing, "drop"), ("missing_exog", missing_exog, "fill"):
+        if value not in ("raise", other):
+            raise input_error(name, f"must be 'raise' or {other!r}, not {value!r}.")
     for name, value in (("endog", endog), ("arm", arm), ("propensity", propensity)):
         if value is None:
             raise TypeError(f"{name} is required, but it is None.")
     design = propensity if isinstance(propensity, Design) else None
     shares = is_shares(propensity)
     if shares and partial:
-        raise ValueError("propensity='shares' needs all the rows at once. Put them in a column.")
+        problem = "needs all the rows at once. Put them in a column."
+        raise InputError(f"{spell('propensity', 'shares')} {problem}", "propensity")
     propensity = None if shares else propensity
     shuffle = isinstance(order, str) and order == "random"
     if design is not None and shuffle:
-        raise ValueError(
-            "A design is replayed in the order of assignment, so order='random' cannot go with "
-            "it. If the design is not adaptive, pass design.propensities(...) as propensity."
+        raise InputError(
+            f"A design is replayed in the order of assignment, so {spell('order', 'random')} "
+            "cannot go with it. If the design is not adaptive, pass "
+            + either(
+                "design.propensities(...) as propensity.", "its probabilities as --propensity."
+            ),
+            "order",
         )
     exog = as_frame(exog, "exog") if isinstance(exog, Mapping) else exog
     if isinstance(design_exog, Mapping):
@@ -92,15 +102,15 @@ def read_log(
         }
     )
     if len(index) == 0:
-        raise ValueError("endog has no rows.")
+        raise input_error("endog", "has no rows.")
 
-    y, kept = _read_outcome(endog, index, missing)
+    y, kept = read_outcome(endog, index, missing)
     if not (partial or kept.any()):
-        raise ValueError("endog is missing in every row, so there is nothing to analyse.")
+        raise input_error("endog", "is missing in every row, so there is nothing to analyse.")
     arm = as_series(arm, "arm")
     labels = read_arms(arm, design.arms if arms is None and design is not None else arms, design)
     codes = arm_codes(arm, labels, index)
-    order = None if shuffle else _read_times(order, index)
+    order = None if shuffle else read_times(order, index)
     rows = np.random.default_rng(rng).permutation(len(y)) if shuffle else _time_order(order)
     tied = None if shuffle or order is None else _ties(order, rows)
     by_arm = tied is not None and _ties_follow_arms(codes, rows, tied)
@@ -157,7 +167,7 @@ def read_log(
         starts,
         labels,
         grouped,
-        weights=take(_read_weights(weights, index, kept, partial)),
+        weights=take(read_weights(weights, index, kept, partial)),
         exog=covariates,
         probabilities=take(table),
         predictions=take(predictions),
@@ -182,21 +192,6 @@ def read_log(
     return with_shares(log) if shares else log
 
 
-def _read_outcome(endog: Any, index: pd.Index, missing: str) -> tuple[FloatArray, BoolArray]:
-    y = as_floats(as_series(endog, "endog"), "endog", index).copy()
-    kept = ~np.isnan(y) if missing == "drop" else np.ones(len(y), dtype=bool)
-    remedy = "Correct it; missing='drop' leaves out units whose outcome is missing."
-    if missing == "raise" and (count := np.count_nonzero(np.isnan(y))) > 1:
-        remedy += f" There are {count:,}."
-    require_finite(_blank_dropped(y, kept), "endog", index, remedy)
-    return y, kept
-
-
-def _blank_dropped(values: FloatArray, kept: BoolArray) -> FloatArray:
-    """Zeros in the rows that are dropped, so that checks pass over them."""
-    return values if kept.all() else np.where(kept, values, 0.0)
-
-
 def read_arms(arm: pd.Series, declared: Any, design: Any) -> tuple[Hashable, ...]:
     if isinstance(declared, str | set | frozenset) or np.isscalar(declared):
         raise TypeError(f"arms must list the arms in order, not {declared!r}.")
@@ -204,78 +199,29 @@ def read_arms(arm: pd.Series, declared: Any, design: Any) -> tuple[Hashable, ...
         declared = arm.cat.categories
     labels = arm.unique() if declared is None else to_pandas(declared, "arms")
     if len(labels := labels if hasattr(labels, "__len__") else list(labels)) > MAX_ARMS:
-        name = "arm" if arm.name is None else f"arm (the column {arm.name!r})"
-        raise ValueError(
-            f"{name} has {len(labels):,} different values, and the limit is {MAX_ARMS:,} arms. "
-            "Check that it is the column of arms, and not an identifier."
+        source = "" if arm.name is None else f"(the column {arm.name!r}) "
+        raise input_error(
+            "arm",
+            f"{source}has {len(labels):,} different values, and the limit is {MAX_ARMS:,} arms. "
+            "Check that it is the column of arms, and not an identifier.",
         )
     if declared is None:
         try:
             labels = sorted(label for label in labels if pd.isna(label) is not True)
         except TypeError:
-            raise ValueError(
-                "arm mixes labels that cannot be sorted. Recode it, or give their order in arms=."
-            ) from None
+            remedy = f"Recode it, or give their order in {spell('arms')}."
+            raise input_error("arm", f"mixes labels that cannot be sorted. {remedy}") from None
     labels = tuple(plain(label) for label in labels)
     if len(set(labels)) < len(labels) or len({str(label) for label in labels}) < len(labels):
-        raise ValueError(f"The arms {list(labels)} repeat a label. Give each arm its own.")
+        raise InputError(f"The arms {list(labels)} repeat a label. Give each arm its own.", "arms")
     if len(labels) < 2:
-        raise ValueError(
-            f"arm has a single arm or none, {list(labels)}, and a comparison needs two. "
-            "Check the column, or list every arm in arms=."
-        )
+        problem = f"has a single arm or none, {list(labels)}, and a comparison needs two"
+        remedy = f"Check the column, or list every arm in {spell('arms')}."
+        raise input_error("arm", f"{problem}. {remedy}")
     if design is not None and set(labels) != set(design.arms):
-        raise ValueError(
-            f"arms={list(labels)} differs from the design's arms {list(design.arms)}. "
-            "It may only reorder them."
-        )
+        problem = f"differs from the design's arms {list(design.arms)}. It may only reorder them."
+        raise InputError(f"{spell('arms', list(labels))} {problem}", "arms")
     return labels
-
-
-def _read_weights(
-    weights: Any, index: pd.Index, kept: BoolArray, partial: bool
-) -> FloatArray | None:
-    if weights is None:
-        return None
-    values = _blank_dropped(as_floats(as_series(weights, "weights"), "weights", index), kept)
-    require_finite(values, "weights", index, "Give a unit weight 0 to leave it out.")
-    if (values < 0).any():
-        row = first_true(values < 0)
-        raise ValueError(
-            f"weights is {values[row]:g} at {name_row(index, row)}. Weights cannot be negative."
-        )
-    if partial:
-        return values
-    if not values.any():
-        raise ValueError("weights is 0 for every unit with an outcome. Some must be positive.")
-    # Only ratios matter. Scaling by a power of two is exact and keeps squares in range.
-    return np.ldexp(values, -np.frexp(values.max())[1])
-
-
-def _read_times(order: Any, index: pd.Index) -> pd.Series | None:
-    """The column as something that sorts by time."""
-    if order is None:
-        return None
-    times = as_series(order, "order")
-    require_present(times, "order", index, "Give every unit its time of assignment.")
-    if isinstance(times.dtype, pd.CategoricalDtype):
-        times = times.cat.codes if times.cat.ordered else times.astype(object)
-    if pd.api.types.infer_dtype(times) not in ("string", "bytes", "mixed", "mixed-integer"):
-        return times
-    text = times.astype(str).str.strip()
-    parsed = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
-    zoned = text.str.contains(r"[T ].*(?:Z|[+-]\d\d:?\d*)$")
-    bad = (
-        parsed.isna() | ~text.str.match(r"\d{4}-\d\d-\d\d") | (zoned != zoned.iloc[0])
-    ).to_numpy()
-    if bad.any():
-        raise ValueError(
-            f"order holds text, such as {times.iloc[first_true(bad)]!r} at "
-            f"{name_row(index, first_true(bad))}, which need not sort by time. Write ISO 8601 "
-            "times, all with a zone or all without, or convert it with pandas.to_datetime or "
-            "pandas.to_numeric."
-        )
-    return parsed
 
 
 def _time_order(times: pd.Series | None) -> IntArray | None:
@@ -321,12 +267,12 @@ def _ties_are_harmless(
 
 def _unknown_sequence(tied: BoolArray, rows: IntArray, index: pd.Index) -> ValueError:
     first = first_true(tied)
-    return ValueError(
-        f"order is the same at {name_row(index, rows[first])} and "
-        f"{name_row(index, rows[first + 1])}, but this design is replayed in the exact order of "
-        "assignment. Pass a sequence number as order, or the logged probabilities. If rows of one "
-        "time were a batch, pass the times as groups= too."
+    rest = (
+        f" and {name_row(index, rows[first + 1])}, but this design is replayed in the exact order "
+        f"of assignment. Pass a sequence number as {called('order')}, or the logged probabilities. "
+        f"If rows of one time were a batch, pass the times as {spell('groups')} too."
     )
+    return row_error("order", "is the same", index, rows[first], rest)
 
 
 def _replay(

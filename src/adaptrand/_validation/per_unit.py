@@ -1,0 +1,78 @@
+"""Outcomes, weights and times of assignment, as checked values."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._typing import BoolArray, FloatArray
+from adaptrand._validation.arguments import (
+    as_floats,
+    as_series,
+    first_true,
+    input_error,
+    require_finite,
+    require_present,
+    row_error,
+)
+from adaptrand._validation.wording import either, spell
+
+
+def read_outcome(endog: Any, index: pd.Index, missing: str) -> tuple[FloatArray, BoolArray]:
+    y = as_floats(as_series(endog, "endog"), "endog", index).copy()
+    kept = ~np.isnan(y) if missing == "drop" else np.ones(len(y), dtype=bool)
+    remedy = f"Correct it; {spell('missing', 'drop')} leaves out units whose outcome is missing."
+    if missing == "raise" and (count := np.count_nonzero(np.isnan(y))) > 1:
+        remedy += f" There are {count:,}."
+    require_finite(_blank_dropped(y, kept), "endog", index, remedy)
+    return y, kept
+
+
+def _blank_dropped(values: FloatArray, kept: BoolArray) -> FloatArray:
+    """Zeros in the rows that are dropped, so that checks pass over them."""
+    return values if kept.all() else np.where(kept, values, 0.0)
+
+
+def read_weights(
+    weights: Any, index: pd.Index, kept: BoolArray, partial: bool
+) -> FloatArray | None:
+    if weights is None:
+        return None
+    values = _blank_dropped(as_floats(as_series(weights, "weights"), "weights", index), kept)
+    require_finite(values, "weights", index, "Give a unit weight 0 to leave it out.")
+    if (values < 0).any():
+        row = first_true(values < 0)
+        raise row_error(
+            "weights", f"is {values[row]:g}", index, row, ". Weights cannot be negative."
+        )
+    if partial:
+        return values
+    if not values.any():
+        raise input_error("weights", "is 0 for every unit with an outcome. Some must be positive.")
+    # Only ratios matter. Scaling by a power of two is exact and keeps squares in range.
+    return np.ldexp(values, -np.frexp(values.max())[1])
+
+
+def read_times(order: Any, index: pd.Index) -> pd.Series | None:
+    """The column as something that sorts by time."""
+    if order is None:
+        return None
+    times = as_series(order, "order")
+    require_present(times, "order", index, "Give every unit its time of assignment.")
+    if isinstance(times.dtype, pd.CategoricalDtype):
+        times = times.cat.codes if times.cat.ordered else times.astype(object)
+    if pd.api.types.infer_dtype(times) not in ("string", "bytes", "mixed", "mixed-integer"):
+        return times
+    text = times.astype(str).str.strip()
+    parsed = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+    zoned = text.str.contains(r"[T ].*(?:Z|[+-]\d\d:?\d*)$")
+    bad = parsed.isna() | ~text.str.match(r"\d{4}-\d\d-\d\d") | (zoned != zoned.iloc[0])
+    if bad.any():
+        row = first_true(bad.to_numpy())
+        convert = either(", or convert it with pandas.to_datetime or pandas.to_numeric", "")
+        rest = (
+            ", which need not sort by time. Write ISO 8601 times, all with a zone or all "
+            f"without{convert}."
+        )
+        raise row_error("order", f"holds text, such as {times.iloc[row]!r}", index, row, rest)
+    return parsed

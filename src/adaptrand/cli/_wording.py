@@ -1,0 +1,84 @@
+"""The library's messages in terms of flags, which can be typed as they are printed."""
+
+import csv
+import inspect
+import io
+import shlex
+from collections.abc import Collection, Hashable, Iterable, Mapping
+
+from adaptrand._validation import Placeholder, Wording
+from adaptrand.experiment import BUILT_IN
+
+_RENAMED = {"rng": "seed", "design_exog": "covariates"}
+# "--arm is missing at line 5" would blame the flag for a cell.
+_CELLS = {
+    "endog": "the outcome",
+    "exog": "the input",
+    "design_exog": "the input",
+    "ids": "the id",
+    "arm": "arm",
+    "groups": "groups",
+    "predictions": "predictions",
+    "propensity": "propensity",
+    "weights": "weights",
+}
+_EXAMPLES = {"covariates": "A,B", "arms": "A,B", "candidates": "N"}
+
+
+class ShellWording(Wording):
+    """``flags`` are those of the running command. ``one_unit`` is for a unit given by ``--id``."""
+
+    def __init__(self, flags: Collection[str] = (), one_unit: bool = False) -> None:
+        # assign's --covariates chooses columns to store, and is not the design's setting.
+        self._flags, self._one_unit = set(flags) - {"covariates"}, one_unit
+
+    def setting(self, name: str, value: object) -> str:
+        name = _RENAMED.get(name, name)
+        if name not in self._flags and _is_design_setting(name):
+            text = _EXAMPLES.get(name, "VALUE") if value is ... else _typed(value)
+            return f"--set {shlex.quote(f'{name}={text}')}"
+        if value is ... or value is True:
+            return _flag(name)
+        if value is False or value is None:
+            return f"no {_flag(name)}"
+        return f"{_flag(name)} {shlex.quote(_typed(value))}"
+
+    def subject(self, name: str) -> str:
+        if name in _CELLS:
+            return _CELLS[name]
+        flag = _RENAMED.get(name, name)
+        return _flag(flag) if flag in self._flags else name
+
+    def choose(self, python_text: str, shell_text: str) -> str:
+        return shell_text
+
+    def row(self, position: int, label: Hashable | None) -> str:
+        if label is not None:
+            return f"unit {label!r}"
+        return "the command line" if self._one_unit else f"unit number {position + 1}"
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _is_design_setting(name: str) -> bool:
+    return any(name in inspect.signature(design).parameters for design in BUILT_IN.values())
+
+
+def _typed(value: object) -> str:
+    """A value as the flags' readers take it, before the shell's quoting."""
+    if isinstance(value, Placeholder):
+        # A placeholder may also be a number, already formatted.
+        return value if value[:1].isdigit() else value.upper()
+    if isinstance(value, Mapping):
+        return _listed(f"{key}={_typed(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return _listed(map(_typed, value)) or "[]"
+    return str(value).lower() if value is None or isinstance(value, bool) else str(value)
+
+
+def _listed(items: Iterable[str]) -> str:
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow(items)
+    return line.getvalue()
