@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand._validation import plain
+from adaptrand._validation import called, plain
 from adaptrand.designs._protocol import Step
-from adaptrand.exceptions import BlockTooLargeError, ImpossibleAssignmentError
+from adaptrand.exceptions import BlockTooLargeError, ImpossibleAssignmentError, InputError
 
 Counts = tuple[int, ...]
 MAX_ROUNDINGS = 5000
@@ -23,7 +23,7 @@ MOST_DIGITS = 1000
 
 def require_countable(units: int, name: str) -> None:
     if units > (most := np.iinfo(np.intp).max):
-        raise ValueError(f"{name} must be at most {most:,}. Lower it.")
+        raise InputError(f"{name} must be at most {most:,}. Lower it.", name)
 
 
 def spell_count(count: int, digits: float) -> str:
@@ -145,7 +145,9 @@ def replayed_counts(step: Step, arm: IntArray, ratio: tuple[float, ...]) -> Coun
     if counts not in allowed:
         raise ImpossibleAssignmentError(
             f"Block {plain(step.label)!r} has arm counts {counts}, but the design gives "
-            f"{' or '.join(map(str, allowed[:6]))}. Check groups and ratio, and that no unit "
-            "was left out."
+            f"{' or '.join(map(str, allowed[:6]))}. Check {called('groups')} and ratio, and that "
+            "no unit was left out.",
+            "arm",
+            step.first_label,
         )
     return counts

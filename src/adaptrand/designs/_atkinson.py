@@ -9,6 +9,7 @@ from adaptrand._validation import number_in
 from adaptrand.designs import _balance
 from adaptrand.designs._independent import SequentialDesign
 from adaptrand.designs._protocol import State, Step
+from adaptrand.exceptions import InputError
 
 # A leverage this close to 1 means that the unit lies outside the span of the earlier ones.
 _OUTSIDE_SPAN = 1e-8
@@ -46,9 +47,10 @@ class Atkinson(_balance.BalancingDesign, SequentialDesign):
     def __post_init__(self) -> None:
         super().__post_init__()
         if len(self.arms) != 2:
-            raise ValueError(
+            raise InputError(
                 f"Atkinson takes two arms, not {len(self.arms)}. For more, use PocockSimon or "
-                "SequentialRerandomization."
+                "SequentialRerandomization.",
+                "arms",
             )
         why = "Without a floor an arm can have probability 0, which breaks positivity."
         self._set(floor=number_in(self.floor, "floor", "(0, 0.5]", why))

@@ -18,6 +18,7 @@ from adaptrand._validation import (
     as_series,
     column,
     column_names,
+    either,
     group_codes,
     read_table,
     require_finite,
@@ -37,6 +38,7 @@ from adaptrand.designs._protocol import (
     Units,
 )
 from adaptrand.designs._walk import walk
+from adaptrand.exceptions import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -181,7 +183,9 @@ class Design(ABC):
             table = np.broadcast_to(y[:, None], (len(y), len(self.arms)))
         state = self._begin(1)
         steps = self._steps(state, units)
-        self._require_outcomes(steps, table, "the observed outcomes as endog=")
+        self._require_outcomes(
+            steps, table, either("the observed outcomes as endog=", "the observed outcomes")
+        )
         run = walk(
             self, state, steps, lambda s, step: self._replay(s, step, codes[step.rows]), table
         )
@@ -244,7 +248,10 @@ class Design(ABC):
     def _units(self, exog: Any, groups: Any, *, n: int | None = None, **columns: Any) -> Units:
         name = type(self).__name__
         if exog is None and self._needs_exog:
-            raise ValueError(f"{name} assigns by covariates. Pass them as exog.")
+            remedy = either(
+                "Pass them as exog", "Give them as columns of the units' file, or with --set"
+            )
+            raise InputError(f"{name} assigns by covariates. {remedy}.", "exog")
         if isinstance(exog, dict):
             exog = as_frame(exog, "exog")
         inputs = {**columns, "exog": exog, "groups": groups}
@@ -253,7 +260,7 @@ class Design(ABC):
             require_room(2 * n * len(self.arms), f"Assigning {n:,} units", "Lower n.")
             inputs["n"] = range(n)
         if all(value is None for value in inputs.values()):
-            raise ValueError(f"{name} needs the number of units. Pass n, groups or exog.")
+            raise InputError(f"{name} needs the number of units. Pass n, groups or exog.", "n")
         index = shared_index(inputs)
         if index.empty:
             raise ValueError("There are no units. Pass at least one row.")
@@ -263,7 +270,11 @@ class Design(ABC):
             if self.covariates is not None:
                 frame = frame[[column(frame, c, "exog").name for c in self.covariates]]
             if frame.columns.empty and self._needs_exog:
-                raise ValueError(f"exog has no columns to use, but {name} assigns by covariates.")
+                raise InputError(
+                    f"{either('exog', 'The input')} has no columns to use, but {name} assigns by "
+                    "covariates.",
+                    "exog",
+                )
         if groups is None:
             return Units(frame, None, None)
         return Units(frame, *group_codes(groups, index))
@@ -273,9 +284,9 @@ class Design(ABC):
         features = self._encode(state, units.covariates)
         codes, labels = self._partition(state, units)
         in_order, ends = np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes)).tolist()
-        features = features[in_order]
+        features, index = features[in_order], units.covariates.index
         steps = [
-            Step(number, label, in_order[start:end], features[start:end])
+            Step(number, label, in_order[start:end], features[start:end], index)
             for number, (label, start, end) in enumerate(
                 zip(labels, [0, *ends[:-1]], ends, strict=True), start=state.n_steps
             )

@@ -9,10 +9,20 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray
-from adaptrand._validation import as_floats, first_true, is_sequence, name_row, number_in, plain
+from adaptrand._validation import (
+    as_floats,
+    first_true,
+    is_sequence,
+    name_column,
+    name_row,
+    number_in,
+    plain,
+    spell,
+)
 from adaptrand.designs._covariates import factorize, plain_level
 from adaptrand.designs._independent import IndependentDesign
 from adaptrand.designs._protocol import State, Step
+from adaptrand.exceptions import InputError
 
 _POSITIVITY = "Every unit needs a positive probability of every arm (positivity)."
 
@@ -51,20 +61,25 @@ class Bernoulli(IndependentDesign):
         used: tuple[Hashable, ...] | None = None
         if self.by is not None:
             if is_sequence(self.by):
-                raise ValueError(f"by must name one column, not {self.by!r}. Combine them first.")
+                raise InputError(
+                    f"by must name one column, not {self.by!r}. Combine them first.", "by"
+                )
             self._set(by=plain(self.by), p=self._laws_by_level())
             used = (self.by,)
         elif isinstance(self.p, str):
             if len(self.arms) != 2:
-                raise ValueError(f"p names a column, which serves two arms, not {len(self.arms)}.")
+                raise InputError(
+                    f"p names a column, which serves two arms, not {len(self.arms)}.", "p"
+                )
             used = (self.p,)
         else:
             equal = (1 / len(self.arms),) * len(self.arms)
             self._set(p=equal if self.p is None else self._checked_law(self.p, "p"))
         if self.covariates not in (None, used):
-            raise ValueError(
+            raise InputError(
                 f"Bernoulli would not use covariates={self.covariates!r}. Leave it out, and name "
-                "the column in by=, or in p= if it holds probabilities."
+                f"the column in {spell('by')}, or in {spell('p')} if it holds probabilities.",
+                "covariates",
             )
         self._set(covariates=used)
 
@@ -77,14 +92,17 @@ class Bernoulli(IndependentDesign):
         else:
             values = list(p) if is_sequence(p) else []
         if len(values) != len(self.arms):
-            hint = " If its keys are levels, name their column in by=." if self.by is None else ""
-            raise ValueError(
+            hint = f" If its keys are levels, name their column in {spell('by')}."
+            raise InputError(
                 f"{name} must give a probability for each arm of {list(self.arms)}, "
-                f"not {p!r}.{hint}"
+                f"not {p!r}.{hint if self.by is None else ''}",
+                "p",
             )
         law = tuple(number_in(v, f"Each entry of {name}", "(0, 1)", _POSITIVITY) for v in values)
         if not math.isclose(sum(law), 1, rel_tol=1e-9):
-            raise ValueError(f"{name} sums to {sum(law):.10g}. Give probabilities that sum to 1.")
+            raise InputError(
+                f"{name} sums to {sum(law):.10g}. Give probabilities that sum to 1.", "p"
+            )
         return law
 
     def _laws_by_level(self) -> tuple[tuple[Hashable, tuple[float, ...]], ...]:
@@ -94,9 +112,10 @@ class Bernoulli(IndependentDesign):
         except (TypeError, ValueError):
             laws = {}
         if not laws:
-            raise ValueError(
-                f"With by={self.by!r}, p must map each level to its probabilities, such as "
-                f"{{'north': 0.5, 'south': 0.25}}, not {self.p!r}."
+            raise InputError(
+                f"With {spell('by', self.by)}, p must map each level to its probabilities, such "
+                f"as {{'north': 0.5, 'south': 0.25}}, not {self.p!r}.",
+                "p",
             )
         return tuple(
             (plain_level(level), self._checked_law(p, f"p[{level!r}]")) for level, p in laws.items()
@@ -109,14 +128,16 @@ class Bernoulli(IndependentDesign):
         return self._from_column(series) if self.by is None else self._from_levels(series)
 
     def _from_column(self, series: pd.Series) -> FloatArray:
-        name = f"exog column {series.name!r}"
+        name = name_column(series.name)
         second = as_floats(series, name, series.index)
         outside = ~((second > 0) & (second < 1))
         if outside.any():
             row = first_true(outside)
-            raise ValueError(
+            raise InputError(
                 f"{name} is {second[row]:g} at {name_row(series.index, row)}, but must lie "
-                f"strictly between 0 and 1. {_POSITIVITY}"
+                f"strictly between 0 and 1. {_POSITIVITY}",
+                name.argument,
+                plain(series.index[row]),
             )
         return np.column_stack([1 - second, second])
 
@@ -126,10 +147,12 @@ class Bernoulli(IndependentDesign):
         unknown = np.array([level not in laws for level in levels])[codes]
         if unknown.any():
             row = first_true(unknown)
-            raise ValueError(
-                f"exog column {self.by!r} is {levels[codes[row]]!r} at "
+            raise InputError(
+                f"{name_column(self.by)} is {levels[codes[row]]!r} at "
                 f"{name_row(series.index, row)}, and p has no such level. Correct it, or add "
-                "the level to p."
+                "the level to p.",
+                str(self.by),
+                plain(series.index[row]),
             )
         return np.array([laws[level] for level in levels])[codes]
 

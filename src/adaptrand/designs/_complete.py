@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from adaptrand._typing import IntArray
-from adaptrand._validation import allocation_ratio
+from adaptrand._validation import allocation_ratio, either, spell
 from adaptrand.designs import _allocation
 from adaptrand.designs._base import Design
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms
 from adaptrand.designs._walk import require_few_paths
+from adaptrand.exceptions import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,9 +44,10 @@ class CompleteRandomization(Design):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.covariates is not None:
-            raise ValueError(
+            raise InputError(
                 "CompleteRandomization uses no covariates. To randomize within strata, pass "
-                "them to assign as groups=, or use PermutedBlocks."
+                f"them {either('to assign ', '')}as {spell('groups')}, or use PermutedBlocks.",
+                "covariates",
             )
         self._set(ratio=allocation_ratio(self.ratio, tuple(self.arms)))
 

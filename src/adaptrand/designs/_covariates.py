@@ -10,7 +10,9 @@ from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import (
     FEWER_LEVELS,
     as_floats,
+    called,
     holds_levels,
+    name_column,
     plain,
     require_few_levels,
     require_finite,
@@ -20,6 +22,7 @@ from adaptrand._validation import (
     standardise_labels,
 )
 from adaptrand.designs._protocol import State
+from adaptrand.exceptions import InputError
 
 _REMEDY = "A design needs every covariate before it assigns: fill it in, or make it a level."
 # With this many units, a text column that never repeats is an identifier, not a covariate.
@@ -41,7 +44,7 @@ def plain_level(level: Any) -> Hashable:
 def factorize(series: pd.Series) -> tuple[IntArray, list[Hashable]]:
     """Each row's position among the levels, and the levels in order of appearance."""
     series = standardise_labels(series)
-    require_present(series, f"exog column {series.name!r}", series.index, _REMEDY)
+    require_present(series, name_column(series.name), series.index, _REMEDY)
     codes, levels = pd.factorize(series)
     return codes, [plain_level(level) for level in levels]
 
@@ -57,10 +60,10 @@ def require_affordable(
     state: State, frame: pd.DataFrame, n_steps: int = 0, longest_step: int = 0
 ) -> None:
     """Refuse factors with too many levels for a design that decomposes a matrix at each step."""
-    levels = {}
+    levels: dict[str, int] = {}
     for label, series in frame.items():
         if holds_levels(series) and holds_levels(standard := standardise(series)):
-            levels[f"exog column {label!r}"] = standard.nunique()
+            levels[name_column(label)] = standard.nunique()
     if max(levels.values(), default=0) <= _FEW_LEVELS:
         return
     width = max(len(state.vocabulary), sum(levels.values()) + frame.shape[1] - len(levels))
@@ -69,9 +72,10 @@ def require_affordable(
     require_few_levels(levels, rows * width)
     if n_steps * width * rank**2 > _MOST_WORK:
         widest = max(levels, key=levels.__getitem__)
-        raise ValueError(
+        raise InputError(
             f"{widest} has {levels[widest]:,} levels, and weighing them all at each of "
-            f"{n_steps:,} steps would take hours. {FEWER_LEVELS} PocockSimon takes any number."
+            f"{n_steps:,} steps would take hours. {FEWER_LEVELS} PocockSimon takes any number.",
+            called(widest).argument,
         )
 
 
@@ -80,7 +84,7 @@ def numeric_features(state: State, frame: pd.DataFrame) -> FloatArray:
     require_affordable(state, frame)
     entries: list[tuple[int | IntArray, float | FloatArray]] = []
     for label in frame.columns:
-        series, name = standardise(frame[label]), f"exog column {label!r}"
+        series, name = standardise(frame[label]), name_column(label)
         if _is_categorical(series, name):
             entries.append((level_numbers(state, series), 1.0))
         else:
@@ -102,8 +106,9 @@ def _is_categorical(series: pd.Series, name: str) -> bool:
     require_levels(series, name)
     is_text = isinstance(series.iloc[0], str)
     if is_text and len(series) >= _IDENTIFIER_ROWS and series.is_unique:
-        raise ValueError(
+        raise InputError(
             f"{name} is text that differs in every row, so it cannot be balanced. Leave it out "
-            "if it is an identifier, or convert it if it holds numbers."
+            "if it is an identifier, or convert it if it holds numbers.",
+            called(name).argument,
         )
     return is_text

@@ -13,6 +13,7 @@ from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import standardise_frame, standardise_labels
 from adaptrand.designs._independent import SequentialDesign
 from adaptrand.designs._protocol import Draw, State, Step
+from adaptrand.exceptions import InputError
 
 
 class History:
@@ -135,7 +136,9 @@ class Custom(SequentialDesign):
             problem = "The probabilities must sum to 1."
         else:
             return law
-        raise ValueError(f"rule returned {given!r} at row {step.rows[0]}. {problem}")
+        raise InputError(
+            f"rule returned {given!r} at {step.name_row()}. {problem}", "rule", step.first_label
+        )
 
     def _advance(self, state: State, step: Step, draw: Draw) -> None:
         state.paths["arm"][:, state.n_units] = state.shared["labels"][draw.arm[:, 0]]

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import IntArray
-from adaptrand._validation import first_true, name_row
+from adaptrand._validation import either, first_true, name_column, name_row, plain
 from adaptrand.designs._covariates import _IDENTIFIER_ROWS, factorize, plain_level
 from adaptrand.designs._protocol import State, widen
+from adaptrand.exceptions import InputError
 
 
 def margin_numbers(state: State, frame: pd.DataFrame) -> IntArray:
@@ -43,12 +44,16 @@ def _require_discrete(series: pd.Series, codes: IntArray, levels: list[Hashable]
     if fractional.any():
         row = first_true(fractional[codes])
         found = f"is {levels[codes[row]]!r} at {name_row(series.index, row)}"
+        label = plain(series.index[row])
     elif len(levels) == len(series) >= _IDENTIFIER_ROWS:
-        found = "differs in every row"
+        found, label = "differs in every row", None
     else:
         return
-    raise ValueError(
-        f"exog column {series.name!r} {found}, so it does not look like a factor. Cut it into "
-        "bands with pandas.cut, leave it out of covariates, or, if these are its levels, "
-        "convert it with astype('category')."
+    convert = either("astype('category')", "--text")
+    raise InputError(
+        f"{name_column(series.name)} {found}, so it does not look like a factor. Cut it into "
+        f"bands{either(' with pandas.cut', '')}, leave it out of covariates, or, if these are its "
+        f"levels, convert it with {convert}.",
+        str(series.name),
+        label,
     )

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import either
 from adaptrand.designs._allocation import MOST_DIGITS
 from adaptrand.designs._base import Design
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
 from adaptrand.designs._walk import require_few_paths
+from adaptrand.exceptions import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,8 +77,9 @@ def one_at_a_time(design: Design, state: State, units: Units) -> tuple[IntArray,
     n = len(units.covariates)
     # The group column that assign returns, with each unit alone, may be passed back.
     if units.labels is not None and len(units.labels) < n:
-        raise ValueError(
+        raise InputError(
             f"{type(design).__name__} assigns one unit at a time, so it takes no groups. "
-            "Leave them out; strata are covariates, and go in exog."
+            f"Leave them out; strata are covariates{either(', and go in exog', '')}.",
+            "groups",
         )
     return np.arange(n), pd.RangeIndex(state.n_steps, state.n_steps + n)

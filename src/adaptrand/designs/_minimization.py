@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand._validation import allocation_ratio, column_names, is_sequence, number_in
+from adaptrand._validation import allocation_ratio, column_names, either, is_sequence, number_in
 from adaptrand.designs._factors import make_room, margin_numbers, stratum_numbers
 from adaptrand.designs._independent import SequentialDesign
 from adaptrand.designs._protocol import Draw, State, Step
+from adaptrand.exceptions import InputError
 
 Weights: TypeAlias = Sequence[float] | Mapping[Hashable, float] | None
 
@@ -42,14 +43,15 @@ class _Minimization(SequentialDesign):
         if isinstance(weights, Mapping | pd.Series):
             columns = self.covariates or column_names(list(weights.keys()), name) or ()
             if set(columns) != set(weights.keys()):
-                raise ValueError(
+                raise InputError(
                     f"{name} has the keys {list(weights.keys())}, but covariates is "
-                    f"{list(columns)}. Give one weight for each covariate."
+                    f"{list(columns)}. Give one weight for each covariate.",
+                    name,
                 )
             self._set(covariates=columns)
             weights = [weights[label] for label in columns]
         if not is_sequence(weights):
-            raise ValueError(f"{name} must give one weight for each factor, not {weights!r}.")
+            raise InputError(f"{name} must give one weight for each factor, not {weights!r}.", name)
         checked = tuple(number_in(w, f"Each entry of {name}", "[0, inf)") for w in weights)
         self._set(**{name: checked})
         if self.covariates is not None:
@@ -58,9 +60,11 @@ class _Minimization(SequentialDesign):
     def _require_weight_for_each(self, name: str, columns: Sequence[Hashable]) -> None:
         weights = getattr(self, name)
         if weights is not None and len(weights) != len(columns):
-            raise ValueError(
+            raise InputError(
                 f"{name} has {len(weights)} entries, but the factors are {list(columns)}. "
-                "Give one weight for each, or choose the factors with covariates=."
+                "Give one weight for each, or choose the factors with "
+                f"{either('covariates=', '--set covariates=A,B')}.",
+                name,
             )
 
     @cached_property
@@ -184,9 +188,13 @@ class PocockSimon(_Minimization):
         self._check_p()
         self._check_weights("weights")
         if self.weights is not None and not any(self.weights):
-            raise ValueError("weights balances nothing. Give some factor a positive weight.")
+            raise InputError(
+                "weights balances nothing. Give some factor a positive weight.", "weights"
+            )
         if self.criterion not in ("variance", "range"):
-            raise ValueError(f"criterion must be 'variance' or 'range', not {self.criterion!r}.")
+            raise InputError(
+                f"criterion must be 'variance' or 'range', not {self.criterion!r}.", "criterion"
+            )
 
     @property
     def _needs_exog(self) -> bool:

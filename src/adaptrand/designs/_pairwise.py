@@ -8,11 +8,11 @@ import pandas as pd
 
 from adaptrand._kernels.listed import with_ties
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand._validation import number_in, plain
+from adaptrand._validation import called, either, number_in, plain
 from adaptrand.designs import _balance
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
 from adaptrand.designs._walk import require_few_paths
-from adaptrand.exceptions import ImpossibleAssignmentError
+from adaptrand.exceptions import ImpossibleAssignmentError, InputError
 
 # Row z holds a pair's arms when its first unit gets arm z.
 _ORDERINGS = np.array([[0, 1], [1, 0]], dtype=np.intp)
@@ -51,9 +51,10 @@ class PairwiseSequential(_balance.BalancingDesign):
     def __post_init__(self) -> None:
         super().__post_init__()
         if len(self.arms) != 2:
-            raise ValueError(
+            raise InputError(
                 f"PairwiseSequential takes two arms, not {len(self.arms)}. For more, use "
-                "SequentialRerandomization."
+                "SequentialRerandomization.",
+                "arms",
             )
         why = (
             "At 1 the other ordering would have probability 0, which breaks positivity, and "
@@ -70,10 +71,12 @@ class PairwiseSequential(_balance.BalancingDesign):
     def _check_steps(self, steps: Sequence[Step]) -> None:
         for step in steps:
             if len(step.rows) > 2:
-                raise ValueError(
+                raise InputError(
                     f"Group {plain(step.label)!r} has {len(step.rows)} units, but "
-                    "PairwiseSequential takes pairs. Leave groups out to pair consecutive rows, "
-                    "or use SequentialRerandomization."
+                    f"PairwiseSequential takes pairs. Leave {called('groups')} out to pair "
+                    "consecutive rows, or use SequentialRerandomization.",
+                    "groups",
+                    step.first_label,
                 )
 
     def _marginals(self, state: State, step: Step) -> FloatArray:
@@ -97,10 +100,15 @@ class PairwiseSequential(_balance.BalancingDesign):
 
     def _replay(self, state: State, step: Step, arm: IntArray) -> Draw:
         if len(arm) == 2 and arm[0] == arm[1]:
+            pair = either(
+                f"Rows {step.rows[0]} and {step.rows[1]}",
+                f"The units at {step.name_row(0)} and {step.name_row(1)}",
+            )
             raise ImpossibleAssignmentError(
-                f"Rows {step.rows[0]} and {step.rows[1]} are a pair, but both have arm "
-                f"{self.arms[arm[0]]!r}. Check groups and the rows' order, and that no unit was "
-                "left out."
+                f"{pair} are a pair, but both have arm {self.arms[arm[0]]!r}. Check "
+                f"{called('groups')} and the rows' order, and that no unit was left out.",
+                "arm",
+                step.first_label,
             )
         return Draw(arm[None], self._marginals(state, step))
 

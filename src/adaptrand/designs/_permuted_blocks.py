@@ -14,9 +14,12 @@ from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import (
     allocation_ratio,
     arm_codes,
+    called,
+    either,
     is_sequence,
     name_row,
     plain,
+    spell,
     whole_number,
 )
 from adaptrand.designs._allocation import expected_counts, require_countable
@@ -25,13 +28,9 @@ from adaptrand.designs._factors import make_room, margin_numbers, stratum_number
 from adaptrand.designs._independent import one_at_a_time
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
 from adaptrand.designs._walk import require_few_paths, walk
-from adaptrand.exceptions import ImpossibleAssignmentError
+from adaptrand.exceptions import ImpossibleAssignmentError, InputError
 
 _CHECK = "Check block_size, ratio, the strata and the rows' order, and that no unit was left out."
-_UNKNOWN_BLOCKS = (
-    "PermutedBlocks drew its block sizes at random, and the arms do not show where blocks end. "
-    "Pass the group column that assign returned as groups=."
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,14 +73,17 @@ class PermutedBlocks(Design):
         given: Any = self.block_size if is_sequence(self.block_size) else [self.block_size]
         sizes = tuple(whole_number(size, "block_size", 2) for size in given)
         if not sizes or len(set(sizes)) < len(sizes):
-            raise ValueError(f"block_size must list one or more different sizes, not {sizes}.")
+            raise InputError(
+                f"block_size must list one or more different sizes, not {sizes}.", "block_size"
+            )
         require_countable(max(sizes), "block_size")
         least = sum(self._smallest_block)
         for size in sizes:
             if size % least:
-                raise ValueError(
+                raise InputError(
                     f"block_size {size} cannot be divided in the ratio {self.ratio}. "
-                    f"Use a multiple of {least}."
+                    f"Use a multiple of {least}.",
+                    "block_size",
                 )
         self._set(block_size=sizes if len(sizes) > 1 else sizes[0])
 
@@ -170,15 +172,21 @@ class PermutedBlocks(Design):
 
     def _replay(self, state: State, step: Step, arm: IntArray) -> Draw:
         if not isinstance(self.block_size, int):
-            raise ValueError(_UNKNOWN_BLOCKS)
+            raise InputError(
+                "PermutedBlocks drew its block sizes at random, and the arms do not show where "
+                f"blocks end. Pass the group column that assign returned as {spell('groups')}.",
+                "groups",
+            )
         return self._replay_in_block(state, step, arm, self.block_size)
 
     def _replay_in_block(self, state: State, step: Step, arm: IntArray, size: int) -> Draw:
         left, opened, block = self._enter(state, step, size)
         if not left[0, arm[0]]:
             raise ImpossibleAssignmentError(
-                f"arm is {self.arms[arm[0]]!r} at row {step.rows[0]}, but its block has no "
-                f"place left in that arm. {_CHECK}"
+                f"arm is {self.arms[arm[0]]!r} at {step.name_row()}, but its block has no "
+                f"place left in that arm. {_CHECK}",
+                "arm",
+                step.first_label,
             )
         return self._as_draw(arm, opened, block)
 
@@ -213,7 +221,9 @@ class PermutedBlocks(Design):
             if not possible[stratum]:
                 raise ImpossibleAssignmentError(
                     f"arm is {self.arms[z]!r} at {name_row(index, row)}, which no sequence of "
-                    f"block sizes allows. {_CHECK}"
+                    f"block sizes allows. {_CHECK}",
+                    "arm",
+                    plain(index[row]),
                 )
 
     def _replay_history(
@@ -232,9 +242,12 @@ class PermutedBlocks(Design):
             draw = self._replay_in_block(state, step, codes[step.rows], sizes[given[row]])
             if cast("IntArray", draw.group)[0] != given[row]:
                 raise ImpossibleAssignmentError(
-                    f"groups is {plain(labels[given[row]])!r} at {name_row(index, row)}, which "
-                    "does not follow the design's blocks. Pass the group column that assign "
-                    f"returned; strata go in exog. {_CHECK}"
+                    f"{called('groups')} is {plain(labels[given[row]])!r} at "
+                    f"{name_row(index, row)}, which does not follow the design's blocks. Pass the "
+                    "group column that assign returned; strata "
+                    f"{either('go in exog', 'are covariates')}. {_CHECK}",
+                    "groups",
+                    plain(index[row]),
                 )
             return draw
 

@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import name_row, plain
 
 #: Given k, the next paths x k uniform numbers. k must not depend on any path's history.
 Uniforms: TypeAlias = Callable[[int], FloatArray]
@@ -69,6 +70,15 @@ class Step(NamedTuple):
     label: Hashable
     rows: IntArray
     features: NDArray[Any]
+    #: The index that ``rows`` are positions in, for messages.
+    row_labels: pd.Index
+
+    def name_row(self, unit: int = 0) -> str:
+        return name_row(self.row_labels, int(self.rows[unit]))
+
+    @property
+    def first_label(self) -> object:
+        return plain(self.row_labels[self.rows[0]])
 
 
 class Draw(NamedTuple):

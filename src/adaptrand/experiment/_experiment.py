@@ -14,14 +14,16 @@ from adaptrand._validation import (
     as_floats,
     as_frame,
     as_series,
+    either,
     name_row,
+    plain,
     require_choice,
     require_finite,
     shared_index,
 )
 from adaptrand._version import __version__
 from adaptrand.designs import Design, Runner
-from adaptrand.exceptions import ExperimentFileError
+from adaptrand.exceptions import ExperimentFileError, InputError
 from adaptrand.experiment._history import Course, Record
 from adaptrand.experiment._json import build_design, dump_design, dump_state, load_state
 from adaptrand.experiment._store import Outcome, Store, Tables, Unit
@@ -167,7 +169,11 @@ class Experiment:
         ids, frame = _read_units(ids, exog)
         for label in frame.columns:
             if str(label) in (*self._plan([]).columns, "y", "assigned_at"):
-                raise ValueError(f"exog has a column {label!r}, which the log needs. Rename it.")
+                raise InputError(
+                    f"{either('exog', 'the input')} has a column {label!r}, which the log needs. "
+                    "Rename it.",
+                    "exog",
+                )
         with self._store.tables(write=True) as tables:
             if tables.find(ids[0]) is None:
                 # The design would refuse too, but only after every unit had been looked up.
@@ -175,7 +181,7 @@ class Experiment:
             records, types = read_covariates(frame, tables.get("types"))
             units = {row: unit for row, i in enumerate(ids) if (unit := tables.find(i))}
             for row, unit in units.items():
-                _require_same_covariates(unit, records[row], name_row(frame.index, row))
+                _require_same_covariates(unit, records[row], frame.index, row)
             if new := [row for row in range(len(ids)) if row not in units]:
                 course, event = self._resume(tables, types), tables.add_event("assign", len(new))
                 drawn = course.assign(event, [ids[r] for r in new], [records[r] for r in new])
@@ -205,9 +211,10 @@ class Experiment:
                 and ids.index.name is None
                 and ids.index.dtype.kind in "iu"
             ):
-                raise ValueError(
+                raise InputError(
                     "The Series may be indexed by row, not by id. Pass ids and outcomes, or name "
-                    "its index."
+                    "its index.",
+                    "ids",
                 )
             ids, outcomes = list(ids.keys()), [value for _, value in ids.items()]
         if _is_single(ids):
@@ -230,9 +237,12 @@ class Experiment:
         with self._store.tables(write=True) as tables:
             for row, (unit_id, value) in enumerate(zip(ids, values, strict=True)):
                 if (unit := tables.find(unit_id)) is None:
-                    raise ValueError(
-                        f"ids is {unit_id!r} at {name_row(index, row)}, a unit that was never "
-                        "assigned. Correct the id; no outcome of this call was recorded."
+                    raise InputError(
+                        f"{either('ids', 'the id')} is {unit_id!r} at {name_row(index, row)}, a "
+                        "unit that was never assigned. Correct the id; no outcome of this call "
+                        "was recorded.",
+                        "ids",
+                        plain(index[row]),
                     )
                 if (old := tables.latest_outcome(unit.position)) != value:
                     units.append(unit)
@@ -312,7 +322,9 @@ class Experiment:
         models: dict[str, type[IPW] | type[AIPW]] = {"aipw": AIPW, "ipw": IPW}
         require_choice(estimator, "estimator", list(models))
         if fixed := sorted({"arm", "propensity", "groups", "order"} & set(options)):
-            raise ValueError(f"The experiment sets {fixed[0]} itself. To change it, analyse log().")
+            raise InputError(
+                f"The experiment sets {fixed[0]} itself. To change it, analyse log().", fixed[0]
+            )
         log, arms = self.log().set_index("id"), self.design.arms
         if self.design.traits.joint:
             options["groups"] = log["group"]
@@ -340,7 +352,7 @@ def _read_units(ids: Any, exog: Any) -> tuple[list[str | int], pd.DataFrame]:
     if getattr(ids, "columns", None) is not None:
         table = as_frame(ids, "ids")
         if "id" not in table.columns or exog is not None:
-            raise ValueError("Pass ids and exog, or one table with a column 'id'.")
+            raise InputError("Pass ids and exog, or one table with a column 'id'.", "ids")
         ids, exog = table["id"], table.drop(columns="id")
     elif _is_single(ids):
         ids = [ids]
@@ -349,17 +361,19 @@ def _read_units(ids: Any, exog: Any) -> tuple[list[str | int], pd.DataFrame]:
     exog = as_frame(exog, "exog") if isinstance(exog, Mapping) else exog
     index = shared_index({"ids": ids, "exog": exog})
     if index.empty:
-        raise ValueError("ids is empty. Pass at least one unit.")
+        raise InputError("ids is empty. Pass at least one unit.", "ids")
     frame = pd.DataFrame(index=index) if exog is None else as_frame(exog, "exog").set_axis(index)
     return read_ids(ids, index), frame
 
 
-def _require_same_covariates(unit: Unit, given: dict[str, Any], where: str) -> None:
+def _require_same_covariates(unit: Unit, given: dict[str, Any], index: pd.Index, row: int) -> None:
     for name, value in unit.covariates.items():
         if given[name] != value:
-            raise ValueError(
-                f"The unit {unit.id!r}, at {where}, was assigned with {name} = {value!r}, not "
-                f"{given[name]!r}. Check the id; an assignment cannot be changed."
+            raise InputError(
+                f"The unit {unit.id!r}, at {name_row(index, row)}, was assigned with {name} = "
+                f"{value!r}, not {given[name]!r}. Check the id; an assignment cannot be changed.",
+                name,
+                plain(index[row]),
             )
 
 

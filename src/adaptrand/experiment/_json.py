@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from adaptrand import designs
 from adaptrand._validation import suggest
 from adaptrand.designs import Design, State
+from adaptrand.exceptions import InputError
 
 #: Raise this when any design's State changes shape. Older states are then rebuilt by replay.
 STATE_LAYOUT = 1
@@ -24,11 +25,13 @@ BUILT_IN: dict[str, type[Design]] = {
 def build_design(name: Any, settings: dict[str, Any]) -> Design:
     """The built-in design of this name, with these settings."""
     if name not in BUILT_IN:
-        raise ValueError(f"The design {name!r} is unknown. {suggest(name, list(BUILT_IN))}")
+        raise InputError(
+            f"The design {name!r} is unknown. {suggest(name, list(BUILT_IN))}", "design"
+        )
     known = [field.name for field in fields(BUILT_IN[name])]
     for key in settings:
         if key not in known:
-            raise ValueError(f"{name} has no setting {key!r}. {suggest(key, known)}")
+            raise InputError(f"{name} has no setting {key!r}. {suggest(key, known)}", key)
     return BUILT_IN[name](**settings)
 
 

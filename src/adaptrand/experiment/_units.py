@@ -11,8 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._validation import as_series, name_row, plain, standardise_labels
+from adaptrand._validation import (
+    as_series,
+    either,
+    name_column,
+    name_row,
+    plain,
+    standardise_labels,
+)
 from adaptrand.designs import plain_level
+from adaptrand.exceptions import InputError
 
 #: Each covariate's type: "number", "coded" (a categorical of numbers), "text", "time", or None
 #: while it has had no value.
@@ -38,7 +46,11 @@ def read_ids(ids: Any, index: pd.Index) -> list[str | int]:
         else:
             found[str(value)] = value
             continue
-        raise ValueError(f"ids is {value!r} at {name_row(index, row)}. {problem}")
+        raise InputError(
+            f"{either('ids', 'the id')} is {value!r} at {name_row(index, row)}. {problem}",
+            "ids",
+            plain(index[row]),
+        )
     return list(found.values())
 
 
@@ -58,9 +70,10 @@ def read_covariates(frame: pd.DataFrame, types: Types | None) -> tuple[list[dict
     """A record for each unit, and the covariates' types, which the first values fix for good."""
     names = [str(label) for label in frame.columns]
     if types is not None and set(names) != set(types):
-        raise ValueError(
-            f"exog has the columns {names}, but earlier units had {list(types)}. "
-            "Give every unit the same covariates."
+        raise InputError(
+            f"{either('exog', 'the input')} has the columns {names}, but earlier units had "
+            f"{list(types)}. Give every unit the same covariates.",
+            "exog",
         )
     types = dict(types or dict.fromkeys(names))
     columns: dict[str, list[Any]] = {}
@@ -77,9 +90,11 @@ def read_covariates(frame: pd.DataFrame, types: Types | None) -> tuple[list[dict
             expected = "number" if types[name] == "coded" else types[name]
             infinite = isinstance(value, float) and math.isinf(value)
             if kind not in (None, expected) or infinite:
-                raise ValueError(
-                    f"exog column {name!r} is {given!r} at {name_row(frame.index, row)}, but its "
-                    f"type is {'finite ' * infinite}{expected}. Correct or convert it."
+                raise InputError(
+                    f"{name_column(name)} is {given!r} at {name_row(frame.index, row)}, but "
+                    f"its type is {'finite ' * infinite}{expected}. Correct or convert it.",
+                    name,
+                    plain(frame.index[row]),
                 )
             columns[name].append(value)
     return [{name: columns[name][row] for name in types} for row in range(len(frame))], types

@@ -6,6 +6,8 @@ from typing import Protocol
 import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import spell
+from adaptrand.exceptions import InputError
 
 
 class Learner(ABC):
@@ -14,7 +16,7 @@ class Learner(ABC):
     This is the type of every built-in learner. To write your own, see :class:`Predictor`.
     """
 
-    # Whether predict should be given the covariates as the user's own table.
+    #: Whether ``predict`` should be given the covariates as the user's own table.
     wants_frame: bool = False
 
     @abstractmethod
@@ -59,5 +61,11 @@ class ResumableLearner(Learner):
         n_arms: int,
         frame: pd.DataFrame | None = None,
     ) -> FloatArray:
+        """The predictions of a new state that is given every unit as one chunk."""
         state = self.begin(n_arms, 0 if exog is None else exog.shape[1])
         return state.run(exog, arm, y, group_starts)
+
+
+def needs_covariates(learner: str) -> InputError:
+    remedy = f"Pass some, or use {spell('learner', 'mean')}."
+    return InputError(f"{learner} needs covariates. {remedy}", "learner")

@@ -113,6 +113,7 @@ def prefitted_part(estimator: Any) -> str | None:
 
 
 def warn_prefitted(name: str) -> None:
+    """Warn of the model that :func:`prefitted_part` found."""
     warn(
         f"The learner holds a {name} that arrived fitted, and that cloning does not reset. The "
         "analysis is valid only if it was trained on other units than these. If it was not, "

@@ -7,7 +7,9 @@ import numpy as np
 from adaptrand._kernels.running_linear import LinearState
 from adaptrand._kernels.running_mean import check_rows
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand.learners._base import LearnerState, ResumableLearner
+from adaptrand._validation import either, spell
+from adaptrand.exceptions import InputError
+from adaptrand.learners._base import LearnerState, ResumableLearner, needs_covariates
 from adaptrand.learners._window import (
     Window,
     check_window,
@@ -50,12 +52,13 @@ class Linear(ResumableLearner):
 
     def begin(self, n_arms: int, n_covariates: int) -> LearnerState:
         if n_covariates == 0:
-            raise ValueError("learner='linear' needs covariates. Pass some, or use learner='mean'.")
+            raise needs_covariates(spell("learner", "linear"))
         if n_covariates > MAX_COVARIATES:
-            raise ValueError(
-                f"learner='linear' takes at most {MAX_COVARIATES} covariates, not {n_covariates}. "
-                "Each level of a text column counts as one: leave out any identifier, or pass a "
-                "scikit-learn estimator as learner."
+            raise InputError(
+                f"{spell('learner', 'linear')} takes at most {MAX_COVARIATES} covariates, not "
+                f"{n_covariates}. Each level of a text column counts as one: leave out any "
+                f"identifier{either(', or pass a scikit-learn estimator as learner', '')}.",
+                "learner",
             )
         if self.window is None:
             return LinearState(n_arms, n_covariates)

@@ -1,10 +1,9 @@
 """From the ``learner=`` argument to a learner."""
 
 from collections.abc import Callable
-from typing import Any
 
-from adaptrand._validation import require_choice
-from adaptrand.learners._base import Learner
+from adaptrand._validation import require_choice, spell
+from adaptrand.learners._base import Learner, needs_covariates
 from adaptrand.learners._custom import Custom, Predictor
 from adaptrand.learners._estimators import is_estimator
 from adaptrand.learners._linear import Linear
@@ -14,17 +13,17 @@ from adaptrand.learners._sklearn import Sklearn
 _BY_NAME: dict[str, Callable[[], Learner]] = {"mean": RunningMean, "linear": Linear}
 
 
-def resolve(learner: Any, has_exog: bool) -> Learner:
+def resolve(learner: object, has_exog: bool) -> Learner:
     """The learner that ``learner`` names, or the default if it is ``None``."""
     if learner is None:
         return Linear() if has_exog else RunningMean()
     resolved = _as_learner(learner)
     if isinstance(resolved, Linear | Sklearn) and not has_exog:
-        raise ValueError(f"learner={learner!r} needs covariates. Pass some, or use learner='mean'.")
+        raise needs_covariates(spell("learner", learner))
     return resolved
 
 
-def _as_learner(learner: Any) -> Learner:
+def _as_learner(learner: object) -> Learner:
     if isinstance(learner, Learner):
         return learner
     if isinstance(learner, str):

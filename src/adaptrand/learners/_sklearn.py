@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray, Seed
-from adaptrand._validation import first_true, whole_number
+from adaptrand._validation import first_true, spell, whole_number
 from adaptrand._warn import warn
 from adaptrand.exceptions import LearnerFallbackWarning
-from adaptrand.learners._base import Learner
+from adaptrand.learners._base import Learner, needs_covariates
 from adaptrand.learners._estimators import (
     check_estimator,
     is_classifier,
@@ -38,7 +38,11 @@ _FEW = 50
 def fit_predict(
     estimator: Any, x_train: Any, y_train: FloatArray, x_new: Any, seed: Any
 ) -> FloatArray:
-    """Expected outcomes at ``x_new`` from a seeded clone of ``estimator``."""
+    """Expected outcomes at ``x_new`` from a seeded clone of ``estimator``.
+
+    The covariates are arrays or frames, whichever the estimator takes. A classifier gives the
+    mean of its classes by their probabilities.
+    """
     if is_classifier(estimator) and np.ptp(y_train) == 0:
         return np.full(len(x_new), float(y_train[0]))
     return predict_mean(seeded_clone(estimator, seed).fit(x_train, y_train), x_new)
@@ -151,7 +155,7 @@ class Sklearn(Learner):
     ) -> FloatArray:
         x = frame if self.wants_frame and frame is not None else exog
         if x is None:
-            raise ValueError(f"{self._name} needs covariates. Pass some, or use learner='mean'.")
+            raise needs_covariates(self._name)
         if fitted := prefitted_part(self.estimator):
             warn_prefitted(fitted)
         predictions = RunningMean(self.window).predict(None, arm, y, group_starts, n_arms)
@@ -177,7 +181,8 @@ class Sklearn(Learner):
             why = errors[-1] if fits else f"it needs {self.min_samples} units, and two classes"
             warn(
                 f"The running mean stood in for {self._name} in most or all predictions ({why}). "
-                "The analysis is valid. Use learner='linear', or an estimator for fewer units.",
+                f"The analysis is valid. Use {spell('learner', 'linear')}, or an estimator for "
+                "fewer units.",
                 LearnerFallbackWarning,
             )
         return predictions

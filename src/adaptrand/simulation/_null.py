@@ -10,6 +10,7 @@ import numpy as np
 from adaptrand._progress import ProgressBar
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs import Histories
+from adaptrand.exceptions import InputError
 from adaptrand.simulation._population import Population
 
 _TIES = 1e-9
@@ -66,7 +67,9 @@ class Null:
         observed = self._statistics(adjusted, self.arm[None], self.propensity[None])[0]
         weights, values = self._distribution(adjusted, effects)
         if np.isnan(observed) or np.isnan(values).any():
-            raise ValueError("statistic returned NaN. It must be defined on every assignment.")
+            raise InputError(
+                "statistic returned NaN. It must be defined on every assignment.", "statistic"
+            )
         self.n_paths = len(values)
         finite = np.isfinite(values)
         spread = math.sqrt(weights[finite] @ values[finite] ** 2 / weights.sum())

@@ -11,6 +11,7 @@ import pandas as pd
 from adaptrand._typing import FloatArray, IntArray, Seed
 from adaptrand._validation import as_frame, require_room
 from adaptrand.designs import Design, Histories, Runner, Units
+from adaptrand.exceptions import InputError
 from adaptrand.inference.data import Log, read_exog
 
 # Paths x units x arms held at once.
@@ -107,8 +108,9 @@ class Population:
         if self.exog is not None:
             clashes = [label for label in self.exog.columns if label in plan.columns]
             if clashes:
-                raise ValueError(
-                    f"exog has a column {clashes[0]!r}, a name that each trial needs. Rename it."
+                raise InputError(
+                    f"exog has a column {clashes[0]!r}, a name that each trial needs. Rename it.",
+                    "exog",
                 )
             plan = pd.concat([plan, self.exog], axis=1)
         return plan.iloc[run.order]

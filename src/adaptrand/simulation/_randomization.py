@@ -20,7 +20,7 @@ from adaptrand._validation import (
     whole_number,
 )
 from adaptrand.designs import Design, Runner
-from adaptrand.exceptions import TooManyPathsError
+from adaptrand.exceptions import InputError, TooManyPathsError
 from adaptrand.simulation._exact import MAX_PATHS
 from adaptrand.simulation._null import ARM_MEANS, Null
 from adaptrand.simulation._population import Population, require_design, root_seed
@@ -125,7 +125,7 @@ def _read_effects(effect: Any, arms: Sequence[Hashable]) -> FloatArray:
         effect = dict.fromkeys(arms[1:], effect)
     for arm in effect:
         if arm not in arms:
-            raise ValueError(f"effect: {arm!r} is not an arm. {suggest(arm, arms)}")
+            raise InputError(f"effect: {arm!r} is not an arm. {suggest(arm, arms)}", "effect")
     effects = np.array([number_in(effect.get(arm, 0), "effect", "(-inf, inf)") for arm in arms])
     return effects - effects[0]
 
@@ -195,7 +195,9 @@ def randomization_test(
     if not callable(statistic):
         require_choice(statistic, "statistic", list(ARM_MEANS))
         if len(design.arms) > 2 and alternative != "two-sided":
-            raise ValueError("With more than two arms, a one-sided test needs your own statistic.")
+            raise InputError(
+                "With more than two arms, a one-sided test needs your own statistic.", "alternative"
+            )
     effects = _read_effects(effect, design.arms)
     runner = Runner(design)
     units = runner.read_units(exog, groups, arm=arm, endog=endog)

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import BoolArray, FloatArray, IntArray
-from adaptrand._validation import number_in, whole_number
+from adaptrand._validation import called, number_in, spell, whole_number
 from adaptrand.designs._allocation import require_countable
 from adaptrand.designs._bandits.memory import Memory, WindowMemory
 from adaptrand.designs._independent import IndependentDesign
 from adaptrand.designs._protocol import Draw, State, Step, Units, widen
+from adaptrand.exceptions import InputError
 
 #: No rule decays below this, so that no probability rounds to 0 or to 1.
 LEAST_PROBABILITY = 1e-12
@@ -60,12 +61,15 @@ class Bandit(IndependentDesign):
         for name in ("batch", "window"):
             require_countable(getattr(self, name) or 0, name)
         if self.floor_decay and not self.floor:
-            raise ValueError("floor_decay has no floor to act on. Pass a positive floor too.")
+            raise InputError(
+                "floor_decay has no floor to act on. Pass a positive floor too.", "floor_decay"
+            )
         first = (self.floor or 0.0) * (self.burn_in + 1) ** -self.floor_decay
         if first * len(self.arms) > 1 + 1e-15:
-            raise ValueError(
+            raise InputError(
                 f"floor is {first:.6g} at unit {self.burn_in + 1}, but {len(self.arms)} arms "
-                f"cannot each have more than 1/{len(self.arms)}. Lower floor."
+                f"cannot each have more than 1/{len(self.arms)}. Lower floor.",
+                "floor",
             )
 
     def _default_floor(self) -> float | None:
@@ -85,8 +89,9 @@ class Bandit(IndependentDesign):
 
     def _refuse_covariates(self) -> None:
         if self.covariates is not None:
-            raise ValueError(
-                f"{type(self).__name__} uses no covariates. Leave them out, or use LinearThompson."
+            raise InputError(
+                f"{type(self).__name__} uses no covariates. Leave them out, or use LinearThompson.",
+                "covariates",
             )
 
     def _memory(self, state: State) -> Memory:
@@ -107,8 +112,10 @@ class Bandit(IndependentDesign):
         # The group column that assign returns, with each unit alone, may be passed back.
         if units.labels is not None and len(units.labels) < n:
             if self.batch > 1:
-                raise ValueError(
-                    f"groups and batch={self.batch} both say where batches end. Leave one out."
+                raise InputError(
+                    f"{called('groups')} and {spell('batch', self.batch)} both say where batches "
+                    "end. Leave one out.",
+                    "groups",
                 )
             return super()._partition(state, units)
         codes = (state.n_units % self.batch + np.arange(n)) // self.batch
@@ -163,9 +170,10 @@ class Bandit(IndependentDesign):
 def refuse_outcomes(bad: BoolArray, times: IntArray, y: FloatArray, remedy: str) -> None:
     if bad.any():
         unit, path = np.argwhere(bad.T)[0]
-        raise ValueError(
+        raise InputError(
             f"The outcome of unit {times[unit] + 1} (counted from 1, in order of assignment) is "
-            f"{float(y[path, unit])!r}. {remedy}"
+            f"{float(y[path, unit])!r}. {remedy}",
+            "outcomes",
         )
 
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from adaptrand._typing import FloatArray
-from adaptrand._validation import number_in
+from adaptrand._validation import number_in, spell
 from adaptrand.designs._bandits.base import Bandit, arm_sums
+from adaptrand.exceptions import InputError
 
 # Each mean is uncertain by this share of its arm's mean absolute outcome.
 _TIE_TOLERANCE = 1e-13
@@ -61,17 +62,19 @@ class EpsilonGreedy(Bandit):
         interval = "[0, inf)" if self.decay else "[0, 1]"
         self._set(epsilon=number_in(self.epsilon, "epsilon", interval, "It is a probability."))
         if self.epsilon == 0 and not self.floor:
-            raise ValueError(
-                "epsilon=0 gives every arm but the best probability 0, so their means cannot be "
-                "estimated. Pass a positive epsilon or floor."
+            raise InputError(
+                f"{spell('epsilon', 0)} gives every arm but the best probability 0, so their means "
+                "cannot be estimated. Pass a positive epsilon or floor.",
+                "epsilon",
             )
         n_arms, first = len(self.arms), self.burn_in + 1
         best = 1 - self.epsilon * first**-self.decay * (n_arms - 1) / n_arms
         if best < 1e-15:
-            raise ValueError(
+            raise InputError(
                 f"epsilon={self.epsilon:g} with decay={self.decay:g} gives the best arm "
                 f"probability {best:.3g} at unit {first}, the first adaptive one, but every arm "
-                "needs a positive probability. Lower epsilon or lengthen burn_in."
+                "needs a positive probability. Lower epsilon or lengthen burn_in.",
+                "epsilon",
             )
 
     def _summarise(self, features: FloatArray, member: FloatArray, y: FloatArray) -> FloatArray:

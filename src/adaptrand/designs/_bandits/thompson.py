@@ -9,11 +9,21 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand._validation import first_true, is_sequence, name_row, number_in, require_room
+from adaptrand._validation import (
+    either,
+    first_true,
+    is_sequence,
+    name_row,
+    number_in,
+    plain,
+    require_room,
+    spell,
+)
 from adaptrand.designs._bandits.base import LARGEST_VALUE, Bandit, arm_sums, refuse_outcomes
 from adaptrand.designs._bandits.best import beta_best, gaussian_best
 from adaptrand.designs._covariates import numeric_features, require_affordable
 from adaptrand.designs._protocol import State, Step, Units, widen
+from adaptrand.exceptions import InputError
 
 # By default the arms' floors add up to this.
 _DEFAULT_FLOORS = 0.1
@@ -31,7 +41,11 @@ _MOST_ROUNDING = 0.01
 _EXPLORATION_GAIN = 6
 _BETA_PRIOR = {"a": "[1e-6, 1e12]", "b": "[1e-6, 1e12]"}
 _NORMAL_PRIOR = {"mean": "[-1e100, 1e100]", "sd": "[1e-50, 1e50]"}
-_BETA_REMEDY = "The Beta model takes outcomes in [0, 1]. Rescale them, or use model='gaussian'."
+
+
+def _beta_remedy() -> str:
+    gaussian = spell("model", "gaussian")
+    return f"The Beta model takes outcomes in [0, 1]. Rescale them, or use {gaussian}."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,11 +59,14 @@ class PosteriorBandit(Bandit):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.exploration, bool | np.bool_):
-            raise ValueError(f"exploration must be True or False, not {self.exploration!r}.")
+            raise InputError(
+                f"exploration must be True or False, not {self.exploration!r}.", "exploration"
+            )
         if self.floor == 0:
-            raise ValueError(
-                "floor=0 lets an arm's probability vanish, and then its mean cannot be "
-                "estimated. Pass a positive floor, however small."
+            raise InputError(
+                f"{spell('floor', 0)} lets an arm's probability vanish, and then its mean cannot "
+                "be estimated. Pass a positive floor, however small.",
+                "floor",
             )
         self._set(exploration=bool(self.exploration))
 
@@ -57,9 +74,10 @@ class PosteriorBandit(Bandit):
         return _DEFAULT_FLOORS / len(self.arms)
 
     def _set_prior(self, default: tuple[float, float], intervals: dict[str, str]) -> None:
-        wrong = ValueError(
+        wrong = InputError(
             f"prior must be a pair ({', '.join(intervals)}), or one such pair for each arm of "
-            f"{list(self.arms)}, not {self.prior!r}."
+            f"{list(self.arms)}, not {self.prior!r}.",
+            "prior",
         )
 
         def pair(values: Any) -> tuple[float, ...]:
@@ -149,9 +167,12 @@ class Thompson(PosteriorBandit):
         if self.model == "gaussian":
             self._set_normal_model()
         elif self.model != "beta":
-            raise ValueError(f"model must be 'beta' or 'gaussian', not {self.model!r}.")
+            raise InputError(f"model must be 'beta' or 'gaussian', not {self.model!r}.", "model")
         elif self.sigma is not None:
-            raise ValueError("The Beta model has no sigma. Leave it out, or use model='gaussian'.")
+            raise InputError(
+                f"The Beta model has no sigma. Leave it out, or use {spell('model', 'gaussian')}.",
+                "sigma",
+            )
         else:
             self._set_prior((1.0, 1.0), _BETA_PRIOR)
 
@@ -162,16 +183,18 @@ class Thompson(PosteriorBandit):
         units, table = super()._units_with_outcomes(exog, groups, outcomes, n)
         if self.model == "beta" and table is not None and (bad := (table < 0) | (table > 1)).any():
             row = first_true(bad)
-            raise ValueError(
+            raise InputError(
                 f"outcomes is {table[row].tolist()} at {name_row(units.covariates.index, row)}. "
-                f"{_BETA_REMEDY}"
+                f"{_beta_remedy()}",
+                "outcomes",
+                plain(units.covariates.index[row]),
             )
         return units, table
 
     def _check_outcomes(self, times: IntArray, y: FloatArray) -> None:
         super()._check_outcomes(times, y)
         if self.model == "beta":
-            refuse_outcomes((y < 0) | (y > 1), times, y, _BETA_REMEDY)
+            refuse_outcomes((y < 0) | (y > 1), times, y, _beta_remedy())
 
     def _summarise(self, features: FloatArray, member: FloatArray, y: FloatArray) -> FloatArray:
         return arm_sums(member, y, 1 - y if self.model == "beta" else np.ones_like(y))
@@ -246,9 +269,11 @@ class LinearThompson(PosteriorBandit):
     def _encode(self, state: State, covariates: pd.DataFrame) -> FloatArray:
         features = numeric_features(state, covariates)
         if (huge := np.abs(features) > LARGEST_VALUE).any():
-            raise ValueError(
-                f"exog is beyond {LARGEST_VALUE:g} in size at "
-                f"{name_row(covariates.index, first_true(huge))}. Correct or rescale it."
+            raise InputError(
+                f"{either('exog', 'A covariate')} is beyond {LARGEST_VALUE:g} in size at "
+                f"{name_row(covariates.index, first_true(huge))}. Correct or rescale it.",
+                "exog",
+                plain(covariates.index[first_true(huge)]),
             )
         width = features.shape[1] + 2
         require_room(

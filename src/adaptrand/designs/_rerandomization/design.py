@@ -23,7 +23,7 @@ from adaptrand.designs._rerandomization.block import Block
 from adaptrand.designs._rerandomization.candidates import draw_candidates, n_candidates
 from adaptrand.designs._rerandomization.limits import check_arms, check_candidates, check_enumerable
 from adaptrand.designs._walk import require_few_paths
-from adaptrand.exceptions import ImpossibleAssignmentError
+from adaptrand.exceptions import ImpossibleAssignmentError, InputError
 
 # Up to this many (assignment, unit) cells, listing a block costs less than splitting it.
 MAX_LISTED_CELLS = 250_000
@@ -138,9 +138,10 @@ class SequentialRerandomization(_balance.BalancingDesign):
     def _check_steps(self, steps: Sequence[Step]) -> None:
         name, value = self._setting
         if isinstance(value, tuple) and len(value) <= steps[-1].number:
-            raise ValueError(
+            raise InputError(
                 f"{name} has {len(value)} values, but there are {steps[-1].number + 1} blocks. "
-                "Give one value for each block, or a single value for all."
+                "Give one value for each block, or a single value for all.",
+                name,
             )
         for step in {len(step.rows): step for step in reversed(steps)}.values():
             options = [counts for counts, _ in roundings(len(step.rows), self._ratio)]
@@ -241,9 +242,11 @@ class SequentialRerandomization(_balance.BalancingDesign):
         marginals, mixture = self._marginals(state, step, look)
         if not (any(held) or mixture[0] > 0):
             raise ImpossibleAssignmentError(
-                f"Block {plain(step.label)!r} (from row {step.rows[0]}) has an assignment "
+                f"Block {plain(step.label)!r} (from {step.name_row()}) has an assignment "
                 "that the design rejects. Check that the settings, the covariates and the "
-                "order of the blocks are those that were used to assign."
+                "order of the blocks are those that were used to assign.",
+                "arm",
+                step.first_label,
             )
         return Draw(arm[None], marginals)
 

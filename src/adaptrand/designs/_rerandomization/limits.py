@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from adaptrand._validation import plain, require_room
+from adaptrand._validation import plain, require_room, spell
 from adaptrand.designs._allocation import Counts, log10_assignments, n_assignments, spell_count
 from adaptrand.designs._protocol import Step
 from adaptrand.designs._rerandomization.block import table_bytes
@@ -48,8 +48,8 @@ def check_enumerable(step: Step, roundings: Sequence[Counts]) -> None:
     count = spell_count(total, most + math.log10(sum(10 ** (each - most) for each in logs)))
     raise BlockTooLargeError(
         f"Block {plain(step.label)!r} has {size} units and {count} assignments; the limit on "
-        f"exact enumeration is {limit}. Split it into smaller blocks with groups=, or pass "
-        "candidates= to choose among a random set of assignments."
+        f"exact enumeration is {limit}. Split it into smaller blocks with {spell('groups')}, or "
+        f"pass {spell('candidates')} to choose among a random set of assignments."
     )
 
 
