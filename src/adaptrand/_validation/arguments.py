@@ -11,7 +11,7 @@ from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand._validation.columns import holds_levels, standardise, unmask
 from adaptrand._validation.foreign import refuse_lazy, to_pandas
 from adaptrand._validation.sizes import MAX_COLUMNS, require_room
-from adaptrand._validation.wording import STREAM_ROW, called, either, spell, word_row
+from adaptrand._validation.wording import STREAM_ROW, called, either, is_one_unit, spell, word_row
 from adaptrand.exceptions import InputError
 
 _MOST_NUMERIC_CODES = 20
@@ -33,6 +33,11 @@ def name_row(index: pd.Index, position: int) -> str:
     return word_row(position, None if isinstance(label, int) and label == position else label)
 
 
+def at_row(index: pd.Index, position: int, form: str = " at {}") -> str:
+    """' at row 3', or nothing for the one unit that a command's flags gave."""
+    return "" if is_one_unit() and len(index) == 1 else form.format(name_row(index, position))
+
+
 def input_error(name: str, predicate: str, row: Hashable | None = None) -> InputError:
     """The error '<name> <predicate>'. ``row`` is an index label."""
     subject = called(name)
@@ -41,7 +46,7 @@ def input_error(name: str, predicate: str, row: Hashable | None = None) -> Input
 
 def row_error(name: str, what: str, index: pd.Index, position: int, rest: str) -> InputError:
     """The error '<name> <what> at <row><rest>'. ``rest`` starts with its punctuation."""
-    return input_error(name, f"{what} at {name_row(index, position)}{rest}", index[position])
+    return input_error(name, f"{what}{at_row(index, position)}{rest}", index[position])
 
 
 def first_true(flags: BoolArray) -> int:

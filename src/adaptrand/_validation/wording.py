@@ -11,6 +11,9 @@ STREAM_ROW = "row of the stream"
 class Wording:
     """Python's way to name things. The command has a subclass."""
 
+    #: The input is one unit that came from no table, so a row is not worth naming.
+    one_unit = False
+
     def setting(self, name: str, value: object) -> str:
         return f"{name}=" if value is ... else f"{name}={value!r}"
 
@@ -63,6 +66,10 @@ def called(name: str) -> Named:
 def name_column(label: Hashable) -> Named:
     """A column of ``exog`` as the subject of a sentence."""
     return Named.of(label, f"{either('exog column', 'the covariate')} {label!r}")
+
+
+def is_one_unit() -> bool:
+    return _current.get().one_unit
 
 
 def word_row(position: int, label: Hashable | None) -> str:

@@ -30,7 +30,7 @@ class ShellWording(Wording):
 
     def __init__(self, flags: Collection[str] = (), one_unit: bool = False) -> None:
         # assign's --covariates chooses columns to store, and is not the design's setting.
-        self._flags, self._one_unit = set(flags) - {"covariates"}, one_unit
+        self._flags, self.one_unit = set(flags) - {"covariates"}, one_unit
 
     def setting(self, name: str, value: object) -> str:
         name = _RENAMED.get(name, name)
@@ -55,7 +55,7 @@ class ShellWording(Wording):
     def row(self, position: int, label: Hashable | None) -> str:
         if label is not None:
             return f"unit {label!r}"
-        return "the command line" if self._one_unit else f"unit number {position + 1}"
+        return "the command line" if self.one_unit else f"unit number {position + 1}"
 
 
 def _flag(name: str) -> str:
