@@ -1,13 +1,6 @@
 #include "moments.h"
 
-#include <stdlib.h>
-#include <string.h>
-
-#ifdef __GNUC__
-#define ALWAYS_INLINE inline __attribute__((always_inline))
-#else
-#define ALWAYS_INLINE inline
-#endif
+#include <math.h>
 
 /* Kahan's summation. */
 static inline void add_compensated(double *sum, double *excess, double term)
@@ -17,140 +10,150 @@ static inline void add_compensated(double *sum, double *excess, double term)
     *sum = next;
 }
 
-/* Welford's update by a point of positive mass. Overwrites the point. */
-static ALWAYS_INLINE void add_point(double *restrict cell, double *restrict point, double mass,
-                                    ptrdiff_t d)
+static inline void raise_to(double *most, double value) { *most = value > *most ? value : *most; }
+
+static inline double part(const double *m, ptrdiff_t k, ptrdiff_t n_arms)
 {
-    double *mean = cell + 1, *comoments = mean + d;
-    const double share = mass / (cell[0] + mass), gain = cell[0] * share;
-    cell[0] += mass;
-    for (ptrdiff_t j = 0; j < d; j++) {
-        point[j] -= mean[j];
-        mean[j] += share * point[j];
-    }
-    for (ptrdiff_t j = 0; j < d; j++)
-        for (ptrdiff_t k = 0; k < d; k++)
-            comoments[j * d + k] += gain * (point[j] * point[k]);
+    return k < n_arms ? m[k] - m[0] : m[0];
 }
 
-void ar_merge_cell(double *into, const double *from, ptrdiff_t d)
+void ar_score(const ar_units *units, const double *y, const double *propensity,
+              double *restrict residual, double *restrict table)
 {
-    if (from[0] == 0)
-        return;
-    double *mean = into + 1, *comoments = mean + d;
-    const double *other = from + 1, *other_comoments = other + d;
-    const double share = from[0] / (into[0] + from[0]), gain = into[0] * share;
-    for (ptrdiff_t j = 0; j < d; j++)
-        for (ptrdiff_t k = 0; k < d; k++)
-            comoments[j * d + k] += other_comoments[j * d + k] +
-                                    gain * ((other[j] - mean[j]) * (other[k] - mean[k]));
-    for (ptrdiff_t j = 0; j < d; j++)
-        mean[j] += share * (other[j] - mean[j]);
-    into[0] += from[0];
-}
-
-/* A lone unit's residual lies on its arm's axis, so each axis keeps a cell of dimension 1. */
-enum { AXIS_CELL = 3 };
-
-/* Writes the cell of all the points on all the axes into the zeroed `cell`. */
-static void join_axes(double *cell, const double *axes, ptrdiff_t n_arms)
-{
-    const ptrdiff_t d = n_arms + 1;
-    double *mean = cell + 1, *comoments = mean + d, mass = 0;
-    for (ptrdiff_t z = 0; z < n_arms; z++)
-        mass += axes[AXIS_CELL * z];
-    cell[0] = mass;
-    for (ptrdiff_t z = 0; z < n_arms; z++)
-        mean[z] = axes[AXIS_CELL * z] / mass * axes[AXIS_CELL * z + 1];
-    for (ptrdiff_t z = 0; z < n_arms; z++) {
-        const double *axis = axes + AXIS_CELL * z;
-        for (ptrdiff_t k = 0; k < n_arms; k++)
-            comoments[z * d + k] = -mass * (mean[z] * mean[k]);
-        comoments[z * d + z] = axis[2] + (mass - axis[0]) * mean[z] * axis[1];
-    }
-}
-
-static ALWAYS_INLINE int accumulate(const ar_units *restrict units, const ptrdiff_t n_arms,
-                                    const ar_spread *restrict spread, const ptrdiff_t *slots,
-                                    double *restrict cells, double *restrict sums, ar_tally *tally)
-{
-    const ptrdiff_t d = n_arms + 1, cell_size = 1 + d + d * d;
-    double *point = calloc((size_t)((3 + AXIS_CELL) * d + cell_size), sizeof *point);
-    if (!point)
-        return -1;
-    double *excess = point + d, *axes = excess + 2 * d, *joined = axes + AXIS_CELL * d;
-    double *axes_target = NULL, weight_excess = 0;
-    const int with_predictions = units->predictions && !spread->residual;
-    ar_tally seen = *tally;
-
-    for (ptrdiff_t t = 0; t < units->n_groups; t++) {
-        const ptrdiff_t first = units->starts[t], end = units->starts[t + 1];
-        const int on_axis = end - first == 1 && !with_predictions;
-        double weight = 0, residual = 0;
-        if (!on_axis)
-            memset(point, 0, (size_t)d * sizeof *point);
-
-        for (ptrdiff_t i = first; i < end; i++) {
-            const ptrdiff_t z = units->arm[i];
-            const double w = units->weights ? units->weights[i] : 1;
-            const double inverse = w / units->propensity[i], size = inverse * units->y[i];
-            weight += w;
-            residual = size;
-            if (units->predictions) {
-                const double *m = units->predictions + i * n_arms;
-                residual = inverse * (units->y[i] - m[z]);
-                for (ptrdiff_t k = 1; k < d; k++) {
-                    const double part = w * (k < n_arms ? m[k] - m[0] : m[0]);
-                    add_compensated(sums + k, excess + k, part);
-                    if (with_predictions)
-                        point[k] += part;
-                }
-            }
-            add_compensated(sums + d + z, excess + d + z, residual);
-            sums[2 * d + z] += size * size;
-            if (!on_axis)
-                point[z] += residual;
+    const ptrdiff_t n_arms = units->n_arms, d = n_arms + 1;
+    double *excess = table + AR_SCRATCH * d;
+    for (ptrdiff_t j = AR_HIGHEST * d; j < AR_SCRATCH * d; j++)
+        table[j] = -INFINITY;
+    for (ptrdiff_t i = 0; i < units->n_units; i++) {
+        const ptrdiff_t z = units->arm[i];
+        const double w = units->weights ? units->weights[i] : 1;
+        const double inverse = w / propensity[i], size = inverse * y[i];
+        double r = size, *column = table + z;
+        if (units->predictions) {
+            const double *m = units->predictions + i * n_arms;
+            r = inverse * (y[i] - m[z]);
+            for (ptrdiff_t k = 1; k < d; k++)
+                add_compensated(table + k, excess + k, w * part(m, k, n_arms));
         }
-        if (weight == 0)
+        residual[i] = r;
+        if (w == 0)
             continue;
-
-        seen.groups++;
-        add_compensated(&seen.weight, &weight_excess, weight);
-        if (weight > seen.largest_weight)
-            seen.largest_weight = weight;
-        double mass = 1;
-        if (spread->total_weight > 0) {
-            const double share = weight / spread->total_weight;
-            mass = share * share / (1 - 2 * share);
-            if (mass == 0) /* underflow */
-                continue;
-        }
-        double *cell = cells + (slots ? slots[t] : 0) * cell_size;
-        if (on_axis) {
-            if (spread->group_means)
-                residual /= weight;
-            add_point(axes + AXIS_CELL * units->arm[first], &residual, mass, 1);
-            axes_target = cell;
-        } else {
-            if (spread->group_means)
-                for (ptrdiff_t k = 0; k < d; k++)
-                    point[k] /= weight;
-            add_point(cell, point, mass, d);
-        }
+        add_compensated(column + AR_RESIDUAL * d, excess + d + z, r);
+        column[AR_SQUARES * d] += size * size;
+        column[AR_COUNT * d] += 1;
+        raise_to(column + AR_HIGHEST * d, y[i]);
+        raise_to(column + AR_LOWEST * d, -y[i]);
+        raise_to(column + AR_LARGEST * d, fabs(r));
+        raise_to(column + AR_RAREST * d, -propensity[i]);
     }
-    if (axes_target) {
-        join_axes(joined, axes, n_arms);
-        ar_merge_cell(axes_target, joined, d);
-    }
-    *tally = seen;
-    free(point);
-    return 0;
 }
 
-int ar_accumulate(const ar_units *units, const ar_spread *spread, const ptrdiff_t *slots,
-                  double *cells, double *sums, ar_tally *tally)
+void ar_group_totals(const ar_units *units, const double *residual, const ptrdiff_t *starts,
+                     ptrdiff_t n_groups, double *restrict totals)
 {
+    const ptrdiff_t n_arms = units->n_arms, d = n_arms + 1;
+    for (ptrdiff_t t = 0; t < n_groups; t++, totals += d)
+        for (ptrdiff_t i = starts[t]; i < starts[t + 1]; i++) {
+            const double w = units->weights ? units->weights[i] : 1;
+            for (ptrdiff_t k = 1; units->predictions && k < d; k++)
+                totals[k] += w * part(units->predictions + i * n_arms, k, n_arms);
+            totals[units->arm[i]] += residual[i];
+        }
+}
+
+void ar_weight_sums(const ar_units *units, const double *propensity, const double *table,
+                    const ptrdiff_t *starts, ptrdiff_t n_groups, double *restrict sums)
+{
+    const ptrdiff_t k = units->n_arms;
+    double *squares = sums + k, *inverses = sums + 2 * k, *most = sums + 3 * k;
+    double *pending = sums + 5 * k;
+    for (ptrdiff_t z = 0; z < 2 * k; z++)
+        most[z] = -INFINITY;
+    for (ptrdiff_t t = 0; t < n_groups; t++) {
+        for (ptrdiff_t i = starts[t]; i < starts[t + 1]; i++) {
+            const ptrdiff_t z = units->arm[i];
+            const double e = propensity[i], inverse = e > 1e-100 ? 1 / e : 1e100;
+            pending[z] += inverse;
+            raise_to(most + z, e);
+            raise_to(most + k + z, -e);
+            for (ptrdiff_t j = 0; table && j < k; j++)
+                inverses[j] += 1 / table[i * k + j];
+            if (!table && k == 2) {
+                inverses[z] += inverse;
+                inverses[1 - z] += 1 / (1 - e);
+            }
+        }
+        for (ptrdiff_t i = starts[t]; i < starts[t + 1]; i++) {
+            const ptrdiff_t z = units->arm[i];
+            sums[z] += pending[z];
+            squares[z] += pending[z] * (pending[z] - 2.0 * (double)(starts[t + 1] - starts[t]));
+            pending[z] = 0;
+        }
+    }
+}
+
+static double total_mass(const double *mass, ptrdiff_t n)
+{
+    double total = mass ? 0 : (double)n, excess = 0;
+    for (ptrdiff_t t = 0; mass && t < n; t++)
+        add_compensated(&total, &excess, mass[t]);
+    return total;
+}
+
+/* Measured from the first point, so that a constant column has exactly its own mean. */
+static void mean_of(const double *points, const double *mass, double total, ptrdiff_t n,
+                    ptrdiff_t d, double *restrict mean)
+{
+    for (ptrdiff_t t = 0; t < n; t++)
+        for (ptrdiff_t j = 0; j < d; j++)
+            mean[j] += (mass ? mass[t] : 1) * (points[t * d + j] - points[j]);
+    for (ptrdiff_t j = 0; j < d; j++)
+        mean[j] = points[j] + mean[j] / total;
+}
+
+static inline void add_products(const double *left, const double *right, const double *mass,
+                                ptrdiff_t n, const ptrdiff_t d, const double *restrict means,
+                                double *restrict products)
+{
+    for (ptrdiff_t t = 0; t < n; t++)
+        for (ptrdiff_t j = 0; j < d; j++) {
+            const double gap = (mass ? mass[t] : 1) * (left[t * d + j] - means[j]);
+            for (ptrdiff_t k = 0; k < d; k++)
+                products[j * d + k] += gap * (right[t * d + k] - means[d + k]);
+        }
+}
+
+void ar_cross_moments(const double *left, const double *right, const double *mass, ptrdiff_t n,
+                      ptrdiff_t d, double *cell)
+{
+    const double total = total_mass(mass, n);
+    mean_of(left, mass, total, n, d, cell);
+    if (right != left)
+        mean_of(right, mass, total, n, d, cell + d);
+    for (ptrdiff_t j = 0; right == left && j < d; j++)
+        cell[d + j] = cell[j];
     /* Two arms get their own copy, with the short loops unrolled. */
-    return units->n_arms == 2 ? accumulate(units, 2, spread, slots, cells, sums, tally)
-                              : accumulate(units, units->n_arms, spread, slots, cells, sums, tally);
+    if (d == 3)
+        add_products(left, right, mass, n, 3, cell, cell + 5 * d);
+    else
+        add_products(left, right, mass, n, d, cell, cell + 5 * d);
+}
+
+void ar_axis_moments(const ptrdiff_t *axis, const double *left, const double *right,
+                     const double *mass, ptrdiff_t n, ptrdiff_t d, double *restrict cell)
+{
+    const double total = total_mass(mass, n);
+    double *excess = cell + 2 * d, *products = cell + 5 * d;
+    for (ptrdiff_t t = 0; t < n; t++) {
+        const ptrdiff_t z = axis[t];
+        const double w = mass ? mass[t] : 1;
+        add_compensated(cell + z, excess + z, w * left[t]);
+        add_compensated(cell + d + z, excess + d + z, w * right[t]);
+        add_compensated(products + z * d + z, excess + 2 * d + z, w * left[t] * right[t]);
+    }
+    for (ptrdiff_t j = 0; j < 2 * d; j++)
+        cell[j] /= total;
+    for (ptrdiff_t j = 0; j < d; j++)
+        for (ptrdiff_t k = 0; k < d; k++)
+            products[j * d + k] -= total * (cell[j] * cell[d + k]);
 }

@@ -1,4 +1,4 @@
-/* One-pass, centred moments of the groups' scores.
+/* Sums and centred cross-moments of the scores.
  *
  * A unit's score is m + r: its predictions, plus a residual in the arm received. It is held as
  * K + 1 "parts": m - m[0] + r for each arm, then the level m[0] that the arms share. A contrast
@@ -9,33 +9,46 @@
 #include <stddef.h>
 
 typedef struct {
-    ptrdiff_t n_arms, n_groups;
-    const ptrdiff_t *starts; /* n_groups + 1 row offsets */
+    ptrdiff_t n_units, n_arms;
     const ptrdiff_t *arm;
-    const double *y, *propensity;
     const double *weights;     /* NULL for all 1 */
     const double *predictions; /* rows of n_arms; NULL for all 0 */
 } ar_units;
 
-typedef struct {
-    int residual;    /* take the spread of r alone, not of m + r */
-    int group_means; /* take it of each group's weighted mean, not of its total */
-    /* If positive, a group with share p of this counts p^2 / (1 - 2p) times; otherwise once. */
-    double total_weight;
-} ar_spread;
+/* Rows of K + 1. Units of weight 0 are passed over. Sums come first, then maxima, then scratch. */
+enum {
+    AR_FITTED,   /* the parts of w m */
+    AR_RESIDUAL, /* w r */
+    AR_SQUARES,  /* (w y / e)^2 */
+    AR_COUNT,
+    AR_HIGHEST,  /* y */
+    AR_LOWEST,   /* -y */
+    AR_LARGEST,  /* |w r| */
+    AR_RAREST,   /* -e */
+    AR_SCRATCH,
+    AR_ROWS = AR_SCRATCH + 2
+};
 
-typedef struct {
-    ptrdiff_t groups; /* those of positive weight; the others are skipped */
-    double weight, largest_weight;
-} ar_tally;
+/* Writes each unit's w (y - m) / e, and fills the zeroed table of AR_ROWS rows. */
+void ar_score(const ar_units *units, const double *y, const double *propensity, double *residual,
+              double *table);
 
-/* A cell is 1 + d + d * d doubles, d = K + 1: a mass, a mean, and co-moments about that mean. */
-void ar_merge_cell(double *into, const double *from, ptrdiff_t d);
+/* Adds each group's weighted score, in parts, to its row of the zeroed `totals`. */
+void ar_group_totals(const ar_units *units, const double *residual, const ptrdiff_t *starts,
+                     ptrdiff_t n_groups, double *totals);
 
-/* Adds group t to cell slots[t], or to cell 0 if slots is NULL. All groups of one unit must share
- * a slot. sums is three rows of d: the weighted sums of the parts of m, of r, and of (w y / e)^2.
- * Returns 0, or -1 with nothing changed if memory ran out. */
-int ar_accumulate(const ar_units *units, const ar_spread *spread, const ptrdiff_t *slots,
-                  double *cells, double *sums, ar_tally *tally);
+/* Fills six zeroed rows of K. With W a group's total of 1{arm} / e, and n its size: the sum of W;
+ * that of W (W - 2 n); that of 1 / e(arm) over all units, if `table` or two arms give it; the
+ * largest e; the largest -e; and scratch. */
+void ar_weight_sums(const ar_units *units, const double *propensity, const double *table,
+                    const ptrdiff_t *starts, ptrdiff_t n_groups, double *sums);
+
+/* Fill a zeroed cell of d + 5 rows of d, from n > 0 pairs of points with the given masses (NULL for
+ * all 1): the left mean, the right mean, three rows of scratch, and the centred cross-products. */
+void ar_cross_moments(const double *left, const double *right, const double *mass, ptrdiff_t n,
+                      ptrdiff_t d, double *cell);
+/* The same for points that each lie on one axis, as a lone unit's residual does. */
+void ar_axis_moments(const ptrdiff_t *axis, const double *left, const double *right,
+                     const double *mass, ptrdiff_t n, ptrdiff_t d, double *cell);
 
 #endif

@@ -9,12 +9,10 @@ import pytest
 
 from adaptrand import Results
 from adaptrand.designs import Design
-from adaptrand.inference import _pipeline
-from adaptrand.inference.data import Log
+from adaptrand.inference.core import Scores, covariances
 from adaptrand.learners import RunningMean
 
 VIGNETTES = Path(__file__).parents[1] / "vignettes"
-Moments = _pipeline.Moments
 
 
 @pytest.fixture
@@ -27,21 +25,17 @@ def run(monkeypatch, tmp_path):
     pyplot.close("all")
 
 
-def clipped_weights(patch):
-    class Clipped(Moments):
-        def add(self, arm, y, propensity, *rest):
-            super().add(arm, y, np.maximum(propensity, 0.2), *rest)
+def scoring(patch, change):
+    original = Scores.__init__
+    patch.setattr(Scores, "__init__", lambda self, log: original(self, change(log)))
 
-    patch.setattr(_pipeline, "Moments", Clipped)
+
+def clipped_weights(patch):
+    scoring(patch, lambda log: replace(log, propensity=np.maximum(log.propensity, 0.2)))
 
 
 def fair_coin_assumed(patch):
-    original = Log.from_arrays
-
-    def from_arrays(y, arm, propensity, *rest, **fields):
-        return original(y, arm, np.full_like(propensity, 0.5), *rest, **fields)
-
-    patch.setattr(Log, "from_arrays", from_arrays)
+    scoring(patch, lambda log: replace(log, propensity=np.full_like(log.propensity, 0.5)))
 
 
 def one_degree_of_freedom(patch):
@@ -62,7 +56,7 @@ def learner_peeks(patch):
 
 
 def predictions_not_subtracted(patch):
-    patch.setattr(_pipeline, "Moments", lambda n_arms, **options: Moments(n_arms))
+    patch.setattr(covariances.RESIDUAL, "with_predictions", True)
 
 
 def half_logged_for_all(patch):
@@ -73,11 +67,7 @@ def half_logged_for_all(patch):
 
 
 def groups_ignored(patch):
-    class Ungrouped(Moments):
-        def add(self, arm, y, propensity, starts, *rest):
-            super().add(arm, y, propensity, np.arange(starts[0], starts[-1] + 1), *rest)
-
-    patch.setattr(_pipeline, "Moments", Ungrouped)
+    scoring(patch, lambda log: replace(log, group_starts=np.arange(log.n_units + 1), grouped=False))
 
 
 def window_ignored(patch):
@@ -85,25 +75,19 @@ def window_ignored(patch):
     patch.setattr(RunningMean, "begin", lambda self, *sizes: original(RunningMean(), *sizes))
 
 
-def divisor_t(patch):
-    class DividesByT(Moments):
-        def covariance(self):
-            return super().covariance() * (self.n_groups - 1) / self.n_groups
+def divisors(patch, kind, divisor):
+    original = kind.standard
+    patch.setattr(
+        kind, "standard", lambda self, sums, cells: (original(self, sums, cells)[0], divisor(sums))
+    )
 
-    patch.setattr(_pipeline, "Moments", DividesByT)
+
+def divisor_t(patch):
+    divisors(patch, covariances.AcrossGroups, lambda sums: sums.weight**2)
 
 
 def unnormalised_b(patch):
-    class Unnormalised(Moments):
-        def add(self, arm, y, propensity, starts, *rest):
-            shares = np.diff(starts) / len(y)
-            self.mass = 1 + (shares**2 / (1 - 2 * shares)).sum() if self.b_weighted else 1
-            super().add(arm, y, propensity, starts, *rest)
-
-        def covariance(self):
-            return super().covariance() * self.mass
-
-    patch.setattr(_pipeline, "Moments", Unnormalised)
+    divisors(patch, covariances.BWeighted, lambda sums: 1)
 
 
 # Each fault, with the part of the vignette's line that must catch it.

@@ -18,8 +18,8 @@ from adaptrand.inference import (
     Results,
     StreamingAIPW,
     StreamingIPW,
+    register_stargazer,
 )
-from adaptrand.inference._stargazer import register_stargazer
 
 if TYPE_CHECKING:
     from adaptrand import plots

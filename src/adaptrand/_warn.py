@@ -3,14 +3,18 @@
 import inspect
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
+from typing import SupportsIndex
 
 from adaptrand.exceptions import AdaptrandWarning
 
-_tally: ContextVar[Counter[str] | None] = ContextVar("tally", default=None)
+#: While one is set, it takes each warning's message and class in place of Python's filters.
+_sink: ContextVar[Callable[[str, type[AdaptrandWarning]], object] | None] = ContextVar(
+    "sink", default=None
+)
 
 
 def user_frame() -> tuple[FrameType | None, int]:
@@ -21,19 +25,34 @@ def user_frame() -> tuple[FrameType | None, int]:
     return frame, level
 
 
-def warn(message: str, category: type[AdaptrandWarning]) -> None:
-    if (tally := _tally.get()) is not None:
-        tally[category.__name__] += 1
+def caller_names() -> dict[str, object]:
+    """The names in scope where the user called this package."""
+    frame, _ = user_frame()
+    return {**frame.f_globals, **frame.f_locals} if frame else {}
+
+
+def warn(message: str, category: type[AdaptrandWarning], times: SupportsIndex = 1) -> None:
+    """``times`` counts the replications of a simulation that the warning stands for."""
+    if (sink := _sink.get()) is None:
+        warnings.warn(message, category, stacklevel=user_frame()[1])
         return
-    warnings.warn(message, category, stacklevel=user_frame()[1])
+    for _ in range(times):
+        sink(message, category)
+
+
+@contextmanager
+def diverting_warnings(sink: Callable[[str, type[AdaptrandWarning]], object]) -> Iterator[None]:
+    """Pass this thread's warnings to ``sink``, in place of giving them."""
+    token = _sink.set(sink)
+    try:
+        yield
+    finally:
+        _sink.reset(token)
 
 
 @contextmanager
 def counting_warnings() -> Iterator[Counter[str]]:
     """Count this thread's warnings by name, in place of giving them."""
     tally: Counter[str] = Counter()
-    token = _tally.set(tally)
-    try:
+    with diverting_warnings(lambda _, category: tally.update([category.__name__])):
         yield tally
-    finally:
-        _tally.reset(token)

@@ -61,18 +61,18 @@ def test_cross_fit_matches_its_twin(df, n_folds):
     )
 
 
-def test_cross_fit_is_exactly_unbiased_under_complete_randomization():
+def test_cross_fit_is_exactly_unbiased_under_complete_randomization(monkeypatch):
     """Over every assignment and both folds' draws, even with a learner that overfits."""
     rng = np.random.default_rng(0)
     x, potential = rng.normal(size=8), rng.normal(size=(8, 2))
     tree = pytest.importorskip("sklearn.tree").DecisionTreeRegressor()
     # Conditioning on the folds leaves two units of each arm in each, in 6 x 6 equally likely ways.
     fold, estimates = np.arange(8) // 4, []
+    monkeypatch.setattr("adaptrand.inference.models.fixed_design._deal", lambda *_: fold)
     for first in combinations(range(4), 2):
         for second in combinations(range(4, 8), 2):
             arm = np.isin(np.arange(8), first + second).astype(int)
             model = ar.CrossFit(potential[np.arange(8), arm], arm, x, learner=tree)
-            model._split(fold)
             estimates.append(model.fit("means", use_t=True).params)
     np.testing.assert_allclose(np.mean(estimates, axis=0), potential.mean(axis=0))
 

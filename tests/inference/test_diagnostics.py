@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import adaptrand as ar
-from adaptrand.inference._terms import variance_terms
+from adaptrand.inference.core import COVARIANCES, Totals
 
 
 def model(df, formula="y ~ x", **options):
@@ -51,8 +51,9 @@ def test_the_terms_add_up_to_the_variance(df, cov_type):
     if cov_type == "within":
         df = df.assign(arm=np.tile(list("abc"), 20), e=1 / 3, block=df["time"] // 12)
     fit = model(df, groups="block", weights="w").fit([1, 2, -1], cov_type=cov_type)
-    terms, _ = variance_terms(fit._log, fit._predictions, cov_type, np.array([1.0, 2, -1]))
-    assert_allclose(terms.sum(), fit.bse.iloc[0] ** 2)
+    totals = Totals.of([fit.basis.log])
+    terms = totals.terms(COVARIANCES[cov_type], np.array([1.0, 2, -1, 2]))
+    assert_allclose(terms.values.sum(), fit.bse.iloc[0] ** 2)
 
 
 def test_labels_stay_text(df):

@@ -1,17 +1,22 @@
 """The finite-sample results of Li and Zhao (2026), summed over every path of small experiments."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
 import numpy as np
 import pytest
 
-from adaptrand.inference._pipeline import estimate, predict
+from adaptrand.inference.core import COVARIANCES, Totals, predict
 from adaptrand.inference.data import Log
 from adaptrand.learners import RunningMean
 from tests.inference import twin
 
 close = partial(np.testing.assert_allclose, rtol=0, atol=1e-10)
+
+
+def estimate(log, predictions, cov_type):
+    return Totals.of([replace(log, predictions=predictions)]).estimate(COVARIANCES[cov_type])
 
 
 def block_law(outcomes, past, size):
@@ -49,18 +54,20 @@ class Experiment:
         self.paths = all_paths(self.outcomes, sizes)
         self.chances = np.array([path[0] for path in self.paths])
         self.logs = [
-            Log.from_arrays(
+            Log(
                 self.outcomes[np.arange(n), arm],
                 arm,
                 table[np.arange(n), arm],
-                n_arms,
                 self.starts,
+                tuple(range(n_arms)),
+                True,
                 weights=weights,
             )
             for _, arm, table in self.paths
         ]
         self.predictions = [
-            None if start is None else predict(log, RunningMean(), start) for log in self.logs
+            None if start is None else predict(log, RunningMean(), start).predictions
+            for log in self.logs
         ]
 
     def expect(self, values):
@@ -137,7 +144,7 @@ def test_within_exceeds_the_variance_by_neymans_term_with_unit_weights():
         if sum(draw[:4]) == sum(draw[4:]) == 2:
             arm = np.array(draw)
             y, received = outcomes[np.arange(9), arm], np.where(arm, e, 1 - e)
-            log = Log.from_arrays(y, arm, received, 2, starts, weights=w)
+            log = Log(y, arm, received, starts, (0, 1), True, weights=w)
             fits.append(estimate(log, None, "within"))
     effects = w * (outcomes[:, 1] - outcomes[:, 0])
     excess = (4 * effects[:4].var(ddof=1) + 5 * effects[4:].var(ddof=1)) / w.sum() ** 2

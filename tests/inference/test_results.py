@@ -11,10 +11,10 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
 import adaptrand as ar
+from adaptrand._validation import read_contrasts
 from adaptrand.exceptions import ZeroVarianceWarning
-from adaptrand.inference._estimate import Estimate
-from adaptrand.inference._facts import Facts
-from adaptrand.inference.data import read_contrasts
+from adaptrand.inference.core import Estimate, Fit
+from adaptrand.inference.results import Description
 
 
 @pytest.fixture
@@ -26,10 +26,13 @@ def model(df):
 def test_inference_matches_statsmodels_given_the_same_covariance(df, use_t):
     ols = OLS(df.y.to_numpy(), pd.get_dummies(df.arm).to_numpy(float)).fit(use_t=use_t)
     arms = tuple("abc")
+    parts, none = np.pad(ols.params, (0, 1)), np.zeros(3, dtype=bool)
+    estimate = Estimate(
+        parts, np.pad(ols.cov_params(), (0, 1)), np.array([ols.df_resid]), 0 * parts
+    )
     res = ar.Results(
-        Estimate(ols.params, ols.cov_params(), ols.df_resid),
-        read_contrasts("means", None, arms),
-        Facts("OLS", "y", arms, (20, 20, 20), 60, "ols"),
+        Fit(estimate, read_contrasts("means", None, arms), none, none),
+        Description("OLS", "y", arms, (20, 20, 20), 60, "ols"),
         use_t=use_t,
     )
     for name in ("params", "bse", "tvalues", "pvalues"):

@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -39,6 +40,12 @@ def streamed(name, formula, df, cuts=None, **options):
     return stream
 
 
+def described(results):
+    """All but a stream's note on the guards that it could not run."""
+    found = results.basis.description
+    return replace(found, notes=[note for note in found.notes if "Not checked" not in note])
+
+
 def assert_same(found, expected, rounding=0):
     np.testing.assert_allclose(found.params, expected.params, rtol=1e-10, atol=rounding)
     np.testing.assert_allclose(found.bse, expected.bse, rtol=1e-10, atol=rounding)
@@ -67,7 +74,7 @@ def test_equals_the_fit_in_memory(kind, groups, weights, level):
                 stream.fit(cov_type=cov_type)
         else:
             assert_same(stream.fit(cov_type=cov_type), model.fit(cov_type=cov_type), rounding)
-    assert stream.fit("means")._facts == model.fit("means")._facts
+    assert described(stream.fit("means")) == described(model.fit("means"))
 
 
 @pytest.mark.parametrize("backwards", [False, True])
@@ -93,7 +100,7 @@ def test_a_chunk_may_lose_every_outcome(groups):
     found = streamed("AIPW", "y ~ x", df, [0, 2, *CUTS[1:]], **options).fit()
     expected = ar.AIPW.from_formula("y ~ x", df, **BASE, **options).fit()
     assert_same(found, expected)
-    assert found._facts == expected._facts
+    assert described(found) == described(expected)
 
 
 def test_fitting_pickling_and_failing_leave_the_stream_alone():
@@ -150,7 +157,7 @@ def test_merged_backfill_is_unbiased_over_all_paths(groups):
         df = trial.assign(g=groups)
         a, b, c = (streamed("AIPW", "y ~ 1", df.iloc[i : i + 2], **options) for i in (0, 2, 4))
         # params would be NaN on the paths that leave an arm empty.
-        return a.merge(b).merge(c).fit()._estimate.means
+        return a.merge(b).merge(c).fit().basis.fit.estimate.means
 
     np.testing.assert_allclose(paths.expect(merged), pd.DataFrame(outcomes).mean(), rtol=1e-13)
 

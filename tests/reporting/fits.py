@@ -38,7 +38,7 @@ def fits():
 
 def numbers(results):
     found = {"tidy": results.tidy().drop(columns="term"), "cov": results.cov_params()}
-    if results._log is not None:
+    if results.basis.log is not None:
         found |= {"scores": results.scores, "arms": results.diagnostics().arms}
     return {name: table.to_numpy(dtype=float).tolist() for name, table in found.items()}
 

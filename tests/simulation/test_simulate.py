@@ -81,7 +81,7 @@ def test_the_truth_follows_each_estimators_own_estimand():
         ({"estimators": "ipv"}, "Did you mean 'ipw'"),
         ({"estimators": [lambda t: 1, lambda t: 2]}, "one name"),
         ({"estimators": lambda t: ar.IPW(t["y"][1:], t["arm"][1:], 0.5)}, "19 of the 20 units"),
-        ({"estimators": "dim", "exog": {"y": range(20)}}, "column 'y'"),
+        ({"estimators": lambda t: 1, "exog": {"y": range(20)}}, "column 'y'"),
         ({"outcomes": np.ones((20, 3))}, "shape"),
         ({"outcomes": {0: [1, np.nan], 1: [1, 2]}}, "missing at row 1"),
         ({"replications": 1}, "at least 2"),

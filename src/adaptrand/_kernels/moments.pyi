@@ -1,31 +1,24 @@
 from adaptrand._typing import FloatArray, IntArray
 
-class Moments:
-    n_arms: int
-    n_groups: int
-    residual: bool
-    b_weighted: bool
-    weight: float
-    largest_weight: float
-    total_weight: float
-    def __init__(
-        self,
-        n_arms: int,
-        *,
-        residual: bool = False,
-        b_weighted: bool = False,
-        total_weight: float = 0,
-    ) -> None: ...
-    def add(
-        self,
-        arm: IntArray,
-        y: FloatArray,
-        propensity: FloatArray,
-        starts: IntArray,
-        weights: FloatArray | None = None,
-        predictions: FloatArray | None = None,
-    ) -> None: ...
-    def merge(self, other: Moments) -> None: ...
-    def mean(self) -> FloatArray: ...
-    def magnitude(self) -> FloatArray: ...
-    def covariance(self) -> FloatArray: ...
+def score(
+    arm: IntArray,
+    y: FloatArray,
+    propensity: FloatArray,
+    weights: FloatArray | None,
+    predictions: FloatArray | None,
+    n_arms: int,
+) -> tuple[FloatArray, FloatArray, FloatArray]: ...
+def group_totals(
+    arm: IntArray,
+    residual: FloatArray,
+    weights: FloatArray | None,
+    predictions: FloatArray | None,
+    starts: IntArray,
+    n_arms: int,
+) -> FloatArray: ...
+def weight_sums(
+    arm: IntArray, propensity: FloatArray, table: FloatArray | None, starts: IntArray, n_arms: int
+) -> FloatArray: ...
+def cross_moments(
+    left: FloatArray, right: FloatArray, mass: FloatArray | None, axis: IntArray | None, d: int
+) -> tuple[FloatArray, FloatArray]: ...

@@ -1,5 +1,5 @@
-# cython: boundscheck=False, wraparound=False, auto_pickle=True
-"""A one-pass, centred, mergeable accumulator of scores. See csrc/moments.h for "parts"."""
+# cython: boundscheck=False, wraparound=False
+"""Sums and cross-moments of scores, for a leading axis of replications. See csrc/moments.h."""
 
 import numpy as np
 
@@ -8,145 +8,129 @@ from libc.stddef cimport ptrdiff_t
 
 cdef extern from "moments.h" nogil:
     ctypedef struct ar_units:
-        ptrdiff_t n_arms, n_groups
-        const ptrdiff_t *starts
+        ptrdiff_t n_units, n_arms
         const ptrdiff_t *arm
-        const double *y
-        const double *propensity
         const double *weights
         const double *predictions
 
-    ctypedef struct ar_spread:
-        int residual, group_means
-        double total_weight
+    enum:
+        AR_HIGHEST, AR_SCRATCH, AR_ROWS
 
-    ctypedef struct ar_tally:
-        ptrdiff_t groups
-        double weight, largest_weight
+    void ar_score(const ar_units *, const double *, const double *, double *, double *)
+    void ar_group_totals(const ar_units *, const double *, const ptrdiff_t *, ptrdiff_t, double *)
+    void ar_weight_sums(const ar_units *, const double *, const double *, const ptrdiff_t *,
+                        ptrdiff_t, double *)
+    void ar_cross_moments(const double *, const double *, const double *, ptrdiff_t, ptrdiff_t,
+                          double *)
+    void ar_axis_moments(const ptrdiff_t *, const double *, const double *, const double *,
+                         ptrdiff_t, ptrdiff_t, double *)
 
-    void ar_merge_cell(double *into, const double *other, ptrdiff_t d)
-    int ar_accumulate(const ar_units *units, const ar_spread *spread, const ptrdiff_t *slots,
-                      double *cells, double *sums, ar_tally *tally)
+
+cdef const double[::1] _flat(array, shape):
+    """The array's cells, if it is given and has this shape."""
+    if array is None:
+        return None
+    if array.shape != shape:
+        raise ValueError("The arrays' shapes do not match.")
+    return np.ascontiguousarray(array).reshape(-1)
 
 
-cdef class Moments:
-    """Means and covariance of the scores, from whole groups added in any order.
+cdef const ptrdiff_t[::1] _codes(array, Py_ssize_t count):
+    cdef const ptrdiff_t[::1] codes = np.ascontiguousarray(array).reshape(-1)
+    cdef Py_ssize_t i
+    cdef bint bad = count < 1
+    for i in range(codes.shape[0]):
+        bad |= <size_t>codes[i] >= <size_t>count
+    if bad:
+        raise ValueError("An arm's code is out of range.")
+    return codes
 
-    The b weights need the total weight. If it is given they are applied as groups arrive.
-    If not, one cell is kept for each group size, and units cannot have weights.
-    """
 
-    cdef readonly Py_ssize_t n_arms, n_groups
-    cdef readonly bint residual, b_weighted
-    cdef readonly double weight, largest_weight, total_weight
-    cdef object sums
-    cdef dict cells  # by group size, or one cell under 0
+cdef inline const double *_at(const double[::1] cells, Py_ssize_t offset) noexcept nogil:
+    if cells is None:
+        return NULL
+    return &cells[offset]
 
-    def __init__(self, Py_ssize_t n_arms, *, bint residual=False, bint b_weighted=False,
-                 double total_weight=0):
-        if n_arms < 1:
-            raise ValueError("n_arms must be positive.")
-        self.n_arms, self.residual, self.b_weighted = n_arms, residual, b_weighted
-        self.total_weight = total_weight if b_weighted else 0
-        self.sums = np.zeros((3, n_arms + 1))
-        self.cells = {}
 
-    def add(self, const ptrdiff_t[::1] arm not None, const double[::1] y not None,
-            const double[::1] propensity not None, const ptrdiff_t[::1] starts not None,
-            const double[::1] weights=None, const double[:, ::1] predictions=None):
-        """Add the groups whose rows run from starts[t] to starts[t + 1]."""
-        cdef Py_ssize_t n = y.shape[0], n_groups = starts.shape[0] - 1, d = self.n_arms + 1, i
-        if (arm.shape[0] != n or propensity.shape[0] != n
-                or (weights is not None and weights.shape[0] != n)
-                or (predictions is not None
-                    and (predictions.shape[0] != n or predictions.shape[1] != self.n_arms))):
-            raise ValueError("The arrays' shapes do not match.")
-        if n_groups < 1:
-            return
-        if starts[0] < 0 or starts[n_groups] > n:
+cdef _check_starts(const ptrdiff_t[::1] starts, Py_ssize_t n):
+    cdef Py_ssize_t t
+    for t in range(starts.shape[0]):
+        if not 0 <= starts[t] <= n:
             raise ValueError("starts lies outside the rows.")
-        for i in range(n_groups):
-            if starts[i] >= starts[i + 1]:
-                raise ValueError("starts must increase.")
-        for i in range(starts[0], starts[n_groups]):
-            if not 0 <= arm[i] < self.n_arms:
-                raise ValueError("An arm's code is out of range.")
 
-        cdef const ptrdiff_t[::1] slots
-        cdef const ptrdiff_t *first_slot = NULL
-        keys = [0]
-        if self.b_weighted and self.total_weight == 0:
-            if weights is not None:
-                raise ValueError("b weights with unit weights need total_weight in advance.")
-            sizes, slots = np.unique(np.diff(starts), return_inverse=True)
-            keys, first_slot = sizes.tolist(), &slots[0]
-        fresh = np.zeros((len(keys), 1 + d + d * d))
 
-        cdef double[:, ::1] cells = fresh, sums = self.sums
-        cdef ar_units units
-        units.n_arms, units.n_groups = self.n_arms, n_groups
-        units.starts, units.arm = &starts[0], &arm[0]
-        units.y, units.propensity = &y[0], &propensity[0]
-        units.weights = &weights[0] if weights is not None else NULL
-        units.predictions = &predictions[0, 0] if predictions is not None else NULL
-        cdef ar_spread spread = ar_spread(self.residual, self.b_weighted, self.total_weight)
-        cdef ar_tally tally = ar_tally(self.n_groups, self.weight, self.largest_weight)
-        cdef int status
-        with nogil:
-            status = ar_accumulate(&units, &spread, first_slot, &cells[0, 0], &sums[0, 0], &tally)
-        if status:
-            raise MemoryError(f"No memory for the moments of {self.n_arms} arms.")
-        self.n_groups, self.weight = tally.groups, tally.weight
-        self.largest_weight = tally.largest_weight
-        for i, key in enumerate(keys):
-            self._absorb(key, fresh[i])
+def score(arm, y, propensity, weights, predictions, Py_ssize_t n_arms):
+    """Each unit's w (y - m) / e; then by arm, four rows of sums and four of maxima."""
+    shape = arm.shape
+    cdef Py_ssize_t n = shape[len(shape) - 1], d = n_arms + 1, r
+    cdef const ptrdiff_t[::1] z = _codes(arm, n_arms)
+    cdef const double[::1] outcome = _flat(y, shape), e = _flat(propensity, shape)
+    cdef const double[::1] w = _flat(weights, (n,)), m = _flat(predictions, (*shape, n_arms))
+    if outcome is None or e is None:
+        raise ValueError("y and propensity are required.")
+    residual, table = np.empty(shape), np.zeros((*shape[:len(shape) - 1], AR_ROWS, d))
+    cdef double[::1] out = residual.reshape(-1)
+    cdef double[:, ::1] cells = table.reshape(-1, AR_ROWS * d)
+    cdef ar_units units
+    with nogil:
+        for r in range(cells.shape[0]):
+            units = ar_units(n, n_arms, &z[r * n], _at(w, 0), _at(m, r * n * n_arms))
+            ar_score(&units, &outcome[r * n], &e[r * n], &out[r * n], &cells[r, 0])
+    # With what they rounded away, so that a stream's sums do not depend on its chunks.
+    sums = table[..., :AR_HIGHEST, :].astype(np.longdouble)
+    sums[..., :2, :] -= table[..., AR_SCRATCH:, :]
+    return residual, sums, table[..., AR_HIGHEST:AR_SCRATCH, :n_arms]
 
-    cdef _absorb(self, key, cell):
-        cdef double[::1] into, other
-        if key in self.cells:
-            into, other = self.cells[key], cell
-            ar_merge_cell(&into[0], &other[0], self.n_arms + 1)
-        else:
-            self.cells[key] = cell.copy()
 
-    def merge(self, Moments other not None):
-        """Add every group of another accumulator."""
-        if other is self or (
-            (other.n_arms, other.residual, other.b_weighted, other.total_weight)
-            != (self.n_arms, self.residual, self.b_weighted, self.total_weight)
-        ):
-            raise ValueError("Only another accumulator with the same settings can be merged.")
-        for key, cell in other.cells.items():
-            self._absorb(key, cell)
-        self.sums += other.sums
-        self.n_groups += other.n_groups
-        self.weight += other.weight
-        self.largest_weight = max(self.largest_weight, other.largest_weight)
+def group_totals(arm, residual not None, weights, predictions,
+                 const ptrdiff_t[::1] starts not None, Py_ssize_t n_arms):
+    """The total score, in parts, of the rows from each starts[t] to starts[t + 1]."""
+    shape = arm.shape
+    cdef Py_ssize_t n = shape[len(shape) - 1], n_groups = starts.shape[0] - 1, d = n_arms + 1, r
+    cdef const ptrdiff_t[::1] z = _codes(arm, n_arms)
+    cdef const double[::1] given = _flat(residual, shape)
+    cdef const double[::1] w = _flat(weights, (n,)), m = _flat(predictions, (*shape, n_arms))
+    _check_starts(starts, n)
+    totals = np.zeros((*shape[:len(shape) - 1], n_groups, d))
+    cdef double[::1] out = totals.reshape(-1)
+    cdef ar_units units
+    with nogil:
+        for r in range(z.shape[0] // n if n else 0):
+            units = ar_units(n, n_arms, &z[r * n], _at(w, 0), _at(m, r * n * n_arms))
+            ar_group_totals(&units, &given[r * n], &starts[0], n_groups, &out[r * n_groups * d])
+    return totals
 
-    def mean(self):
-        """The weighted mean of the scores, in parts."""
-        return (self.sums[0] + self.sums[1]) / self.weight
 
-    def magnitude(self):
-        """For each part, the root sum of squares of w y / e over the total weight."""
-        return np.sqrt(self.sums[2]) / self.weight
+def weight_sums(arm, propensity not None, table, const ptrdiff_t[::1] starts not None,
+                Py_ssize_t n_arms):
+    """Five rows by arm, about the inverse-propensity weights of one log."""
+    cdef const ptrdiff_t[::1] z = _codes(arm, n_arms)
+    cdef Py_ssize_t n = z.shape[0]
+    cdef const double[::1] e = _flat(propensity, (n,)), every = _flat(table, (n, n_arms))
+    _check_starts(starts, n)
+    sums = np.zeros((6, n_arms))
+    cdef double[:, ::1] out = sums
+    cdef ar_units units = ar_units(n, n_arms, &z[0], NULL, NULL)
+    with nogil:
+        ar_weight_sums(&units, &e[0], _at(every, 0), &starts[0], starts.shape[0] - 1, &out[0, 0])
+    return sums[:5]
 
-    def covariance(self):
-        """The estimated covariance of mean(), which is V / T."""
-        cdef Py_ssize_t d = self.n_arms + 1
-        if self.n_groups < 2:
-            raise ValueError("A covariance needs two groups of positive weight.")
-        if not self.b_weighted:
-            scale = self.n_groups / (self.n_groups - 1.0) / self.weight / self.weight
-            return self.cells[0][1 + d:].reshape(d, d) * scale
-        if 2 * self.largest_weight >= (self.total_weight or self.weight):
-            raise ValueError("b weights need every group to hold less than half the weight.")
-        centre = self.sums[1] / self.weight if self.residual else self.mean()
-        total, mass = np.zeros((d, d)), 1.0
-        for size, cell in self.cells.items():
-            share = size / self.weight
-            factor = share * share / (1 - 2 * share) if size else 1.0
-            offset = cell[1:1 + d] - centre
-            total += factor * (cell[1 + d:].reshape(d, d) + cell[0] * np.outer(offset, offset))
-            mass += factor * cell[0]
-        return total / mass
+
+def cross_moments(left not None, right not None, mass, axis, Py_ssize_t d):
+    """Both sides' means, and their centred cross-products. Given an axis, points lie on it."""
+    shape = left.shape
+    cdef Py_ssize_t last = len(shape) - 1 - (axis is None), r
+    cdef Py_ssize_t n = shape[last]
+    if n < 1 or (shape[last + 1] != d if axis is None else axis.shape != shape):
+        raise ValueError("The arrays' shapes do not match.")
+    cdef const double[::1] a = _flat(left, shape), b = _flat(right, shape), w = _flat(mass, (n,))
+    cdef const ptrdiff_t[::1] z = None if axis is None else _codes(axis, d)
+    table = np.zeros((*shape[:last], d + 5, d))
+    cdef double[:, ::1] cells = table.reshape(-1, (d + 5) * d)
+    with nogil:
+        for r in range(cells.shape[0]):
+            if z is None:
+                ar_cross_moments(&a[r * n * d], &b[r * n * d], _at(w, 0), n, d, &cells[r, 0])
+            else:
+                ar_axis_moments(&z[r * n], &a[r * n], &b[r * n], _at(w, 0), n, d, &cells[r, 0])
+    return table[..., :2, :], table[..., 5:, :]

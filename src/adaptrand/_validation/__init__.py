@@ -28,10 +28,20 @@ from adaptrand._validation.columns import (
     standardise_frame,
     standardise_labels,
 )
+from adaptrand._validation.contrasts import Contrasts, read_contrasts, read_hypothesis
+from adaptrand._validation.covariates import fill_from_past, missing_remedy, read_exog, widest
 from adaptrand._validation.foreign import is_foreign_table, to_pandas
 from adaptrand._validation.formulas import TOKEN, Matrix, NewLevelError, Side, any_gap, read_formula
 from adaptrand._validation.per_arm import NamedColumns, is_number, read_table, row_inputs
-from adaptrand._validation.per_unit import read_outcome, read_times, read_weights
+from adaptrand._validation.per_unit import (
+    read_arms,
+    read_outcome,
+    read_times,
+    read_weights,
+    tied_times,
+    time_order,
+)
+from adaptrand._validation.propensity import check_table, read_propensity
 from adaptrand._validation.settings import (
     allocation_ratio,
     arm_labels,
@@ -52,62 +62,3 @@ from adaptrand._validation.wording import (
     spell,
     worded_by,
 )
-
-__all__ = [
-    "FEWER_LEVELS",
-    "MAX_ARMS",
-    "STREAM_ROW",
-    "TOKEN",
-    "Matrix",
-    "Named",
-    "NamedColumns",
-    "NewLevelError",
-    "Placeholder",
-    "Side",
-    "Wording",
-    "allocation_ratio",
-    "any_gap",
-    "arm_codes",
-    "arm_labels",
-    "as_floats",
-    "as_frame",
-    "as_series",
-    "at_row",
-    "called",
-    "column",
-    "column_names",
-    "either",
-    "first_true",
-    "group_codes",
-    "holds_levels",
-    "input_error",
-    "is_foreign_table",
-    "is_number",
-    "is_sequence",
-    "name_column",
-    "name_row",
-    "number_in",
-    "plain",
-    "read_formula",
-    "read_outcome",
-    "read_table",
-    "read_times",
-    "read_weights",
-    "require_choice",
-    "require_few_levels",
-    "require_finite",
-    "require_levels",
-    "require_present",
-    "require_room",
-    "row_error",
-    "row_inputs",
-    "shared_index",
-    "spell",
-    "standardise",
-    "standardise_frame",
-    "standardise_labels",
-    "suggest",
-    "to_pandas",
-    "whole_number",
-    "worded_by",
-]

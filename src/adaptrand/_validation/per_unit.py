@@ -1,21 +1,26 @@
 """Outcomes, weights and times of assignment, as checked values."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from adaptrand._typing import BoolArray, FloatArray
+from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand._validation.arguments import (
     as_floats,
     as_series,
     first_true,
     input_error,
+    plain,
     require_finite,
     require_present,
     row_error,
 )
+from adaptrand._validation.foreign import to_pandas
+from adaptrand._validation.sizes import MAX_ARMS
 from adaptrand._validation.wording import either, spell
+from adaptrand.exceptions import InputError
 
 
 def read_outcome(endog: Any, index: pd.Index, missing: str) -> tuple[FloatArray, BoolArray]:
@@ -76,3 +81,50 @@ def read_times(order: Any, index: pd.Index) -> pd.Series | None:
         )
         raise row_error("order", f"holds text, such as {times.iloc[row]!r}", index, row, rest)
     return parsed
+
+
+def time_order(times: pd.Series | None) -> IntArray | None:
+    """The rows from first to last, ties in row order; ``None`` if they already are."""
+    if times is None or times.is_monotonic_increasing:
+        return None
+    return times.argsort(kind="stable").to_numpy()
+
+
+def tied_times(times: pd.Series, rows: IntArray | None) -> BoolArray:
+    """In time order, whether each row has the same time as the next."""
+    ordered = times.array if rows is None else times.array.take(rows)
+    return np.asarray(ordered[1:] == ordered[:-1], dtype=bool)
+
+
+def read_arms(
+    arm: pd.Series, declared: Any, of_design: Sequence[Hashable] | None = None
+) -> tuple[Hashable, ...]:
+    if isinstance(declared, str | set | frozenset) or np.isscalar(declared):
+        raise TypeError(f"arms must list the arms in order, not {declared!r}.")
+    if declared is None and isinstance(arm.dtype, pd.CategoricalDtype):
+        declared = arm.cat.categories
+    labels = arm.unique() if declared is None else to_pandas(declared, "arms")
+    if len(labels := labels if hasattr(labels, "__len__") else list(labels)) > MAX_ARMS:
+        source = "" if arm.name is None else f"(the column {arm.name!r}) "
+        raise input_error(
+            "arm",
+            f"{source}has {len(labels):,} different values, and the limit is {MAX_ARMS:,} arms. "
+            "Check that it is the column of arms, and not an identifier.",
+        )
+    if declared is None:
+        try:
+            labels = sorted(label for label in labels if pd.isna(label) is not True)
+        except TypeError:
+            remedy = f"Recode it, or give their order in {spell('arms')}."
+            raise input_error("arm", f"mixes labels that cannot be sorted. {remedy}") from None
+    labels = tuple(plain(label) for label in labels)
+    if len(set(labels)) < len(labels) or len({str(label) for label in labels}) < len(labels):
+        raise InputError(f"The arms {list(labels)} repeat a label. Give each arm its own.", "arms")
+    if len(labels) < 2:
+        problem = f"has a single arm or none, {list(labels)}, and a comparison needs two"
+        remedy = f"Check the column, or list every arm in {spell('arms')}."
+        raise input_error("arm", f"{problem}. {remedy}")
+    if of_design is not None and set(labels) != set(of_design):
+        problem = f"differs from the design's arms {list(of_design)}. It may only reorder them."
+        raise InputError(f"{spell('arms', list(labels))} {problem}", "arms")
+    return labels

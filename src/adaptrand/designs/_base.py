@@ -78,9 +78,6 @@ class Design(ABC):
         shown = [f"{name}={value!r}" for name, value in settings if value is not None]
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _describe(self) -> str:
-        return self.describe()
-
     @property
     def traits(self) -> Traits:
         """What an analysis needs to know of the design."""

@@ -14,8 +14,8 @@ from adaptrand._validation import (
     as_floats,
     as_frame,
     as_series,
+    at_row,
     either,
-    name_row,
     plain,
     require_choice,
     require_finite,
@@ -238,7 +238,7 @@ class Experiment:
             for row, (unit_id, value) in enumerate(zip(ids, values, strict=True)):
                 if (unit := tables.find(unit_id)) is None:
                     raise InputError(
-                        f"{either('ids', 'the id')} is {unit_id!r} at {name_row(index, row)}, a "
+                        f"{either('ids', 'the id')} is {unit_id!r}{at_row(index, row)}, a "
                         "unit that was never assigned. Correct the id; no outcome of this call "
                         "was recorded.",
                         "ids",
@@ -370,7 +370,7 @@ def _require_same_covariates(unit: Unit, given: dict[str, Any], index: pd.Index,
     for name, value in unit.covariates.items():
         if given[name] != value:
             raise InputError(
-                f"The unit {unit.id!r}, at {name_row(index, row)}, was assigned with {name} = "
+                f"The unit {unit.id!r}{at_row(index, row, ', at {},')} was assigned with {name} = "
                 f"{value!r}, not {given[name]!r}. Check the id; an assignment cannot be changed.",
                 name,
                 plain(index[row]),

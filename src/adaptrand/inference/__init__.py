@@ -1,21 +1,25 @@
-"""From a log of assignments and outcomes to estimates, tests and intervals."""
+"""From a log of assignments and outcomes to estimates, tests and intervals.
 
-from adaptrand.inference._comparison import (
+``__all__`` lists what users see. Simulations also use ``core``, ``data`` and ``guards``.
+"""
+
+from adaptrand.inference.core import COVARIANCES as COVARIANCES
+from adaptrand.inference.models import (
+    AIPW,
+    IPW,
     AdaptiveWeights,
     CrossFit,
     DifferenceInMeans,
     FullSampleAdjustment,
+    StreamingAIPW,
+    StreamingIPW,
 )
-from adaptrand.inference._diagnostics import Diagnostics
-from adaptrand.inference._models import AIPW, IPW
-from adaptrand.inference._pipeline import COV_TYPES as COVARIANCES
-from adaptrand.inference._region import ConfidenceRegion
-from adaptrand.inference._results import Results
-from adaptrand.inference._streaming import StreamingAIPW, StreamingIPW
+from adaptrand.inference.models import Model as Model
+from adaptrand.inference.results import ConfidenceRegion, Diagnostics, Results
+from adaptrand.inference.results import register_stargazer as register_stargazer
 
 __all__ = [
     "AIPW",
-    "COVARIANCES",
     "IPW",
     "AdaptiveWeights",
     "ConfidenceRegion",

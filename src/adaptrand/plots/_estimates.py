@@ -44,7 +44,7 @@ def estimates(
         ax.text(0.99, row, note, transform=ax.get_yaxis_transform(), ha="right", va="center",
                 color="0.35", style="italic", size="small")  # fmt: skip
     # 0 means "no effect" for differences only; for means it would squash the intervals.
-    if np.isclose(results._contrasts.matrix.sum(axis=1), 0).any():
+    if np.isclose(results.basis.fit.contrasts.matrix.sum(axis=1), 0).any():
         ax.axvline(0, **GUIDE)
     outcome = results.model.endog_names
     ax.set_xlabel(text(f"Estimate for {outcome}, with {level(alpha)} interval", 50))
@@ -76,7 +76,7 @@ def region(
             f"An ellipse needs two contrasts, not {len(terms)}. "
             + ("Choose a pair with terms=." if len(names) > 1 else "Fit with contrast='means'.")
         )
-    ellipse = results._select(terms).conf_region(alpha)
+    ellipse = results.select(terms).conf_region(alpha)
     x, y = ellipse.boundary().to_numpy().T
     ax = _style.axes(ax, 4.8)
     (patch,) = ax.fill(x, y, facecolor=(COLOURS[0], 0.15), edgecolor=COLOURS[0], linewidth=1.5)

@@ -80,7 +80,7 @@ def propensities(
 def _probabilities(source: Any) -> tuple[list[str], Any, bool]:
     """The arms, a function from an arm's position to its column, and whether none has gaps."""
     if isinstance(source, Results):
-        log = source._require_log("propensities")
+        log = source.basis.units("propensities")
         labels, known = [str(arm) for arm in log.arms], log.probabilities
         if known is None:
             return labels, lambda z: np.where(log.arm == z, log.propensity, np.nan), False
@@ -148,7 +148,7 @@ def conf_seq(
     require(results, Results, "fit()")
     terms = choose(terms, list(results.params.index), "terms")
     # One at a time: many contrasts of a long log would not fit in memory together.
-    bands = [_thin(results._select([term]).conf_seq(alpha, **settings)) for term in terms]
+    bands = [_thin(results.select([term]).conf_seq(alpha, **settings)) for term in terms]
     if all(band.empty for band in bands):
         raise ValueError(
             "The confidence sequence has not started: the burn-in has not ended, or the scores "
@@ -162,10 +162,10 @@ def conf_seq(
         shade = 0.15 if named else 0.6 / len(terms)
         ax.fill_between(t, low, high, facecolor=(colour, shade), edgecolor=colour,
                         linestyle=dashes, linewidth=0.6 if named else 0)  # fmt: skip
-    if np.isclose(results._select(terms)._contrasts.matrix.sum(axis=1), 0).any():
+    if np.isclose(results.select(terms).basis.fit.contrasts.matrix.sum(axis=1), 0).any():
         ax.axhline(0, **GUIDE)
     _frame_later_band(ax, pd.concat([band for band in bands if not band.empty]))
-    grouped = results._require_log("confidence sequence").grouped
+    grouped = results.basis.units("confidence sequence").grouped
     _style.count_along_x(ax)
     ax.set_xlabel("Groups so far" if grouped else "Units so far")
     outcome = results.model.endog_names

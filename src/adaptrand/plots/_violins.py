@@ -7,6 +7,7 @@ import numpy as np
 from adaptrand._typing import FloatArray
 from adaptrand.plots import _style
 from adaptrand.plots._style import COLOURS, GUIDE, choose, require
+from adaptrand.simulation import Simulation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,8 +35,6 @@ def violins(
     -------
     matplotlib.axes.Axes
     """
-    from adaptrand.simulation import Simulation
-
     require(simulation, Simulation, "simulate()")
     draws = simulation.draws
     estimators = choose(estimators, list(draws["estimator"].unique()), "estimators")

@@ -1,25 +1,24 @@
 """Estimators applied to every path of a run: built-in ones by name, or users' functions."""
 
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand._validation import suggest
-from adaptrand.designs._protocol import Histories
-from adaptrand.inference import DifferenceInMeans, Results
-from adaptrand.inference._models import _Model
-from adaptrand.inference._pipeline import check_cov_type, estimate, predict
-from adaptrand.inference.data import Contrasts, Log
+from adaptrand._validation import Contrasts, require_choice, suggest
+from adaptrand.designs import Histories
+from adaptrand.inference import AIPW, IPW, Model, Results
+from adaptrand.inference.core import COVARIANCES, Covariance, Totals, conclude, predict
+from adaptrand.inference.data import Log
+from adaptrand.inference.guards import Fitted, Needs, run_guards
 from adaptrand.learners import resolve
 from adaptrand.simulation._population import Population
 
-_DEFAULT_COV_TYPES = {"ipw": "score", "aipw": "residual"}
+_DEFAULT_COV_TYPES = {"ipw": IPW.default_cov_type, "aipw": AIPW.default_cov_type, "dim": "within"}
 
 
 class Fits(NamedTuple):
@@ -33,51 +32,43 @@ class Fits(NamedTuple):
     high: FloatArray
 
 
-class _ArmMeans(NamedTuple):
-    """An estimate from a trial that is too small to give a variance."""
-
-    values: FloatArray
-
-
 @dataclass(frozen=True)
 class Scored:
-    """IPW or default AIPW, on arrays alone."""
+    """IPW, default AIPW or the difference in means: the core, with an axis of replications."""
 
     model: str
-    cov_type: str
-
-    def _predicted(
-        self, population: Population, run: Histories
-    ) -> Iterator[tuple[Log, FloatArray | None]]:
-        adjusts = self.model == "aipw"
-        for log in population.logs(run, adjusts):
-            yield log, predict(log, resolve(None, log.exog is not None)) if adjusts else None
+    covariance: Covariance
 
     def fit(
         self, population: Population, run: Histories, contrasts: Contrasts, alpha: float | None
     ) -> Fits:
-        """With no ``alpha``, or no variance estimate, there are only estimates."""
+        """With no ``alpha``, or in a trial too small for a variance, there are only estimates."""
         matrix = contrasts.matrix
-        values = np.empty((len(run.arm), len(matrix)))
-        variances, fits = np.full_like(values, np.nan), {}
-        for path, (log, predictions) in enumerate(self._predicted(population, run)):
-            if alpha is None or (len(log.group_starts) == 2 and self.cov_type != "within"):
-                values[path] = matrix @ log.scores(predictions).mean(axis=0)
-            else:
-                fits[path] = estimate(log, predictions, self.cov_type)
-        if fits:
-            names = ("parts", "parts_cov", "magnitude")
-            arrays: Any = {n: np.array([getattr(fit, n) for fit in fits.values()]) for n in names}
-            stacked = replace(next(iter(fits.values())), **arrays)
-            values[list(fits)] = stacked.contrast(matrix)
-            variances[list(fits)] = stacked.contrast_variances(matrix)
-        # As in a fit, an arm that nobody received, or a variance of 0, gives no interval.
-        for z in range(matrix.shape[1]):
-            variances[np.ix_((run.arm != z).all(axis=1), matrix[:, z] != 0)] = np.nan
-        errors = np.sqrt(np.where(variances > 0, variances, np.nan))
-        margins = NormalDist().inv_cdf(1 - (alpha or 1) / 2) * errors
-        truth = np.broadcast_to(matrix @ population.outcomes.mean(axis=0), values.shape)
-        return Fits(contrasts.names, truth, values, errors, values - margins, values + margins)
+        table = np.full((5, len(run.arm), len(matrix)), np.nan)
+        table[0] = matrix @ population.outcomes.mean(axis=0)
+        for paths, log in population.logs(run, self.model == "aipw", self.model != "dim"):
+            usable = np.full(len(paths), log.n_groups > 1 or not self.covariance.across_groups)
+            if self.model == "aipw":
+                log = predict(log, resolve(None, log.exog is not None))
+            elif self.model == "dim":
+                log = replace(log, probabilities=None).with_shares()
+                usable = log.cells()[1].reshape(len(paths), -1).min(axis=1) > 1
+            totals = Totals.of([log])
+            means, unknown = totals.sums[0].mean(), totals.sums[0].counts == 0
+            # IPW and AIPW are defined, and unbiased, even on a path that leaves an arm empty.
+            values = means[:, :-1] @ matrix.T + means[:, -1:] * matrix.sum(axis=1)
+            table[1, paths] = np.where(
+                unknown @ (matrix.T != 0) & (self.model == "dim"), np.nan, values
+            )
+            if alpha is None or not usable.any():
+                continue
+            if not usable.all():
+                drawn = {name: getattr(log, name)[usable] for name in ("y", "arm", "propensity")}
+                paths, totals = paths[usable], Totals.of([replace(log, **drawn)])
+            fit = conclude(totals, self.covariance, contrasts)
+            run_guards(Fitted(totals, self.covariance, fit, log.arms), Needs.TOTALS, Needs.UNITS)
+            table[2:, paths] = np.sqrt(fit.terms[1]), *fit.interval(alpha, use_t=False)
+        return Fits(contrasts.names, *table)
 
 
 @dataclass(frozen=True)
@@ -95,10 +86,7 @@ class OnTrials:
             # A seed that belongs to the path, for estimators that draw folds or an order.
             trial.attrs["rng"] = zlib.crc32(run.arm[path].tobytes())
             returned = self.function(trial)
-            if isinstance(returned, _ArmMeans):
-                matrix = contrasts.matrix
-                returned = np.where(matrix != 0, matrix * returned.values, 0).sum(axis=1)
-            if isinstance(returned, _Model):
+            if isinstance(returned, Model):
                 named = zip(contrasts.names, contrasts.matrix, strict=True)
                 arms = population.design.arms
                 returned = returned.fit({n: dict(zip(arms, c, strict=True)) for n, c in named})
@@ -115,8 +103,9 @@ class OnTrials:
 def _read_results(
     results: Results, population: Population, run: Histories, path: int, alpha: float | None
 ) -> tuple[list[str], FloatArray]:
-    matrix, log = results._contrasts.matrix, results._log
-    columns = [population.design.arms.index(arm) for arm in results._facts.arms]
+    fit, description, log = results.basis
+    matrix = fit.contrasts.matrix
+    columns = [population.design.arms.index(arm) for arm in description.arms]
     outcomes, weights = population.outcomes[:, columns], None
     if log is not None and log.index is not None:
         if len(log.index) != len(outcomes):
@@ -127,10 +116,9 @@ def _read_results(
         units = _units_analysed(log, population, run, path)
         outcomes, weights = outcomes[units], log.weights
     truth = matrix @ np.average(outcomes, axis=0, weights=weights)
-    # IPW and AIPW are defined, and unbiased, even on a path that leaves an arm empty.
-    values = results._estimate.contrast(matrix) if results._is_scored else results.params
+    values = fit.estimate.contrast(matrix) if description.scored else results.params
     limits = np.full((2, len(matrix)), np.nan) if alpha is None else results.conf_int(alpha).T
-    return results._contrasts.names, np.vstack([truth, values, results.bse, limits])
+    return fit.contrasts.names, np.vstack([truth, values, results.bse, limits])
 
 
 def _units_analysed(log: Log, population: Population, run: Histories, path: int) -> IntArray:
@@ -170,26 +158,17 @@ def _read_numbers(
     return contrasts.names, table
 
 
-def _difference_in_means(trial: pd.DataFrame) -> DifferenceInMeans | _ArmMeans:
-    if trial["arm"].value_counts().min() >= 2:
-        return DifferenceInMeans(trial["y"], trial["arm"])
-    return _ArmMeans(trial.groupby("arm", observed=False)["y"].mean().to_numpy())
-
-
 def read_estimator(given: Any) -> Scored | OnTrials:
     if callable(given):
         return OnTrials(given)
     if not isinstance(given, str):
         raise TypeError(f"An estimator is a name or a function of the trial, not {given!r}.")
-    if given == "dim":
-        return OnTrials(_difference_in_means)
     model, _, cov_type = given.partition(":")
-    if model not in _DEFAULT_COV_TYPES:
-        known = [*_DEFAULT_COV_TYPES, "dim"]
-        raise ValueError(f"The estimator {given!r} is unknown. {suggest(given, known)}")
-    cov_type = cov_type or _DEFAULT_COV_TYPES[model]
-    check_cov_type(cov_type)
-    return Scored(model, cov_type)
+    if model not in _DEFAULT_COV_TYPES or (model == "dim" and cov_type):
+        hint = suggest(given, list(_DEFAULT_COV_TYPES))
+        raise ValueError(f"The estimator {given!r} is unknown. {hint}")
+    require_choice(cov_type := cov_type or _DEFAULT_COV_TYPES[model], "cov_type", list(COVARIANCES))
+    return Scored(model, COVARIANCES[cov_type])
 
 
 def read_estimators(given: Any) -> dict[str, Scored | OnTrials]:

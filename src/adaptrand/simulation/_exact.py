@@ -5,10 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from adaptrand._validation import number_in, whole_number
+from adaptrand._validation import number_in, read_contrasts, whole_number
 from adaptrand._warn import counting_warnings
 from adaptrand.designs import Design
-from adaptrand.inference.data import read_contrasts
 from adaptrand.learners import resolve
 from adaptrand.simulation._estimators import read_estimator
 from adaptrand.simulation._population import Population

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray, Seed
-from adaptrand._validation import as_frame, require_room
+from adaptrand._validation import as_frame, read_exog, require_room
 from adaptrand.designs import Design, Histories, Runner, Units
 from adaptrand.exceptions import InputError
-from adaptrand.inference.data import Log, read_exog
+from adaptrand.inference.data import Log
 
 # Paths x units x arms held at once.
 _MAX_CELLS = 2**23
@@ -84,22 +84,36 @@ class Population:
         index = self.units.covariates.index
         return read_exog(self.exog, index, np.ones(len(index), dtype=bool))[0]
 
-    def logs(self, run: Histories, with_exog: bool) -> Iterator[Log]:
-        """Each path as the analysis sees it."""
-        n_arms, group = len(self.design.arms), run.group
-        regrouped = np.zeros(len(run.arm), dtype=bool)
+    def logs(
+        self, run: Histories, with_exog: bool, grouped: bool = True
+    ) -> Iterator[tuple[IntArray, Log]]:
+        """The paths as the analysis sees them: those with the same groups together, in one log."""
+        group, sets = run.group if grouped else None, [np.arange(len(run.arm))]
         if group is not None and group.strides[0]:  # not one row broadcast over the paths
-            regrouped[1:] = (group[1:] != group[:-1]).any(axis=1)
-        for path, (arm, marginals) in enumerate(zip(run.arm, run.marginals, strict=True)):
-            if path == 0 or regrouped[path]:
-                rows, starts = _time_order(run.order, None if group is None else group[path])
-                in_order = bool((rows[1:] > rows[:-1]).all())
-                exog = self._covariate_matrix if with_exog else None
-                exog, offsets = None if exog is None else exog[rows], rows * n_arms
-            arm = arm if in_order else arm.take(rows)
-            received = offsets + arm
-            y, propensity = self.outcomes.take(received), marginals.take(received)
-            yield Log.from_arrays(y, arm, propensity, n_arms, starts, exog=exog, rows=rows)
+            kind = np.unique(group, axis=0, return_inverse=True)[1].ravel()
+            sets = np.split(kind.argsort(kind="stable"), np.bincount(kind).cumsum()[:-1])
+        for paths in sets:
+            rows, starts = _time_order(run.order, None if group is None else group[paths[0]])
+            as_drawn = len(sets) == 1 and (rows[1:] > rows[:-1]).all()
+            cells: Any = slice(None) if as_drawn else np.ix_(paths, rows)
+            arm, marginals, n_arms = run.arm[cells], run.marginals[cells], len(self.design.arms)
+            exog = self._covariate_matrix if with_exog else None
+            y = self.outcomes.take(arm + rows * n_arms)
+            received = marginals.take(arm + np.arange(0, marginals.size, n_arms).reshape(arm.shape))
+            more: Any = {"exog": None if exog is None else exog[rows], "probabilities": marginals}
+            yield (
+                paths,
+                Log(
+                    y,
+                    arm,
+                    received,
+                    starts,
+                    tuple(self.design.arms),
+                    group is not None,
+                    rows=rows,
+                    **more,
+                ),
+            )
 
     def trial(self, run: Histories, path: int) -> pd.DataFrame:
         """One path as a table in time order: the design's columns, ``y``, and the covariates."""
@@ -116,8 +130,8 @@ class Population:
         return plan.iloc[run.order]
 
 
-def _time_order(order: IntArray, group: IntArray | None) -> tuple[IntArray, IntArray | None]:
+def _time_order(order: IntArray, group: IntArray | None) -> tuple[IntArray, IntArray]:
     if group is None:
-        return order, None
+        return order, np.arange(len(order) + 1)
     rows = order[np.argsort(group[order], kind="stable")]
     return rows, np.flatnonzero(np.diff(group[rows], prepend=-1, append=-1))

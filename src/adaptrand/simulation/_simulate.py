@@ -11,10 +11,9 @@ import pandas as pd
 from adaptrand._escape import notebook_html
 from adaptrand._progress import ProgressBar
 from adaptrand._typing import FloatArray, Seed
-from adaptrand._validation import number_in, require_room, whole_number
+from adaptrand._validation import Contrasts, number_in, read_contrasts, require_room, whole_number
 from adaptrand._warn import counting_warnings
 from adaptrand.designs import Design
-from adaptrand.inference.data import Contrasts, read_contrasts
 from adaptrand.simulation._estimators import Fits, OnTrials, Scored, read_estimators
 from adaptrand.simulation._population import Population, root_seed
 

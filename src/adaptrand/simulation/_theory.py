@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray
-from adaptrand.designs._protocol import Histories
-from adaptrand.inference._pipeline import predict
+from adaptrand.designs import Histories
+from adaptrand.inference.core import Scores, predict
 from adaptrand.learners import Learner
 from adaptrand.simulation._population import Population
 
@@ -50,14 +50,14 @@ def compute_theory(
 ) -> Theory:
     if run.group is not None and (run.group != run.group[0]).any():
         raise ValueError("theory needs the same groups on every path. Use one block size.")
-    logs = list(population.logs(run, with_exog=learner is not None))
-    rows, starts = logs[0].rows, logs[0].group_starts
-    n_groups, n_arms = len(starts) - 1, logs[0].n_arms
-    predictions = np.zeros_like(run.marginals)
+    ((_, log),) = population.logs(run, with_exog=learner is not None)
+    rows, starts, n_groups, n_arms = log.rows, log.group_starts, log.n_groups, log.n_arms
     if learner is not None:
-        frame = logs[0].exog_frame(population.exog) if learner.wants_frame else None
-        predictions = np.array([predict(log, learner, start, frame) for log in logs])
-    scores = np.array([log.scores(m) for log, m in zip(logs, predictions, strict=True)])
+        log = predict(
+            log, learner, start, log.exog_frame(population.exog) if learner.wants_frame else None
+        )
+    scores = Scores(log).table()
+    predictions = 0 * scores if log.predictions is None else log.predictions
 
     def by_group(values: FloatArray) -> FloatArray:
         """rho_t times each group's mean."""

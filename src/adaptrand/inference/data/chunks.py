@@ -25,7 +25,6 @@ from adaptrand._validation import (
 )
 from adaptrand.exceptions import InputError
 from adaptrand.inference.data.formula import FormulaColumns, look_up
-from adaptrand.inference.data.leaks import check_exog
 from adaptrand.inference.data.log import Log
 from adaptrand.inference.data.reading import read_log
 
@@ -92,8 +91,6 @@ class Reader:
             partial=True,
         )
         labels = None if groups is None else self._label_range(groups)
-        if len(log.y):
-            check_exog(log)
         rows = self.next_row + (np.arange(len(chunk)) if log.rows is None else log.rows)
         following = replace(
             self,
@@ -103,7 +100,7 @@ class Reader:
             labels=labels,
             outcome=str(endog.name),
         )
-        return replace(log, rows=rows, index=None, order="column"), following
+        return replace(log, rows=rows, index=None), following
 
     def _label_range(self, groups: pd.Series) -> tuple[Any, Any]:
         values = groups.to_numpy()

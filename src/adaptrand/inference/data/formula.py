@@ -15,6 +15,7 @@ from adaptrand._validation import (
     either,
     first_true,
     is_foreign_table,
+    missing_remedy,
     read_formula,
     require_levels,
     row_error,
@@ -22,9 +23,8 @@ from adaptrand._validation import (
     standardise,
 )
 from adaptrand.exceptions import InputError
-from adaptrand.inference.data.covariates import missing_remedy
 from adaptrand.inference.data.leaks import check_formula
-from adaptrand.inference.data.propensity import is_shares
+from adaptrand.inference.data.shares import is_shares
 
 
 class FormulaColumns:

@@ -1,19 +1,31 @@
 """The checked record of an experiment, which everything behind the door trusts."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from adaptrand._typing import FloatArray, IntArray
-from adaptrand._validation import name_row, plain, standardise_frame, standardise_labels
+from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand._validation import (
+    name_row,
+    plain,
+    require_room,
+    standardise_frame,
+    standardise_labels,
+)
+
+_COLUMNS = ("y", "arm", "propensity", "weights", "rows")
+_TABLES = ("exog", "probabilities", "predictions")
 
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """Contiguous arrays in time order, with each group's rows adjacent."""
+    """Arrays in time order, with each group's rows adjacent.
+
+    In a simulation, those that depend on the draw have a leading axis of replications.
+    """
 
     y: FloatArray
     arm: IntArray  # positions in `arms`
@@ -24,8 +36,8 @@ class Log:
     weights: FloatArray | None = None
     exog: FloatArray | None = None
     probabilities: FloatArray | None = None  # N x K
-    predictions: FloatArray | None = None  # N x K, as logged
-    order: str = "rows"  # or "column" or "random": what set the time order
+    predictions: FloatArray | None = None  # N x K
+    order: str = "rows"  # or "column", "random" or "stream": what set the time order
     ties_by_arm: bool = False  # rows that share a time come sorted by arm
     source: str = "table"  # or "column", "number", "shares" or "design": what gave the propensity
     replay_needs_ties: bool = True  # a design's replay could depend on the order of tied rows
@@ -36,82 +48,138 @@ class Log:
     exog_names: tuple[str, ...] = ()
     dropped: IntArray | None = None  # rows without an outcome, by arm
 
-    @classmethod
-    def from_arrays(
-        cls,
-        y: FloatArray,
-        arm: IntArray,
-        propensity: FloatArray,
-        n_arms: int,
-        group_starts: IntArray | None = None,
-        **fields: Any,
-    ) -> "Log":
-        """A log of trusted arrays: nothing is checked or copied."""
-        starts = np.arange(len(y) + 1) if group_starts is None else group_starts
-        grouped = group_starts is not None
-        return cls(y, arm, propensity, starts, tuple(range(n_arms)), grouped, **fields)
-
     @property
     def n_arms(self) -> int:
         return len(self.arms)
 
+    @property
+    def n_units(self) -> int:
+        return self.y.shape[-1]
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.group_starts) - 1
+
     def group_weights(self) -> FloatArray:
         """Each group's total weight: its size, if units have no weights."""
-        if self.weights is None:
-            return np.diff(self.group_starts).astype(np.float64)
-        return np.add.reduceat(self.weights, self.group_starts[:-1])
+        if self.weights is not None:
+            return self.group_totals(self.weights)
+        if not self.grouped:
+            return np.broadcast_to(1.0, self.n_units)
+        return np.diff(self.group_starts).astype(np.float64)
 
     def every_probability(self) -> FloatArray | None:
         """N x K, as logged or, with two arms, from the received arm's. Otherwise ``None``."""
         if self.probabilities is not None or self.n_arms != 2:
             return self.probabilities
-        received = self.propensity[:, None]
-        return np.where(self.arm[:, None] == [0, 1], received, 1 - received)
+        received = self.propensity[..., None]
+        return np.where(self.arm[..., None] == [0, 1], received, 1 - received)
 
-    def weighted(self, values: FloatArray) -> FloatArray:
+    def weighted(self, values: Any) -> FloatArray:
         return values if self.weights is None else values * self.weights
 
     def group_totals(self, values: FloatArray) -> FloatArray:
         """Sums over each group's rows; without groups, ``values`` itself."""
         return np.add.reduceat(values, self.group_starts[:-1]) if self.grouped else values
 
-    def residuals(self, predictions: FloatArray | None) -> FloatArray:
+    def residuals(self) -> FloatArray:
         """Each outcome less its prediction for the arm received."""
-        if predictions is None:
+        if self.predictions is None:
             return self.y
-        return self.y - predictions.take(np.arange(0, predictions.size, self.n_arms) + self.arm)
+        return self.y - np.take_along_axis(self.predictions, self.arm[..., None], -1)[..., 0]
 
-    def weighted_residuals(self, predictions: FloatArray | None) -> FloatArray:
-        return self.weighted(self.residuals(predictions) / self.propensity)
+    def cells(self, at_least: int = 0) -> tuple[IntArray, IntArray]:
+        """Each unit's cell of group and arm, and the cells' counts. No groups are one group.
 
-    def arm_counts(self) -> IntArray:
-        """The number of units of positive weight in each arm."""
-        arm = self.arm if self.weights is None else self.arm[self.weights > 0]
-        return np.bincount(arm, minlength=self.n_arms)
+        If the units cannot fill every cell ``at_least`` so far, only enough to show it are counted.
+        """
+        sizes = np.diff(self.group_starts) if self.grouped else np.array([self.n_units])
+        sizes = np.tile(sizes, len(self.arm) if self.arm.ndim > 1 else 1)
+        shown = min(len(sizes), self.arm.size // (at_least * self.n_arms or 1) + 1) * self.n_arms
+        what = f"Counting {self.n_arms:,} arms in each of {len(sizes):,} groups"
+        require_room(3 * shown, what, "Check that neither column is an identifier.")
+        cell = np.arange(len(sizes)).repeat(sizes) * self.n_arms + self.arm.ravel()
+        return cell, np.bincount(np.minimum(cell, shown), minlength=shown)[:shown]
+
+    def with_shares(self) -> "Log":
+        """The log with each arm's share of its group as the propensity."""
+        cell, counts = self.cells()
+        sizes = counts.reshape(-1, self.n_arms).sum(axis=1).repeat(self.n_arms)
+        return replace(self, propensity=(counts / sizes.clip(1))[cell].reshape(self.arm.shape))
 
     def is_clustered(self) -> bool:
         """Whether there are several groups, and each lies wholly in one arm."""
-        firsts = self.arm[self.group_starts[:-1]]
-        whole = np.array_equal(firsts.repeat(np.diff(self.group_starts)), self.arm)
-        return self.grouped and len(firsts) > 1 and whole
+        if not self.grouped or self.n_groups < 2:
+            return False
+        firsts = self.arm[..., self.group_starts[:-1]]
+        return np.array_equal(firsts.repeat(np.diff(self.group_starts), axis=-1), self.arm)
+
+    def select(self, rows: slice | IntArray, groups: Any, starts: IntArray) -> "Log":
+        """Some rows, which form these groups at these offsets."""
+        given = {name: v for name in _COLUMNS + _TABLES if (v := getattr(self, name)) is not None}
+        if isinstance(rows, slice):
+            fields = {
+                n: v[..., rows, :] if n in _TABLES else v[..., rows] for n, v in given.items()
+            }
+        else:
+            fields = {n: v.take(rows, -1 - (n in _TABLES)) for n, v in given.items()}
+            fields.setdefault("rows", rows)
+        labels = None if self.group_labels is None else self.group_labels[groups]
+        return replace(self, group_starts=starts, group_labels=labels, **fields)
+
+    def span(self, first: int, end: int) -> "Log":
+        """A view of consecutive groups."""
+        starts = self.group_starts[first : end + 1]
+        return self.select(slice(starts[0], starts[-1]), slice(first, end), starts - starts[0])
+
+    def take(self, groups: IntArray | BoolArray) -> "Log":
+        """A copy of some groups, which does not keep the rest in memory."""
+        firsts = self.group_starts[:-1][groups]
+        sizes = self.group_starts[1:][groups] - firsts
+        starts = np.append(0, sizes.cumsum())
+        rows = np.arange(starts[-1]) + (firsts - starts[:-1]).repeat(sizes)
+        return self.select(rows, groups, starts)
+
+    def continues(self, earlier: "Log") -> bool:
+        """Whether one group runs across the boundary."""
+        if earlier.group_labels is None or self.group_labels is None:
+            return False
+        return bool(earlier.group_labels[-1] == self.group_labels[0])
+
+    @staticmethod
+    def join(logs: Sequence["Log"]) -> "Log":
+        """The logs end to end, with a group that runs across a boundary made whole."""
+        logs = [log for log in logs if log.n_units] or logs[:1]
+        given = [name for name in _COLUMNS + _TABLES if getattr(logs[0], name) is not None]
+        fields: dict[str, Any] = {n: np.concatenate([getattr(x, n) for x in logs]) for n in given}
+        starts, labels, offset = [], [], 0
+        for i, log in enumerate(logs):
+            skipped = int(i > 0 and log.continues(logs[i - 1]))
+            starts.append(log.group_starts[skipped:-1] + offset)
+            if log.group_labels is not None and skipped < log.n_groups:
+                labels.append(log.group_labels[skipped:])
+            offset += log.n_units
+        if labels:
+            fields["group_labels"] = labels[0].append(labels[1:])
+        return replace(logs[0], group_starts=np.concatenate([*starts, [offset]]), **fields)
+
+    def keys(self, rows: IntArray, of_groups: bool) -> pd.Index:
+        """What identifies these rows, or their groups, in other logs of the same experiment."""
+        if of_groups and self.group_labels is not None:
+            return self.group_labels[self.group_starts.searchsorted(rows)]
+        return pd.Index(rows if self.rows is None else self.rows[rows])
 
     def name_row(self, row: int) -> str:
         position = row if self.rows is None else int(self.rows[row])
         return f"row {position}" if self.index is None else name_row(self.index, position)
 
     def name_group(self, group: int) -> str:
+        """Groups are counted on through replications. Without groups, each unit is one."""
+        group %= self.n_groups
         first = self.name_row(int(self.group_starts[group]))
         if self.group_labels is None:
             return f"the group at {first}"
         return f"group {plain(self.group_labels[group])!r} (first at {first})"
-
-    def scores(self, predictions: FloatArray | None) -> FloatArray:
-        """Every unit's score for every arm, N x K."""
-        shape = (len(self.y), self.n_arms)
-        scores = np.zeros(shape) if predictions is None else predictions.copy()
-        received = np.arange(len(self.y)), self.arm
-        scores[received] += (self.y - scores[received]) / self.propensity
-        return scores
 
     def exog_frame(self, given: pd.DataFrame | None) -> pd.DataFrame:
         """The user's table of covariates in time order or, without it, ``exog`` with its names."""
@@ -120,7 +188,7 @@ class Log:
         given = standardise_frame(given, standardise_labels)
         return (given if self.rows is None else given.iloc[self.rows]).reset_index(drop=True)
 
-    def frame(self, values: FloatArray) -> pd.DataFrame:
+    def frame(self, values: FloatArray | IntArray) -> pd.DataFrame:
         """An N x K table in the user's row order, under the user's index."""
         index = self.index
         if self.rows is not None:

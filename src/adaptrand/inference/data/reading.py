@@ -1,7 +1,7 @@
 """The door: checks what users pass, once, and puts it in time order as a Log."""
 
 import functools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,19 +9,22 @@ import pandas as pd
 
 from adaptrand._typing import BoolArray, FloatArray, IntArray, Seed
 from adaptrand._validation import (
-    MAX_ARMS,
     arm_codes,
     as_frame,
     as_series,
     called,
+    check_table,
     either,
+    fill_from_past,
     first_true,
     group_codes,
     input_error,
     is_number,
     name_row,
-    plain,
+    read_arms,
+    read_exog,
     read_outcome,
+    read_propensity,
     read_table,
     read_times,
     read_weights,
@@ -30,13 +33,13 @@ from adaptrand._validation import (
     row_inputs,
     shared_index,
     spell,
-    to_pandas,
+    tied_times,
+    time_order,
 )
 from adaptrand.designs import Design, Runner
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError
-from adaptrand.inference.data.covariates import fill_from_past, read_exog
 from adaptrand.inference.data.log import Log
-from adaptrand.inference.data.propensity import check_table, is_shares, read_propensity, with_shares
+from adaptrand.inference.data.shares import is_shares, with_shares
 
 _REPEATS = 20
 
@@ -60,13 +63,14 @@ def read_log(
 ) -> Log:
     """Check the arguments of a model and gather them.
 
+    Without a ``propensity``, each arm's share stands for it, and an arm may be empty.
     A ``partial`` log is one chunk of many: it may lack any outcome or weight, and its weights
     keep their scale.
     """
     for name, value, other in ("missing", missing, "drop"), ("missing_exog", missing_exog, "fill"):
         if value not in ("raise", other):
             raise input_error(name, f"must be 'raise' or {other!r}, not {value!r}.")
-    for name, value in (("endog", endog), ("arm", arm), ("propensity", propensity)):
+    for name, value in (("endog", endog), ("arm", arm)):
         if value is None:
             raise TypeError(f"{name} is required, but it is None.")
     design = propensity if isinstance(propensity, Design) else None
@@ -74,6 +78,7 @@ def read_log(
     if shares and partial:
         problem = "needs all the rows at once. Put them in a column."
         raise InputError(f"{spell('propensity', 'shares')} {problem}", "propensity")
+    source = "shares" if shares else "design" if design else "none" if propensity is None else ""
     propensity = None if shares else propensity
     shuffle = isinstance(order, str) and order == "random"
     if design is not None and shuffle:
@@ -108,21 +113,23 @@ def read_log(
     if not (partial or kept.any()):
         raise input_error("endog", "is missing in every row, so there is nothing to analyse.")
     arm = as_series(arm, "arm")
-    labels = read_arms(arm, design.arms if arms is None and design is not None else arms, design)
+    own = None if design is None else design.arms
+    labels = read_arms(arm, own if arms is None else arms, own)
     codes = arm_codes(arm, labels, index)
     order = None if shuffle else read_times(order, index)
-    rows = np.random.default_rng(rng).permutation(len(y)) if shuffle else _time_order(order)
-    tied = None if shuffle or order is None else _ties(order, rows)
+    rows = np.random.default_rng(rng).permutation(len(y)) if shuffle else time_order(order)
+    tied = None if shuffle or order is None else tied_times(order, rows)
     by_arm = tied is not None and _ties_follow_arms(codes, rows, tied)
     replay_needs_ties = True
 
     grouping = None if groups is None else group_codes(groups, index)
     grouped = groups is not None
     table: FloatArray | None
-    if shares:  # they are counted below, once the groups are gathered
+    if source in ("shares", "none"):  # they are counted below, once the groups are gathered
         received, table = np.ones(len(y)), None
     elif design is None:
         received, table = read_propensity(propensity, codes, labels, index, kept)
+        source = "number" if is_number(propensity) else "column" if table is None else "table"
     else:
         replay = functools.partial(_replay, design, arm, design_exog, groups, y, index)
         if design.traits.reads_history and tied is not None and tied.any():
@@ -173,15 +180,7 @@ def read_log(
         predictions=take(predictions),
         order="random" if shuffle else "rows" if order is None else "column",
         ties_by_arm=by_arm and not grouped,
-        source="shares"
-        if shares
-        else "design"
-        if design is not None
-        else "table"
-        if table is not None
-        else "number"
-        if is_number(propensity)
-        else "column",
+        source=source,
         replay_needs_ties=replay_needs_ties,
         rows=rows,
         index=index,
@@ -189,52 +188,7 @@ def read_log(
         exog_names=exog_names,
         dropped=None if kept.all() else np.bincount(codes[~kept], minlength=len(labels)),
     )
-    return with_shares(log) if shares else log
-
-
-def read_arms(arm: pd.Series, declared: Any, design: Any) -> tuple[Hashable, ...]:
-    if isinstance(declared, str | set | frozenset) or np.isscalar(declared):
-        raise TypeError(f"arms must list the arms in order, not {declared!r}.")
-    if declared is None and isinstance(arm.dtype, pd.CategoricalDtype):
-        declared = arm.cat.categories
-    labels = arm.unique() if declared is None else to_pandas(declared, "arms")
-    if len(labels := labels if hasattr(labels, "__len__") else list(labels)) > MAX_ARMS:
-        source = "" if arm.name is None else f"(the column {arm.name!r}) "
-        raise input_error(
-            "arm",
-            f"{source}has {len(labels):,} different values, and the limit is {MAX_ARMS:,} arms. "
-            "Check that it is the column of arms, and not an identifier.",
-        )
-    if declared is None:
-        try:
-            labels = sorted(label for label in labels if pd.isna(label) is not True)
-        except TypeError:
-            remedy = f"Recode it, or give their order in {spell('arms')}."
-            raise input_error("arm", f"mixes labels that cannot be sorted. {remedy}") from None
-    labels = tuple(plain(label) for label in labels)
-    if len(set(labels)) < len(labels) or len({str(label) for label in labels}) < len(labels):
-        raise InputError(f"The arms {list(labels)} repeat a label. Give each arm its own.", "arms")
-    if len(labels) < 2:
-        problem = f"has a single arm or none, {list(labels)}, and a comparison needs two"
-        remedy = f"Check the column, or list every arm in {spell('arms')}."
-        raise input_error("arm", f"{problem}. {remedy}")
-    if design is not None and set(labels) != set(design.arms):
-        problem = f"differs from the design's arms {list(design.arms)}. It may only reorder them."
-        raise InputError(f"{spell('arms', list(labels))} {problem}", "arms")
-    return labels
-
-
-def _time_order(times: pd.Series | None) -> IntArray | None:
-    """The rows from first to last, ties in row order; ``None`` if they already are."""
-    if times is None or times.is_monotonic_increasing:
-        return None
-    return times.argsort(kind="stable").to_numpy()
-
-
-def _ties(times: pd.Series, rows: IntArray | None) -> BoolArray:
-    """In time order, whether each row has the same time as the next."""
-    ordered = times.array if rows is None else times.array.take(rows)
-    return np.asarray(ordered[1:] == ordered[:-1], dtype=bool)
+    return with_shares(log) if shares else log.with_shares() if source == "none" else log
 
 
 def _ties_follow_arms(arm: IntArray, rows: IntArray | None, tied: BoolArray) -> bool:

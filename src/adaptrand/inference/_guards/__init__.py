@@ -1,1 +1,0 @@
-"""Checks for input that is well formed but would give a believable wrong answer."""

@@ -1,0 +1,105 @@
+"""The columns' means with their covariance, and the contrasts that follow from them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from adaptrand._typing import FloatArray
+
+# A variance this small, relative to the terms that cancelled in it, is rounding error.
+_CANCELLATION = 1e-13
+_ROUNDING = 64 * np.finfo(np.float64).eps
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Panels of K means, each held as K parts and a level, with the covariance V / T of them all.
+
+    A contrast has a coefficient for each mean. Arrays may have a leading axis of replications.
+    """
+
+    parts: FloatArray
+    parts_cov: FloatArray
+    df: FloatArray  # of each panel
+    magnitude: FloatArray  # of the data behind each part, on the scale of its error
+    arm_df: FloatArray | None = None  # of each mean's variance, if Satterthwaite's rule applies
+    #: Pieces of unknown dependence, whose standard errors add. Tails are as many times as heavy.
+    folds: tuple["Estimate", ...] = ()
+
+    def loadings(self, matrix: FloatArray) -> FloatArray:
+        """Coefficients of the means as coefficients of the parts."""
+        panels = matrix.reshape(*matrix.shape[:-1], len(self.df), -1)
+        levels = panels.sum(axis=-1, keepdims=True)
+        return np.concatenate((panels, levels), axis=-1).reshape(*matrix.shape[:-1], -1)
+
+    @property
+    def means(self) -> FloatArray:
+        return self.contrast(np.eye(self.parts.shape[-1] - len(self.df)))
+
+    @property
+    def cov(self) -> FloatArray:
+        return self.contrast_cov(np.eye(self.parts.shape[-1] - len(self.df)))
+
+    def mapped(self, values: FloatArray, jacobian: FloatArray) -> "Estimate":
+        """The delta method: f(mu) has covariance J cov J'. The levels become 0."""
+        n_panels, inner = len(self.df), self.loadings(jacobian)
+        outer = self.loadings(np.eye(self.parts.shape[-1] - len(self.df))).T
+        outer[len(outer) // n_panels - 1 :: len(outer) // n_panels] = 0
+        change = outer @ inner
+        return replace(
+            self,
+            parts=values @ outer.T,
+            parts_cov=change @ self.parts_cov @ change.swapaxes(-1, -2),
+            magnitude=(np.abs(change) @ self.magnitude[..., None])[..., 0],
+            folds=tuple(fold.mapped(values, jacobian) for fold in self.folds),
+        )
+
+    def contrast(self, matrix: FloatArray) -> FloatArray:
+        """tau = C mu."""
+        return self.parts @ self.loadings(matrix).T
+
+    def contrast_variances(self, matrix: FloatArray) -> FloatArray:
+        """The diagonal of C V C' / T, with a variance that is only rounding error set to 0."""
+        if self.folds:
+            return np.square(sum(np.sqrt(fold.contrast_variances(matrix)) for fold in self.folds))
+        loadings = self.loadings(matrix)
+        variances = (loadings @ self.parts_cov * loadings).sum(axis=-1)
+        spreads, sizes = np.sqrt(np.abs(self.parts_cov.diagonal(0, -2, -1))), np.abs(loadings).T
+        floor = _CANCELLATION * (spreads @ sizes) ** 2 + (_ROUNDING * self.magnitude @ sizes) ** 2
+        return np.where(variances > floor, variances, 0.0)
+
+    def contrast_cov(self, matrix: FloatArray) -> FloatArray:
+        """C V C' / T. Bounds over folds imply no covariances, so theirs are NaN."""
+        loadings, variances = self.loadings(matrix), self.contrast_variances(matrix)
+        if self.folds:
+            return np.where(np.eye(len(matrix), dtype=bool), variances, np.nan)
+        cov = loadings @ self.parts_cov @ loadings.T
+        return np.where(np.outer(variances > 0, variances > 0), (cov + cov.T) / 2, 0.0)
+
+    def arm_variances(self) -> FloatArray:
+        return self.parts_cov.diagonal().reshape(len(self.df), -1)[:, :-1].ravel()
+
+    def contrast_df(self, matrix: FloatArray) -> FloatArray:
+        """Satterthwaite's (sum c^2 v)^2 / sum (c^2 v)^2 / df, or else the least of its panels'."""
+        if self.folds:  # the least, so that one critical value serves them all
+            return np.min([fold.contrast_df(matrix) for fold in self.folds], axis=0)
+        used = matrix.reshape(len(matrix), len(self.df), -1).any(axis=-1)
+        df = np.where(used, self.df, self.df.max()).min(axis=1)
+        if self.arm_df is None:
+            return df
+        terms = matrix**2 * self.arm_variances()
+        spread = (terms**2 / self.arm_df).sum(axis=1)
+        return np.divide(terms.sum(axis=1) ** 2, spread, out=df, where=spread > 0)
+
+    def joint_f(self, matrix: FloatArray, rank: int) -> tuple[float, float]:
+        """What to divide a Wald statistic by to refer it to F, and that F's denominator df.
+
+        Where each arm has its own degrees of freedom this is Welch's test, in the general form
+        of Johansen (1980). It does not depend on how the hypothesis is written.
+        """
+        if self.arm_df is None or rank == 0:
+            return max(rank, 1), float(self.contrast_df(matrix).min())
+        scaled = matrix * np.sqrt(self.arm_variances())
+        leverages = (np.linalg.svd(scaled, full_matrices=False)[2][:rank] ** 2).sum(axis=0)
+        spread = float((leverages**2 / self.arm_df).sum())
+        return rank + 2 * spread - 6 * spread / (rank + 2), rank * (rank + 2) / (3 * spread)

@@ -1,0 +1,156 @@
+"""Units' scores, their sums, and the predictions that go into them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._kernels import moments
+from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand._validation import called, require_room, spell
+from adaptrand.exceptions import InputError
+from adaptrand.inference.data import Log
+from adaptrand.learners import Learner
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """What any number of whole groups add up to. Units and groups of weight 0 count for nothing."""
+
+    added: FloatArray  # long doubles, by part: w m, w (y - m) / e, (w y / e)^2 and the count
+    maxima: FloatArray  # by arm: y, -y, |w (y - m) / e| and -e
+    n_rows: int
+    n_groups: int
+    weight: float
+    largest_group: float  # by weight
+    least_offered: float  # of any arm's probability; infinite if only the received arm's is known
+    rarest: tuple[float, str]  # the least propensity, with its row
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(
+            self.added + other.added,
+            np.maximum(self.maxima, other.maxima),
+            self.n_rows + other.n_rows,
+            self.n_groups + other.n_groups,
+            self.weight + other.weight,
+            max(self.largest_group, other.largest_group),
+            min(self.least_offered, other.least_offered),
+            min(self.rarest, other.rarest),
+        )
+
+    @property
+    def counts(self) -> IntArray:
+        return self.added[..., 3, :-1].astype(np.intp)
+
+    def mean(self, with_predictions: bool = True) -> FloatArray:
+        """mu = sum_t pi_t S_t = sum_i w_i s_i / sum_i w_i, in parts; or that of s - m."""
+        total = self.added[..., 1, :] + with_predictions * self.added[..., 0, :]
+        return (total / self.weight).astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """A vector of parts for each independent piece of the data: a group, or else a unit."""
+
+    rows: IntArray  # each piece's first
+    values: FloatArray  # pieces x parts; given an axis, the one coordinate that is not 0
+    axis: IntArray | None = None
+    mass: FloatArray | None = None
+    kind: FloatArray | None = None  # pieces of one kind get their mass later
+
+    def take(self, kept: BoolArray | IntArray) -> "Points":
+        axis = None if self.axis is None else self.axis[..., kept]
+        values = self.values[..., kept, :] if axis is None else self.values[..., kept]
+        mass, kind = (None if a is None else a[kept] for a in (self.mass, self.kind))
+        return Points(self.rows[kept], values, axis, mass, kind)
+
+    def along(self, loadings: FloatArray) -> FloatArray:
+        return self.values @ loadings if self.axis is None else self.values * loadings[self.axis]
+
+
+class Scores:
+    """s_i(z) = m_i(z) + 1{Z_i = z} (Y_i - m_i(z)) / e_i(z), for one outcome on one set of units.
+
+    The K scores are held as K + 1 parts: s(z) - m(0) for each arm, then the level m(0), which
+    contrasts cancel exactly. IPW has no predictions.
+    """
+
+    def __init__(self, log: Log) -> None:
+        self.log, self._points = log, dict[bool, Points]()
+        self.residual, self._added, self._maxima = moments.score(
+            log.arm, log.y, log.propensity, log.weights, log.predictions, log.n_arms
+        )
+
+    @cached_property
+    def sums(self) -> Sums:
+        log, weights = self.log, self.log.group_weights()
+        counted = slice(None) if log.weights is None else log.weights > 0
+        offered = () if log.probabilities is None else log.probabilities[..., counted, :]
+        least, row = -self._maxima[..., 3, :].max(), ""
+        if log.y.ndim == 1 and least < 1e-3:
+            row = log.name_row(int(np.argmax(log.weighted(log.propensity == least) > 0)))
+        totals = np.count_nonzero(weights), float(weights.sum()), weights.max(initial=0)
+        limits = float(np.min(offered, initial=np.inf)), (float(least), row)
+        return Sums(self._added, self._maxima, log.n_units, int(totals[0]), *totals[1:], *limits)
+
+    def table(self) -> FloatArray:
+        """Every unit's score for every arm, without its weight."""
+        log = self.log
+        received = log.arm[..., None] == np.arange(log.n_arms)
+        own = np.where(received, (log.residuals() / log.propensity)[..., None], 0.0)
+        return own if log.predictions is None else own + log.predictions
+
+    def by_group(self, with_predictions: bool) -> Points:
+        """Each counted group's total of w s, or of w (s - m)."""
+        if with_predictions not in self._points:
+            self._points[with_predictions] = self._by_group(with_predictions)
+        return self._points[with_predictions]
+
+    def _by_group(self, with_predictions: bool) -> Points:
+        log, starts = self.log, self.log.group_starts
+        predictions = log.predictions if with_predictions else None
+        if predictions is None and len(starts) > log.n_units:
+            points = Points(starts[:-1], self.residual, log.arm)
+        else:
+            arguments = log.arm, self.residual, log.weights, predictions, starts, log.n_arms
+            points = Points(starts[:-1], moments.group_totals(*arguments))
+        return points if log.weights is None else points.take(log.group_weights() > 0)
+
+
+def backfill(later_means: FloatArray) -> FloatArray:
+    """The first group's predictions: m(z) = the mean of the later groups' scores s(z).
+
+    That mean has a fixed expectation given the first group, so the estimate stays unbiased.
+    """
+    return later_means[..., :-1] + later_means[..., -1:]
+
+
+def first_predictions(later: Sums | None, start: float | str) -> FloatArray:
+    """The predictions of groups that have no past, from the sums of those that have one."""
+    if not isinstance(start, str):
+        return np.array([start], dtype=float)
+    if later is None or later.n_groups == 0:
+        raise InputError(
+            f"{spell('start', 'backfill')} needs a group of positive weight after the first, and "
+            "a learner needs earlier groups. For one completely randomized trial, pass "
+            f"{spell('propensity', 'shares')} with {spell('order', 'random')} and no groups. "
+            f"Otherwise use IPW, or a number as {called('start')}.",
+            "start",
+        )
+    return backfill(later.mean())
+
+
+def predict(
+    log: Log, learner: Learner, start: float | str = "backfill", frame: pd.DataFrame | None = None
+) -> Log:
+    """The log with m_i(z) = f(z, X_i; the groups before i's), and ``start`` for the first group."""
+    what = f"Predicting {log.n_arms:,} values of arm for {log.n_units:,} units"
+    require_room(2 * log.y.size * log.n_arms, what, "Check that arm is no identifier, or use IPW.")
+    starts, paths = log.group_starts, zip(*np.atleast_2d(log.arm, log.y), strict=True)
+    made = [learner.predict(log.exog, arm, y, starts, log.n_arms, frame=frame) for arm, y in paths]
+    predictions = made[0] if log.y.ndim == 1 else np.array(made)
+    log = replace(log, predictions=predictions)
+    later = Scores(log.span(1, len(starts) - 1)).sums if isinstance(start, str) else None
+    predictions[..., : starts[1], :] = first_predictions(later, start)[..., None, :]
+    return log

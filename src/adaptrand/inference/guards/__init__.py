@@ -1,0 +1,47 @@
+"""Checks for input that is well formed but would give a believable wrong answer.
+
+To add a guard, write its function and list it in ``GUARDS`` with the data that it needs.
+"""
+
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+from adaptrand.inference.data import check_exog
+from adaptrand.inference.guards import order, precision, weights
+from adaptrand.inference.guards.order import Rows, check_order
+from adaptrand.inference.guards.precision import Fitted, warn_of_zero_variance
+from adaptrand.inference.guards.weights import WeightSums
+
+
+class Needs(Enum):
+    GROUPS = auto()  # Rows: any whole groups, so a stream runs it on each chunk
+    SAMPLE = auto()  # Rows: groups from all along the log, of which a stream keeps some
+    TOTALS = auto()  # Fitted, with the totals alone
+    UNITS = auto()  # Fitted, with every unit's score: a stream cannot run it
+
+
+class Guard(NamedTuple):
+    subject: str
+    needs: Needs
+    check: Callable[[Any], None]
+
+
+GUARDS = (
+    Guard("the order of a replay", Needs.SAMPLE, order.check_replay),
+    Guard("covariates that leak", Needs.GROUPS, lambda rows: check_exog(rows.log)),
+    Guard("the sample ratio", Needs.SAMPLE, weights.check_weights),
+    Guard("positivity", Needs.GROUPS, weights.check_positivity),
+    Guard("the order of learning", Needs.SAMPLE, order.check_learning),
+    Guard("extreme weights", Needs.TOTALS, precision.check_extreme_weight),
+    Guard("empty arms and variances of 0", Needs.TOTALS, precision.check_estimable),
+    Guard("the number of groups", Needs.TOTALS, precision.check_group_count),
+    Guard("the cost of the outcome's level", Needs.UNITS, precision.check_origin),
+    Guard("units that dominate the variance", Needs.UNITS, precision.check_dominance),
+)
+
+
+def run_guards(evidence: Rows | Fitted, *available: Needs) -> None:
+    for guard in GUARDS:
+        if guard.needs in available:
+            guard.check(evidence)

@@ -1,0 +1,112 @@
+"""Rows whose order depends on arms or outcomes."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import spell
+from adaptrand._warn import warn
+from adaptrand.exceptions import SortedByArmError, SortedByOutcomeWarning
+from adaptrand.inference.data import Log
+
+# A valid log reaches a likelihood ratio of r with probability below 1 / r, whatever its design.
+_RATIO_IF_SORTED = 1e3
+_RATIO_IF_STREAKY = 1e4
+_CHANCE_OF_SORTED_OUTCOMES = 1e-6
+
+
+class Rows(NamedTuple):
+    """A log, or whole groups from one, with what the analysis does with it."""
+
+    log: Log
+    learns: bool = False  # a learner reads its order
+    replays: bool = False  # so does the replay of a design
+    weighs: bool = True  # its propensities are used
+    weight_sums: Any = None  # of all rows, where these are a sample
+
+
+def check_replay(rows: Rows) -> None:
+    if rows.replays and rows.log.replay_needs_ties:
+        check_order(rows.log, "A replay of the design")
+
+
+def check_learning(rows: Rows) -> None:
+    if rows.learns:
+        check_order(rows.log, "The learner")
+
+
+def _remedy(log: Log) -> str:
+    if log.order == "stream":
+        return "Supply the rows in their order of assignment, or use IPW."
+    if log.order == "column":
+        return (
+            f"Pass as {spell('order')} the exact sequence of assignment, without ties; or pass "
+            f"the logged probabilities with the times as {spell('groups')} too."
+        )
+    shuffle = f", or {spell('order', 'random')} if the design was not adaptive"
+    return f"Pass the time of assignment as {spell('order')}{shuffle * (log.source != 'design')}."
+
+
+def check_order(log: Log, user: str) -> None:
+    """Refuse rows sorted by arm and warn of rows sorted by outcome. ``user`` reads the order."""
+    if log.order == "random":
+        return
+    why = f"{user} takes earlier rows as each unit's past, so the answer"
+    if log.ties_by_arm:
+        problem = "Rows that share a value of order are sorted by arm."
+        raise SortedByArmError(f"{problem} {why} would be biased. {_remedy(log)}", "order")
+    # Gathering each group's rows hides how the user's rows were sorted.
+    regrouped = log.order == "rows" and log.grouped and log.rows is not None
+    listed = np.argsort(log.rows) if regrouped and log.rows is not None else slice(None)
+    if _sorted_by_arm(log, log.arm[listed]):
+        raise SortedByArmError(
+            f"The rows are sorted by arm, or nearly so: from {log.name_row(0)} on, runs of one "
+            f"arm are far longer than the propensities allow. {why} would be biased. "
+            f"{_remedy(log)} If clusters were assigned together, pass them as {spell('groups')}.",
+            "arm",
+        )
+    if _sorted_beyond_chance(log.y[listed]):
+        warn(
+            f"The rows are sorted by outcome. {why} is biased unless this is the true order of "
+            f"assignment. {_remedy(log)}",
+            SortedByOutcomeWarning,
+        )
+
+
+def _sorted_by_arm(log: Log, listed: IntArray) -> bool:
+    if not log.grouped:
+        return _too_streaky(log.arm, log.propensity, log.n_arms)
+    first = log.group_starts[:-1]
+    mixed = np.minimum.reduceat(log.arm, first) != np.maximum.reduceat(log.arm, first)
+    if not mixed.any():
+        return _too_streaky(log.arm[first], log.propensity[first], log.n_arms)
+    # Sorting within a group is harmless. Sorting the whole table can shuffle the groups.
+    runs = np.count_nonzero(listed[1:] != listed[:-1]) + 1
+    return runs == np.count_nonzero(np.bincount(listed)) and mixed.sum() >= log.n_arms + 8
+
+
+def _too_streaky(arm: IntArray, propensity: FloatArray, n_arms: int) -> bool:
+    """Whether long runs explain the arms far better than the log does, or any fixed coin."""
+    n, switches = len(arm), int(np.count_nonzero(arm[1:] != arm[:-1]))
+    counts = np.bincount(arm)
+    counts = counts[counts > 0]
+    # The sequence's probability when the number of switches, their places and the arms are uniform.
+    places = math.lgamma(n) - math.lgamma(switches + 1) - math.lgamma(n - switches)
+    streaky = -places - math.log(n_arms) - switches * math.log(n_arms - 1)
+    if switches + 1 == len(counts):
+        streaky -= math.log(_RATIO_IF_SORTED)
+    elif switches < n - counts @ counts / n:
+        streaky -= math.log(_RATIO_IF_STREAKY * n)
+    else:  # more switches than chance gives, as in alternation
+        return False
+    return bool(streaky > counts @ np.log(counts / n) and streaky > np.log(propensity).sum())
+
+
+def _sorted_beyond_chance(y: FloatArray) -> bool:
+    if not ((y[1:] >= y[:-1]).all() or (y[1:] <= y[:-1]).all()):
+        return False
+    ties = np.unique(y, return_counts=True)[1]
+    chance = sum(math.lgamma(count + 1) for count in ties[ties > 1]) - math.lgamma(len(y) + 1)
+    return chance < math.log(_CHANCE_OF_SORTED_OUTCOMES)

@@ -1,0 +1,148 @@
+"""Fits whose intervals are doubtful. In a simulation, each check sees many replications."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from adaptrand._typing import FloatArray
+from adaptrand._validation import spell
+from adaptrand._warn import warn
+from adaptrand.exceptions import (
+    DominantUnitsWarning,
+    EmptyArmWarning,
+    ExtremeWeightWarning,
+    FewGroupsWarning,
+    InefficientAnalysisWarning,
+    ZeroVarianceWarning,
+)
+from adaptrand.inference.core import WITHIN, Covariance, Fit, Totals
+
+_FEW_GROUPS = 30
+_ORDINARY_WEIGHT = 1000  # times the number of arms
+_WASTE = 2
+_MOST_DOMINANT = 5
+_CONTRASTS_EXAMINED = 5
+
+
+class Fitted(NamedTuple):
+    """A fit, with what it was made from."""
+
+    totals: Totals
+    covariance: Covariance
+    fit: Fit
+    arms: tuple[object, ...]
+    use_t: bool = False
+
+
+def check_extreme_weight(fitted: Fitted) -> None:
+    (sums,) = fitted.totals.sums
+    (least, row), n = sums.rarest, sums.n_rows
+    bound = max(n, _ORDINARY_WEIGHT * len(fitted.arms))
+    if times := np.count_nonzero(-sums.maxima[..., 3, :].max(axis=-1) * bound < 1):
+        warn(
+            f"The propensity at {row} is {least:.3g}, so that one unit stands for {1 / least:,.0f} "
+            f"in an experiment of {n:,}, and the interval cannot be trusted. Correct it if it is "
+            "an error; otherwise leave out the units that had almost no chance of some arm.",
+            ExtremeWeightWarning,
+            times,
+        )
+
+
+def check_estimable(fitted: Fitted) -> None:
+    fit = fitted.fit
+    if times := np.count_nonzero(fit.empty.any(axis=-1)):
+        empty = [fitted.arms[z] for z in np.unique(np.nonzero(fit.empty)[-1])]
+        warn(
+            f"No unit with an outcome and a positive weight received the arms {empty[:12]}, so "
+            "contrasts that involve them are NaN. If they were not in the experiment, leave them "
+            f"out of {spell('arms')}.",
+            EmptyArmWarning,
+            times,
+        )
+    warn_of_zero_variance(fit.terms[1], fit.contrasts.names)
+
+
+def warn_of_zero_variance(variances: FloatArray, names: list[str]) -> None:
+    if times := np.count_nonzero((variances == 0).any(axis=-1)):
+        zero = [names[j] for j in np.unique(np.nonzero(variances == 0)[-1])]
+        more = f" and {len(zero) - 5} more" if len(zero) > 5 else ""
+        warn(
+            f"The variance estimate is 0 for {zero[:5]}{more}, so there is no p-value or "
+            "interval. The outcomes or scores do not vary: check them, or pool arms with no "
+            "events. IPW also loses a variance to rounding if outcomes are far from 0.",
+            ZeroVarianceWarning,
+            times,
+        )
+
+
+def check_group_count(fitted: Fitted) -> None:
+    totals, (sums,) = fitted.totals, fitted.totals.sums
+    of_groups = totals.shape.grouped and fitted.covariance.across_groups
+    count = sums.n_groups if of_groups else int(sums.counts.sum(axis=-1).max())
+    if fitted.use_t or count >= _FEW_GROUPS:
+        return
+    remedy = f"Pass {spell('use_t', True)}"
+    if of_groups and totals.allows(WITHIN):
+        remedy += f" or, if each group was completely randomized, {spell('cov_type', 'within')}"
+    warn(
+        f"The variance rests on only {count} {'groups' if of_groups else 'units'}, so normal "
+        f"intervals are too short. {remedy}."
+        + f" Batches of independent draws need no {spell('groups')}."
+        * of_groups,
+        FewGroupsWarning,
+        fitted.fit.empty[..., 0].size,
+    )
+
+
+def check_origin(fitted: Fitted) -> None:
+    """Shares free IPW from the outcome's origin, unless weights differ within a group."""
+    log, first = fitted.totals.panels[0].log, fitted.fit.contrasts.matrix[:1]
+    counted_shares = fitted.covariance is WITHIN or log.source == "shares"
+    if log.predictions is not None or log.weights is None or not counted_shares:
+        return
+    level = float(np.average(log.y, weights=log.weights))
+    centred = Totals.of([replace(log, y=log.y - level)]).estimate(fitted.covariance)
+    given, needed = fitted.fit.terms[1][0], centred.contrast_variances(first)[0]
+    if given > _WASTE**2 * needed > 0:
+        warn(
+            f"With these weights the outcomes' level, about {level:.4g}, makes the standard error "
+            f"{math.sqrt(given / needed):.1f} times what it need be. Use AIPW with "
+            f"{spell('predictions', round(level))} or, for a subgroup, fit its rows alone with "
+            f"{spell('propensity', 'shares')}.",
+            InefficientAnalysisWarning,
+        )
+
+
+def check_dominance(fitted: Fitted) -> None:
+    (scores,), fit, shape = fitted.totals.panels, fitted.fit, fitted.totals.shape
+    log, covariance = scores.log, fitted.covariance
+    # Only contrasts with a large weighted residual are worth a pass over the data.
+    largest = np.maximum(scores.sums.maxima[..., 2, :], 0) / scores.sums.weight
+    largest = largest * (np.diff(log.group_starts).max() if log.grouped else 1)
+    variances = np.where(fit.terms[1] > 0, fit.terms[1], np.inf)
+    ratios = np.atleast_2d(largest**2 @ fit.contrasts.matrix.T**2 / variances)
+    suspects = np.argsort(-ratios, axis=1)[:, :_CONTRASTS_EXAMINED]
+    examined = np.zeros(ratios.shape, dtype=bool)
+    np.put_along_axis(examined, suspects, True, axis=1)
+    examined &= ratios > 0.25 / _MOST_DOMINANT
+    for row in (row for row in np.argsort(-ratios.max(axis=0)) if examined[:, row].any()):
+        terms = fitted.totals.terms(covariance, fit.estimate.loadings(fit.contrasts.matrix[row]))
+        if terms is None or not (few := min(_MOST_DOMINANT, len(terms.rows) // _FEW_GROUPS)):
+            return
+        values = np.atleast_2d(terms.values)
+        shares = np.partition(values, -few)[:, -few:].sum(axis=1) / values.sum(axis=1).clip(1e-300)
+        if (fired := examined[:, row] & (shares > 0.5)).any():
+            examined[fired] = False
+            kind = "groups" if log.grouped and covariance.across_groups else "units"
+            warn(
+                f"{few} of {len(terms.rows)} {kind} carry {shares[0]:.0%} of the variance of "
+                f"{fit.contrasts.names[row]!r}, most of all the one at "
+                f"{log.name_row(int(terms.rows[values[0].argmax()]))}, so its interval may "
+                f"under-cover. Check that row. {'A' if shape.adjusted else 'AIPW or a'} floor on "
+                "the design's probabilities would spread the variance; rare events need more "
+                "units.",
+                DominantUnitsWarning,
+                int(fired.sum()),
+            )

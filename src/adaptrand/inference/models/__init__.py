@@ -1,0 +1,11 @@
+"""Thin fronts that read arguments, feed the core and run the guards."""
+
+from adaptrand.inference.models.adaptive_weights import AdaptiveWeights
+from adaptrand.inference.models.base import Model
+from adaptrand.inference.models.fixed_design import (
+    CrossFit,
+    DifferenceInMeans,
+    FullSampleAdjustment,
+)
+from adaptrand.inference.models.streams import StreamingAIPW, StreamingIPW
+from adaptrand.inference.models.weighting import AIPW, IPW

@@ -1,0 +1,148 @@
+"""AIPW scores averaged with variance-stabilising weights (Hadad et al. 2021)."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from adaptrand._typing import FloatArray, Seed
+from adaptrand._validation import is_number, require_choice, spell
+from adaptrand.inference.core import Covariance, Estimate, Scores, Shape, Sums, Tally, Totals
+from adaptrand.inference.data import Log
+from adaptrand.inference.guards import check_order
+from adaptrand.inference.models.front import given
+from adaptrand.inference.models.weighting import AIPW
+from adaptrand.inference.results import Description
+
+_ALLOCATIONS = ["constant", "two-point"]
+_DEFAULT_DECAY = 0.7
+
+
+class _Weighted(Covariance):
+    """mu(z) = sum_i h_i(z) s_i(z), for h that sums to 1; cov is the cross-product of h (s - mu)."""
+
+    name = "score"
+    description = "weighted covariance of the scores, across arms as well as within them"
+    across_groups = True
+
+    def __init__(self, weights: FloatArray) -> None:
+        self._weights = np.pad(weights / weights.sum(axis=0), ((0, 0), (0, 1)))
+
+    def tally(self, panels: Sequence[Scores], shape: Shape) -> Tally:
+        return {"scores": np.pad(panels[0].table(), ((0, 0), (0, 1)))}
+
+    def estimate(self, sums: Sequence[Sums], tally: Tally, shape: Shape) -> Estimate:
+        weighted = self._weights * tally["scores"]
+        means = weighted.sum(axis=0)
+        terms, df = self._weights * (tally["scores"] - means), np.array([len(weighted) - 1.0])
+        return Estimate(means, terms.T @ terms, df, np.linalg.norm(weighted, axis=0))
+
+
+class AdaptiveWeights(AIPW):
+    """AIPW that gives less weight to the times at which an arm was unlikely.
+
+    It trades bias for variance: if outcomes drift, it does not estimate the units' mean.
+
+    Parameters
+    ----------
+    endog, arm, propensity, exog, learner, start, missing_exog
+        As in :class:`AIPW`. With three or more arms, ``propensity`` must give every arm's.
+    allocation : {"constant", "two-point"}
+        ``"constant"`` weights by the root of the probability. ``"two-point"`` allows for an arm
+        either staying likely or fading away.
+    decay : float
+        For ``"two-point"``: the exponent a, in [0, 1), of the design's floor c t^-a on the
+        probabilities.
+    predictions : optional
+        As in :class:`AIPW`. ``predictions=0`` weights plain IPW scores.
+    groups : array_like, optional
+        Batches on which to replay a design. Units must be drawn independently within them.
+    order, arms, missing, rng, design_exog
+        As in :class:`IPW`.
+
+    References
+    ----------
+    Hadad, Hirshberg, Zhan, Wager and Athey (2021), PNAS 118(15).
+    """
+
+    default_cov_type = "score"
+    _stream = None
+
+    def __init__(
+        self,
+        endog: Any,
+        arm: Any,
+        propensity: Any,
+        exog: Any = None,
+        *,
+        allocation: str = "constant",
+        decay: float = _DEFAULT_DECAY,
+        learner: Any = None,
+        predictions: Any = None,
+        start: float | str = "backfill",
+        groups: Any = None,
+        order: Any = None,
+        arms: Sequence[Hashable] | None = None,
+        missing: str = "raise",
+        rng: Seed = None,
+        design_exog: Any = None,
+        missing_exog: str = "raise",
+    ) -> None:
+        require_choice(allocation, "allocation", _ALLOCATIONS)
+        if not (isinstance(decay, Real) and 0 <= decay < 1):
+            raise ValueError(f"decay must be at least 0 and below 1, not {decay!r}.")
+        if allocation == "constant" and decay != _DEFAULT_DECAY:
+            raise ValueError(
+                f"decay is used only with {spell('allocation', 'two-point')}. Leave it out."
+            )
+        super().__init__(**given(locals(), "allocation", "decay"))
+        if self._log.grouped:
+            raise ValueError(
+                "AdaptiveWeights needs units that were drawn independently, not in groups. "
+                "For batches of independent draws leave out groups; otherwise use AIPW."
+            )
+        if len(self._log.y) < 2:
+            raise ValueError("AdaptiveWeights needs two units with an outcome, but there is one.")
+        table = _every_probability(self._log, is_number(propensity))
+        if allocation == "constant":
+            weights, rule = np.sqrt(table), "constant allocation"
+        else:
+            if predictions is not None:  # a learner has checked already
+                check_order(self._log, "Two-point allocation")
+            weights = _two_point(table, float(decay))
+            rule = f"two-point allocation, for probabilities that fall no faster than t^-{decay:g}"
+        self._covariances = {"score": _Weighted(weights)}
+        self._notes.append(
+            f"Weights: {rule}. Assumes that units are exchangeable over time: if outcomes drift, "
+            "the estimate is biased for the mean of the units, and AIPW is not."
+        )
+
+    def _describe(self, totals: Totals, covariance: Covariance) -> Description:
+        plain = super()._describe(totals, covariance)
+        return replace(plain, population=f"{plain.population}, if exchangeable", scored=False)
+
+
+def _every_probability(log: Log, constant: bool) -> FloatArray:
+    if constant:
+        return np.repeat(log.propensity[:, None], log.n_arms, axis=1)
+    if (table := log.every_probability()) is not None:
+        return table
+    raise ValueError(
+        f"AdaptiveWeights needs the probability of each of the {log.n_arms} arms for every unit, "
+        "but propensity has only that of the arm received. Pass a column for each arm, or the "
+        "design."
+    )
+
+
+def _two_point(table: FloatArray, decay: float) -> FloatArray:
+    """Each unit takes a share of the variance that earlier units left, and the last takes all."""
+    n = len(table)
+    time = np.arange(1.0, n + 1)[:, None]
+    if_likely = 1 / (n - time + 1)
+    if_fading = (1 - decay) / (1 - decay + n * (time / n) ** decay - time)
+    share = np.clip(table * if_likely + (1 - table) * if_fading, 0, 1)
+    left = np.ones_like(share)
+    left[1:] = np.cumprod(1 - share[:-1], axis=0)
+    return np.sqrt(table * share * left)

@@ -1,0 +1,155 @@
+"""What the models in memory share: a checked log, formulas, and replays of a design."""
+
+from collections.abc import Hashable
+from numbers import Integral
+from typing import Any, ClassVar, Self, cast
+
+from adaptrand._validation import Placeholder, as_frame, as_series, spell
+from adaptrand._warn import caller_names
+from adaptrand.designs import Design
+from adaptrand.inference.core import Covariance, Totals
+from adaptrand.inference.data import FormulaColumns, Log, is_shares, look_up, read_data, read_log
+from adaptrand.inference.guards import Needs, Rows, run_guards
+from adaptrand.inference.models.front import Front
+from adaptrand.inference.models.partitions import PartitionedModel
+from adaptrand.inference.models.streams import Stream, is_dask
+from adaptrand.inference.results import Description, describe
+
+
+class Model(Front):
+    """An estimator with all its rows in memory: a stream of one chunk."""
+
+    needs_propensity: ClassVar[bool] = True
+    _takes_exog: ClassVar[bool] = True
+    _stream: ClassVar[type[Stream] | None] = None  # the same estimator, for Dask's partitions
+    _backfilled = False
+
+    def __init__(
+        self, endog: Any, arm: Any, propensity: Any, learns: bool = False, **inputs: Any
+    ) -> None:
+        self._notes: list[str] = []
+        design = propensity if isinstance(propensity, Design) else None
+        if design is not None:
+            inputs["design_exog"] = _design_exog(design, inputs["design_exog"], inputs.get("exog"))
+            self._notes.append(_describe_replay(design, inputs["design_exog"]))
+        elif inputs["design_exog"] is not None:
+            raise ValueError("design_exog is used only when propensity is a design. Leave it out.")
+        if propensity is None and self.needs_propensity:
+            raise TypeError("propensity is required, but it is None.")
+        self._log: Log = read_log(endog, arm, propensity, **inputs)
+        replays = design is not None and design.traits.reads_history
+        rows = Rows(self._log, learns, replays, self.needs_propensity)
+        run_guards(rows, Needs.GROUPS, Needs.SAMPLE)
+        if is_shares(propensity):
+            self._notes.append("Propensities: arms' shares, which assumes complete randomization.")
+        if inputs.get("missing_exog") == "fill":
+            self._notes.append("Missing covariates were filled from earlier rows, with indicators.")
+        if isinstance(inputs.get("order"), str):
+            seed = f" (seed {inputs['rng']})" if isinstance(inputs["rng"], Integral) else ""
+            self._notes.append(
+                f"Units were put in random order{seed}, which assumes a fixed design. A learner's "
+                "estimate varies with the seed, so fix it in advance."
+            )
+        name = as_series(endog, "endog").name
+        self.endog_names = "y" if name is None else str(name)
+        self._kept: Totals | None = None
+
+    @property
+    def arms(self) -> tuple[Hashable, ...]:
+        """The arms, in the order that contrast vectors follow."""
+        return self._log.arms
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, *, arm: Any, propensity: Any = None, **options: Any
+    ) -> Self:
+        """Make the model from a formula and a table, with strings naming its columns.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ age + sex"`` for AIPW, ``"y ~ 1"`` for IPW. The arm is not a term. If
+            ``propensity`` is a design, IPW too takes covariates, for the design's use.
+        data : DataFrame
+            One row for each unit. A Dask DataFrame is fitted partition by partition.
+        arm, propensity, **options
+            As in the constructor. ``propensity``, ``predictions`` and ``design_exog`` may also
+            be lists of column names.
+        """
+        if "exog" in options:
+            raise TypeError("from_formula takes covariates in the formula, not as exog.")
+        context, named = caller_names(), {"arm": arm, "propensity": propensity, **options}
+        if is_dask(data):
+            if cls._stream is None:
+                raise TypeError(f"{cls.__name__} needs every row in memory. Pass data.compute().")
+            return cast(Self, PartitionedModel(cls._stream, formula, data, context, named))
+        data = read_data(data, list(named.values()))
+        sides = FormulaColumns(formula, data, context)
+        endog = sides.outcome()
+        options = look_up(named, data)
+
+        replays = isinstance(propensity, Design) and propensity.traits.needs_exog
+        needs_table = replays and options.get("design_exog") is None
+        if needs_table and propensity.covariates is not None:
+            options["design_exog"], needs_table = data, False
+        if sides.has_covariates:
+            if isinstance(propensity, Design) and options.get("design_exog") is None:
+                _require_stated_strata(propensity)
+            if not (cls._takes_exog or needs_table):
+                raise ValueError(
+                    f"{cls.__name__} would not use the covariates in {formula!r}. "
+                    "Write '~ 1', or use AIPW to adjust for them."
+                )
+            matrix, raw = sides.covariates(named)
+            if cls._takes_exog:
+                options["exog"] = matrix
+            if needs_table:
+                options["design_exog"] = raw
+        return cls(endog, **options)
+
+    def _predicted(self) -> Log:
+        """The log with its predictions, which IPW does not have."""
+        return self._log
+
+    def _totals(self) -> Totals:
+        # Kept, so that another contrast or covariance does not run the learner again.
+        self._kept = self._kept or Totals.of([self._predicted()])
+        return self._kept
+
+    def _describe(self, totals: Totals, covariance: Covariance) -> Description:
+        about = type(self).__name__, self.endog_names, self.arms
+        return describe(
+            *about, totals, covariance, self._log.dropped, self._notes, self._backfilled
+        )
+
+
+def _require_stated_strata(design: Design) -> None:
+    """A design for which covariates are optional may or may not have used the model's."""
+    if design.traits.takes_exog and not design.traits.needs_exog and design.covariates is None:
+        raise ValueError(
+            f"It is not clear whether {type(design).__name__} used the model's covariates. Name "
+            f"those that it used in the design, as {spell('covariates', Placeholder('[...]'))}, "
+            f"or pass them as {spell('design_exog')}. If it used none, give the design "
+            f"{spell('covariates', ())}."
+        )
+
+
+def _design_exog(design: Design, design_exog: Any, exog: Any) -> Any:
+    if design_exog is None and exog is not None:
+        _require_stated_strata(design)
+    if design_exog is not None or not design.traits.needs_exog:
+        return design_exog
+    if exog is None:
+        raise ValueError(
+            f"Replaying {type(design).__name__} needs the covariates that it balanced. Pass them "
+            f"as {spell('design_exog')}, or name them on the right of the formula."
+        )
+    return exog
+
+
+def _describe_replay(design: Design, exog: Any) -> str:
+    text = f"Propensities come from replaying {design.describe()}"
+    if exog is None or not design.traits.takes_exog or design.covariates == ():
+        return f"{text}."
+    columns = design.covariates or as_frame(exog, "design_exog").columns
+    return f"{text} on {', '.join(map(str, columns))}."

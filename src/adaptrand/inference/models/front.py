@@ -1,0 +1,80 @@
+"""The ``fit`` that every model, stream and Dask model has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from adaptrand._validation import read_contrasts, require_choice, spell
+from adaptrand.exceptions import InputError
+from adaptrand.inference.core import COVARIANCES, Covariance, Totals, conclude
+from adaptrand.inference.guards import Fitted, Needs, run_guards
+from adaptrand.inference.results import Description, Results
+
+
+def given(names: Mapping[str, Any], *used: str) -> dict[str, Any]:
+    """A constructor's ``locals()`` as the arguments to pass on, without those that it has used."""
+    return {k: v for k, v in names.items() if k not in ("self", "__class__", *used)}
+
+
+class Front(ABC):
+    """Anything that can give totals and describe them."""
+
+    default_cov_type: str
+    _covariances: Mapping[str, Covariance] = COVARIANCES
+
+    @property
+    @abstractmethod
+    def arms(self) -> tuple[Hashable, ...]:
+        """The arms, in the order that contrast vectors follow."""
+
+    @abstractmethod
+    def _totals(self) -> Totals: ...
+
+    @abstractmethod
+    def _describe(self, totals: Totals, covariance: Covariance) -> Description: ...
+
+    def fit(
+        self,
+        contrast: Any = None,
+        *,
+        reference: Hashable | None = None,
+        cov_type: str | None = None,
+        use_t: bool = False,
+    ) -> Results:
+        """Estimate contrasts of the arm means.
+
+        Parameters
+        ----------
+        contrast : {"means", "average", "pairwise"}, array_like or mapping, optional
+            By default each arm against the reference. An array has a column for each arm;
+            a mapping goes from a name to ``{arm: coefficient}``.
+        reference : label, optional
+            The arm that the default contrasts subtract. By default the first.
+        cov_type : {"score", "residual", "score-b", "residual-b", "within"}, optional
+            By default ``"score"`` for IPW and ``"residual"`` for AIPW. Each comparison
+            estimator has one covariance. In a stream, ``"within"`` needs ``groups``, and the
+            ``-b`` covariances cannot go with ``weights``.
+        use_t : bool
+            Use t and F distributions in place of normal and chi-square.
+
+        Returns
+        -------
+        Results
+            A stream's has no scores, predictions, diagnostics or ``conf_seq``.
+        """
+        cov_type = self.default_cov_type if cov_type is None else cov_type
+        if cov_type not in self._covariances and len(self._covariances) == 1:
+            raise InputError(
+                f"{spell('cov_type', cov_type)} does not apply to {type(self).__name__}, whose "
+                f"one covariance is {self.default_cov_type!r}. Leave it out.",
+                "cov_type",
+            )
+        require_choice(cov_type, "cov_type", list(self._covariances))
+        covariance = self._covariances[cov_type]
+        contrasts = read_contrasts(contrast, reference, self.arms)
+        totals = self._totals()
+        fit = conclude(totals, covariance, contrasts)
+        available = (Needs.TOTALS, Needs.UNITS) if totals.panels else (Needs.TOTALS,)
+        run_guards(Fitted(totals, covariance, fit, self.arms, use_t), *available)
+        log = totals.panels[0].log if totals.panels else None
+        return Results(fit, self._describe(totals, covariance), log, use_t=use_t)

@@ -1,0 +1,308 @@
+"""The streaming estimators."""
+
+import gc
+import math
+import uuid
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._validation import as_frame, called, read_arms, read_propensity
+from adaptrand._warn import caller_names
+from adaptrand.inference.core import Covariance, Totals
+from adaptrand.inference.data import (
+    LABELS_REMEDY,
+    ChunkColumns,
+    Reader,
+    names_used,
+    read_names,
+)
+from adaptrand.inference.guards import GUARDS, Needs
+from adaptrand.inference.models.backlog import Backlog
+from adaptrand.inference.models.front import Front
+from adaptrand.inference.results import Description, describe, describe_predictions
+from adaptrand.learners import ResumableLearner, resolve
+
+_WEIGHT_RANGE = 1e-100, 1e100
+_ROWS_PER_COLLECTION = 1_000_000
+
+
+def is_dask(data: object) -> bool:
+    return hasattr(type(data), "to_delayed")
+
+
+def read_start(start: Any, learner: Any, predictions: Any) -> bool:
+    """Whether the first group is to be back-filled."""
+    backfill = isinstance(start, str) and start == "backfill"
+    if not (backfill or (isinstance(start, Real) and math.isfinite(start))):
+        raise ValueError(f"{called('start')} must be 'backfill' or a finite number, not {start!r}.")
+    if predictions is not None and (learner is not None or not backfill):
+        raise ValueError("predictions are used as given. Leave out learner and start.")
+    return backfill
+
+
+class Stream(Front):
+    """An estimator that takes its rows in chunks."""
+
+    _adjusts: ClassVar[bool]
+
+    def __init__(
+        self,
+        formula: str,
+        arms: Sequence[Hashable],
+        missing: str,
+        columns: Mapping[str, Any],
+        learner: Any = None,
+        start: float | str = "backfill",
+    ) -> None:
+        for name, value in {**columns, "arms": arms}.items():
+            if value is None and name in ("arm", "propensity", "arms"):
+                raise TypeError(f"{name} is required, but it is None.")
+        if missing not in ("raise", "drop"):
+            raise ValueError(f"missing must be 'raise' or 'drop', not {missing!r}.")
+        columns = {name: read_names(value, name) for name, value in columns.items()}
+        read_start(start, learner, columns["predictions"])
+        has_covariates = ChunkColumns(formula, pd.DataFrame(), {}).has_covariates
+        if has_covariates and not self._adjusts:
+            raise ValueError(
+                f"IPW would not use the covariates in {formula!r}. "
+                "Write '~ 1', or use AIPW to adjust for them."
+            )
+        if self._adjusts and columns["predictions"] is None:
+            learner = resolve(learner, has_covariates)
+            if not isinstance(learner, ResumableLearner):
+                raise TypeError(
+                    f"The learner ({learner}) needs every earlier row, which a stream does not "
+                    "keep. Use 'mean' or 'linear', or log its predictions and pass predictions=."
+                )
+        labels = read_arms(pd.Series(), arms)
+        self._reader = Reader(
+            formula, columns, labels, missing, names_used(formula, caller_names())
+        )
+        self._backlog, self._start = Backlog(learner, np.zeros(len(labels), dtype=np.intp)), start
+        # One for each stream whose rows are here, so that none is counted twice.
+        self._sources: frozenset[int] = frozenset()
+
+    @property
+    def arms(self) -> tuple[Hashable, ...]:
+        """The arms, in the order that contrast vectors follow."""
+        return self._reader.arms
+
+    def update(self, chunk: Any) -> Self:
+        """Add the next rows. After an error the stream is as it was.
+
+        Parameters
+        ----------
+        chunk : DataFrame
+            Any number of rows, in their order of assignment. Its index is not used: errors count
+            rows from 0 over the whole stream.
+
+        Returns
+        -------
+        self
+        """
+        if is_dask(chunk):
+            raise TypeError("Pass a Dask DataFrame to IPW.from_formula or AIPW.from_formula.")
+        chunk = as_frame(chunk, "chunk")
+        if len(chunk) == 0:
+            return self
+        log, reader = self._reader.read(chunk)
+        backlog = self._backlog.copy()
+        backlog.push(log)
+        # formulaic leaves each chunk in a reference cycle, which Python is slow to notice.
+        if reader.next_row // _ROWS_PER_COLLECTION > self._reader.next_row // _ROWS_PER_COLLECTION:
+            gc.collect()
+        sources = self._sources or frozenset([uuid.uuid4().int])
+        self._reader, self._backlog, self._sources = reader, backlog, sources
+        return self
+
+    def merge(self, other: Self) -> Self:
+        """Add the rows of another stream, which is left as it was.
+
+        Parameters
+        ----------
+        other : stream
+            One with the same settings and other units. With ``groups``, its labels must all lie
+            on one side of this stream's; a group split at the boundary is joined.
+
+        Returns
+        -------
+        self
+        """
+        self._check_mergeable(other)
+        if not other._sources:
+            return self
+        early, late = (other, self) if self._follows(other) else (self, other)
+        backlog = early._backlog.copy()
+        backlog.extend(late._backlog)
+        ranges = [s._reader.labels for s in (early, late) if s._reader.labels]
+        # The encoding goes with the learner that carries on.
+        carries_on = early if late._backlog.open is None and early._sources else late
+        reader = replace(
+            carries_on._reader,
+            next_row=self._reader.next_row + other._reader.next_row,
+            labels=(ranges[0][0], ranges[-1][1]) if ranges else None,
+        )
+        sources = self._sources | other._sources
+        self._reader, self._backlog, self._sources = reader, backlog, sources
+        return self
+
+    def _settings(self) -> dict[str, Any]:
+        reader = self._reader
+        return {
+            "formula": reader.formula,
+            "arms": reader.arms,
+            **reader.columns,
+            "missing": reader.missing,
+            "learner": self._backlog.learner,
+            "start": self._start,
+        }
+
+    def _check_mergeable(self, other: Self) -> None:
+        if type(other) is not type(self):
+            raise TypeError(f"other must be a {type(self).__name__}, not {type(other).__name__}.")
+        if other is self or self._sources & other._sources:
+            raise ValueError(
+                "These streams share rows, which would count twice: one is the other, a copy of "
+                "it, or already merged into it. Give each part of the data a new stream."
+            )
+        ours, theirs = self._settings(), other._settings()
+        if self._sources and other._sources:
+            for name, value in self._reader.context.items():
+                if isinstance(value, Real | str):
+                    key = f"the formula's {name}"
+                    ours[key], theirs[key] = value, other._reader.context.get(name)
+        for name, value in ours.items():
+            if value != theirs[name]:
+                raise ValueError(
+                    f"Only streams with the same settings can be merged, but {name} is "
+                    f"{value!r} in one and {theirs[name]!r} in the other."
+                )
+
+    def _follows(self, other: Self) -> bool:
+        ours, theirs = self._reader.labels, other._reader.labels
+        if ours is None or theirs is None:
+            return False
+        try:
+            if ours[1] <= theirs[0] or theirs[1] <= ours[0]:
+                return not ours[1] <= theirs[0]
+        except TypeError:
+            pass
+        raise ValueError(
+            f"groups runs from {ours[0]!r} to {ours[1]!r} in one part and from {theirs[0]!r} to "
+            f"{theirs[1]!r} in another, so a group may be scattered over both. {LABELS_REMEDY} "
+            "Merge neighbouring parts first."
+        )
+
+    def _totals(self) -> Totals:
+        totals = self._backlog.finish(self._start)
+        (sums,) = totals.sums
+        if not _WEIGHT_RANGE[0] < sums.weight < _WEIGHT_RANGE[1]:
+            raise ValueError(
+                f"weights sums to {sums.weight:g}. A stream cannot rescale them: multiply them "
+                f"by a constant that brings the sum within {_WEIGHT_RANGE}."
+            )
+        if isinstance(constant := self._reader.columns["propensity"], float):
+            # No one chunk need have held enough arms to show that the constant is too large.
+            seen = np.flatnonzero(sums.counts + self._backlog.dropped)
+            read_propensity(constant, seen, self.arms, pd.Index(seen), seen >= 0)
+        return totals
+
+    def _describe(self, totals: Totals, covariance: Covariance) -> Description:
+        backlog, learns = self._backlog, self._backlog.learner is not None
+        notes = [describe_predictions(backlog.learner, self._start)] if self._adjusts else []
+        if learns and backlog.n_parts > 1:
+            notes.append(
+                f"The learner restarted in each of {backlog.n_parts} parts. That adds no bias, but "
+                "the estimate depends on where the data were cut."
+            )
+        unchecked = "; ".join(guard.subject for guard in GUARDS if guard.needs is Needs.UNITS)
+        notes.append(f"Not checked, since a stream does not keep its units: {unchecked}.")
+        about = "AIPW" if self._adjusts else "IPW", self._reader.outcome, self.arms
+        dropped = backlog.dropped if backlog.dropped.any() else None
+        return describe(
+            *about, totals, covariance, dropped, notes, learns and self._start == "backfill"
+        )
+
+
+class StreamingIPW(Stream):
+    """:class:`IPW` for a log that is read in chunks, in memory that does not grow with it.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome, as in ``"y ~ 1"``.
+    arm, propensity, weights, missing
+        As in :meth:`IPW.from_formula`, with strings naming each chunk's columns. A design
+        cannot be replayed on a stream.
+    arms : sequence
+        Every arm, in order. The first is the reference.
+    groups : str, optional
+        A column of labels that never decrease. A group may straddle chunks.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> stream = ar.StreamingIPW("y ~ 1", arm="arm", propensity=0.5, arms=["a", "b"])
+    >>> for y in ([1.0, 4.0], [2.0, 5.0]):
+    ...     _ = stream.update({"y": y, "arm": ["a", "b"]})
+    >>> stream.fit(use_t=True).params.round(6).to_dict()
+    {'b vs a': 3.0}
+    """
+
+    default_cov_type, _adjusts = "score", False
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        arm: str,
+        propensity: Any,
+        arms: Sequence[Hashable],
+        groups: str | None = None,
+        weights: str | None = None,
+        missing: str = "raise",
+    ) -> None:
+        columns = {"arm": arm, "propensity": propensity, "groups": groups, "weights": weights}
+        super().__init__(formula, arms, missing, {**columns, "predictions": None})
+
+
+class StreamingAIPW(Stream):
+    """:class:`AIPW` for a log that is read in chunks, in memory that does not grow with it.
+
+    Parameters
+    ----------
+    formula : str
+        As in ``"y ~ age + sex"``. The first chunk, with its categorical dtypes, fixes the
+        levels, centres and knots. A new level in a later chunk is an error.
+    arm, propensity, arms, groups, weights, missing
+        As in :class:`StreamingIPW`.
+    learner : {"linear", "mean"}, Linear or RunningMean, optional
+        As in :class:`AIPW`. Other learners need the earlier rows, and are refused.
+    predictions, start
+        As in :class:`AIPW`. After ``merge``, ``start`` serves the first group of each part.
+    """
+
+    default_cov_type, _adjusts = "residual", True
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        arm: str,
+        propensity: Any,
+        arms: Sequence[Hashable],
+        learner: Any = None,
+        predictions: Any = None,
+        start: float | str = "backfill",
+        groups: str | None = None,
+        weights: str | None = None,
+        missing: str = "raise",
+    ) -> None:
+        columns = {"arm": arm, "propensity": propensity, "groups": groups, "weights": weights}
+        columns["predictions"] = predictions
+        super().__init__(formula, arms, missing, columns, learner, start)

@@ -1,0 +1,159 @@
+"""The IPW and AIPW models."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, ClassVar
+
+from adaptrand._typing import Seed
+from adaptrand._validation import as_frame, spell, widest
+from adaptrand.exceptions import InputError
+from adaptrand.inference.core import predict
+from adaptrand.inference.data import Log
+from adaptrand.inference.models.base import Model
+from adaptrand.inference.models.front import given
+from adaptrand.inference.models.streams import Stream, StreamingAIPW, StreamingIPW, read_start
+from adaptrand.inference.results import describe_predictions
+from adaptrand.learners import MAX_COVARIATES, Learner, Linear, resolve
+
+
+class IPW(Model):
+    """Inverse-propensity weighting for an experiment with known, possibly adaptive, probabilities.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcomes.
+    arm : array_like
+        The label of the arm that each unit received.
+    propensity : float, array_like, mapping or design
+        A number or a column is the probability of **the arm received**. A mapping from arm to
+        a number or a column gives those arms' probabilities, and one arm may be left to take the
+        remainder. An N x K array or frame gives every arm's. A design is replayed on the data.
+        ``"shares"`` takes each arm's share of its group, for complete randomization.
+    groups : array_like, optional
+        Labels of the blocks whose units were assigned jointly. Batches of independent draws are
+        not groups.
+    order : array_like or "random", optional
+        Times of assignment. By default, row order. ``"random"`` suits a nonadaptive design.
+    weights : array_like, optional
+        Non-negative weights for a target population or subgroup. They must not depend on
+        assignments or outcomes.
+    arms : sequence, optional
+        The arms in order. By default a design's or a categorical's own, else sorted.
+    missing : {"raise", "drop"}
+        What to do with units that have no outcome.
+    rng : int or Generator, optional
+        Draws the order when ``order="random"``.
+    design_exog : table, optional
+        The covariates on which a design is replayed.
+
+    References
+    ----------
+    Li and Zhao (2026), arXiv:2602.21998.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> res = ar.IPW([1.0, 4.0, 2.0, 5.0], ["a", "b", "a", "b"], 0.5).fit()
+    >>> res.params.round(6).to_dict()
+    {'b vs a': 3.0}
+    """
+
+    default_cov_type = "score"
+    _takes_exog = False
+    _stream = StreamingIPW
+
+    def __init__(
+        self,
+        endog: Any,
+        arm: Any,
+        propensity: Any,
+        *,
+        groups: Any = None,
+        order: Any = None,
+        weights: Any = None,
+        arms: Sequence[Hashable] | None = None,
+        missing: str = "raise",
+        rng: Seed = None,
+        design_exog: Any = None,
+    ) -> None:
+        super().__init__(**given(locals()))
+
+
+class AIPW(Model):
+    """Augmented IPW, with each group's outcomes predicted from earlier groups only.
+
+    Parameters
+    ----------
+    endog, arm, propensity
+        As in :class:`IPW`.
+    exog : table, optional
+        Covariates for the learner, measured before assignment.
+    learner : str, scikit-learn estimator or learner, optional
+        ``"linear"`` (the default with covariates), ``"mean"`` (the default without), a
+        scikit-learn estimator or pipeline, or an object from :mod:`adaptrand.learners`.
+    predictions : array_like or mapping, optional
+        Logged predictions for every arm, used as given in place of a learner: an N x K array,
+        a frame with columns ``b`` or ``m_b``, or a mapping from arm to a number or a column.
+    start : "backfill" or float
+        The first group's predictions: the later groups' estimated arm means, or this number.
+        Both are unbiased; only the first makes contrasts independent of the outcome's origin.
+    groups, order, weights, arms, missing, rng, design_exog
+        As in :class:`IPW`. A design is replayed on ``exog`` if there is no ``design_exog``.
+    missing_exog : {"raise", "fill"}
+        ``"fill"`` gives a missing covariate the mean of its earlier values, and adds an indicator.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> res = ar.AIPW([1.0, 4.0, 2.0, 5.0], ["a", "b", "a", "b"], 0.5, start=0).fit()
+    >>> res.predictions["b"].tolist()
+    [0.0, 1.0, 4.0, 4.0]
+    """
+
+    default_cov_type = "residual"
+    _stream: ClassVar[type[Stream] | None] = StreamingAIPW
+
+    def __init__(
+        self,
+        endog: Any,
+        arm: Any,
+        propensity: Any,
+        exog: Any = None,
+        *,
+        learner: Any = None,
+        predictions: Any = None,
+        start: float | str = "backfill",
+        groups: Any = None,
+        order: Any = None,
+        weights: Any = None,
+        arms: Sequence[Hashable] | None = None,
+        missing: str = "raise",
+        rng: Seed = None,
+        design_exog: Any = None,
+        missing_exog: str = "raise",
+    ) -> None:
+        backfill = read_start(start, learner, predictions)
+        inputs = given(locals(), "learner", "start", "backfill")
+        super().__init__(learns=predictions is None, **inputs)
+        log, self._start, self._frame = self._log, start, None
+        self._learner: Learner | None = None
+        if predictions is None:
+            self._learner, self._backfilled = resolve(learner, log.exog is not None), backfill
+            if self._learner.wants_frame and log.exog is not None:
+                self._frame = log.exog_frame(
+                    None if missing_exog == "fill" else as_frame(exog, "exog")
+                )
+        if isinstance(self._learner, Linear) and len(log.exog_names) > MAX_COVARIATES:
+            label, count = widest(log.exog_names)
+            raise InputError(
+                f"{spell('learner', 'linear')} takes at most {MAX_COVARIATES} covariates, not "
+                f"{len(log.exog_names)}, and the column {label!r} makes {count} of them. Leave out "
+                "any identifier, or pass a scikit-learn estimator as learner.",
+                label,
+            )
+        self._notes.append(describe_predictions(self._learner, start))
+
+    def _predicted(self) -> Log:
+        if self._learner is None:
+            return self._log
+        return predict(self._log, self._learner, self._start, self._frame)

@@ -1,0 +1,6 @@
+"""What a fit returns: its tests, summary, diagnostics, sequences and stored form."""
+
+from adaptrand.inference.results.description import Description, describe, describe_predictions
+from adaptrand.inference.results.diagnostics import Diagnostics
+from adaptrand.inference.results.region import ConfidenceRegion
+from adaptrand.inference.results.results import Results, register_stargazer

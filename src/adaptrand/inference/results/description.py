@@ -1,0 +1,69 @@
+"""What a result says about its data and method, apart from the estimates."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+from adaptrand._typing import IntArray
+from adaptrand.inference.core import Covariance, Totals
+from adaptrand.learners import Learner
+
+
+@dataclass(frozen=True)
+class Description:
+    """Units and groups of weight 0 are not counted."""
+
+    estimator: str
+    outcome: str
+    arms: tuple[Hashable, ...]
+    arm_counts: tuple[int, ...]
+    ngroups: int
+    cov_type: str
+    min_propensity: float | None = None  # of the arms received
+    population: str = "the units in the experiment"
+    notes: tuple[str, ...] = ()
+    backfilled: bool = False
+    scored: bool = True  # the estimate is the plain mean of scores that the paper's theory covers
+
+
+def describe(
+    estimator: str,
+    outcome: str,
+    arms: tuple[Hashable, ...],
+    totals: Totals,
+    covariance: Covariance,
+    dropped: IntArray | None,
+    notes: Sequence[str],
+    backfilled: bool,
+) -> Description:
+    (sums,), population = totals.sums, "the units in the experiment"
+    notes = [f"Covariance: {covariance.description}.", *notes]
+    if dropped is not None:
+        population = "the units that have an outcome"
+        by_arm = ", ".join(f"{a}: {n}" for a, n in zip(arms, dropped, strict=True))
+        notes.append(
+            f"Dropped {dropped.sum()} units without an outcome ({by_arm}). The estimate "
+            "is unbiased only if treatment does not affect who has an outcome."
+        )
+    if weightless := sums.n_rows - sums.counts.sum():
+        notes.append(f"N leaves out {weightless} units of weight 0.")
+    if (least := sums.least_offered) <= 1:
+        notes.append(f"The smallest probability of any arm, received or not, is {least:.4g}.")
+    return Description(
+        estimator,
+        outcome,
+        arms,
+        tuple(sums.counts.tolist()),
+        sums.n_groups if totals.shape.grouped or covariance.across_groups else 1,
+        covariance.name,
+        sums.rarest[0],
+        population + ", weighted" * totals.shape.weighted,
+        tuple(notes),
+        backfilled,
+    )
+
+
+def describe_predictions(learner: Learner | None, start: float | str) -> str:
+    if learner is None:
+        return "Predictions: as logged, assumed made before each assignment."
+    first = "a back-filled start" if start == "backfill" else f"start={start}"
+    return f"Predictions: {learner}, with {first}."

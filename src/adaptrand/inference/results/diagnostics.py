@@ -1,0 +1,163 @@
+"""Numbers that say how far a fit's large-sample theory can be trusted."""
+
+import html
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._typing import FloatArray
+from adaptrand._validation import read_exog, shared_index
+from adaptrand.inference.core import Covariance, Fit, Scores, Totals, predict
+from adaptrand.inference.data import Log
+from adaptrand.inference.guards import WeightSums
+from adaptrand.learners import RunningMean
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics:
+    """The tables that :meth:`Results.diagnostics` returns. One that does not apply is ``None``.
+
+    Attributes
+    ----------
+    arms : DataFrame
+        By arm: ``count``; ``ess``, Kish's effective sample size; ``min.propensity`` among the
+        units that received it; and ``mean.weight``, which should be near 1.
+    contrasts : DataFrame
+        By contrast: ``max.share``, the largest share of its variance that one group carries, and
+        ``gain``, the share of the running mean's variance that the predictions remove.
+    conditions : DataFrame
+        Sample analogues of the paper's regularity conditions, which ask that each tend to 0.
+    balance : DataFrame
+        By covariate and arm: the arm's mean less the overall mean, in standard deviations,
+        ``raw`` and ``weighted`` by inverse propensity.
+    sample_ratio : DataFrame
+        By arm: a z ``statistic`` and its two-sided ``p.value``, for a mismatch between the arm's
+        count and the probabilities.
+    """
+
+    arms: pd.DataFrame
+    contrasts: pd.DataFrame | None
+    conditions: pd.DataFrame | None
+    balance: pd.DataFrame | None
+    sample_ratio: pd.DataFrame | None = None
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        given = vars(self).items()
+        return {n.replace("_", " ").capitalize(): table for n, table in given if table is not None}
+
+    def __repr__(self) -> str:
+        return "\n\n".join(
+            f"{name}\n{table.to_string(float_format='{:.4g}'.format)}"
+            for name, table in self._tables().items()
+        )
+
+    def _repr_html_(self) -> str:
+        return "\n".join(
+            f"<h4>{html.escape(name)}</h4>\n{table.to_html(float_format='{:.4g}'.format)}"
+            for name, table in self._tables().items()
+        )
+
+
+def diagnose(log: Log, fit: Fit, covariance: Covariance | None, exog: Any) -> Diagnostics:
+    """``covariance`` is ``None`` unless the estimate is a plain mean of scores."""
+    covariates, names = (log.exog, log.exog_names) if exog is None else _read(log, exog)
+    balance = None if covariates is None else balance_table(log, covariates, names)
+    if covariance is None:
+        return Diagnostics(arm_table(log), None, None, balance)
+    totals = Totals.of([log])
+    return Diagnostics(
+        arm_table(log),
+        contrast_table(totals, covariance, fit),
+        condition_table(totals.panels[0], fit.estimate.cov),
+        balance,
+        None if log.source == "shares" else sample_ratio_table(log),
+    )
+
+
+def _read(log: Log, exog: Any) -> tuple[FloatArray | None, tuple[str, ...]]:
+    index = shared_index({"the model's input": pd.DataFrame(index=log.index), "exog": exog})
+    rows = np.arange(len(index)) if log.rows is None else log.rows
+    matrix, names = read_exog(exog, index, np.bincount(rows, minlength=len(index)) > 0)
+    return None if matrix is None else matrix[rows], names
+
+
+def _arm_index(log: Log) -> pd.Index:
+    return pd.Index(log.arms, name="arm", tupleize_cols=False)
+
+
+def _ratio(top: Any, bottom: Any) -> FloatArray:
+    return np.divide(top, bottom, out=np.full(np.shape(top), np.nan), where=bottom > 0)
+
+
+def arm_table(log: Log) -> pd.DataFrame:
+    weights = log.weighted(1 / log.propensity)
+    totals = np.bincount(log.arm, weights, log.n_arms)
+    least = np.full(log.n_arms, np.nan)
+    np.fmin.at(least, log.arm[weights > 0], log.propensity[weights > 0])
+    columns = {
+        "count": np.bincount(log.arm[weights > 0], minlength=log.n_arms),
+        "ess": _ratio(totals**2, np.bincount(log.arm, weights**2, log.n_arms)),
+        "min.propensity": least,
+        "mean.weight": totals / log.group_weights().sum(),
+    }
+    return pd.DataFrame(columns, index=_arm_index(log))
+
+
+def sample_ratio_table(log: Log) -> pd.DataFrame:
+    statistics = WeightSums.of(log).statistics()
+    pvalues = [math.erfc(abs(z) / math.sqrt(2)) for z in statistics]
+    return pd.DataFrame({"statistic": statistics, "p.value": pvalues}, index=_arm_index(log))
+
+
+def contrast_table(totals: Totals, covariance: Covariance, fit: Fit) -> pd.DataFrame:
+    (scores,), matrix, variances = totals.panels, fit.contrasts.matrix, fit.terms[1]
+    terms = (totals.terms(covariance, c) for c in fit.estimate.loadings(matrix))
+    largest = np.array([np.nan if each is None else each.values.max() for each in terms])
+    gain = np.full(len(variances), np.nan)
+    if totals.shape.adjusted and scores.log.group_weights()[1:].any():
+        plain = Totals.of([predict(scores.log, RunningMean())]).estimate(covariance)
+        gain = 1 - _ratio(variances, plain.contrast_variances(matrix))
+    columns = {"max.share": _ratio(largest, variances), "gain": gain}
+    return pd.DataFrame(columns, index=pd.Index(fit.contrasts.names, name="term"))
+
+
+def condition_table(scores: Scores, cov: FloatArray) -> pd.DataFrame:
+    """The conditions with each bound on outcomes replaced by the observed prediction error."""
+    log = scores.log
+    weights = log.group_weights()
+    n_groups, starts = np.count_nonzero(weights), log.group_starts[:-1]
+    errors = np.abs(scores.residual) * log.propensity
+    # rho_t L_t: the group's size, over the mean size, times its largest error.
+    sizes = np.maximum.reduceat(errors, starts) * np.diff(log.group_starts)
+    sizes *= n_groups / weights.sum()
+    by_unit = log.propensity if log.probabilities is None else log.probabilities.min(axis=1)
+    least = np.minimum.reduceat(by_unit, starts)
+    spectrum = n_groups * np.linalg.eigvalsh(cov)
+    smallest = spectrum[0] if spectrum[0] > 1e-12 * spectrum[-1] else np.nan
+    clt, variance = (5, 6) if log.grouped else (1, 2) if log.predictions is None else (3, 4)
+    lindeberg = ((sizes / least) ** 2).max() / (n_groups * smallest)
+    fourth = ((sizes**2 / smallest) ** 2 / least**3).sum() / n_groups**2
+    rows = {
+        f"{clt}(i)": ("variance convergence: needs replications", np.nan),
+        f"{clt}(ii)": ("Lindeberg: largest term", lindeberg),
+        f"{variance}": ("fourth moments", fourth),
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["about", "value"])
+    return table.rename_axis("condition")
+
+
+def balance_table(log: Log, exog: FloatArray, names: tuple[str, ...]) -> pd.DataFrame:
+    target = log.weighted(np.ones(len(log.y)))
+    centred = exog - exog[0]
+    centred -= target @ centred / target.sum()
+    spreads = np.sqrt(target @ centred**2 / target.sum())
+    columns = {}
+    for kind, weights in (("raw", target), ("weighted", target / log.propensity)):
+        sums = np.array([np.bincount(log.arm, weights * x, log.n_arms) for x in centred.T])
+        totals = np.bincount(log.arm, weights, log.n_arms)
+        columns[kind] = _ratio(sums, np.outer(spreads, totals)).ravel()
+    index = pd.MultiIndex.from_product([names, _arm_index(log)], names=["covariate", "arm"])
+    return pd.DataFrame(columns, index=index)

@@ -1,0 +1,173 @@
+"""The stored form of a result: built-ins and NumPy arrays, under the keys spelled out here.
+
+Every later release must read it. A key may be added, with a default for files that lack it; readers
+skip keys that they do not know. Changing a key's meaning needs a new VERSION, and code here that
+reads the older ones.
+"""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._validation import Contrasts, plain
+from adaptrand._version import __version__
+from adaptrand.inference.core import Estimate, Fit
+from adaptrand.inference.data import Log
+from adaptrand.inference.results.description import Description
+
+VERSION = 1
+# Each stored key, with the field that holds it today. Rename only the right-hand sides.
+_CONTRASTS = {"matrix": "matrix", "names": "names", "estimand": "estimand"}
+_FACTS = {
+    "estimator": "estimator", "outcome": "outcome", "arms": "arms", "arm_counts": "arm_counts",
+    "ngroups": "ngroups", "cov_type": "cov_type", "min_propensity": "min_propensity",
+    "population": "population", "notes": "notes", "backfilled": "backfilled", "scored": "scored",
+}  # fmt: skip
+_LOG = {
+    "y": "y", "arm": "arm", "propensity": "propensity", "group_starts": "group_starts",
+    "arms": "arms", "grouped": "grouped", "weights": "weights", "exog": "exog",
+    "probabilities": "probabilities", "order": "order", "ties_by_arm": "ties_by_arm",
+    "source": "source", "rows": "rows", "index": "index", "group_labels": "group_labels",
+    "exog_names": "exog_names", "dropped": "dropped",
+}  # fmt: skip
+
+
+def dump(fit: Fit, description: Description, log: Log | None) -> dict[str, Any]:
+    constant = tuple(np.flatnonzero(fit.constant).tolist())
+    return {
+        "version": VERSION,
+        "written_by": __version__,
+        "estimate": _dump_estimate(fit.estimate),
+        "contrasts": _dump(fit.contrasts, _CONTRASTS),
+        "facts": _dump(description, _FACTS) | {"constant_arms": constant},
+        "log": None if log is None else _dump(log, _LOG),
+        "predictions": None if log is None else log.predictions,
+    }
+
+
+def load(state: dict[str, Any]) -> tuple[Fit, Description, Log | None]:
+    if state["version"] > VERSION:
+        raise ValueError(
+            f"These results were saved by adaptrand {state.get('written_by')} in format "
+            f"{state['version']}, and this release reads formats up to {VERSION}. "
+            "Upgrade adaptrand."
+        )
+    facts = {"scored": state["facts"]["estimator"] in ("IPW", "AIPW")} | state["facts"]
+    description, log = Description(**_load(facts, _FACTS)), state["log"]
+    empty = np.array(description.arm_counts) == 0
+    constant = np.isin(np.arange(len(empty)), facts.get("constant_arms", ()))
+    contrasts = Contrasts(**_load(state["contrasts"], _CONTRASTS))
+    fit = Fit(_load_estimate(state["estimate"]), contrasts, empty, constant)
+    return fit, description, log and Log(**_load(log, _LOG), predictions=state["predictions"])
+
+
+def _dump(record: object, keys: dict[str, str]) -> dict[str, Any]:
+    return {key: _pack(getattr(record, field)) for key, field in keys.items()}
+
+
+def _load(state: dict[str, Any], keys: dict[str, str]) -> dict[str, Any]:
+    return {field: _unpack(state[key]) for key, field in keys.items() if key in state}
+
+
+def _dump_estimate(estimate: Estimate) -> dict[str, Any]:
+    folds = tuple(map(_dump_estimate, estimate.folds))
+    return {
+        "parts": estimate.parts,
+        "parts_cov": estimate.parts_cov,
+        "df": estimate.df.item(),
+        "has_level": True,
+        "magnitude": estimate.magnitude,
+        "arm_df": estimate.arm_df,
+    } | ({"folds": folds, "shares": np.ones(len(folds))} if folds else {})
+
+
+def _load_estimate(state: dict[str, Any], share: float = 1) -> Estimate:
+    """``share`` is a fold's weight in the whole."""
+    level, magnitude = (0, 1 - state["has_level"]), state["magnitude"]
+    return Estimate(
+        np.pad(state["parts"], level) * share,
+        np.pad(state["parts_cov"], level) * share**2,
+        np.array(state["df"], dtype=float, ndmin=1),
+        np.pad(0 * state["parts"] if magnitude is None else magnitude, level) * share,
+        state["arm_df"],
+        tuple(map(_load_estimate, state.get("folds", ()), state.get("shares", ()))),
+    )
+
+
+def _pack(value: Any) -> Any:
+    """Labels are hashable, so a dict in the result always stands for something else."""
+    if isinstance(value, pd.Index):
+        return _pack_index(value)
+    if isinstance(value, tuple | list):
+        return (tuple if isinstance(value, tuple) else list)(map(_pack, value))
+    if value is pd.NA or value is pd.NaT:
+        return {"kind": "NA" if value is pd.NA else "NaT"}
+    if isinstance(value, pd.Timestamp | pd.Timedelta):
+        return {"kind": "time", "of": _pack_index(pd.Index([value]))}
+    if isinstance(value, pd.Period):
+        return {"kind": "period", "ordinal": value.ordinal, "freq": value.freqstr}
+    if isinstance(value, pd.Interval):
+        return {"kind": "interval", "of": _pack((value.left, value.right, value.closed))}
+    return value if isinstance(value, np.datetime64 | np.timedelta64) else plain(value)
+
+
+def _pack_index(index: pd.Index) -> dict[str, Any]:
+    state: dict[str, Any]
+    if isinstance(index, pd.MultiIndex):
+        levels = [index.get_level_values(j) for j in range(index.nlevels)]
+        return {"kind": "multi", "of": _pack(levels)}
+    if isinstance(index, pd.RangeIndex):
+        state = {"kind": "range", "of": (index.start, index.stop, index.step)}
+    elif isinstance(index, pd.CategoricalIndex):
+        state = {"kind": "coded", "of": _pack((index.codes, index.categories, index.ordered))}
+    elif isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        zone = getattr(index.tz, "key", None) or getattr(index.tz, "zone", None) or index.tz
+        state = {"kind": "zoned", "of": index.tz_convert(None).to_numpy(), "zone": zone}
+    elif isinstance(index.dtype, np.dtype) and index.dtype != object:
+        state = {"kind": "array", "of": index.to_numpy()}
+    else:
+        labels = [v if type(v) is str else _pack(v) for v in index.tolist()]
+        state = {"kind": "labels", "of": labels, "dtype": str(index.dtype)}
+    return state | {"name": _pack(index.name)}
+
+
+def _unpack(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        return type(value)(v if type(v) is str else _unpack(v) for v in value)
+    if not isinstance(value, dict):
+        return value
+    content = _unpack(value.get("of"))
+    match value["kind"]:
+        case "NA" | "NaT" as missing:
+            return getattr(pd, missing)
+        case "time":
+            return content[0]
+        case "period":
+            return pd.Period(ordinal=value["ordinal"], freq=value["freq"])
+        case "interval":
+            return pd.Interval(*content)
+        case "multi":
+            return pd.MultiIndex.from_arrays(content)
+        case "range":
+            index = pd.RangeIndex(*content)
+        case "coded":
+            index = pd.CategoricalIndex(pd.Categorical.from_codes(*content))
+        case "zoned":
+            index = pd.DatetimeIndex(content, tz="UTC").tz_convert(value["zone"])
+        case "array":
+            index = pd.Index(content)
+        case _:
+            index = _typed(pd.Index(content, dtype=object, tupleize_cols=False), value["dtype"])
+    index.name = _unpack(value["name"])
+    return index
+
+
+def _typed(labels: pd.Index, dtype: str) -> pd.Index:
+    """The labels in their old type if this pandas has it; they are the same either way."""
+    if dtype == "str":  # before pandas 3, astype would turn NaN into "nan"
+        return labels.infer_objects()
+    with suppress(TypeError, ValueError, ImportError, NotImplementedError):
+        return labels.astype(dtype)
+    return labels
