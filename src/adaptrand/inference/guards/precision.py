@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,11 +36,14 @@ class Fitted(NamedTuple):
     use_t: bool = False
 
 
+def is_extreme(propensity: Any, n_units: int, n_arms: int) -> Any:
+    return propensity * max(n_units, _ORDINARY_WEIGHT * n_arms) < 1
+
+
 def check_extreme_weight(fitted: Fitted) -> None:
     (sums,) = fitted.totals.sums
     (least, row), n = sums.rarest, sums.n_rows
-    bound = max(n, _ORDINARY_WEIGHT * len(fitted.arms))
-    if times := np.count_nonzero(-sums.maxima[..., 3, :].max(axis=-1) * bound < 1):
+    if times := np.sum(is_extreme(-sums.maxima[..., 3, :].max(axis=-1), n, len(fitted.arms))):
         warn(
             f"The propensity at {row} is {least:.3g}, so that one unit stands for {1 / least:,.0f} "
             f"in an experiment of {n:,}, and the interval cannot be trusted. Correct it if it is "

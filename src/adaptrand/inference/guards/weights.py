@@ -17,6 +17,7 @@ from adaptrand._warn import warn
 from adaptrand.exceptions import PositivityWarning, PropensityWeightWarning
 from adaptrand.inference.data import Log, no_chance_remedy
 from adaptrand.inference.guards.order import Rows
+from adaptrand.inference.guards.precision import is_extreme
 
 _FALSE_ALARM_RATE = 5e-4
 # No larger departure is put down to rounding.
@@ -78,6 +79,8 @@ def check_weights(rows: Rows) -> None:
     if not rows.weighs or log.source == "shares":
         return
     sums: WeightSums = rows.weight_sums or WeightSums.of(log)
+    if is_extreme(-sums.extremes[1].max(), sums.n_units, log.n_arms):  # another guard names it
+        return
     if (test := _gross_departure(log, sums)) is None and (test := _mismatch(log, sums)) is None:
         return
     pooled = test == log.n_arms

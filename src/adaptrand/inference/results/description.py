@@ -48,18 +48,10 @@ def describe(
         notes.append(f"N leaves out {weightless} units of weight 0.")
     if (least := sums.least_offered) <= 1:
         notes.append(f"The smallest probability of any arm, received or not, is {least:.4g}.")
-    return Description(
-        estimator,
-        outcome,
-        arms,
-        tuple(sums.counts.tolist()),
-        sums.n_groups if totals.shape.grouped or covariance.across_groups else 1,
-        covariance.name,
-        sums.rarest[0],
-        population + ", weighted" * totals.shape.weighted,
-        tuple(notes),
-        backfilled,
-    )
+    ngroups = sums.n_groups if totals.shape.grouped or covariance.across_groups else 1
+    data = outcome, arms, tuple(sums.counts.tolist()), ngroups, covariance.name, sums.rarest[0]
+    population += ", weighted" * totals.shape.weighted
+    return Description(estimator, *data, population, tuple(notes), backfilled)
 
 
 def describe_predictions(learner: Learner | None, start: float | str) -> str:

@@ -175,8 +175,8 @@ class Results:
     def _wald_form(self, matrix: FloatArray, method: str) -> tuple[FloatArray, WaldForm]:
         if self._fit.estimate.folds:
             raise ValueError(
-                f"{method} needs a covariance, and bonferroni=True bounds each contrast alone. Use "
-                "t_test or conf_int with alpha over the number of contrasts, or bonferroni=False."
+                f"{method} needs a covariance, and bonferroni=True bounds one contrast at a time. "
+                "Use t_test or conf_int at alpha over the number of contrasts, or bonferroni=False."
             )
         values, variances = self._fit.combine(matrix)
         return values, WaldForm(matrix, np.sqrt(variances), self._fit.covariance)
