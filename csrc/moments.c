@@ -61,12 +61,27 @@ void ar_group_totals(const ar_units *units, const double *residual, const ptrdif
         }
 }
 
-void ar_weight_sums(const ar_units *units, const double *propensity, const double *table,
-                    const ptrdiff_t *starts, ptrdiff_t n_groups, double *restrict sums)
+void ar_over_probabilities(const ar_units *units, const double *propensity, const double *table,
+                           const double *values, double *restrict sums)
 {
     const ptrdiff_t k = units->n_arms;
-    double *squares = sums + k, *inverses = sums + 2 * k, *most = sums + 3 * k;
-    double *pending = sums + 5 * k;
+    for (ptrdiff_t i = 0; i < units->n_units; i++) {
+        const double value = values ? values[i] : 1;
+        for (ptrdiff_t z = 0; table && z < k; z++)
+            sums[z] += value / table[i * k + z];
+        if (!table) {
+            const double e[2] = {propensity[i], 1 - propensity[i]};
+            sums[0] += value / e[units->arm[i]];
+            sums[1] += value / e[1 - units->arm[i]];
+        }
+    }
+}
+
+void ar_weight_sums(const ar_units *units, const double *propensity, const ptrdiff_t *starts,
+                    ptrdiff_t n_groups, double *restrict sums)
+{
+    const ptrdiff_t k = units->n_arms;
+    double *squares = sums + k, *most = sums + 2 * k, *pending = sums + 4 * k;
     for (ptrdiff_t z = 0; z < 2 * k; z++)
         most[z] = -INFINITY;
     for (ptrdiff_t t = 0; t < n_groups; t++) {
@@ -76,12 +91,6 @@ void ar_weight_sums(const ar_units *units, const double *propensity, const doubl
             pending[z] += inverse;
             raise_to(most + z, e);
             raise_to(most + k + z, -e);
-            for (ptrdiff_t j = 0; table && j < k; j++)
-                inverses[j] += 1 / table[i * k + j];
-            if (!table && k == 2) {
-                inverses[z] += inverse;
-                inverses[1 - z] += 1 / (1 - e);
-            }
         }
         for (ptrdiff_t i = starts[t]; i < starts[t + 1]; i++) {
             const ptrdiff_t z = units->arm[i];

@@ -37,11 +37,15 @@ void ar_score(const ar_units *units, const double *y, const double *propensity, 
 void ar_group_totals(const ar_units *units, const double *residual, const ptrdiff_t *starts,
                      ptrdiff_t n_groups, double *totals);
 
-/* Fills six zeroed rows of K. With W a group's total of 1{arm} / e, and n its size: the sum of W;
- * that of W (W - 2 n); that of 1 / e(arm) over all units, if `table` or two arms give it; the
- * largest e; the largest -e; and scratch. */
-void ar_weight_sums(const ar_units *units, const double *propensity, const double *table,
-                    const ptrdiff_t *starts, ptrdiff_t n_groups, double *sums);
+/* Adds, for each arm, the sum of values / e(arm): from `table`, rows of K, or else from the received
+ * arm's probability, with two arms. NULL values are all 1. */
+void ar_over_probabilities(const ar_units *units, const double *propensity, const double *table,
+                           const double *values, double *sums);
+
+/* Fills five zeroed rows of K. With W a group's total of 1{arm} / e, and n its size: the sum of W;
+ * that of W (W - 2 n); the largest e; the largest -e; and scratch. */
+void ar_weight_sums(const ar_units *units, const double *propensity, const ptrdiff_t *starts,
+                    ptrdiff_t n_groups, double *sums);
 
 /* Fill a zeroed cell of d + 5 rows of d, from n > 0 pairs of points with the given masses (NULL for
  * all 1): the left mean, the right mean, three rows of scratch, and the centred cross-products. */

@@ -95,3 +95,7 @@ class PrefittedLearnerWarning(AdaptrandWarning):
 
 class InefficientAnalysisWarning(AdaptrandWarning):
     """The analysis is valid, but another call gives a much shorter interval."""
+
+
+class StarvedArmWarning(AdaptrandWarning):
+    """The design gave an arm so little chance that its own draws understate its variance."""

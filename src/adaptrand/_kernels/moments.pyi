@@ -16,8 +16,15 @@ def group_totals(
     starts: IntArray,
     n_arms: int,
 ) -> FloatArray: ...
+def over_probabilities(
+    arm: IntArray,
+    propensity: FloatArray,
+    table: FloatArray | None,
+    values: FloatArray | None,
+    n_arms: int,
+) -> FloatArray: ...
 def weight_sums(
-    arm: IntArray, propensity: FloatArray, table: FloatArray | None, starts: IntArray, n_arms: int
+    arm: IntArray, propensity: FloatArray, starts: IntArray, n_arms: int
 ) -> FloatArray: ...
 def cross_moments(
     left: FloatArray, right: FloatArray, mass: FloatArray | None, axis: IntArray | None, d: int

@@ -18,8 +18,9 @@ cdef extern from "moments.h" nogil:
 
     void ar_score(const ar_units *, const double *, const double *, double *, double *)
     void ar_group_totals(const ar_units *, const double *, const ptrdiff_t *, ptrdiff_t, double *)
-    void ar_weight_sums(const ar_units *, const double *, const double *, const ptrdiff_t *,
-                        ptrdiff_t, double *)
+    void ar_over_probabilities(const ar_units *, const double *, const double *, const double *,
+                               double *)
+    void ar_weight_sums(const ar_units *, const double *, const ptrdiff_t *, ptrdiff_t, double *)
     void ar_cross_moments(const double *, const double *, const double *, ptrdiff_t, ptrdiff_t,
                           double *)
     void ar_axis_moments(const ptrdiff_t *, const double *, const double *, const double *,
@@ -101,19 +102,38 @@ def group_totals(arm, residual not None, weights, predictions,
     return totals
 
 
-def weight_sums(arm, propensity not None, table, const ptrdiff_t[::1] starts not None,
-                Py_ssize_t n_arms):
-    """Five rows by arm, about the inverse-propensity weights of one log."""
+def over_probabilities(arm, propensity not None, table, values, Py_ssize_t n_arms):
+    """For each arm, the sum over all units of values / e(arm)."""
+    shape = arm.shape
+    cdef Py_ssize_t n = shape[len(shape) - 1], r
+    cdef const ptrdiff_t[::1] z = _codes(arm, n_arms)
+    cdef const double[::1] e = _flat(propensity, shape), every = _flat(table, (*shape, n_arms))
+    cdef const double[::1] given = _flat(values, shape)
+    if table is None and n_arms != 2:
+        raise ValueError("More than two arms need a table of probabilities.")
+    sums = np.zeros((*shape[:len(shape) - 1], n_arms))
+    cdef double[:, ::1] out = sums.reshape(-1, n_arms)
+    cdef ar_units units
+    with nogil:
+        for r in range(out.shape[0]):
+            units = ar_units(n, n_arms, &z[r * n], NULL, NULL)
+            ar_over_probabilities(
+                &units, &e[r * n], _at(every, r * n * n_arms), _at(given, r * n), &out[r, 0])
+    return sums
+
+
+def weight_sums(arm, propensity not None, const ptrdiff_t[::1] starts not None, Py_ssize_t n_arms):
+    """Four rows by arm, about the inverse-propensity weights of one log."""
     cdef const ptrdiff_t[::1] z = _codes(arm, n_arms)
     cdef Py_ssize_t n = z.shape[0]
-    cdef const double[::1] e = _flat(propensity, (n,)), every = _flat(table, (n, n_arms))
+    cdef const double[::1] e = _flat(propensity, (n,))
     _check_starts(starts, n)
-    sums = np.zeros((6, n_arms))
+    sums = np.zeros((5, n_arms))
     cdef double[:, ::1] out = sums
     cdef ar_units units = ar_units(n, n_arms, &z[0], NULL, NULL)
     with nogil:
-        ar_weight_sums(&units, &e[0], _at(every, 0), &starts[0], starts.shape[0] - 1, &out[0, 0])
-    return sums[:5]
+        ar_weight_sums(&units, &e[0], &starts[0], starts.shape[0] - 1, &out[0, 0])
+    return sums[:4]
 
 
 def cross_moments(left not None, right not None, mass, axis, Py_ssize_t d):

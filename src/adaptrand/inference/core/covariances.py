@@ -1,4 +1,4 @@
-"""A class for each covariance. To add one, write its class and list it in ``COVARIANCES``."""
+"""A class for each covariance."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -62,6 +62,8 @@ class Covariance(ABC):
     description: str
     #: Whether its precision rests on the number of groups, and not of units.
     across_groups = False
+    #: Whether an arm that saw one outcome only gets a variance from the others.
+    pools_arms = False
 
     @abstractmethod
     def tally(self, panels: Sequence[Scores], shape: Shape) -> Tally:
@@ -319,20 +321,9 @@ class Within(SumOfSquares):
 SCORE = AcrossGroups("score", "sample covariance of the scores", True)
 RESIDUAL = AcrossGroups("residual", "sample covariance of the scores less their predictions", False)
 WITHIN = Within("Neyman's variance within completely randomized groups")
-#: The covariances of IPW and AIPW, by ``cov_type``.
-COVARIANCES: dict[str, Covariance] = {
-    each.name: each
-    for each in (
-        SCORE,
-        RESIDUAL,
-        BWeighted(
-            "score-b", "covariance of the groups' mean scores, weighted for their sizes", True
-        ),
-        BWeighted(
-            "residual-b",
-            "covariance of the groups' mean residuals, weighted for their sizes",
-            False,
-        ),
-        WITHIN,
-    )
-}
+SCORE_B = BWeighted(
+    "score-b", "covariance of the groups' mean scores, weighted for their sizes", True
+)
+RESIDUAL_B = BWeighted(
+    "residual-b", "covariance of the groups' mean residuals, weighted for their sizes", False
+)

@@ -1,7 +1,7 @@
 """From scores to mergeable totals, and from totals to a fit."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
 from typing import cast
@@ -11,11 +11,26 @@ import numpy as np
 from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._validation import Contrasts, spell
 from adaptrand.exceptions import InputError
-from adaptrand.inference.core.covariances import COVARIANCES, Covariance, Refusal, Shape, Tally
+from adaptrand.inference.core.covariances import (
+    RESIDUAL,
+    RESIDUAL_B,
+    SCORE,
+    SCORE_B,
+    WITHIN,
+    Covariance,
+    Refusal,
+    Shape,
+    Tally,
+)
 from adaptrand.inference.core.estimate import Estimate
+from adaptrand.inference.core.pooled import POOLED
 from adaptrand.inference.core.scores import Points, Scores, Sums
 from adaptrand.inference.data import Log
 
+#: The covariances of IPW and AIPW, by ``cov_type``.
+COVARIANCES: dict[str, Covariance] = {
+    each.name: each for each in (SCORE, RESIDUAL, SCORE_B, RESIDUAL_B, WITHIN, POOLED)
+}
 # From this many units on, an arm that saw one outcome only is taken to have no variance estimate.
 _SIZEABLE = 100
 _MAX_DENSE_TERMS = 8192
@@ -32,6 +47,7 @@ class Totals:
     shape: Shape
     tallies: dict[str, Tally | Refusal]
     panels: Sequence[Scores] = ()  # kept only if they are the whole experiment
+    orders: Sequence["Totals"] = ()  # if the predictions are a mean over orders, each order's own
 
     @classmethod
     def of(cls, logs: Sequence[Log], whole: bool = True) -> "Totals":
@@ -44,6 +60,25 @@ class Totals:
         for covariance in COVARIANCES.values():
             totals._tally(covariance.simplest(shape))
         return cls(totals.sums, shape, totals.tallies)
+
+    @classmethod
+    def over_orders(cls, orders: Sequence[Sequence[Log]]) -> "Totals":
+        """The same units, predicted in several orders. Estimates and covariances are averaged.
+
+        The variance of an average is at most the average variance, whatever the learner.
+        """
+        if len(orders) == 1:
+            return cls.of(orders[0])
+        logs = []
+        for first, *others in zip(*orders, strict=True):
+            rows = first.keys(np.arange(first.n_units), False)
+            places = (log.keys(np.arange(log.n_units), False).get_indexer(rows) for log in others)
+            total = sum(
+                (np.asarray(log.predictions)[p] for log, p in zip(others, places, strict=True)),
+                first.predictions,
+            )
+            logs.append(replace(first, predictions=np.divide(total, len(orders)), order="several"))
+        return replace(cls.of(logs), orders=[cls.of(each) for each in orders])
 
     def _tally(self, covariance: Covariance) -> Tally | Refusal:
         if covariance.name not in self.tallies:
@@ -72,7 +107,11 @@ class Totals:
         covariance = covariance.simplest(self.shape)
         if isinstance(tally := self._tally(covariance), Refusal):
             raise Refusal(str(tally))
-        return covariance.estimate(self.sums, tally, self.shape)
+        estimate = covariance.estimate(self.sums, tally, self.shape)
+        if not self.orders:
+            return estimate
+        covs = [totals.estimate(covariance).parts_cov for totals in self.orders]
+        return replace(estimate, parts_cov=np.mean(covs, axis=0))
 
     def terms(self, covariance: Covariance, loadings: FloatArray) -> Points | None:
         """Each piece's part of one contrast's variance. It needs the whole experiment."""
@@ -180,5 +219,7 @@ def conclude(
         & (totals.shape.adjusted and s.n_rows >= _SIZEABLE)
         for s in totals.sums
     ]
+    if covariance.pools_arms:
+        constant = [arms & arms.all(axis=-1, keepdims=True) for arms in constant]
     empty = np.concatenate([sums.counts == 0 for sums in totals.sums], axis=-1)
     return Fit(effect.of(estimate), contrasts, empty, np.concatenate(constant, axis=-1))

@@ -20,6 +20,7 @@ class Sums:
 
     added: FloatArray  # long doubles, by part: w m, w (y - m) / e, (w y / e)^2 and the count
     maxima: FloatArray  # by arm: y, -y, |w (y - m) / e| and -e
+    inverse: FloatArray  # by arm, w^2 / e(arm) over all units; NaN if that is unknown
     n_rows: int
     n_groups: int
     weight: float
@@ -31,6 +32,7 @@ class Sums:
         return Sums(
             self.added + other.added,
             np.maximum(self.maxima, other.maxima),
+            self.inverse + other.inverse,
             self.n_rows + other.n_rows,
             self.n_groups + other.n_groups,
             self.weight + other.weight,
@@ -42,6 +44,11 @@ class Sums:
     @property
     def counts(self) -> IntArray:
         return self.added[..., 3, :-1].astype(np.intp)
+
+    @property
+    def effective_counts(self) -> FloatArray:
+        """h_z = N^2 / sum_i 1 / e_i(z): the information that the design gave each arm."""
+        return self.weight**2 / self.inverse
 
     def mean(self, with_predictions: bool = True) -> FloatArray:
         """mu = sum_t pi_t S_t = sum_i w_i s_i / sum_i w_i, in parts; or that of s - m."""
@@ -69,6 +76,16 @@ class Points:
         return self.values @ loadings if self.axis is None else self.values * loadings[self.axis]
 
 
+def over_probabilities(log: Log, values: FloatArray | None) -> FloatArray:
+    """For each arm z, sum_i values_i / e_i(z); NaN if only the received arm's e is known."""
+    if log.probabilities is not None or log.n_arms == 2:
+        arguments = log.arm, log.propensity, log.probabilities, values, log.n_arms
+        return moments.over_probabilities(*arguments)
+    total = log.n_units if values is None else values.sum(axis=-1, keepdims=True)
+    shared = log.propensity[..., :1] if log.source == "number" and log.n_units else np.nan
+    return np.broadcast_to(total / shared, (*log.y.shape[:-1], log.n_arms))
+
+
 class Scores:
     """s_i(z) = m_i(z) + 1{Z_i = z} (Y_i - m_i(z)) / e_i(z), for one outcome on one set of units.
 
@@ -92,7 +109,11 @@ class Scores:
             row = log.name_row(int(np.argmax(log.weighted(log.propensity == least) > 0)))
         totals = np.count_nonzero(weights), float(weights.sum()), weights.max(initial=0)
         limits = float(np.min(offered, initial=np.inf)), (float(least), row)
-        return Sums(self._added, self._maxima, log.n_units, int(totals[0]), *totals[1:], *limits)
+        squares = None if log.weights is None else np.broadcast_to(log.weights**2, log.y.shape)
+        inverse = over_probabilities(log, squares)
+        return Sums(
+            self._added, self._maxima, inverse, log.n_units, int(totals[0]), *totals[1:], *limits
+        )
 
     def table(self) -> FloatArray:
         """Every unit's score for every arm, without its weight."""

@@ -51,7 +51,7 @@ def _remedy(log: Log) -> str:
 
 def check_order(log: Log, user: str) -> None:
     """Refuse rows sorted by arm and warn of rows sorted by outcome. ``user`` reads the order."""
-    if log.order == "random":
+    if log.order in ("random", "several"):
         return
     why = f"{user} takes earlier rows as each unit's past, so the answer"
     if log.ties_by_arm:

@@ -15,6 +15,7 @@ from adaptrand._typing import FloatArray
 from adaptrand._validation import Placeholder, first_true, spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import PositivityWarning, PropensityWeightWarning
+from adaptrand.inference.core import over_probabilities
 from adaptrand.inference.data import Log, no_chance_remedy
 from adaptrand.inference.guards.order import Rows
 from adaptrand.inference.guards.precision import is_extreme
@@ -40,13 +41,11 @@ class WeightSums:
 
     @classmethod
     def of(cls, log: Log) -> "WeightSums":
-        sums = weight_sums(log.arm, log.propensity, log.probabilities, log.group_starts, log.n_arms)
-        n, sizes = log.n_units, np.diff(log.group_starts) if log.grouped else None
-        if sizes is not None:
-            return cls(
-                n, sums[0] - n, sums[1] + sizes @ sizes, np.nan * sums[2], sums[3:], sizes.max()
-            )
-        return cls(n, sums[0] - n, sums[1] + n, np.where(sums[2], sums[2] - n, np.nan), sums[3:], 1)
+        sums, n = weight_sums(log.arm, log.propensity, log.group_starts, log.n_arms), log.n_units
+        if not log.grouped:
+            return cls(n, sums[0] - n, sums[1] + n, over_probabilities(log, None) - n, sums[2:], 1)
+        sizes = np.diff(log.group_starts)
+        return cls(n, sums[0] - n, sums[1] + sizes @ sizes, np.nan * sums[0], sums[2:], sizes.max())
 
     def __add__(self, other: "WeightSums | None") -> "WeightSums":
         if other is None:

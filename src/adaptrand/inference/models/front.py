@@ -50,8 +50,9 @@ class Front(ABC):
             a mapping goes from a name to ``{arm: coefficient}``.
         reference : label, optional
             The arm that the default contrasts subtract. By default the first.
-        cov_type : {"score", "residual", "score-b", "residual-b", "within"}, optional
-            By default ``"score"`` for IPW and ``"residual"`` for AIPW. Each comparison
+        cov_type : {"score", "residual", "score-b", "residual-b", "within", "pooled"}, optional
+            By default ``"score"`` for IPW and ``"residual"`` for AIPW. After a
+            bandit, use ``"pooled"``. Each comparison
             estimator has one covariance. In a stream, ``"within"`` needs ``groups``, and the
             ``-b`` covariances cannot go with ``weights``.
         use_t : bool

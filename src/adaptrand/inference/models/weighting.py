@@ -3,11 +3,13 @@
 from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
+
 from adaptrand._typing import Seed
-from adaptrand._validation import as_frame, spell, widest
+from adaptrand._validation import as_frame, called, require_room, spell, whole_number, widest
 from adaptrand.exceptions import InputError
-from adaptrand.inference.core import predict
-from adaptrand.inference.data import Log
+from adaptrand.inference.core import Totals, predict
+from adaptrand.inference.data import Log, read_log
 from adaptrand.inference.models.base import Model
 from adaptrand.inference.models.front import given
 from adaptrand.inference.models.streams import Stream, StreamingAIPW, StreamingIPW, read_start
@@ -101,6 +103,9 @@ class AIPW(Model):
         As in :class:`IPW`. A design is replayed on ``exog`` if there is no ``design_exog``.
     missing_exog : {"raise", "fill"}
         ``"fill"`` gives a missing covariate the mean of its earlier values, and adds an indicator.
+    n_orders : int
+        With ``order="random"``, average the estimate and its covariance over this many orders.
+        With 16, the seed hardly matters.
 
     Examples
     --------
@@ -131,18 +136,31 @@ class AIPW(Model):
         rng: Seed = None,
         design_exog: Any = None,
         missing_exog: str = "raise",
+        n_orders: int = 1,
     ) -> None:
+        if (n_orders := whole_number(n_orders, "n_orders")) > 1 and (
+            predictions is not None or not (isinstance(order, str) and order == "random")
+        ):
+            raise InputError(
+                f"{called('n_orders')} averages a learner over random orders. Pass "
+                f"{spell('order', 'random')} and no predictions, or leave it out.",
+                "n_orders",
+            )
         backfill = read_start(start, learner, predictions)
-        inputs = given(locals(), "learner", "start", "backfill")
+        inputs = given(locals(), "learner", "start", "backfill", "n_orders")
         super().__init__(learns=predictions is None, **inputs)
-        log, self._start, self._frame = self._log, start, None
+        log, self._start, self._exog = self._log, start, None if missing_exog == "fill" else exog
         self._learner: Learner | None = None
         if predictions is None:
             self._learner, self._backfilled = resolve(learner, log.exog is not None), backfill
-            if self._learner.wants_frame and log.exog is not None:
-                self._frame = log.exog_frame(
-                    None if missing_exog == "fill" else as_frame(exog, "exog")
-                )
+        self._orders = [log]
+        if n_orders > 1:
+            cells = log.n_units * (len(log.exog_names) + 3 * log.n_arms + 8)
+            require_room(n_orders * cells, f"{n_orders:,} orders", f"Lower {called('n_orders')}.")
+            # The first order is the one that this seed gives alone.
+            streams = np.random.default_rng(rng).integers(2**63, size=(n_orders - 1, 2))
+            self._orders += [read_log(**inputs | {"rng": seed}) for seed in streams]
+            self._notes.append(f"Estimates and covariances are averaged over {n_orders} orders.")
         if isinstance(self._learner, Linear) and len(log.exog_names) > MAX_COVARIATES:
             label, count = widest(log.exog_names)
             raise InputError(
@@ -153,7 +171,14 @@ class AIPW(Model):
             )
         self._notes.append(describe_predictions(self._learner, start))
 
-    def _predicted(self) -> Log:
+    def _predict(self, log: Log) -> Log:
         if self._learner is None:
-            return self._log
-        return predict(self._log, self._learner, self._start, self._frame)
+            return log
+        frame = None
+        if self._learner.wants_frame and log.exog is not None:
+            frame = log.exog_frame(None if self._exog is None else as_frame(self._exog, "exog"))
+        return predict(log, self._learner, self._start, frame)
+
+    def _totals(self) -> Totals:
+        self._kept = self._kept or Totals.over_orders([[self._predict(x)] for x in self._orders])
+        return self._kept

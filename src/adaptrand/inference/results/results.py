@@ -413,6 +413,8 @@ class Results:
         log = self.basis.units("confidence sequence")
         if not self._description.scored:
             raise ValueError(f"conf_seq needs IPW or AIPW, not {self._description.estimator}.")
+        if log.order == "several":
+            raise ValueError("conf_seq follows one order of the units. Leave out n_orders=.")
         check_order(log, "A confidence sequence")
         settings = alpha, burn_in, tightest, q_star
         return confidence_sequence(
