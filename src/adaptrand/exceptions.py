@@ -97,5 +97,5 @@ class InefficientAnalysisWarning(AdaptrandWarning):
     """The analysis is valid, but another call gives a much shorter interval."""
 
 
-class StarvedArmWarning(AdaptrandWarning):
+class StarvedArmWarning(DominantUnitsWarning):
     """The design gave an arm so little chance that its own draws understate its variance."""

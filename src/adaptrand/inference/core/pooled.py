@@ -37,7 +37,7 @@ class Pooled(Covariance):
             if np.isnan(scores.sums.inverse).any():
                 raise Refusal(
                     f"{needs} every arm's probability for every unit, and only the received arm's "
-                    f"is known. Pass a column for each arm, or the design, as {spell('propensity')}."
+                    f"is known. Give {spell('propensity')} a column for each arm, or the design."
                 )
             tally["implied", p] = over_probabilities(log, (scores.residual * log.propensity) ** 2)
         return tally

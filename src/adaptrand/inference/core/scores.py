@@ -24,6 +24,7 @@ class Sums:
     n_rows: int
     n_groups: int
     weight: float
+    squared_weight: float
     largest_group: float  # by weight
     least_offered: float  # of any arm's probability; infinite if only the received arm's is known
     rarest: tuple[float, str]  # the least propensity, with its row
@@ -36,6 +37,7 @@ class Sums:
             self.n_rows + other.n_rows,
             self.n_groups + other.n_groups,
             self.weight + other.weight,
+            self.squared_weight + other.squared_weight,
             max(self.largest_group, other.largest_group),
             min(self.least_offered, other.least_offered),
             min(self.rarest, other.rarest),
@@ -49,6 +51,12 @@ class Sums:
     def effective_counts(self) -> FloatArray:
         """h_z = N^2 / sum_i 1 / e_i(z): the information that the design gave each arm."""
         return self.weight**2 / self.inverse
+
+    @property
+    def harmonic_chances(self) -> FloatArray:
+        """Each arm's harmonic mean probability or, where that is unknown, its share."""
+        shares = self.counts / self.counts.sum(axis=-1, keepdims=True)
+        return np.where(np.isnan(self.inverse), shares, self.squared_weight / self.inverse)
 
     def mean(self, with_predictions: bool = True) -> FloatArray:
         """mu = sum_t pi_t S_t = sum_i w_i s_i / sum_i w_i, in parts; or that of s - m."""
@@ -107,7 +115,8 @@ class Scores:
         least, row = -self._maxima[..., 3, :].max(), ""
         if log.y.ndim == 1 and least < 1e-3:
             row = log.name_row(int(np.argmax(log.weighted(log.propensity == least) > 0)))
-        totals = np.count_nonzero(weights), float(weights.sum()), weights.max(initial=0)
+        squared = log.n_units if log.weights is None else float(log.weights @ log.weights)
+        totals = np.count_nonzero(weights), float(weights.sum()), squared, weights.max(initial=0)
         limits = float(np.min(offered, initial=np.inf)), (float(least), row)
         squares = None if log.weights is None else np.broadcast_to(log.weights**2, log.y.shape)
         inverse = over_probabilities(log, squares)

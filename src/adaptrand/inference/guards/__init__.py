@@ -36,6 +36,7 @@ GUARDS = (
     Guard("extreme weights", Needs.TOTALS, precision.check_extreme_weight),
     Guard("empty arms and variances of 0", Needs.TOTALS, precision.check_estimable),
     Guard("the number of groups", Needs.TOTALS, precision.check_group_count),
+    Guard("starved arms", Needs.TOTALS, precision.check_information),
     Guard("the cost of the outcome's level", Needs.UNITS, precision.check_origin),
     Guard("units that dominate the variance", Needs.UNITS, precision.check_dominance),
 )

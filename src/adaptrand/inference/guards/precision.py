@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptrand._typing import FloatArray
+from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._validation import spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import (
@@ -15,13 +15,17 @@ from adaptrand.exceptions import (
     ExtremeWeightWarning,
     FewGroupsWarning,
     InefficientAnalysisWarning,
+    StarvedArmWarning,
     ZeroVarianceWarning,
 )
-from adaptrand.inference.core import WITHIN, Covariance, Fit, Totals
+from adaptrand.inference.core import COVARIANCES, WITHIN, Covariance, Fit, Sums, Totals
 
 _FEW_GROUPS = 30
 _ORDINARY_WEIGHT = 1000  # times the number of arms
 _WASTE = 2
+# Effective counts: below the first any starved arm is doubtful, and above the second none is.
+_SCANT, _AMPLE = 30, 150
+_TAIL = 10
 _MOST_DOMINANT = 5
 _CONTRASTS_EXAMINED = 5
 
@@ -99,6 +103,47 @@ def check_group_count(fitted: Fitted) -> None:
     )
 
 
+def is_starved(sums: Sums) -> BoolArray:
+    """The arms that had little information, and much less than even allocation gives."""
+    chances, counts = sums.harmonic_chances, sums.counts
+    h, of_even = chances * sums.weight**2 / sums.squared_weight, chances * counts.shape[-1]
+    # A fixed ratio or a balancing coin also lowers h, but does not follow an arm's bad luck.
+    varies = (-sums.maxima[..., 3, :] < 0.99 * chances).any(axis=-1) & ~np.isnan(
+        sums.inverse[..., 0]
+    )
+    drifts = varies & (counts.min(axis=-1) < 0.9 * counts.mean(axis=-1))
+    bandit = (h < _AMPLE) & (of_even < 0.5 + 0.5 * _SCANT / (_SCANT + h))
+    return np.where(drifts[..., None], bandit, (h < _SCANT) & (of_even < 0.3))
+
+
+def check_information(fitted: Fitted) -> None:
+    (sums,), fit, covariance = fitted.totals.sums, fitted.fit, fitted.covariance
+    independent = sums.n_groups == sums.counts.sum(axis=-1).max()
+    if not independent or covariance.pools_arms or covariance not in COVARIANCES.values():
+        return
+    starved = is_starved(sums) & fit.contrasts.matrix.any(axis=0) & ~fit.empty
+    if times := np.count_nonzero(starved.any(axis=-1)):
+        counts = sums.harmonic_chances * sums.weight**2 / sums.squared_weight
+        z = np.where(starved, counts, np.inf).argmin()
+        unknown = f"Give {spell('propensity')} every arm's probability, and pass"
+        warn(
+            f"The design gave arm {fitted.arms[z % len(fitted.arms)]!r} the information of only "
+            f"{counts.flat[z]:.0f} units, of {sums.n_groups:,} in all, so intervals that involve "
+            f"it may be too short. {unknown if np.isnan(sums.inverse).any() else 'Pass'} "
+            f"{spell('cov_type', 'pooled')}.",
+            StarvedArmWarning,
+            times,
+        )
+
+
+def _stands_out(y: FloatArray) -> BoolArray:
+    """Whether each row's farthest outcome is further beyond the next than their tail explains."""
+    values = np.abs(y - np.median(y, axis=1, keepdims=True))
+    top = np.log(np.sort(np.partition(values, -_TAIL - 2)[:, -_TAIL - 2 :]).clip(1e-300))
+    # Hill's estimate: under a Pareto tail of any weight, this fires once in 200.
+    return np.asarray(top[:, -1] - top[:, -2] > 7 * (top[:, 1:-1] - top[:, :1]).mean(axis=1))
+
+
 def check_origin(fitted: Fitted) -> None:
     """Shares free IPW from the outcome's origin, unless weights differ within a group."""
     log, first = fitted.totals.panels[0].log, fitted.fit.contrasts.matrix[:1]
@@ -136,7 +181,12 @@ def check_dominance(fitted: Fitted) -> None:
             return
         values = np.atleast_2d(terms.values)
         shares = np.partition(values, -few)[:, -few:].sum(axis=1) / values.sum(axis=1).clip(1e-300)
-        if (fired := examined[:, row] & (shares > 0.5)).any():
+        # A skewed outcome alone does little harm. A small probability, or a stray value, does.
+        chances = np.atleast_2d(np.minimum.reduceat(log.propensity, terms.rows, axis=-1))
+        unlikely = chances[np.arange(len(values)), values.argmax(axis=1)] * log.n_arms < 0.25
+        if (alone := examined[:, row] & (shares > 0.5)).any():
+            alone[alone] = _stands_out(np.atleast_2d(log.y)[alone])
+        if (fired := examined[:, row] & (shares > 0.5) & (unlikely | alone)).any():
             examined[fired] = False
             kind = "groups" if log.grouped and covariance.across_groups else "units"
             warn(

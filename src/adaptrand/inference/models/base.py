@@ -29,6 +29,7 @@ class Model(Front):
     ) -> None:
         self._notes: list[str] = []
         design = propensity if isinstance(propensity, Design) else None
+        self._traits = None if design is None else design.traits
         if design is not None:
             inputs["design_exog"] = _design_exog(design, inputs["design_exog"], inputs.get("exog"))
             self._notes.append(_describe_replay(design, inputs["design_exog"]))
@@ -119,7 +120,7 @@ class Model(Front):
     def _describe(self, totals: Totals, covariance: Covariance) -> Description:
         about = type(self).__name__, self.endog_names, self.arms
         return describe(
-            *about, totals, covariance, self._log.dropped, self._notes, self._backfilled
+            *about, totals, covariance, self._log.dropped, self._notes, self._backfilled, self._traits
         )
 
 

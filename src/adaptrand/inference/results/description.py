@@ -3,8 +3,12 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from adaptrand._typing import IntArray
-from adaptrand.inference.core import Covariance, Totals
+from adaptrand._validation import spell
+from adaptrand.designs import Traits
+from adaptrand.inference.core import COVARIANCES, Covariance, Sums, Totals
 from adaptrand.learners import Learner
 
 
@@ -34,6 +38,7 @@ def describe(
     dropped: IntArray | None,
     notes: Sequence[str],
     backfilled: bool,
+    traits: Traits | None = None,
 ) -> Description:
     (sums,), population = totals.sums, "the units in the experiment"
     notes = [f"Covariance: {covariance.description}.", *notes]
@@ -48,10 +53,33 @@ def describe(
         notes.append(f"N leaves out {weightless} units of weight 0.")
     if (least := sums.least_offered) <= 1:
         notes.append(f"The smallest probability of any arm, received or not, is {least:.4g}.")
+    if covariance in COVARIANCES.values():
+        notes += _cost_of_weights(sums, traits)
     ngroups = sums.n_groups if totals.shape.grouped or covariance.across_groups else 1
     data = outcome, arms, tuple(sums.counts.tolist()), ngroups, covariance.name, sums.rarest[0]
     population += ", weighted" * totals.shape.weighted
     return Description(estimator, *data, population, tuple(notes), backfilled)
+
+
+def _cost_of_weights(sums: Sums, traits: Traits | None) -> list[str]:
+    """A line if the mean of 1 / e(z) is over a quarter above its value under even allocation."""
+    if not sums.counts.all():
+        return []
+    cost = np.mean(1 / sums.harmonic_chances) / len(sums.counts)
+    if cost <= 1.25:
+        return []
+    regression = f"FullSampleAdjustment with {spell('cov_type', 'HC2')} is shorter"
+    if traits is not None and traits.reads_history and not traits.reads_outcomes:
+        remedy = f"This design reads no outcome, so {regression}."
+    elif (sums.counts * (1 + 2 / np.sqrt(sums.counts)) < sums.counts.mean()).any() or np.isnan(
+        sums.inverse
+    ).any():
+        remedy = "That is the price of unequal allocation, and only the design can lower it."
+    elif traits is None:
+        remedy = f"If the design balanced arms or covariates and read no outcome, {regression}."
+    else:
+        remedy = "Only the design can lower that, by probabilities nearer to even."
+    return [f"Inverse weights cost {cost - 1:.0%} more variance than even allocation. {remedy}"]
 
 
 def describe_predictions(learner: Learner | None, start: float | str) -> str:
