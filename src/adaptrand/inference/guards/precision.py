@@ -112,7 +112,7 @@ def is_starved(sums: Sums) -> BoolArray:
         sums.inverse[..., 0]
     )
     drifts = varies & (counts.min(axis=-1) < 0.9 * counts.mean(axis=-1))
-    bandit = (h < _AMPLE) & (of_even < 0.5 + 0.5 * _SCANT / (_SCANT + h))
+    bandit = (h < _AMPLE) & (of_even < 0.5 + 0.6 * _SCANT / (_SCANT + h))
     return np.where(drifts[..., None], bandit, (h < _SCANT) & (of_even < 0.3))
 
 
