@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,22 +14,23 @@ from adaptrand.designs import Histories
 from adaptrand.exceptions import InputError
 from adaptrand.simulation._population import Population
 
-_TIES = 1e-9
+TIES = 1e-9
+_T = TypeVar("_T")
 
 
-def _arm_sums(arm: IntArray, values: FloatArray, n_arms: int) -> FloatArray:
+def arm_sums(arm: IntArray, values: FloatArray, n_arms: int) -> FloatArray:
     cells = (arm + n_arms * np.arange(len(arm))[:, None]).ravel()
     sums = np.bincount(cells, np.broadcast_to(values, arm.shape).ravel(), len(arm) * n_arms)
     return sums.reshape(-1, n_arms).astype(float)
 
 
 def _ipw_means(y: FloatArray, arm: IntArray, propensity: FloatArray, n_arms: int) -> FloatArray:
-    return _arm_sums(arm, (y - y.mean()) / propensity, n_arms) / len(y)
+    return arm_sums(arm, (y - y.mean()) / propensity, n_arms) / len(y)
 
 
 def _plain_means(y: FloatArray, arm: IntArray, propensity: FloatArray, n_arms: int) -> FloatArray:
-    counts = _arm_sums(arm, np.ones(len(y)), n_arms)
-    return _arm_sums(arm, y - y.mean(), n_arms) / np.maximum(counts, 1)
+    counts = arm_sums(arm, np.ones(len(y)), n_arms)
+    return arm_sums(arm, y - y.mean(), n_arms) / np.maximum(counts, 1)
 
 
 # Paths x arms: each arm's mean less the overall mean. Both are linear in y.
@@ -62,6 +64,20 @@ class Null:
     def n_arms(self) -> int:
         return len(self.population.design.arms)
 
+    @property
+    def reuses_paths(self) -> bool:
+        """Whether one run of the design serves every effect."""
+        return isinstance(self.statistic, str) and not self.population.design.traits.reads_outcomes
+
+    def search_start(self) -> tuple[float, float]:
+        """For two arms, an estimate of the effect and roughly its standard error."""
+        y = self.population.outcomes[:, 0]
+        weights = [(self.arm == z) / self.propensity for z in (0, 1)]
+        centre = float(np.average(y, weights=weights[1]) - np.average(y, weights=weights[0]))
+        if isinstance(self.statistic, str):
+            return centre, self.test(np.array([0, centre])).spread
+        return centre, float(np.std(y - centre * self.arm)) * 2 / math.sqrt(len(y))
+
     def test(self, effects: FloatArray) -> Verdict:
         adjusted = self.population.outcomes[:, 0] - effects[self.arm]
         observed = self._statistics(adjusted, self.arm[None], self.propensity[None])[0]
@@ -70,38 +86,50 @@ class Null:
             raise InputError(
                 "statistic returned NaN. It must be defined on every assignment.", "statistic"
             )
-        self.n_paths = len(values)
         finite = np.isfinite(values)
         spread = math.sqrt(weights[finite] @ values[finite] ** 2 / weights.sum())
+        # Rounding must not turn a tie into a miss.
+        slack = TIES * max(abs(observed), spread) if np.isfinite(observed) else 0.0
+        if isinstance(self.statistic, str):
+            slack += self._rounding(effects)
+        return Verdict(float(observed), self._pvalue(observed, weights, values, slack), spread)
+
+    def _rounding(self, effects: FloatArray) -> float:
+        return 1e-14 * float(np.abs(self.population.outcomes[:, 0]).max() + abs(effects).max())
+
+    def _pvalue(
+        self, observed: float, weights: FloatArray, values: FloatArray, slack: float
+    ) -> float:
+        self.n_paths = len(values)
         signed = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}
         extreme = signed[self.alternative]
-        # Rounding must not turn a tie into a miss.
-        slack = _TIES * max(abs(observed), spread) if np.isfinite(observed) else 0.0
-        if isinstance(self.statistic, str):
-            slack += 1e-14 * float(
-                np.abs(self.population.outcomes[:, 0]).max() + abs(effects).max()
-            )
         hits = float(weights[extreme(values) >= extreme(observed) - slack].sum())
-        pvalue = min(hits, 1.0) if self.seed is None else (1 + hits) / (1 + len(values))
-        return Verdict(float(observed), pvalue, spread)
+        return min(hits, 1.0) if self.seed is None else (1 + hits) / (1 + len(values))
+
+    def _on_paths(
+        self, adjusted: FloatArray, effects: FloatArray, find: Callable[[IntArray, FloatArray], _T]
+    ) -> list[tuple[FloatArray, _T]]:
+        """For each batch of paths under the null, their weights and ``find(arm, propensity)``."""
+        try:
+            return [
+                (w, find(*_received(run))) for run, w in self._runs(adjusted[:, None] + effects)
+            ]
+        except ValueError as error:
+            if effects.any() and not self.reuses_paths:
+                error.add_note(
+                    f"This arose for the outcomes that the effects {effects.tolist()} imply. "
+                    "Bounded outcomes cannot have a constant effect other than 0."
+                )
+            raise
 
     def _distribution(
         self, adjusted: FloatArray, effects: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        if self.population.design.traits.reads_outcomes or not isinstance(self.statistic, str):
-            runs = self._runs(adjusted[:, None] + effects)
-            try:
-                parts = [(w, self._statistics(adjusted, *_received(run))) for run, w in runs]
-            except ValueError as error:
-                if effects.any():
-                    error.add_note(
-                        f"This arose for the outcomes that the effects {effects.tolist()} imply. "
-                        "Bounded outcomes cannot have a constant effect other than 0."
-                    )
-                raise
+        if not self.reuses_paths:
+            parts = self._on_paths(adjusted, effects, partial(self._statistics, adjusted))
             return np.concatenate([w for w, _ in parts]), np.concatenate([v for _, v in parts])
         if self._linear is None:
-            means = ARM_MEANS[self.statistic]
+            means = ARM_MEANS[str(self.statistic)]
             columns = [self.population.outcomes[:, 0], *np.eye(self.n_arms)[1:, self.arm]]
             parts = []
             for run, weights in self._runs(self.population.outcomes):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from adaptrand.exceptions import InputError, TooManyPathsError
 from adaptrand.simulation._exact import MAX_PATHS
 from adaptrand.simulation._null import ARM_MEANS, Null
 from adaptrand.simulation._population import Population, require_design, root_seed
+from adaptrand.simulation._studentized import StudentizedNull, covariate_basis
 
 _ALTERNATIVES = ["two-sided", "greater", "less"]
 _MAX_LISTED_CELLS = 2**26
@@ -74,20 +76,15 @@ class RandomizationTest:
         alpha, null = number_in(alpha, "alpha", "(0, 1)"), self._null
         if null.n_arms != 2:
             raise ValueError("conf_int needs two arms. With more, test given effects with effect=.")
-        y = null.population.outcomes[:, 0]
         if np.ptp(null.arm) == 0:
             return -math.inf, math.inf
-        weights = [(null.arm == z) / null.propensity for z in (0, 1)]
-        centre = float(np.average(y, weights=weights[1]) - np.average(y, weights=weights[0]))
-        scale = float(np.std(y - centre * null.arm)) * 2 / math.sqrt(len(y))
-        if isinstance(null.statistic, str):
-            scale = null.test(np.array([0, centre])).spread
+        centre, scale = null.search_start()
         scale = max(scale, 1e-9 * abs(centre)) or 1.0
 
         def accepts(effect: float) -> bool:
             return null.test(np.array([0, effect])).pvalue > alpha * (1 + 1e-12)
 
-        tolerance = scale * (1e-3 if null._linear is None else 1e-9)
+        tolerance = scale * (1e-9 if null.reuses_paths else 1e-3)
         low, high = (_limit(accepts, centre, side * scale, tolerance) for side in (-1, 1))
         if math.isnan(low) and math.isnan(high):
             raise ValueError(f"The test rejects every constant effect near {centre:.4g}.")
@@ -160,10 +157,13 @@ def randomization_test(
         As they were given to :meth:`Design.assign`.
     effect : float or mapping
         The null: each other arm's effect against the first, or a mapping from arm to effect.
-    statistic : {"ipw", "dim"} or callable
-        With two arms, the IPW estimate for outcomes centred at their mean, or the difference in
-        means; with more, the standard deviation of those arm means. A function takes arrays
-        ``(y, arm, propensity)`` and returns a number. Either way, ``y`` has the null's effect
+    statistic : {"ipw", "dim", "studentized", "adjusted"} or callable
+        ``"ipw"`` is the IPW estimate for outcomes centred at their mean, and ``"dim"`` the
+        difference in means; with more than two arms, the standard deviation of those arm means.
+        ``"studentized"`` is Welch's t; with more arms, the root of the Wald statistic for equal
+        means. ``"adjusted"`` is the same for the residuals of one least-squares fit of ``y`` on
+        every column of ``exog``, whether or not the design uses it. A function takes arrays
+        ``(y, arm, propensity)`` and returns a number. In each case, ``y`` has the null's effect
         taken out.
     alternative : {"two-sided", "greater", "less"}
         A two-sided test compares absolute values.
@@ -193,7 +193,7 @@ def randomization_test(
     require_design(design)
     require_choice(alternative, "alternative", _ALTERNATIVES)
     if not callable(statistic):
-        require_choice(statistic, "statistic", list(ARM_MEANS))
+        require_choice(statistic, "statistic", [*ARM_MEANS, "studentized", "adjusted"])
         if len(design.arms) > 2 and alternative != "two-sided":
             raise InputError(
                 "With more than two arms, a one-sided test needs your own statistic.", "alternative"
@@ -209,7 +209,12 @@ def randomization_test(
 
     table = np.repeat(y[:, None], len(design.arms), axis=1)
     max_paths = whole_number(max_paths, "max_paths")
-    null = Null(
+    make_null: Callable[..., Null] = Null
+    if statistic == "studentized":
+        make_null = partial(StudentizedNull, basis=np.empty((len(y), 0)))
+    elif statistic == "adjusted":
+        make_null = partial(StudentizedNull, basis=covariate_basis(exog, index, y, codes))
+    null = make_null(
         Population(design, runner.redrawn(units), table, None),
         codes,
         marginals[np.arange(len(y)), codes],
