@@ -212,3 +212,47 @@ def test_standard_input_and_a_closed_pipe(log):
     )
     os.close(write)
     assert (done.returncode, done.stderr) == (141, b"adaptrand: error: Broken pipe.\n")
+
+
+@pytest.mark.parametrize(
+    ("flags", "options", "fit"),
+    [
+        ("lin", {}, {"cov_type": "HC2", "use_t": True}),
+        ("lin --no-use-t", {}, {"cov_type": "HC2", "use_t": False}),
+        ("full-sample --cov-type HC2 --use-t", {}, {"cov_type": "HC2", "use_t": True}),
+        ("lin --cov-type superpopulation", {}, {"cov_type": "superpopulation"}),
+        ("lin --weights w --missing-exog fill", {"weights": "w"}, {"use_t": True}),
+        ("lin --clusters class", {"clusters": "class"}, {"cov_type": "CR2", "use_t": True}),
+        ("dim --clusters class --use-t", {"clusters": "class"}, {"use_t": True}),
+        ("dim --groups center --weights w", {"groups": "center", "weights": "w"}, {}),
+        ("aipw --propensity b=p_b --cov-type pooled", {}, {"cov_type": "pooled"}),
+        (
+            "aipw --propensity b=p_b --order random --n-orders 3 --seed 1",
+            {"order": "random", "n_orders": 3, "rng": 1},
+            {},
+        ),
+    ],
+)
+def test_the_recommended_analyses(run, log, flags, options, fit):
+    log["class"] = log["arm"] + (log.index // 20).astype(str)
+    log.to_csv("log.csv", index=False)
+    kind = {"dim": ar.DifferenceInMeans, "aipw": ar.AIPW}.get(flags.split()[0])
+    formula = "y~1" if kind is ar.DifferenceInMeans else "y~age"
+    columns = {"arm": "arm", "propensity": {"b": "p_b"} if kind is ar.AIPW else None}
+    model = (kind or ar.FullSampleAdjustment).from_formula(formula, log, **columns, **options)
+    ran = run(f"{BASE} --formula {formula} --estimator {flags}")
+    agree(ran, model.fit(**fit))
+    assert ran.err == ""
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--propensity p --clusters block", "--clusters does not apply"),
+        ("--propensity p --cov-type HC2", "--cov-type"),
+        ("--estimator lin --n-orders 4", "--n-orders does not apply"),
+        ("--estimator lin --cov-type pooled", "--cov-type"),
+    ],
+)
+def test_flags_of_another_estimator_are_refused(run, log, flags, expected):
+    assert expected in run(f"{BASE} --formula y~age {flags}").refusal()

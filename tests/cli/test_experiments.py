@@ -148,3 +148,19 @@ def test_verify_fails_on_an_edited_arm(run, trial):
     ran = run("verify t.db")
     assert ran.status == 1
     assert ran.out.splitlines()[1].split()[:2] == ["007", "arm"]
+
+
+def test_a_minimised_experiment_is_analysed_by_regression(run):
+    rng = np.random.default_rng(0)
+    units = pd.DataFrame({"id": range(60), "site": rng.choice(["x", "y"], 60)})
+    trial = ar.Experiment.create(ar.designs.PocockSimon(), "t.db", rng=0)
+    arm, y = trial.assign(units)["arm"], rng.normal(size=60)
+    trial.record(units["id"], y)
+    expected = {
+        "lin": ar.FullSampleAdjustment(y, arm, units[["site"]]).fit(cov_type="HC2", use_t=True),
+        "dim": ar.DifferenceInMeans(y, arm).fit(),
+    }
+    for name, results in expected.items():
+        ran = run(f"analyze t.db --estimator {name} --format json")
+        pd.testing.assert_frame_equal(pd.DataFrame(ran.rows()), results.tidy(), check_dtype=False)
+        assert ran.err == ""

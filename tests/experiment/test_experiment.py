@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import adaptrand as ar
-from tests.designs.catalogue import CASES
+from tests.designs.catalogue import CASES, Case
 
 BUILT_IN = {name: case for name, case in CASES.items() if name != "custom"}
 LABELS = ["=1+1", "<b>", "a_b & c", "'; --", "None", "NA"]
@@ -171,3 +171,43 @@ def test_the_log_keeps_the_reference_arm_and_the_model_its_options():
     pd.testing.assert_frame_equal(experiment.model(exog=x).fit().tidy(), direct)
     with pytest.raises(ValueError, match="sets groups itself"):
         experiment.model(groups=x > 0)
+
+
+BLIND = {name: case for name, case in BUILT_IN.items() if not case.design.traits.reads_outcomes}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("case", BLIND.values(), ids=BLIND)
+def test_the_regression_is_quiet_under_a_design_that_reads_no_outcomes(case):
+    _, exog, _ = case.population(60)
+    experiment, size = ar.Experiment.create(case.design, rng=1), case.block or 6
+    for start in range(0, 60, size):
+        experiment.assign(exog.index[start : start + size], exog.iloc[start : start + size])
+    experiment.record(exog.index, exog["age"] + np.random.default_rng(1).normal(size=60))
+    log, found = experiment.log(), experiment.model("y ~ age", estimator="lin").fit()
+    expected = ar.FullSampleAdjustment(log["y"], log["arm"], log[["age"]]).fit(cov_type="HC2")
+    pd.testing.assert_frame_equal(found.tidy(), expected.tidy())
+    assert type(case.design).__name__ in found.summary().as_text()
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_difference_in_means_takes_the_designs_blocks():
+    experiment = run(Case(ar.designs.CompleteRandomization(), 6), None)
+    log = experiment.log()
+    expected = ar.DifferenceInMeans(log["y"], log["arm"], groups=np.arange(24) // 6)
+    found = experiment.model(estimator="dim")
+    pd.testing.assert_frame_equal(found.fit(use_t=True).tidy(), expected.fit(use_t=True).tidy())
+
+
+@pytest.mark.parametrize("size", [4, (2, 4)])
+def test_the_difference_in_means_allows_an_unfinished_permuted_block(size):
+    experiment = run(Case(ar.designs.PermutedBlocks(block_size=size, covariates=()), 1), None, n=25)
+    means = experiment.log().groupby("arm", observed=True)["y"].mean()
+    assert_allclose(experiment.model(estimator="dim").fit(use_t=True).params, means[1] - means[0])
+
+
+@pytest.mark.parametrize(("formula", "estimator"), [("y ~ age", "lin"), (None, "dim")])
+def test_models_without_weights_warn_of_a_bandit(formula, estimator):
+    experiment = run(CASES["Thompson, Beta"], None, n=60)
+    with pytest.warns(ar.exceptions.VaryingPropensityWarning):
+        experiment.model(formula, estimator=estimator)

@@ -114,3 +114,34 @@ def test_a_difference_in_means_of_too_few_units_is_counted():
     outcomes = {0: np.arange(5.0), 1: np.arange(5.0) + 1}
     row = ar.simulate(ar.designs.Bernoulli(), outcomes, "dim", replications=100, rng=0).summary()
     assert 0 < row["no.estimate"].item() < row["no.interval"].item() < 100
+
+
+@pytest.mark.parametrize(
+    ("name", "cov_type"), [("lin", "HC2"), ("lin:superpopulation", "superpopulation")]
+)
+@pytest.mark.parametrize("case", ["rerandomization", "Pocock-Simon, three arms"])
+def test_lin_equals_the_public_model(case, name, cov_type):
+    def regression(trial):
+        model = ar.FullSampleAdjustment(trial["y"], trial["arm"], trial[["age", "sex", "site"]])
+        return model.fit(cov_type=cov_type, use_t=cov_type == "HC2")
+
+    outcomes, exog, groups = CASES[case].population(80)
+    options = {"exog": exog, "groups": groups, "replications": 4, "rng": 0}
+    by_name = ar.simulate(CASES[case].design, outcomes, {"x": name}, **options)
+    by_model = ar.simulate(CASES[case].design, outcomes, {"x": regression}, **options)
+    assert by_name.draws.notna().all(axis=None)
+    pd.testing.assert_frame_equal(by_name.draws, by_model.draws, rtol=1e-9)
+
+
+def test_lin_counts_the_draws_that_it_cannot_fit():
+    x, y = np.random.default_rng(0).normal(size=(2, 8))
+    coin, outcomes = ar.designs.Bernoulli(), {0: y, 1: y + 1}
+    estimators = {"lin": "lin", "treated": lambda trial: (trial["arm"] == 1).sum()}
+    draws = ar.simulate(coin, outcomes, estimators, exog=x, replications=40, rng=0).draws
+    lin, treated = (draws.query(f"estimator == '{name}'")["estimate"] for name in estimators)
+    assert lin.isna().any()
+    assert lin.notna().tolist() == treated.between(3, 5).tolist()
+    with pytest.raises(ValueError, match="'lin' needs covariates"):
+        ar.simulate(coin, outcomes, "lin")
+    with pytest.raises(ValueError, match="HC2"):
+        ar.simulate(coin, outcomes, "lin:pooled", exog=x)

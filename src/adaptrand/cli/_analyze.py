@@ -22,13 +22,17 @@ ESTIMATORS: dict[str, Any] = {
     "aipw": inference.AIPW,
     "ipw": inference.IPW,
     "dim": inference.DifferenceInMeans,
+    "lin": inference.FullSampleAdjustment,
     "full-sample": inference.FullSampleAdjustment,
     "cross-fit": inference.CrossFit,
     "adaptive-weights": inference.AdaptiveWeights,
 }
 # Flags that are passed on as they are, and flags that name columns.
-_SETTINGS = ("learner", "missing", "missing_exog", "folds", "bonferroni", "allocation", "decay")
-_COLUMNS = ("groups", "order", "weights", "predictions")
+_SETTINGS = (
+    *("learner", "missing", "missing_exog", "n_orders"),
+    *("folds", "bonferroni", "allocation", "decay"),
+)
+_COLUMNS = ("groups", "clusters", "order", "weights", "predictions")
 _KNOWN_TO_EXPERIMENT = ("arm", "propensity", "design", "set", "groups", "order", "text")
 
 
@@ -38,9 +42,11 @@ def analyze(arguments: Namespace) -> None:
     model = read(arguments, _settings(arguments))
     contrast = read_contrast(arguments.contrast, model.arms)
     reference = arguments.reference and find_arm(arguments.reference, model.arms, "--reference")
-    results = model.fit(
-        contrast, reference=reference, cov_type=arguments.cov_type, use_t=arguments.use_t
-    )
+    cov_type, use_t = arguments.cov_type, arguments.use_t
+    if arguments.estimator == "lin":
+        cov_type = cov_type or ("CR2" if arguments.clusters else "HC2")
+        use_t = cov_type in ("HC2", "CR2") if use_t is None else use_t
+    results = model.fit(contrast, reference=reference, cov_type=cov_type, use_t=bool(use_t))
     tidy = results.tidy(arguments.alpha)
     if output.format == "text":
         lines = results.summary(arguments.alpha).as_text().split("\n")
@@ -70,9 +76,9 @@ def _from_experiment(arguments: Namespace, options: dict[str, Any]) -> Any:
     for name in _KNOWN_TO_EXPERIMENT:
         if getattr(arguments, name):
             raise ValueError(f"An experiment file needs no --{name}. Leave it out.")
-    if arguments.estimator not in ("aipw", "ipw"):
+    if arguments.estimator not in ("aipw", "ipw", "lin", "dim"):
         raise ValueError(
-            f"An experiment file is analysed by aipw or ipw. For {arguments.estimator}, "
+            f"An experiment file is analysed by aipw, ipw, lin or dim. For {arguments.estimator}, "
             "run 'adaptrand export' and analyse the CSV file."
         )
     with Experiment.open(arguments.file) as experiment:
@@ -86,8 +92,9 @@ def _from_experiment(arguments: Namespace, options: dict[str, Any]) -> Any:
 
         if arguments.arms:
             options["arms"] = arms = _design_order(arguments.arms, experiment.design)
-        if arguments.weights:
-            options["weights"] = get(arguments.weights, "--weights")
+        for name in ("weights", "clusters"):
+            if label := getattr(arguments, name):
+                options[name] = get(label, f"--{name}")
         if arguments.predictions:
             options["predictions"] = _per_arm(
                 arguments.predictions, "--predictions", arms, names, get
@@ -176,8 +183,9 @@ def _read_columns(
     for name, parse in (("propensity", table.probabilities), ("predictions", table.numbers)):
         if text := getattr(arguments, name):
             options[name] = _per_arm(text, f"--{name}", arms, table.columns, finding(parse))
-    if arguments.groups:
-        options["groups"] = columns.labels(arguments.groups, "--groups")
+    for name in ("groups", "clusters"):
+        if label := getattr(arguments, name):
+            options[name] = columns.labels(label, f"--{name}")
     if arguments.weights:
         options["weights"] = finding(table.numbers)(arguments.weights, "--weights")
     if arguments.order == "random":

@@ -1,7 +1,7 @@
 """The commands and their flags."""
 
 import re
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -15,6 +15,7 @@ from adaptrand.inference import COVARIANCES
 
 _DESIGN = f"one of {', '.join(BUILT_IN)}; or the design as JSON, or in a .json file"
 _TEXT = "covariates that are categories, though they look like numbers"
+_COV_TYPES = list(dict.fromkeys([*COVARIANCES, "HC2", "CR2", "superpopulation"]))
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
 _PAIRS: dict[str, Any] = {"action": "extend", "nargs": "+", "default": [], "metavar": "NAME=VALUE"}
 
@@ -90,6 +91,7 @@ def _analyze_flags(parser: ArgumentParser) -> None:
     either("--design", help=f"replay it to get the propensities: {_DESIGN}")
     add("--set", **_PAIRS, help="the design's settings")
     add("--groups", metavar="COLUMN", help="blocks whose units were assigned jointly")
+    add("--clusters", metavar="COLUMN", help="for lin and dim: sets of units given one arm")
     add("--order", metavar="COLUMN", help="times of assignment, or 'random' (default: row order)")
     add("--weights", metavar="COLUMN", help="fixed weights for a target population")
     add("--arms", metavar="A,B", help="the arms in order (default: sorted)")
@@ -102,6 +104,7 @@ def _analyze_flags(parser: ArgumentParser) -> None:
     add("--learner", choices=("mean", "linear"), help="default: linear if there are covariates")
     add("--predictions", metavar="SPEC", help="logged predictions: m_a,m_b or a=COLUMN,b=COLUMN")
     add("--start", help="the first group's predictions: backfill (default) or a number")
+    add("--n-orders", type=int, metavar="N", help="with --order random, average over N orders")
     add("--folds", type=int, help="for cross-fit (default: 2)")
     add("--bonferroni", action="store_const", const=True, help="for cross-fit")
     add("--allocation", choices=("constant", "two-point"), help="for adaptive-weights")
@@ -115,8 +118,17 @@ def _analyze_flags(parser: ArgumentParser) -> None:
         **_REPEATED,
         help="means, average, pairwise, or, repeatable, -1,1 or NAME:a=-1,b=1",
     )
-    add("--cov-type", choices=COVARIANCES, help="default: residual for aipw, score for ipw")
-    add("--use-t", action="store_true", help="t in place of normal intervals")
+    add(
+        "--cov-type",
+        choices=_COV_TYPES,
+        help="default: residual for aipw, score for ipw, HC2 for lin (CR2 with --clusters); "
+        "after a bandit, use pooled",
+    )
+    add(
+        "--use-t",
+        action=BooleanOptionalAction,
+        help="t in place of normal intervals (default: only for lin, with HC2 or CR2)",
+    )
     add("--alpha", type=float, default=0.05, help="1 less the intervals' level (default: 0.05)")
     _output_flags(parser, "text")
     add_read_arguments(parser)

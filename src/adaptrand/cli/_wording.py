@@ -18,6 +18,7 @@ _CELLS = {
     "ids": "the id",
     "arm": "arm",
     "groups": "groups",
+    "clusters": "clusters",
     "predictions": "predictions",
     "propensity": "propensity",
     "weights": "weights",

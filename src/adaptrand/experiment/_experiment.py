@@ -22,16 +22,22 @@ from adaptrand._validation import (
     shared_index,
 )
 from adaptrand._version import __version__
-from adaptrand.designs import Design, Runner
+from adaptrand.designs import Design, PermutedBlocks, Runner
 from adaptrand.exceptions import ExperimentFileError, InputError
 from adaptrand.experiment._history import Course, Record
 from adaptrand.experiment._json import build_design, dump_design, dump_state, load_state
 from adaptrand.experiment._store import Outcome, Store, Tables, Unit
 from adaptrand.experiment._units import Types, covariate_frame, read_covariates, read_ids
 from adaptrand.experiment._verify import Verification, verify
-from adaptrand.inference import AIPW, IPW
+from adaptrand.inference import AIPW, IPW, DifferenceInMeans, FullSampleAdjustment, Model
 
 _SEED_BYTES = 32
+_MODELS: dict[str, Any] = {
+    "aipw": AIPW,
+    "ipw": IPW,
+    "lin": FullSampleAdjustment,
+    "dim": DifferenceInMeans,
+}
 
 
 class Recorded(NamedTuple):
@@ -306,36 +312,51 @@ class Experiment:
 
     def model(
         self, formula: str | None = None, *, estimator: str = "aipw", **options: Any
-    ) -> IPW | AIPW:
+    ) -> Model:
         """The analysis of the log, with the design's probabilities, groups and order.
 
         Parameters
         ----------
         formula : str, optional
-            On the columns of :meth:`log`, such as ``"y ~ age"``. By default AIPW adjusts for
-            every covariate that is not a time.
-        estimator : {"aipw", "ipw"}
-            The model.
+            On the columns of :meth:`log`, such as ``"y ~ age"``. By default ``"aipw"`` and
+            ``"lin"`` adjust for every covariate that is not a time.
+        estimator : {"aipw", "ipw", "lin", "dim"}
+            The model. ``"lin"`` is :class:`FullSampleAdjustment`, with HC2 as its default
+            covariance, and ``"dim"`` is :class:`DifferenceInMeans`. These two are for designs
+            that read no outcomes, and warn under others.
         **options
             For the model, such as ``learner=``, or ``missing="drop"`` while outcomes are pending.
         """
-        models: dict[str, type[IPW] | type[AIPW]] = {"aipw": AIPW, "ipw": IPW}
-        require_choice(estimator, "estimator", list(models))
-        if fixed := sorted({"arm", "propensity", "groups", "order"} & set(options)):
+        require_choice(estimator, "estimator", list(_MODELS))
+        if fixed := sorted({"arm", "propensity", "groups", "order", "design_exog"} & set(options)):
             raise InputError(
                 f"The experiment sets {fixed[0]} itself. To change it, analyse log().", fixed[0]
             )
+        kind, traits, types = _MODELS[estimator], self.design.traits, self.covariate_types()
         log, arms = self.log().set_index("id"), self.design.arms
-        if self.design.traits.joint:
-            options["groups"] = log["group"]
-        table = {arm: log[f"p_{arm}"] for arm in arms}
-        options = {"arm": log["arm"], "propensity": table, "arms": arms, **options}
+        known: dict[str, Any] = {"propensity": {arm: log[f"p_{arm}"] for arm in arms}}
+        if traits.joint:
+            known["groups"] = log["group"]
+        if estimator == "dim" and isinstance(self.design, PermutedBlocks):
+            # Each stratum's last block may lack an arm. Ignoring the blocks is conservative.
+            del known["groups"]
+        elif not (kind.needs_propensity or traits.reads_outcomes):
+            # A model without weights must see the design to judge it. A bandit's outcomes may
+            # have come late, so it is not replayed: its logged probabilities bring the warning.
+            known["propensity"] = self.design
+            if traits.takes_exog:
+                known["design_exog"] = log[list(types)]
+        options = {"arms": arms, **known, **options}
+        model: Model
         if formula is not None:
-            return models[estimator].from_formula(formula, log, **options | {"arm": "arm"})
-        if estimator == "aipw" and "exog" not in options:
-            types = self.covariate_types()
-            options["exog"] = log[[name for name in types if types[name] not in ("time", None)]]
-        return models[estimator](log["y"], **options)
+            model = kind.from_formula(formula, log, arm="arm", **options)
+        else:
+            if estimator in ("aipw", "lin") and "exog" not in options:
+                options["exog"] = log[[name for name in types if types[name] not in ("time", None)]]
+            model = kind(log["y"], log["arm"], **options)
+        if estimator == "lin" and model.default_cov_type == "within" and "learner" not in options:
+            model.default_cov_type = "HC2"
+        return model
 
     def verify(self) -> Verification:
         """Run the design again from the seed, event by event, and compare every row."""

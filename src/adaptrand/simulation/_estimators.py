@@ -11,14 +11,20 @@ import pandas as pd
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import Contrasts, require_choice, suggest
 from adaptrand.designs import Histories
-from adaptrand.inference import AIPW, IPW, Model, Results
+from adaptrand.inference import AIPW, IPW, FullSampleAdjustment, Model, Results
 from adaptrand.inference.core import COVARIANCES, Covariance, Totals, conclude, predict
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards import Fitted, Needs, run_guards
 from adaptrand.learners import resolve
 from adaptrand.simulation._population import Population
 
-_DEFAULT_COV_TYPES = {"ipw": IPW.default_cov_type, "aipw": AIPW.default_cov_type, "dim": "within"}
+_DEFAULT_COV_TYPES = {
+    "ipw": IPW.default_cov_type,
+    "aipw": AIPW.default_cov_type,
+    "dim": "within",
+    "lin": "HC2",
+}
+_LIN_COV_TYPES = ["HC2", "superpopulation", "within"]
 
 
 class Fits(NamedTuple):
@@ -72,6 +78,35 @@ class Scored:
 
 
 @dataclass(frozen=True)
+class Lin:
+    """The interacted regression on all the covariates: the public model, path by path."""
+
+    cov_type: str
+
+    def fit(
+        self, population: Population, run: Histories, contrasts: Contrasts, alpha: float | None
+    ) -> Fits:
+        table = np.full((5, len(run.arm), len(contrasts.matrix)), np.nan)
+        table[0] = contrasts.matrix @ population.outcomes.mean(axis=0)
+        ((_, log),) = population.logs(run, with_exog=True, grouped=False)
+        if log.exog is None:
+            raise ValueError("The estimator 'lin' needs covariates. Pass exog, or use 'dim'.")
+        use_t = self.cov_type == "HC2"
+        for path, (y, arm) in enumerate(zip(log.y, log.arm, strict=True)):
+            try:
+                model = FullSampleAdjustment(y, arm, log.exog, arms=range(log.n_arms))
+                results = model.fit(contrasts.matrix, cov_type=self.cov_type, use_t=use_t)
+            except ValueError:
+                # The input is checked, so on this draw an arm's units cannot determine its
+                # regression. The summary counts it under no.estimate.
+                continue
+            table[1, path] = results.params
+            if alpha is not None:
+                table[2:, path] = results.bse, *np.transpose(results.conf_int(alpha).to_numpy())
+        return Fits(contrasts.names, *table)
+
+
+@dataclass(frozen=True)
 class OnTrials:
     """A function of each path's table."""
 
@@ -98,6 +133,9 @@ class OnTrials:
         if any(names != terms for names, _ in rows):
             raise ValueError("An estimator must return the same terms for every trial.")
         return Fits(terms, *np.stack([table for _, table in rows], axis=1))
+
+
+Estimator = Scored | Lin | OnTrials
 
 
 def _read_results(
@@ -158,7 +196,7 @@ def _read_numbers(
     return contrasts.names, table
 
 
-def read_estimator(given: Any) -> Scored | OnTrials:
+def read_estimator(given: Any) -> Estimator:
     if callable(given):
         return OnTrials(given)
     if not isinstance(given, str):
@@ -167,11 +205,12 @@ def read_estimator(given: Any) -> Scored | OnTrials:
     if model not in _DEFAULT_COV_TYPES or (model == "dim" and cov_type):
         hint = suggest(given, list(_DEFAULT_COV_TYPES))
         raise ValueError(f"The estimator {given!r} is unknown. {hint}")
-    require_choice(cov_type := cov_type or _DEFAULT_COV_TYPES[model], "cov_type", list(COVARIANCES))
-    return Scored(model, COVARIANCES[cov_type])
+    cov_type = cov_type or _DEFAULT_COV_TYPES[model]
+    require_choice(cov_type, "cov_type", _LIN_COV_TYPES if model == "lin" else list(COVARIANCES))
+    return Lin(cov_type) if model == "lin" else Scored(model, COVARIANCES[cov_type])
 
 
-def read_estimators(given: Any) -> dict[str, Scored | OnTrials]:
+def read_estimators(given: Any) -> dict[str, Estimator]:
     if not isinstance(given, Mapping):
         listed = [given] if isinstance(given, str) or callable(given) else list(given)
         given = {getattr(each, "__name__", str(each)): each for each in listed}

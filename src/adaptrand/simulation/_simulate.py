@@ -14,7 +14,7 @@ from adaptrand._typing import FloatArray, Seed
 from adaptrand._validation import Contrasts, number_in, read_contrasts, require_room, whole_number
 from adaptrand._warn import counting_warnings
 from adaptrand.designs import Design
-from adaptrand.simulation._estimators import Fits, OnTrials, Scored, read_estimators
+from adaptrand.simulation._estimators import Estimator, Fits, Scored, read_estimators
 from adaptrand.simulation._population import Population, root_seed
 
 if TYPE_CHECKING:
@@ -114,7 +114,7 @@ def _measures(
 
 def _replicate(
     population: Population,
-    estimators: dict[str, Scored | OnTrials],
+    estimators: dict[str, Estimator],
     contrasts: Contrasts,
     alpha: float,
     seed: list[int],
@@ -164,12 +164,14 @@ def simulate(
         Potential outcomes: an N x K array, a mapping from arm to column, or a frame with arm
         ``b`` in column ``b`` or ``y_b``.
     estimators : str, callable, list or mapping
-        One or more estimators, or a mapping from names to them. ``"ipw"``, ``"aipw"`` and
-        ``"dim"`` (the difference in means) are built in, and ``"aipw:score"`` sets ``cov_type``.
+        One or more estimators, or a mapping from names to them. ``"ipw"``, ``"aipw"``,
+        ``"dim"`` (the difference in means) and ``"lin"`` (:class:`FullSampleAdjustment` with HC2
+        and t intervals) are built in. ``"aipw:pooled"`` or ``"lin:superpopulation"`` sets
+        ``cov_type``.
         A function gets each trial as a frame (``y``, the columns of :meth:`Design.assign`, and
         ``exog``; a seed is in ``attrs["rng"]``) and returns a model, Results or estimates.
     exog, groups
-        As in :meth:`Design.assign`. ``"aipw"`` adjusts for all of ``exog``.
+        As in :meth:`Design.assign`. ``"aipw"`` and ``"lin"`` adjust for all of ``exog``.
     contrast : optional
         As in ``fit``. An estimator that returns Results has already chosen its own.
     replications : int
