@@ -56,10 +56,11 @@ else:
 
 # %% [markdown]
 # Pass the enrolment date as `order=` if you have it. Otherwise, since assignment did not adapt to
-# earlier units, a random order will do.
+# earlier units, a random order will do. Each order gives a somewhat different estimate, so average
+# over several with `n_orders`.
 
 # %%
-shuffled = {**design, "order": "random", "rng": 1}
+shuffled = {**design, "order": "random", "n_orders": 2 if QUICK else 16, "rng": 1}
 result = ar.AIPW.from_formula(formula, men, learner=forest, **shuffled).fit()
 print(result.summary())
 
@@ -73,23 +74,20 @@ by_hand = m1 - m0 + treated * (y - m1) / share - (1 - treated) * (y - m0) / (1 -
 np.testing.assert_allclose(result.params.iloc[0], by_hand.mean())
 
 # %% [markdown]
-# **Fix the seed and the forest's settings before you see outcomes.** Each order gives a somewhat
-# different estimate. Any one of them is valid; the best of several is not. Nor is a forest tuned
+# **Fix the seed and the forest's settings before you see outcomes.** Averaging leaves the seed
+# little say, but some. Any one seed is valid; the best of several is not. Nor is a forest tuned
 # on this trial's outcomes, unless the tuning is inside the estimator, as in `GridSearchCV`.
 
 # %%
-others = [
-    ar.AIPW.from_formula(formula, men, learner=forest, **design, order="random", rng=seed).fit()
-    for seed in (2, 3)
-]
-print("Estimates under other orders:", [round(other.params.iloc[0]) for other in others])
+other = ar.AIPW.from_formula(formula, men, learner=forest, **shuffled | {"rng": 2}).fit()
+print("The estimate with another seed:", round(other.params.iloc[0]))
 
 # %% [markdown]
 # ## Did the forest help?
 #
 # `gain` is the share of the variance that the predictions remove, and is negative if they hurt.
 # Earnings are hard to predict from these covariates, so expect little here. A forest pays off with
-# thousands of units and a strong nonlinear signal; in a small trial, plan on the linear default.
+# thousands of units and a strong nonlinear signal; in a small trial, plan on a linear model.
 
 # %%
 print(result.diagnostics().contrasts.round(3))
@@ -100,6 +98,9 @@ print(result.diagnostics().contrasts.round(3))
 # %%
 fits = {
     "Difference in means": ar.DifferenceInMeans.from_formula("re78 ~ 1", men, arm="treat").fit(),
+    "Regression": ar.FullSampleAdjustment.from_formula(formula, men, arm="treat").fit(
+        cov_type="HC2", use_t=True
+    ),
     "AIPW, linear": ar.AIPW.from_formula(formula, men, **shuffled).fit(),
     "AIPW, forest": result,
 }
@@ -111,4 +112,4 @@ assert round(table.loc["Difference in means", "estimate"]) == 1794  # Dehejia an
 fig, ax = plt.subplots(figsize=(6.4, 2.2), layout="constrained")
 ax.errorbar(table["estimate"], table.index, xerr=table["conf.high"] - table["estimate"], fmt="o")
 ax.axvline(0, color="0.4", linewidth=0.8, linestyle="--")
-ax.set(xlabel="Effect of training on 1978 earnings (dollars), with 95% interval", ylim=(2.5, -0.5))
+ax.set(xlabel="Effect of training on 1978 earnings (dollars), with 95% interval", ylim=(3.5, -0.5))

@@ -33,14 +33,15 @@ control = (score + rng.normal(size=max(SIZES))) / np.sqrt(2)
 #
 # Rows are in order of arrival, so build in any drift that you expect. Pass `groups` for blocks that
 # are drawn together. A bandit's batches are not such blocks: they are its `batch=` setting.
+# Adjust a coin's trial by regression (`"lin"`), and a bandit's by AIPW with the pooled covariance.
 
 # %%
 coin = ar.designs.Bernoulli()
 bandit = ar.designs.Thompson(model="gaussian", sigma=1, burn_in=40, batch=20, floor=0.1)
 plans = {
     "Coin, unadjusted": (coin, "ipw"),
-    "Coin, adjusted": (coin, "aipw"),
-    "Bandit, adjusted": (bandit, "aipw"),
+    "Coin, adjusted": (coin, "lin"),
+    "Bandit, adjusted": (bandit, "aipw:pooled"),
 }
 rows = {}
 for name, (design, estimator) in plans.items():

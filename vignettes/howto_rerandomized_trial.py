@@ -71,28 +71,33 @@ assert trial.verify()  # replays the design, and compares it with the record
 # %% [markdown]
 # ## 4. Analyse
 #
-# `trial.model` supplies the probabilities, the blocks and the order. Use `use_t=True`, because the
-# standard error rests on the 16 blocks and not on the patients. The analysis stops if outcomes are
-# pending; `missing="drop"` is safe only if treatment does not affect who has one.
+# This design never looks at outcomes, so use the regression, `"lin"`, with every covariate that was
+# balanced. The analysis stops if outcomes are pending; `missing="drop"` is safe only if treatment
+# does not affect who has one.
 
 # %%
 formula = "y ~ baseline + age + smoker"
-result = trial.model(formula).fit(use_t=True)
+result = trial.model(formula, estimator="lin").fit(use_t=True)
 print(result.summary())
 assert abs(result.params.iloc[0] + 5) < 4 * result.bse.iloc[0]
 
 # %% [markdown]
-# A colleague can get the same numbers from an exported log, with three precautions. **The
-# probabilities are not one half**, although every block splits evenly, so pass the logged ones.
-# **Pass the blocks as `groups`**, because their patients were drawn together. And **list the `arms`
-# with the control first**: otherwise they are sorted, which here would flip the sign.
+# A colleague can get the same numbers from an exported log. **List the `arms` with the control
+# first**: otherwise they are sorted, which here would flip the sign.
 
 # %%
 log = trial.log()
-model = ar.AIPW.from_formula(
-    formula, log, arm="arm", propensity="propensity", groups="group", arms=["usual", "new"]
-)
-np.testing.assert_allclose(model.fit(use_t=True).conf_int(), result.conf_int())
+model = ar.FullSampleAdjustment.from_formula(formula, log, arm="arm", arms=["usual", "new"])
+np.testing.assert_allclose(model.fit(cov_type="HC2", use_t=True).conf_int(), result.conf_int())
+
+# %% [markdown]
+# If the protocol asks for an exactly unbiased estimate, or for a flexible learner, plan on AIPW.
+# Its interval tends to be longer. `trial.model` supplies the blocks and the logged probabilities,
+# which **are not one half**, although every block splits evenly. Use `use_t=True`, because this
+# standard error rests on the 16 blocks and not on the patients.
+
+# %%
+print(trial.model(formula).fit(use_t=True).tidy().round(2).to_string(index=False))
 assert log["propensity"].between(0.2 - 1e-9, 0.8 + 1e-9).all()
 print(f"Probabilities range from {log['propensity'].min():.2f} to {log['propensity'].max():.2f}")
 
