@@ -68,7 +68,7 @@ def test_cross_fit_is_exactly_unbiased_under_complete_randomization(monkeypatch)
     tree = pytest.importorskip("sklearn.tree").DecisionTreeRegressor()
     # Conditioning on the folds leaves two units of each arm in each, in 6 x 6 equally likely ways.
     fold, estimates = np.arange(8) // 4, []
-    monkeypatch.setattr("adaptrand.inference.models.fixed_design._deal", lambda *_: fold)
+    monkeypatch.setattr("adaptrand.inference.models.cross_fit._deal", lambda *_: fold)
     for first in combinations(range(4), 2):
         for second in combinations(range(4, 8), 2):
             arm = np.isin(np.arange(8), first + second).astype(int)
@@ -169,7 +169,7 @@ def test_two_point_weights_refuse_rows_sorted_by_arm():
 
 def test_a_covariate_that_one_arm_cannot_identify(df):
     exog = df[["x"]].assign(rare=df.index == df.index[df.arm == "a"][0])
-    with pytest.warns(OverfittingWarning), pytest.raises(ValueError, match="arm 'b'.*'rare'"):
+    with pytest.raises(ValueError, match="arm 'b'.*'rare'"):
         ar.FullSampleAdjustment(df.y, df.arm, exog.assign(square=df.x**2)).fit()
     assert np.isfinite(ar.CrossFit(df.y, df.arm, exog, rng=0).fit().bse).all()
 

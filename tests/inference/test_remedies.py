@@ -103,10 +103,11 @@ def test_a_replay_in_the_wrong_order_suspects_the_order_and_ties_in_a_batch_are_
     with pytest.warns(ex.PropensityWeightWarning, match="order=.*settings") as seen:
         ipw(plan[::-1], design)
     assert "P(treated)" not in str(seen[0].message)
-    right = ipw(plan, "propensity").fit().tidy()
+    right = ipw(plan, "propensity").fit(cov_type="pooled").tidy()
     for listed in (plan[::-1], plan.sort_values("arm"), plan.sort_values(["wave", "arm"])):
         for order in ("time", "wave"):
-            pd.testing.assert_frame_equal(ipw(listed, design, order=order).fit().tidy(), right)
+            found = ipw(listed, design, order=order).fit(cov_type="pooled")
+            pd.testing.assert_frame_equal(found.tidy(), right)
     by_arm = plan.sort_values("arm")
     with pytest.raises(ex.SortedByArmError, match="logged probabilities with the times as groups"):
         aipw(by_arm, design, "y ~ 1", order="wave")
@@ -217,9 +218,9 @@ def test_comparison_estimators_are_sent_to_one_that_suits():
         ar.DifferenceInMeans(data["y"], data["arm"], propensity=data["p"])
     reaches(aipw(data))
     many = np.random.default_rng(0).normal(size=(61, 8))
-    with pytest.warns(ex.OverfittingWarning, match="CrossFit"):
+    with pytest.warns(ex.OverfittingWarning, match="HC2"):
         ar.FullSampleAdjustment(data["y"], data["arm"], many).fit()
-    reaches(ar.CrossFit(data["y"], data["arm"], many, rng=1))
+    reaches(ar.FullSampleAdjustment(data["y"], data["arm"], many), cov_type="HC2", use_t=True)
 
 
 def test_arms_without_events_are_pooled():

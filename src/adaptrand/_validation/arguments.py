@@ -185,10 +185,10 @@ def require_present(series: pd.Series, name: str, index: pd.Index, remedy: str) 
         raise row_error(name, "is missing", index, first_true(missing), f". {remedy}")
 
 
-def group_codes(groups: Any, index: pd.Index) -> tuple[IntArray, pd.Index]:
+def group_codes(groups: Any, index: pd.Index, name: str = "groups") -> tuple[IntArray, pd.Index]:
     """Each row's group, numbered by first appearance, and the groups' labels."""
-    series = as_series(groups, "groups")
-    require_present(series, "groups", index, "Give every unit a group.")
+    series = as_series(groups, name)
+    require_present(series, name, index, f"Give every unit a {name[:-1]}.")
     codes, labels = pd.factorize(series)
     return codes, labels
 

@@ -87,6 +87,7 @@ class Design(ABC):
             reads_outcomes=self._learns,
             needs_exog=self._needs_exog,
             takes_exog=self._takes_exog,
+            balances=self._reads_history and not self._learns,
         )
 
     @property

@@ -53,6 +53,8 @@ class Traits(NamedTuple):
     reads_outcomes: bool
     needs_exog: bool
     takes_exog: bool
+    #: Its probabilities move only to steer the arms to one ratio, overall and at each covariate.
+    balances: bool = False
 
 
 class Units(NamedTuple):

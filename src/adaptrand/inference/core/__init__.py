@@ -2,6 +2,7 @@
 
 from adaptrand.inference.core.covariances import (
     WITHIN,
+    AcrossGroups,
     Covariance,
     Shape,
     Tally,
@@ -10,6 +11,8 @@ from adaptrand.inference.core.covariances import (
 )
 from adaptrand.inference.core.estimate import Estimate
 from adaptrand.inference.core.fit import COVARIANCES, Effect, Fit, Totals, conclude, usable_errors
+from adaptrand.inference.core.least_squares import Whitened, orthonormal
+from adaptrand.inference.core.sandwich import CR2, HC2, Superpopulation
 from adaptrand.inference.core.scores import (
     Scores,
     Sums,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._kernels.moments import cross_moments
-from adaptrand._typing import FloatArray
+from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import first_true, spell
 from adaptrand.exceptions import InputError
 from adaptrand.inference.core.estimate import Estimate
@@ -106,15 +106,21 @@ class SumOfSquares(Covariance):
     def kept(self, moments: Moments, points: Points) -> Moments:
         return moments
 
+    def keys(self, log: Log, rows: IntArray) -> pd.Index:
+        """What identifies the pieces that start at these rows, in every panel."""
+        return log.keys(rows, self.across_groups)
+
+    def degrees(self, panels: Sequence[Scores]) -> dict[str, Any]:
+        """The estimate's fields on degrees of freedom, if those are not T - 1."""
+        return {}
+
     def _pairs(self, panels: Sequence[Scores], shape: Shape) -> Iterator[tuple[Any, ...]]:
         """For each two panels, their points at the pieces that both have."""
         points = [self.points(scores, shape) for scores in panels]
         for p, q in combinations_with_replacement(range(len(panels)), 2):
             left, right = points[p], points[q]
             if p != q:
-                ours, theirs = (
-                    panels[j].log.keys(points[j].rows, self.across_groups) for j in (p, q)
-                )
+                ours, theirs = (self.keys(panels[j].log, points[j].rows) for j in (p, q))
                 place = theirs.get_indexer(ours)
                 left, right = left.take(place >= 0), right.take(place[place >= 0])
             if left.kind is None or right.kind is None:
@@ -125,13 +131,14 @@ class SumOfSquares(Covariance):
                 yield (p, q, kinds.real, kinds.imag), left.take(kept), right.take(kept)
 
     def tally(self, panels: Sequence[Scores], shape: Shape) -> Tally:
-        tally, d = {}, panels[0].log.n_arms + 1
+        tally: Tally = {}
+        d = panels[0].log.n_arms + 1
         for key, left, right in self._pairs(panels, shape):
             mass = None if left.mass is None else np.sqrt(left.mass) * np.sqrt(right.mass)
             if total := len(left.rows) if mass is None else mass.sum():
                 found = cross_moments(left.values, right.values, mass, left.axis, d)
                 tally[key] = self.kept(Moments(total, *found), left)
-        return tally
+        return tally | {(name,): value for name, value in self.degrees(panels).items()}
 
     def _standards(self, sums: Sequence[Sums], tally: Tally) -> list[tuple[FloatArray, float]]:
         own = [{k[2]: m for k, m in tally.items() if k[:2] == (p, p)} for p in range(len(sums))]
@@ -141,13 +148,14 @@ class SumOfSquares(Covariance):
         centres, divisors = zip(*self._standards(sums, tally), strict=True)
         *leading, d = centres[0].shape
         cov = np.zeros((*leading, len(sums), d, len(sums), d))
-        for (p, q, left, right), moments in tally.items():
+        degrees = {key[0]: value for key, value in tally.items() if len(key) == 1}
+        for (p, q, left, right), moments in (each for each in tally.items() if len(each[0]) > 1):
             scale = np.sqrt(self.late_mass(left, sums[p]) / divisors[p])
             scale *= np.sqrt(self.late_mass(right, sums[q]) / divisors[q])
             cov[..., p, :, q, :] += scale * moments.about(centres[p], centres[q])
             cov[..., q, :, p, :] = cov[..., p, :, q, :].swapaxes(-1, -2)
         df = [each.n_groups - 1 for each in sums]
-        return assemble(sums, cov.reshape(*leading, *2 * [len(sums) * d]), df)
+        return replace(assemble(sums, cov.reshape(*leading, *2 * [len(sums) * d]), df), **degrees)
 
     def terms(self, scores: Scores, tally: Tally, shape: Shape, loadings: FloatArray) -> Points:
         points = self.points(scores, shape)

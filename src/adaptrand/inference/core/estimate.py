@@ -25,6 +25,9 @@ class Estimate:
     arm_df: FloatArray | None = None  # of each mean's variance, if Satterthwaite's rule applies
     #: Pieces of unknown dependence, whose standard errors add. Tails are as many times as heavy.
     folds: tuple["Estimate", ...] = ()
+    #: Under equal, independent errors: each mean's expected variance estimate in the first row,
+    #: and half the covariance of those estimates below it.
+    working: FloatArray | None = None
 
     def loadings(self, matrix: FloatArray) -> FloatArray:
         """Coefficients of the means as coefficients of the parts."""
@@ -45,13 +48,17 @@ class Estimate:
         n_panels, inner = len(self.df), self.loadings(jacobian)
         outer = self.loadings(np.eye(self.parts.shape[-1] - len(self.df))).T
         outer[len(outer) // n_panels - 1 :: len(outer) // n_panels] = 0
-        change = outer @ inner
+        change, working = outer @ inner, self.working
+        if working is not None:
+            squares = np.nan_to_num(jacobian.diagonal() ** 2)
+            working = working * squares * np.append(1, squares)[:, None]
         return replace(
             self,
             parts=values @ outer.T,
             parts_cov=change @ self.parts_cov @ change.swapaxes(-1, -2),
             magnitude=(np.abs(change) @ self.magnitude[..., None])[..., 0],
             folds=tuple(fold.mapped(values, jacobian) for fold in self.folds),
+            working=working,
         )
 
     def contrast(self, matrix: FloatArray) -> FloatArray:
@@ -85,6 +92,9 @@ class Estimate:
             return np.min([fold.contrast_df(matrix) for fold in self.folds], axis=0)
         used = matrix.reshape(len(matrix), len(self.df), -1).any(axis=-1)
         df = np.where(used, self.df, self.df.max()).min(axis=1)
+        if self.working is not None:
+            spread = (matrix**2 @ self.working[1:] * matrix**2).sum(axis=1)
+            return np.divide((matrix**2 @ self.working[0]) ** 2, spread, out=df, where=spread > 0)
         if self.arm_df is None:
             return df
         terms = matrix**2 * self.arm_variances()
@@ -95,8 +105,16 @@ class Estimate:
         """What to divide a Wald statistic by to refer it to F, and that F's denominator df.
 
         Where each arm has its own degrees of freedom this is Welch's test, in the general form
-        of Johansen (1980). It does not depend on how the hypothesis is written.
+        of Johansen (1980). With clusters it is Pustejovsky and Tipton's (2018) approximate
+        Hotelling test. Neither depends on how the hypothesis is written.
         """
+        if self.working is not None and rank:
+            traces = self.working[0].clip(1e-300)
+            basis = np.linalg.svd(matrix * np.sqrt(traces), full_matrices=False)[2][:rank]
+            near = (basis / np.sqrt(traces)).T @ (basis / np.sqrt(traces))
+            spread = np.vdot(self.working[1:], near**2 + np.outer(*2 * [near.diagonal()]))
+            eta = rank * (rank + 1) / spread
+            return rank * eta / (eta - rank + 1), eta - rank + 1
         if self.arm_df is None or rank == 0:
             return max(rank, 1), float(self.contrast_df(matrix).min())
         scaled = matrix * np.sqrt(self.arm_variances())

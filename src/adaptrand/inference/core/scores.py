@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -103,6 +104,8 @@ class Scores:
 
     def __init__(self, log: Log) -> None:
         self.log, self._points = log, dict[bool, Points]()
+        #: What a covariance learns while it makes this panel's points, and needs afterwards.
+        self.notes: dict[str, Any] = {}
         self.residual, self._added, self._maxima = moments.score(
             log.arm, log.y, log.propensity, log.weights, log.predictions, log.n_arms
         )

@@ -107,7 +107,7 @@ def look_up(arguments: dict[str, Any], data: pd.DataFrame) -> dict[str, Any]:
                 raise InputError(f"{spell(name, value)} {problem}. {remedy}", name)
         elif name == "propensity" and is_shares(value) and value not in data.columns:
             continue
-        elif name in ("arm", "groups", "order", "weights"):
+        elif name in ("arm", "groups", "order", "weights", "clusters"):
             found[name] = one(value, name)
         elif name == "design_exog":
             found[name] = several(value, name) if names_columns(value) else one(value, name)

@@ -16,7 +16,7 @@ from adaptrand._validation import (
     standardise_labels,
 )
 
-_COLUMNS = ("y", "arm", "propensity", "weights", "rows")
+_COLUMNS = ("y", "arm", "propensity", "weights", "rows", "clusters")
 _TABLES = ("exog", "probabilities", "predictions")
 
 
@@ -37,6 +37,7 @@ class Log:
     exog: FloatArray | None = None
     probabilities: FloatArray | None = None  # N x K
     predictions: FloatArray | None = None  # N x K
+    clusters: IntArray | None = None  # codes of the sets of units that were assigned as one
     order: str = "rows"  # or "column", "random" or "stream": what set the time order
     ties_by_arm: bool = False  # rows that share a time come sorted by arm
     source: str = "table"  # or "column", "number", "shares" or "design": what gave the propensity
@@ -59,6 +60,10 @@ class Log:
     @property
     def n_groups(self) -> int:
         return len(self.group_starts) - 1
+
+    @property
+    def n_clusters(self) -> int:
+        return self.n_units if self.clusters is None else len(np.unique(self.clusters))
 
     def group_weights(self) -> FloatArray:
         """Each group's total weight: its size, if units have no weights."""
@@ -101,11 +106,13 @@ class Log:
         cell = np.arange(len(sizes)).repeat(sizes) * self.n_arms + self.arm.ravel()
         return cell, np.bincount(np.minimum(cell, shown), minlength=shown)[:shown]
 
-    def with_shares(self) -> "Log":
+    def with_shares(self, by_weight: bool = False) -> "Log":
         """The log with each arm's share of its group as the propensity."""
         cell, counts = self.cells()
+        if by_weight and self.weights is not None:
+            counts = np.bincount(cell, self.weights, len(counts))
         sizes = counts.reshape(-1, self.n_arms).sum(axis=1).repeat(self.n_arms)
-        return replace(self, propensity=(counts / sizes.clip(1))[cell].reshape(self.arm.shape))
+        return replace(self, propensity=(counts / sizes.clip(1e-300))[cell].reshape(self.arm.shape))
 
     def is_clustered(self) -> bool:
         """Whether there are several groups, and each lies wholly in one arm."""
@@ -139,6 +146,12 @@ class Log:
         starts = np.append(0, sizes.cumsum())
         rows = np.arange(starts[-1]) + (firsts - starts[:-1]).repeat(sizes)
         return self.select(rows, groups, starts)
+
+    def where(self, kept: BoolArray) -> "Log":
+        """A copy of some rows, in the groups that still have any."""
+        sizes = self.group_totals(kept.astype(np.intp))
+        starts = np.append(0, sizes[sizes > 0].cumsum())
+        return self.select(np.flatnonzero(kept), sizes > 0, starts)
 
     def continues(self, earlier: "Log") -> bool:
         """Whether one group runs across the boundary."""

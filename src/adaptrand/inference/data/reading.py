@@ -59,13 +59,16 @@ def read_log(
     rng: Seed = None,
     design_exog: Any = None,
     missing_exog: str = "raise",
+    clusters: Any = None,
     partial: bool = False,
+    fixed: bool = False,
 ) -> Log:
     """Check the arguments of a model and gather them.
 
     Without a ``propensity``, each arm's share stands for it, and an arm may be empty.
     A ``partial`` log is one chunk of many: it may lack any outcome or weight, and its weights
-    keep their scale.
+    keep their scale. A ``fixed`` one is for an estimator that ignores time: its groups are the
+    user's whatever the design, and its missing covariates are left for that estimator to fill.
     """
     for name, value, other in ("missing", missing, "drop"), ("missing_exog", missing_exog, "fill"):
         if value not in ("raise", other):
@@ -104,6 +107,7 @@ def read_log(
             "groups": groups,
             "order": None if shuffle else order,
             "weights": weights,
+            "clusters": clusters,
         }
     )
     if len(index) == 0:
@@ -131,7 +135,10 @@ def read_log(
         received, table = read_propensity(propensity, codes, labels, index, kept)
         source = "number" if is_number(propensity) else "column" if table is None else "table"
     else:
-        replay = functools.partial(_replay, design, arm, design_exog, groups, y, index)
+        batches = (
+            None if fixed and not (design.traits.joint or design.traits.reads_outcomes) else groups
+        )
+        replay = functools.partial(_replay, design, arm, design_exog, batches, y, index)
         if design.traits.reads_history and tied is not None and tied.any():
             in_time = np.arange(len(y)) if rows is None else rows
             open_ties = tied if grouping is None else tied & (np.diff(grouping[0][in_time]) != 0)
@@ -144,8 +151,9 @@ def read_log(
         table = table[:, [list(design.arms).index(label) for label in labels]]
         received = check_table(table, codes, labels, index, kept)
         # Batches of independent draws still set the order, though they are not groups.
-        grouped = dependent is not None
-        grouping = group_codes(dependent, index) if grouped else grouping
+        if not (fixed and grouped):
+            grouped = dependent is not None
+            grouping = group_codes(dependent, index) if grouped else grouping
 
     if is_number(predictions):
         predictions = dict.fromkeys(labels, predictions)
@@ -165,7 +173,7 @@ def read_log(
         return np.ascontiguousarray(values if rows is None else values.take(rows, axis=0))
 
     covariates = take(covariates)
-    if covariates is not None and missing_exog == "fill":
+    if covariates is not None and missing_exog == "fill" and not fixed:
         covariates, exog_names = fill_from_past(covariates, exog_names)
     log = Log(
         take(y),
@@ -178,6 +186,7 @@ def read_log(
         exog=covariates,
         probabilities=take(table),
         predictions=take(predictions),
+        clusters=None if clusters is None else take(group_codes(clusters, index, "clusters")[0]),
         order="random" if shuffle else "rows" if order is None else "column",
         ties_by_arm=by_arm and not grouped,
         source=source,

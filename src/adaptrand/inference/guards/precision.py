@@ -88,13 +88,16 @@ def check_group_count(fitted: Fitted) -> None:
     totals, (sums,) = fitted.totals, fitted.totals.sums
     of_groups = totals.shape.grouped and fitted.covariance.across_groups
     count = sums.n_groups if of_groups else int(sums.counts.sum(axis=-1).max())
+    kind = "groups" if of_groups else "units"
+    if totals.panels and (log := totals.panels[0].log).clusters is not None:
+        count, kind, of_groups = log.n_clusters, "clusters", False
     if fitted.use_t or count >= _FEW_GROUPS:
         return
     remedy = f"Pass {spell('use_t', True)}"
     if of_groups and totals.allows(WITHIN):
         remedy += f" or, if each group was completely randomized, {spell('cov_type', 'within')}"
     warn(
-        f"The variance rests on only {count} {'groups' if of_groups else 'units'}, so normal "
+        f"The variance rests on only {count} {kind}, so normal "
         f"intervals are too short. {remedy}."
         + f" Batches of independent draws need no {spell('groups')}."
         * of_groups,

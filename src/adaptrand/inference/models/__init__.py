@@ -2,8 +2,8 @@
 
 from adaptrand.inference.models.adaptive_weights import AdaptiveWeights
 from adaptrand.inference.models.base import Model
+from adaptrand.inference.models.cross_fit import CrossFit
 from adaptrand.inference.models.fixed_design import (
-    CrossFit,
     DifferenceInMeans,
     FullSampleAdjustment,
 )

@@ -43,7 +43,7 @@ class Model(Front):
         run_guards(rows, Needs.GROUPS, Needs.SAMPLE)
         if is_shares(propensity):
             self._notes.append("Propensities: arms' shares, which assumes complete randomization.")
-        if inputs.get("missing_exog") == "fill":
+        if inputs.get("missing_exog") == "fill" and self.needs_propensity:
             self._notes.append("Missing covariates were filled from earlier rows, with indicators.")
         if isinstance(inputs.get("order"), str):
             seed = f" (seed {inputs['rng']})" if isinstance(inputs["rng"], Integral) else ""
@@ -120,7 +120,13 @@ class Model(Front):
     def _describe(self, totals: Totals, covariance: Covariance) -> Description:
         about = type(self).__name__, self.endog_names, self.arms
         return describe(
-            *about, totals, covariance, self._log.dropped, self._notes, self._backfilled, self._traits
+            *about,
+            totals,
+            covariance,
+            self._log.dropped,
+            self._notes,
+            self._backfilled,
+            self._traits,
         )
 
 

@@ -1,112 +1,156 @@
-"""Estimators for experiments whose assignment probabilities never change."""
+"""Estimators for designs that never look at outcomes, and give every unit the same chances."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from itertools import product
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from adaptrand._typing import IntArray, Seed
-from adaptrand._validation import first_true
+from adaptrand._validation import called, first_true, spell
 from adaptrand._warn import warn
-from adaptrand.exceptions import VaryingPropensityWarning
+from adaptrand.exceptions import InputError, VaryingPropensityWarning
 from adaptrand.inference.core import (
-    WITHIN,
+    CR2,
+    HC2,
+    AcrossGroups,
     Covariance,
-    Estimate,
-    Scores,
-    Shape,
-    Sums,
-    Tally,
+    Superpopulation,
     Totals,
     Within,
-    assemble,
 )
-from adaptrand.inference.data import Log
+from adaptrand.inference.data import Log, no_chance_remedy
 from adaptrand.inference.models.base import Model
 from adaptrand.inference.models.front import given
-from adaptrand.inference.models.regression import Regression, read_regression
+from adaptrand.inference.models.regression import LeastSquares, fill_with_means, read_regression
 from adaptrand.inference.results import Description
 
 # One probability, logged to three digits or more, differs from itself by at most this share.
 _SAME_PROBABILITY = 2e-3
 
 
-class _FixedDesign(Model):
-    """AIPW with each arm's share of the units in place of the propensity."""
+class FixedDesign(Model):
+    """AIPW with each arm's share of the units, or of each block, in place of the propensity."""
 
     default_cov_type = "within"
     needs_propensity = False
 
-    def __init__(self, propensity: Any, n_folds: int = 1, **inputs: Any) -> None:
-        super().__init__(propensity=propensity, **inputs)
+    def __init__(
+        self, propensity: Any, n_folds: int = 1, blocked: bool = False, **inputs: Any
+    ) -> None:
+        super().__init__(propensity=propensity, fixed=True, **inputs)
         log = self._log
-        if log.grouped and len(log.group_starts) > 2:
-            raise ValueError(
-                f"{type(self).__name__} ignores blocks, but this design assigns units in "
-                "dependent groups. Use IPW or AIPW."
-            )
+        if not blocked:
+            if self._traits is None and inputs.get("groups") is not None:
+                raise InputError(
+                    f"{called('groups')} serves only to replay a design. Put the blocks among "
+                    "the covariates, or use DifferenceInMeans.",
+                    "groups",
+                )
+            log = replace(log, grouped=False, group_labels=None)
+            log = replace(log, group_starts=np.arange(log.n_units + 1))
+        if log.weights is not None and not log.weights.all():
+            self._notes.append(f"N leaves out {np.sum(log.weights == 0)} units of weight 0.")
+            log = log.where(log.weights > 0)
+        self._log = log
         self._require_units(n_folds)
-        self._notes.append(
-            "Assumes Bernoulli or complete randomization, with the same probabilities for every "
-            f"unit. {self._check_propensity()}"
-        )
-        self._log = replace(
-            log, grouped=False, group_starts=np.arange(log.n_units + 1)
-        ).with_shares()
+        self._notes.append(self._check_design())
+        self._log = log.with_shares(by_weight=True)
+
+    def _draws(self) -> IntArray:
+        """Blocks x arms: the number of units, or of clusters, that each was given."""
+        log = self._log
+        cell, counts = log.cells()
+        if log.clusters is not None:
+            distinct = pd.unique(log.clusters * len(counts) + cell) % len(counts)
+            counts = np.bincount(distinct, minlength=len(counts))
+        return counts.reshape(-1, log.n_arms)
 
     def _require_units(self, n_folds: int) -> None:
-        counts = np.bincount(self._log.arm, minlength=len(self.arms))
+        counts = self._draws().sum(axis=0)
         if (counts < 2 * n_folds).any():
             z = first_true(counts < 2 * n_folds)
             where = f" of each of {n_folds} folds" if n_folds > 1 else ""
+            kind = "units" if self._log.clusters is None else "clusters"
             raise ValueError(
-                f"{type(self).__name__} needs two units with an outcome in each arm{where}, but "
+                f"{type(self).__name__} needs two {kind} with an outcome in each arm{where}, but "
                 f"arm {self.arms[z]!r} has {counts[z]} in all. Leave that arm out"
                 f"{', or use fewer folds' if n_folds > 2 else ''}."
             )
 
-    def _check_propensity(self) -> str:
-        """Warn if the given probabilities vary, and say for the summary what was found."""
-        if self._log.source == "none":
-            return "No propensity was given, so this was not checked."
-        log = self._log
+    def _check_design(self) -> str:
+        """Warn if the chances vary, and say for the summary what is assumed and what was found."""
+        log, name, traits = self._log, type(self).__name__, self._traits
+        if traits is not None and traits.balances:
+            return (
+                "Assumes a large sample, under a design that reads no outcome and only balances "
+                "the arms. The interval is conservative unless the model holds the covariates that "
+                "the design balanced."
+            )
+        among = "every unit of a block" if log.grouped else "every unit"
+        assumes = (
+            f"Assumes Bernoulli or complete randomization, with the same probabilities for {among}."
+        )
+        if log.source == "none":
+            return f"{assumes} No propensity was given, so this was not checked."
+        block = log.cells()[0] // log.n_arms
         for z, label in enumerate(log.arms):
             if log.probabilities is None:
                 rows = np.flatnonzero(log.arm == z)
                 values = log.propensity[rows]
             else:
                 rows, values = np.arange(len(log.y)), log.probabilities[:, z]
-            differs = np.abs(values - values[0]) > _SAME_PROBABILITY * values[0]
-            if differs.any():
-                i = first_true(differs)
+            firsts = block[rows].searchsorted(block[rows])
+            if (
+                differs := np.abs(values - values[firsts]) > _SAME_PROBABILITY * values[firsts]
+            ).any():
+                j = firsts[i := first_true(differs)]
+                balanced = (
+                    f" If they moved only to balance the arms, pass the design as "
+                    f"{spell('propensity')}."
+                )
                 warn(
-                    f"{type(self).__name__} assumes constant probabilities, but that of arm "
-                    f"{label!r} is {values[0]:.4g} at {log.name_row(int(rows[0]))} and "
+                    f"{name} assumes constant probabilities, but that of arm "
+                    f"{label!r} is {values[j]:.4g} at {log.name_row(int(rows[j]))} and "
                     f"{values[i]:.4g} at {log.name_row(int(rows[i]))}, so the estimate may be "
-                    "biased. Use IPW or AIPW.",
+                    f"biased. Use IPW or AIPW.{balanced * (traits is None)}",
                     VaryingPropensityWarning,
                 )
-                return "The given propensities VARY, so the estimate may be biased."
-        return "The given propensities are constant."
+                return f"{assumes} The given propensities VARY, so the estimate may be biased."
+        return f"{assumes} The given propensities are constant."
+
+    def _offer(self, *covariances: Covariance) -> None:
+        """The first is the default."""
+        self._covariances = {each.name: each for each in covariances}
+        self.default_cov_type = covariances[0].name
 
     def _describe(self, totals: Totals, covariance: Covariance) -> Description:
-        return replace(super()._describe(totals, covariance), min_propensity=None, scored=False)
+        facts = replace(super()._describe(totals, covariance), min_propensity=None, scored=False)
+        if self._log.clusters is None:
+            return facts
+        note = f"Units are in {self._log.n_clusters:,} clusters."
+        groups = facts.ngroups if self._log.grouped else self._log.n_clusters
+        return replace(facts, ngroups=groups, notes=(*facts.notes, note))
 
 
-class DifferenceInMeans(_FixedDesign):
-    """Each arm's sample mean, with Neyman's variance. For nonadaptive experiments.
+class DifferenceInMeans(FixedDesign):
+    """Each arm's sample mean, with the variance that suits the blocks, clusters and weights.
 
     Parameters
     ----------
     endog, arm
         As in :class:`IPW`.
+    groups : array_like, optional
+        Blocks. Means are taken in each, and averaged by the blocks' sizes or weights.
+    clusters : array_like, optional
+        Labels of the sets of units that were assigned as one, such as schools.
+    weights : array_like, optional
+        Non-negative weights for a target population.
     propensity : optional
-        In any form that :class:`IPW` takes. It is only checked: probabilities that differ
-        between units give a ``VaryingPropensityWarning``.
+        In any form that :class:`IPW` takes. It is only checked: probabilities that differ within
+        a block give a ``VaryingPropensityWarning``, unless they come from a design that only
+        balances the arms.
     arms, missing, design_exog
         As in :class:`IPW`.
 
@@ -118,7 +162,6 @@ class DifferenceInMeans(_FixedDesign):
     {'b vs a': 2.5}
     """
 
-    _covariances: Mapping[str, Covariance] = {"within": Within("Neyman's variance")}
     _takes_exog = False
 
     def __init__(
@@ -126,19 +169,59 @@ class DifferenceInMeans(_FixedDesign):
         endog: Any,
         arm: Any,
         *,
+        groups: Any = None,
+        clusters: Any = None,
+        weights: Any = None,
         propensity: Any = None,
         arms: Sequence[Hashable] | None = None,
         missing: str = "raise",
         design_exog: Any = None,
     ) -> None:
-        super().__init__(**given(locals()))
+        super().__init__(**given(locals()), blocked=groups is not None)
+        log, draws = self._log, self._draws()
+        _require_whole_clusters(log)
+        if not draws.all():
+            block, z = divmod(first_true(draws.ravel() == 0), log.n_arms)
+            remedy = no_chance_remedy()
+            if log.is_clustered():
+                remedy = f"Each lies wholly in one arm, so pass them as {spell('clusters')}."
+            raise InputError(
+                f"Every block needs every arm, but {log.name_group(block)} has no unit with an "
+                f"outcome in arm {log.arms[z]!r}. {remedy}",
+                "groups",
+            )
+        if draws.min() == 1:
+            about = "across blocks, since some have one draw in an arm, as pairs do"
+            self._offer(AcrossGroups("score", about, True))
+        elif log.clusters is not None:
+            self._offer(CR2())
+        else:
+            self._offer(Within("Neyman's variance") if log.weights is None else HC2())
 
 
-class FullSampleAdjustment(_FixedDesign):
+def _require_whole_clusters(log: Log) -> None:
+    if log.clusters is None:
+        return
+    cell = log.cells()[0]
+    _, first, cluster = np.unique(log.clusters, True, True)
+    if (split := cell != cell[first][cluster]).any():
+        i, j = first_true(split), int(first[cluster[first_true(split)]])
+        what = "arms" if log.arm[i] != log.arm[j] else "blocks"
+        raise InputError(
+            f"{called('clusters')} puts {log.name_row(j)} and {log.name_row(i)} in one cluster, "
+            f"but they are in different {what}. Give each cluster its own label; if arms were "
+            f"drawn within these sets, pass them as {spell('groups')}.",
+            "clusters",
+        )
+
+
+class FullSampleAdjustment(FixedDesign):
     """Regression adjustment fitted to all units. With OLS the estimate is Lin's (2013).
 
-    Each arm's mean is its mean prediction over all units plus its mean residual. The variance
-    comes from in-sample residuals, so a flexible learner makes the intervals far too short.
+    Each arm's mean is its mean prediction over all units plus its mean residual. It gives the
+    shortest interval after a design that reads no outcome: put the balanced covariates in the
+    model, and call ``fit(cov_type="HC2", use_t=True)``. The variance comes from in-sample
+    residuals, so a flexible learner makes the intervals far too short.
 
     Parameters
     ----------
@@ -150,13 +233,18 @@ class FullSampleAdjustment(_FixedDesign):
         Fitted to each arm. By default, OLS with an intercept.
     rng : int or Generator, optional
         Seeds the learner.
+    clusters : array_like, optional
+        Labels of the sets of units that were assigned as one. The covariance is then ``"CR2"``.
+    weights : array_like, optional
+        Non-negative weights for a target population. The covariance is then ``"HC2"`` or ``"CR2"``.
+    missing_exog : {"raise", "fill"}
+        ``"fill"`` gives a missing covariate its mean, and adds an indicator if every arm has two
+        or more such gaps.
+    groups : array_like, optional
+        The blocks on which a design is replayed.
     propensity, arms, missing, design_exog
         As in :class:`DifferenceInMeans`.
     """
-
-    _covariances: Mapping[str, Covariance] = {
-        "within": Within("Neyman's variance of the residuals")
-    }
 
     def __init__(
         self,
@@ -166,143 +254,45 @@ class FullSampleAdjustment(_FixedDesign):
         *,
         learner: Any = None,
         rng: Seed = None,
+        clusters: Any = None,
+        weights: Any = None,
+        missing_exog: str = "raise",
+        groups: Any = None,
         propensity: Any = None,
         arms: Sequence[Hashable] | None = None,
         missing: str = "raise",
         design_exog: Any = None,
     ) -> None:
         super().__init__(**given(locals(), "learner", "rng"))
+        if missing_exog == "fill" and self._log.exog is not None:
+            self._log = fill_with_means(self._log)
+            self._notes.append("Missing covariates were filled with their means.")
         self._regression = read_regression(learner, self._log, np.random.default_rng(rng))
         self._notes.append(
             f"Predictions: {self._regression} in each arm, fitted to all units. Assumes that it "
             "does not overfit: with a flexible learner or many covariates the intervals are too "
             "short."
         )
+        if self._log.clusters is None and weights is None:
+            plain = Within("Neyman's variance of the residuals"), Superpopulation()
+            self._offer(*plain, *[HC2()] * (learner is None))
+        elif learner is None:
+            self._offer(HC2() if self._log.clusters is None else CR2())
+        else:
+            problem = f"cannot go with {spell('clusters')} or {spell('weights')}, which need OLS"
+            raise InputError(
+                f"{called('learner')} {problem}. Leave it out, or use AIPW.", "learner"
+            )
 
     def _predicted(self) -> Log:
         log, everyone = self._log, np.ones(self._log.n_units, dtype=bool)
         columns = [self._regression.predict(z, log.arm == z, everyone) for z in range(log.n_arms)]
         return replace(log, predictions=np.column_stack(columns))
 
-
-class _AcrossFolds(Covariance):
-    """The folds' estimates, averaged. Their variances add or, by Bonferroni, their errors do."""
-
-    description = "Neyman's variance of the residuals within each fold"
-
-    def __init__(self, fold: IntArray, bonferroni: bool) -> None:
-        self._fold, self._bonferroni = fold, bonferroni
-        self.name = "bonferroni" if bonferroni else "within"
-
-    def tally(self, panels: Sequence[Scores], shape: Shape) -> Tally:
-        members = (self._fold == g for g in range(self._fold.max() + 1))
-        return {g: Totals.of([panels[0].log.take(rows)]) for g, rows in enumerate(members)}
-
-    def estimate(self, sums: Sequence[Sums], tally: Tally, shape: Shape) -> Estimate:
-        folds = []
-        for totals in tally.values():
-            own, share = totals.estimate(WITHIN), totals.sums[0].weight / sums[0].weight
-            folds.append(
-                replace(own, parts_cov=own.parts_cov * share**2, magnitude=own.magnitude * share)
-            )
-        variances, dfs = np.array([(fold.arm_variances(), fold.arm_df) for fold in folds]).swapaxes(
-            0, 1
-        )
-        # Satterthwaite's rule over each arm's folds; contrasts apply it again over the arms.
-        spread = (variances**2 / dfs).sum(axis=0)
-        arm_df = np.divide(
-            variances.sum(axis=0) ** 2, spread, out=dfs.sum(axis=0), where=spread > 0
-        )
-        cov = np.sum([fold.parts_cov for fold in folds], axis=0)
-        return assemble(
-            sums, cov, [dfs.sum()], arm_df=arm_df, folds=tuple(folds) * self._bonferroni
-        )
-
-
-class CrossFit(_FixedDesign):
-    """Regression adjustment in each fold, with predictions from the other folds.
-
-    Parameters
-    ----------
-    endog, arm, exog, learner
-        As in :class:`FullSampleAdjustment`.
-    folds : int
-        The number of folds. Each arm's units are dealt among them evenly and at random.
-    bonferroni : bool
-        Average the folds' intervals at level ``alpha / folds``, which allows any dependence
-        between folds. ``bse`` is then the average of their standard errors, p-values carry the
-        correction, and joint tests are refused.
-    rng : int or Generator, optional
-        Draws the folds and seeds the learner. Without it, each model has different folds.
-    propensity, arms, missing, design_exog
-        As in :class:`DifferenceInMeans`.
-    """
-
-    def __init__(
-        self,
-        endog: Any,
-        arm: Any,
-        exog: Any = None,
-        *,
-        learner: Any = None,
-        folds: int = 2,
-        bonferroni: bool = False,
-        rng: Seed = None,
-        propensity: Any = None,
-        arms: Sequence[Hashable] | None = None,
-        missing: str = "raise",
-        design_exog: Any = None,
-    ) -> None:
-        if not isinstance(folds, Integral) or folds < 2:
-            raise ValueError(f"folds must be a whole number, 2 or more, not {folds!r}.")
-        if not isinstance(bonferroni, bool | np.bool_):
-            raise TypeError(f"bonferroni must be True or False, not {bonferroni!r}.")
-        super().__init__(
-            n_folds=int(folds), **given(locals(), "learner", "folds", "bonferroni", "rng")
-        )
-        generator, log = np.random.default_rng(rng), self._log
-        fold = _deal(log.arm, int(folds), generator)
-        self._fold: IntArray = fold
-        cell = fold * log.n_arms + log.arm
-        self._log = replace(log, propensity=np.bincount(cell)[cell] / np.bincount(fold)[fold])
-        self._regression: Regression = read_regression(learner, self._log, generator)
-        self._covariances = {"within": _AcrossFolds(fold, bool(bonferroni))}
-        self._notes.append(
-            f"Predictions: {self._regression} in each arm, cross-fitted over {folds} random folds."
-        )
-        if bonferroni:
-            self._notes.append(
-                f"Bonferroni: intervals average the folds' at level alpha/{folds}, p-values are "
-                f"multiplied by {folds}, and std err averages the folds'. This allows any "
-                "dependence between folds."
-            )
-        else:
-            self._notes.append(
-                "Assumes that the folds' estimates are uncorrelated, which needs a stable learner."
-            )
-
-    @property
-    def folds(self) -> pd.Series:
-        """Each analysed unit's fold, numbered from 0, in the order of the input."""
-        fold = self._fold
-        table = np.broadcast_to(fold[:, None], (len(fold), self._log.n_arms))
-        return self._log.frame(table).iloc[:, 0].rename("fold")
-
-    def _predicted(self) -> Log:
-        log = self._log
-        predictions = np.empty((log.n_units, log.n_arms))
-        for g, z in product(range(self._fold.max() + 1), range(log.n_arms)):
-            fold = self._fold == g
-            predictions[fold, z] = self._regression.predict(z, ~fold & (log.arm == z), fold)
-        return replace(log, predictions=predictions)
-
     def _describe(self, totals: Totals, covariance: Covariance) -> Description:
-        return replace(super()._describe(totals, covariance), ngroups=int(self._fold.max()) + 1)
-
-
-def _deal(arm: IntArray, n_folds: int, rng: np.random.Generator) -> IntArray:
-    """Folds that, given the arm counts, are independent completely randomized experiments."""
-    shuffled = rng.permutation(len(arm))
-    fold = np.empty_like(arm)
-    fold[shuffled[np.argsort(arm[shuffled], kind="stable")]] = np.arange(len(arm)) % n_folds
-    return fold
+        if isinstance(self._regression, LeastSquares) and not isinstance(covariance, HC2):
+            self._regression.warn_of_overfitting()
+        facts = super()._describe(totals, covariance)
+        if isinstance(covariance, Superpopulation):
+            return replace(facts, population="the one that the units were sampled from")
+        return facts

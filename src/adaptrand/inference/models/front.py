@@ -50,13 +50,15 @@ class Front(ABC):
             a mapping goes from a name to ``{arm: coefficient}``.
         reference : label, optional
             The arm that the default contrasts subtract. By default the first.
-        cov_type : {"score", "residual", "score-b", "residual-b", "within", "pooled"}, optional
-            By default ``"score"`` for IPW and ``"residual"`` for AIPW. After a
-            bandit, use ``"pooled"``. Each comparison
-            estimator has one covariance. In a stream, ``"within"`` needs ``groups``, and the
-            ``-b`` covariances cannot go with ``weights``.
+        cov_type : str, optional
+            IPW and AIPW take ``"score"`` (IPW's default), ``"residual"`` (AIPW's), ``"score-b"``,
+            ``"residual-b"``, ``"within"`` and, for use after a bandit, ``"pooled"``. In a stream,
+            ``"within"`` needs ``groups``, and the ``-b`` covariances cannot go with ``weights``.
+            FullSampleAdjustment takes ``"within"``, ``"HC2"`` and ``"superpopulation"``, or
+            ``"CR2"`` with clusters. Other estimators have one covariance.
         use_t : bool
-            Use t and F distributions in place of normal and chi-square.
+            Use t and F distributions in place of normal and chi-square. R's estimatr always
+            does, so pass it with ``"HC2"`` and ``"CR2"``.
 
         Returns
         -------
@@ -64,10 +66,14 @@ class Front(ABC):
             A stream's has no scores, predictions, diagnostics or ``conf_seq``.
         """
         cov_type = self.default_cov_type if cov_type is None else cov_type
+        if cov_type == "CR2" and cov_type not in self._covariances:
+            needs = f"FullSampleAdjustment or DifferenceInMeans with {spell('clusters')}"
+            problem = f"needs {needs}, and two clusters in each arm of any block. Leave it out."
+            raise InputError(f"{spell('cov_type', cov_type)} {problem}", "cov_type")
         if cov_type not in self._covariances and len(self._covariances) == 1:
             raise InputError(
-                f"{spell('cov_type', cov_type)} does not apply to {type(self).__name__}, whose "
-                f"one covariance is {self.default_cov_type!r}. Leave it out.",
+                f"{spell('cov_type', cov_type)} does not apply to this {type(self).__name__}, "
+                f"whose one covariance is {self.default_cov_type!r}. Leave it out.",
                 "cov_type",
             )
         require_choice(cov_type, "cov_type", list(self._covariances))

@@ -1,69 +1,62 @@
 """Outcome regressions, one for each arm, fitted to a set of units with no regard to time."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from adaptrand._typing import BoolArray, FloatArray
-from adaptrand._validation import require_room, widest
+from adaptrand._validation import input_error, name_column, require_room, spell, widest
 from adaptrand._warn import warn
 from adaptrand.exceptions import OverfittingWarning
+from adaptrand.inference.core import Whitened, orthonormal
 from adaptrand.inference.data import Log
 from adaptrand.learners import fit_predict, prefitted_part, warn_prefitted
 
-# A direction with less spread than this, in standard deviations, is collinearity.
-_COLLINEAR = 1e-7
 # With fewer units for each covariate, in-sample residuals understate the error by over a tenth.
 _UNITS_PER_COVARIATE = 10
 
 
-def _directions(centred: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray, BoolArray]:
-    left, spread, right = np.linalg.svd(centred, full_matrices=False)
-    return left, spread, right, spread > _COLLINEAR * np.sqrt(len(centred))
-
-
 class LeastSquares:
-    """OLS on an orthonormal basis of the covariates, which sheds scale and redundant columns."""
+    """OLS, with the log's weights, on an orthonormal basis of the covariates."""
 
     def __init__(self, log: Log, exog: FloatArray) -> None:
         self._log = log
         what = f"OLS on {exog.shape[1]:,} columns, most of them from {widest(log.exog_names)[0]!r},"
         require_room(7 * exog.size, what, "Leave out any identifier, or pool its levels.")
-        ranges = np.ptp(exog, axis=0)
-        scaled = (exog - exog[0]) / np.where(ranges > 0, ranges, 1)
-        scaled -= scaled.mean(axis=0)
-        scaled /= np.where(ranges > 0, scaled.std(axis=0), 1)
-        left, _, right, real = _directions(scaled)
-        self._basis, self._loadings = left[:, real] * np.sqrt(len(exog)), right[real]
+        self._basis = orthonormal(exog)
 
     def __str__(self) -> str:
-        rank, columns = self._loadings.shape
+        rank, columns = self._basis.shape[1], len(self._log.exog_names)
         return "OLS" if rank == columns else f"OLS ({columns} covariates of rank {rank})"
+
+    def warn_of_overfitting(self) -> None:
+        counts, rank = np.bincount(self._log.arm), self._basis.shape[1]
+        for z in np.flatnonzero(counts < _UNITS_PER_COVARIATE * rank):
+            warn(
+                f"Arm {self._log.arms[z]!r} has {counts[z]} units for {rank} covariates, so its "
+                f"residuals understate the standard error by about {rank / (counts[z] - 1):.0%}. "
+                f"Pass {spell('cov_type', 'HC2')} with {spell('use_t', True)}, or use fewer "
+                "covariates.",
+                OverfittingWarning,
+            )
 
     def predict(self, z: int, train: BoolArray, new: BoolArray) -> FloatArray:
         x, y = self._basis[train], self._log.y[train]
         n, rank = x.shape
-        arm = self._log.arms[z]
+        arm, weights = self._log.arms[z], self._log.weights
         if n < rank + 2:
             raise ValueError(
                 f"OLS on {rank} covariates needs {rank + 2} units to fit to, but arm {arm!r} "
                 f"supplies {n}. Use fewer covariates, or AIPW, whose learner is regularised."
             )
-        centre = x.mean(axis=0)
-        left, spread, right, real = _directions(x - centre)
+        own = Whitened(x, weights := None if weights is None else weights[train])
         # Out of sample any prediction is valid, and its errors show in the residuals.
-        if (train & new).any():
-            if not real.all():
-                self._refuse_unidentified(arm, right[-1])
-            if n < _UNITS_PER_COVARIATE * rank:
-                warn(
-                    f"Arm {arm!r} has {n} units for {rank} covariates, so its residuals "
-                    f"understate the standard error by about {rank / (n - 1):.0%}. Use fewer "
-                    "covariates, CrossFit or AIPW.",
-                    OverfittingWarning,
-                )
-        slopes = right[real].T @ (left[:, real].T @ (y - y.mean()) / spread[real])
-        return y.mean() + (self._basis[new] - centre) @ slopes
+        if len(own.flat) and (train & new).any():
+            self._refuse_unidentified(arm, own.flat[-1])
+        level = np.average(y, weights=weights)
+        slopes = own.rotation @ ((y - level) * (1 if weights is None else weights) @ own.columns)
+        return level + (self._basis[new] - own.centre) @ slopes
 
     def _refuse_unidentified(self, arm: Any, direction: FloatArray) -> None:
         exog = np.asarray(self._log.exog)
@@ -77,6 +70,20 @@ class LeastSquares:
             "others, so OLS cannot predict that arm for every unit. Leave it out, merge rare "
             "levels, or use AIPW."
         )
+
+
+def fill_with_means(log: Log) -> Log:
+    """Give each gap its column's mean, and add an indicator if every arm has two of them."""
+    exog, names = np.array(log.exog), log.exog_names
+    indicators: dict[bytes, tuple[str, BoolArray]] = {}
+    for j in np.flatnonzero(np.isnan(exog).any(axis=0)):
+        if (gaps := np.isnan(exog[:, j])).all():
+            raise input_error(name_column(names[j]), "is missing in every row. Leave it out.")
+        exog[gaps, j] = exog[~gaps, j].mean()
+        if np.bincount(log.arm[gaps], minlength=log.n_arms).min() > 1:
+            indicators.setdefault(gaps.tobytes(), (f"missing({names[j]})", gaps))
+    added = dict(indicators.values())
+    return replace(log, exog=np.column_stack([exog, *added.values()]), exog_names=(*names, *added))
 
 
 class Estimator:

@@ -30,7 +30,7 @@ _LOG = {
     "arms": "arms", "grouped": "grouped", "weights": "weights", "exog": "exog",
     "probabilities": "probabilities", "order": "order", "ties_by_arm": "ties_by_arm",
     "source": "source", "rows": "rows", "index": "index", "group_labels": "group_labels",
-    "exog_names": "exog_names", "dropped": "dropped",
+    "exog_names": "exog_names", "dropped": "dropped", "clusters": "clusters",
 }  # fmt: skip
 
 
@@ -80,6 +80,7 @@ def _dump_estimate(estimate: Estimate) -> dict[str, Any]:
         "has_level": True,
         "magnitude": estimate.magnitude,
         "arm_df": estimate.arm_df,
+        "working": estimate.working,
     } | ({"folds": folds, "shares": np.ones(len(folds))} if folds else {})
 
 
@@ -93,6 +94,7 @@ def _load_estimate(state: dict[str, Any], share: float = 1) -> Estimate:
         np.pad(0 * state["parts"] if magnitude is None else magnitude, level) * share,
         state["arm_df"],
         tuple(map(_load_estimate, state.get("folds", ()), state.get("shares", ()))),
+        state.get("working"),
     )
 
 

@@ -1,0 +1,151 @@
+"""Regression adjustment with predictions from other folds."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from itertools import product
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._typing import IntArray, Seed
+from adaptrand.inference.core import (
+    WITHIN,
+    Covariance,
+    Estimate,
+    Scores,
+    Shape,
+    Sums,
+    Tally,
+    Totals,
+    assemble,
+)
+from adaptrand.inference.data import Log
+from adaptrand.inference.models.fixed_design import FixedDesign
+from adaptrand.inference.models.front import given
+from adaptrand.inference.models.regression import Regression, read_regression
+from adaptrand.inference.results import Description
+
+
+class _AcrossFolds(Covariance):
+    """The folds' estimates, averaged. Their variances add or, by Bonferroni, their errors do."""
+
+    description = "Neyman's variance of the residuals within each fold"
+
+    def __init__(self, fold: IntArray, bonferroni: bool) -> None:
+        self._fold, self._bonferroni = fold, bonferroni
+        self.name = "bonferroni" if bonferroni else "within"
+
+    def tally(self, panels: Sequence[Scores], shape: Shape) -> Tally:
+        members = (self._fold == g for g in range(self._fold.max() + 1))
+        return {g: Totals.of([panels[0].log.take(rows)]) for g, rows in enumerate(members)}
+
+    def estimate(self, sums: Sequence[Sums], tally: Tally, shape: Shape) -> Estimate:
+        folds = []
+        for totals in tally.values():
+            own, share = totals.estimate(WITHIN), totals.sums[0].weight / sums[0].weight
+            folds.append(
+                replace(own, parts_cov=own.parts_cov * share**2, magnitude=own.magnitude * share)
+            )
+        variances, dfs = np.array([(fold.arm_variances(), fold.arm_df) for fold in folds]).swapaxes(
+            0, 1
+        )
+        # Satterthwaite's rule over each arm's folds; contrasts apply it again over the arms.
+        spread = (variances**2 / dfs).sum(axis=0)
+        arm_df = np.divide(
+            variances.sum(axis=0) ** 2, spread, out=dfs.sum(axis=0), where=spread > 0
+        )
+        cov = np.sum([fold.parts_cov for fold in folds], axis=0)
+        return assemble(
+            sums, cov, [dfs.sum()], arm_df=arm_df, folds=tuple(folds) * self._bonferroni
+        )
+
+
+class CrossFit(FixedDesign):
+    """Regression adjustment in each fold, with predictions from the other folds.
+
+    Parameters
+    ----------
+    endog, arm, exog, learner
+        As in :class:`FullSampleAdjustment`.
+    folds : int
+        The number of folds. Each arm's units are dealt among them evenly and at random.
+    bonferroni : bool
+        Average the folds' intervals at level ``alpha / folds``, which allows any dependence
+        between folds. ``bse`` is then the average of their standard errors, p-values carry the
+        correction, and joint tests are refused.
+    rng : int or Generator, optional
+        Draws the folds and seeds the learner. Without it, each model has different folds.
+    propensity, arms, missing, design_exog
+        As in :class:`DifferenceInMeans`.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        arm: Any,
+        exog: Any = None,
+        *,
+        learner: Any = None,
+        folds: int = 2,
+        bonferroni: bool = False,
+        rng: Seed = None,
+        propensity: Any = None,
+        arms: Sequence[Hashable] | None = None,
+        missing: str = "raise",
+        design_exog: Any = None,
+    ) -> None:
+        if not isinstance(folds, Integral) or folds < 2:
+            raise ValueError(f"folds must be a whole number, 2 or more, not {folds!r}.")
+        if not isinstance(bonferroni, bool | np.bool_):
+            raise TypeError(f"bonferroni must be True or False, not {bonferroni!r}.")
+        super().__init__(
+            n_folds=int(folds), **given(locals(), "learner", "folds", "bonferroni", "rng")
+        )
+        generator, log = np.random.default_rng(rng), self._log
+        fold = _deal(log.arm, int(folds), generator)
+        self._fold: IntArray = fold
+        cell = fold * log.n_arms + log.arm
+        self._log = replace(log, propensity=np.bincount(cell)[cell] / np.bincount(fold)[fold])
+        self._regression: Regression = read_regression(learner, self._log, generator)
+        self._covariances = {"within": _AcrossFolds(fold, bool(bonferroni))}
+        self._notes.append(
+            f"Predictions: {self._regression} in each arm, cross-fitted over {folds} random folds."
+        )
+        if bonferroni:
+            self._notes.append(
+                f"Bonferroni: intervals average the folds' at level alpha/{folds}, p-values are "
+                f"multiplied by {folds}, and std err averages the folds'. This allows any "
+                "dependence between folds."
+            )
+        else:
+            self._notes.append(
+                "Assumes that the folds' estimates are uncorrelated, which needs a stable learner."
+            )
+
+    @property
+    def folds(self) -> pd.Series:
+        """Each analysed unit's fold, numbered from 0, in the order of the input."""
+        fold = self._fold
+        table = np.broadcast_to(fold[:, None], (len(fold), self._log.n_arms))
+        return self._log.frame(table).iloc[:, 0].rename("fold")
+
+    def _predicted(self) -> Log:
+        log = self._log
+        predictions = np.empty((log.n_units, log.n_arms))
+        for g, z in product(range(self._fold.max() + 1), range(log.n_arms)):
+            fold = self._fold == g
+            predictions[fold, z] = self._regression.predict(z, ~fold & (log.arm == z), fold)
+        return replace(log, predictions=predictions)
+
+    def _describe(self, totals: Totals, covariance: Covariance) -> Description:
+        return replace(super()._describe(totals, covariance), ngroups=int(self._fold.max()) + 1)
+
+
+def _deal(arm: IntArray, n_folds: int, rng: np.random.Generator) -> IntArray:
+    """Folds that, given the arm counts, are independent completely randomized experiments."""
+    shuffled = rng.permutation(len(arm))
+    fold = np.empty_like(arm)
+    fold[shuffled[np.argsort(arm[shuffled], kind="stable")]] = np.arange(len(arm)) % n_folds
+    return fold
