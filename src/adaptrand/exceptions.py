@@ -97,5 +97,13 @@ class InefficientAnalysisWarning(AdaptrandWarning):
     """The analysis is valid, but another call gives a much shorter interval."""
 
 
+class UndefinedEffectWarning(AdaptrandWarning):
+    """A ratio has no value, as when an arm's mean is 0 under a log, or its denominator is 0."""
+
+
+class SmallSubgroupWarning(EmptyArmWarning):
+    """A subgroup is empty, or has too few units in some arm for an interval."""
+
+
 class StarvedArmWarning(DominantUnitsWarning):
     """The design gave an arm so little chance that its own draws understate its variance."""

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import adaptrand as ar
-from adaptrand.exceptions import FewGroupsWarning, OverfittingWarning, VaryingPropensityWarning
+from adaptrand.exceptions import FewGroupsWarning, VaryingPropensityWarning
 
 FIXED = [
     (ar.DifferenceInMeans, "y ~ 1", {}),

@@ -41,6 +41,7 @@ from adaptrand._validation.per_unit import (
     tied_times,
     time_order,
 )
+from adaptrand._validation.policies import policy_inputs, read_policy
 from adaptrand._validation.propensity import check_table, read_propensity
 from adaptrand._validation.settings import (
     allocation_ratio,

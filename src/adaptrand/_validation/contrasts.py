@@ -26,6 +26,7 @@ class Contrasts:
     matrix: FloatArray
     names: list[str]
     estimand: str
+    stems: list[str] | None = None  # with subgroups, each row's name without its own
 
 
 def read_contrasts(contrast: Any, reference: Any, arms: Sequence[Hashable]) -> Contrasts:
@@ -172,6 +173,11 @@ def _affine(node: ast.expr, variables: list[str]) -> FloatArray:
             return terms
         case ast.Constant(value=int(number) | float(number)):
             terms[-1] = number
+            return terms
+        case ast.Call(func=ast.Name(id="log"), args=[ast.Constant(value=int(x) | float(x))]) if (
+            x > 0
+        ):
+            terms[-1] = np.log(x)
             return terms
         case ast.UnaryOp(op=ast.UAdd() | ast.USub() as sign, operand=operand):
             return (-1 if isinstance(sign, ast.USub) else 1) * _affine(operand, variables)

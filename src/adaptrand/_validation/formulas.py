@@ -55,9 +55,9 @@ def _parse(text: str, dot: tuple[str, ...]) -> tuple[Any, Any]:
         problem = _restore(str(error), "`")
         raise InputError(f"Cannot read the formula {text!r}: {problem}", "formula") from None
     lhs, rhs = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not all(isinstance(side, formulaic.SimpleFormula) for side in (lhs, rhs)) or len(lhs) != 1:  # type: ignore[arg-type]
+    if not all(isinstance(side, formulaic.SimpleFormula) for side in (lhs, rhs)) or not len(lhs):  # type: ignore[arg-type]
         raise InputError(
-            f"The formula {text!r} must have one outcome, as in 'y ~ 1' or 'y ~ age + sex'.",
+            f"The formula {text!r} must have an outcome, as in 'y ~ 1' or 'y ~ age + sex'.",
             "formula",
         )
     return lhs, rhs
@@ -97,6 +97,7 @@ class Side:
             self.factors[label] = Expression(code, find, names)
             return Factor(label, eval_method="lookup")
 
+        self._given: tuple[Any, ...] = terms, is_column, names
         self.factors: dict[str, Expression] = {}
         self.bare: list[str] = []  # the factors that are just a column
         self.terms = SimpleFormula([Term(map(look_up, term.factors)) for term in terms])
@@ -106,6 +107,11 @@ class Side:
 
     def __str__(self) -> str:
         return " + ".join(":".join(f.expr for f in term.factors) for term in self.terms)
+
+    def each(self) -> list["Side"]:
+        """A side for each term, as for several outcomes."""
+        terms, *reading = self._given
+        return [self] if len(terms) == 1 else [Side([term], *reading) for term in terms]
 
     def labels(self, data: pd.DataFrame) -> list[Hashable]:
         """The labels of the columns that this side reads, in the table's order."""

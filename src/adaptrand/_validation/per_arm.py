@@ -17,7 +17,7 @@ from adaptrand._validation.foreign import to_pandas
 from adaptrand._validation.wording import Named, called, either, spell
 
 # The letter before an arm's label in a column's name.
-_PREFIXES = {"propensity": "p", "predictions": "m", "outcomes": "y"}
+_PREFIXES = {"propensity": "p", "predictions": "m", "outcomes": "y", "policies": "p"}
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def read_table(
     value: Any, name: str, arms: Sequence[Hashable], index: pd.Index, *, remainder: bool = False
 ) -> FloatArray:
     """A new N x K array. With ``remainder``, one arm left out of a mapping makes rows sum to 1."""
-    prefix, value = _PREFIXES[name], to_pandas(value, name)
+    prefix, value = _PREFIXES[called(name).argument], to_pandas(value, name)
     if isinstance(value, NamedColumns):
         value = value.frame
         found = match_columns(list(value.columns), arms, prefix)

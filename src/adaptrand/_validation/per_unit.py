@@ -23,13 +23,15 @@ from adaptrand._validation.wording import either, spell
 from adaptrand.exceptions import InputError
 
 
-def read_outcome(endog: Any, index: pd.Index, missing: str) -> tuple[FloatArray, BoolArray]:
-    y = as_floats(as_series(endog, "endog"), "endog", index).copy()
+def read_outcome(
+    endog: Any, index: pd.Index, missing: str, name: str = "endog"
+) -> tuple[FloatArray, BoolArray]:
+    y = as_floats(as_series(endog, name), name, index).copy()
     kept = ~np.isnan(y) if missing == "drop" else np.ones(len(y), dtype=bool)
     remedy = f"Correct it; {spell('missing', 'drop')} leaves out units whose outcome is missing."
     if missing == "raise" and (count := np.count_nonzero(np.isnan(y))) > 1:
         remedy += f" There are {count:,}."
-    require_finite(_blank_dropped(y, kept), "endog", index, remedy)
+    require_finite(_blank_dropped(y, kept), name, index, remedy)
     return y, kept
 
 

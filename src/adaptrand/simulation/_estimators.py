@@ -141,7 +141,7 @@ Estimator = Scored | Lin | OnTrials
 def _read_results(
     results: Results, population: Population, run: Histories, path: int, alpha: float | None
 ) -> tuple[list[str], FloatArray]:
-    fit, description, log = results.basis
+    fit, description, log, _ = results.basis
     matrix = fit.contrasts.matrix
     columns = [population.design.arms.index(arm) for arm in description.arms]
     outcomes, weights = population.outcomes[:, columns], None

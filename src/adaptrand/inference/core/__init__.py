@@ -9,8 +9,9 @@ from adaptrand.inference.core.covariances import (
     Within,
     assemble,
 )
+from adaptrand.inference.core.effects import EFFECTS, Effect, reduce_panels
 from adaptrand.inference.core.estimate import Estimate
-from adaptrand.inference.core.fit import COVARIANCES, Effect, Fit, Totals, conclude, usable_errors
+from adaptrand.inference.core.fit import Fit, conclude, usable_errors
 from adaptrand.inference.core.least_squares import Whitened, orthonormal
 from adaptrand.inference.core.sandwich import CR2, HC2, Superpopulation
 from adaptrand.inference.core.scores import (
@@ -18,6 +19,9 @@ from adaptrand.inference.core.scores import (
     Sums,
     backfill,
     first_predictions,
+    learn,
     over_probabilities,
     predict,
+    start_predictions,
 )
+from adaptrand.inference.core.totals import COVARIANCES, Totals

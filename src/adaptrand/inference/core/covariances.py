@@ -13,7 +13,7 @@ from adaptrand._kernels.moments import cross_moments
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import first_true, spell
 from adaptrand.exceptions import InputError
-from adaptrand.inference.core.estimate import Estimate
+from adaptrand.inference.core.estimate import Estimate, Reduction
 from adaptrand.inference.core.scores import Points, Scores, Sums
 from adaptrand.inference.data import Log, no_chance_remedy
 
@@ -32,6 +32,7 @@ class Shape(NamedTuple):
     weighted: bool
     adjusted: bool
     whole: bool  # all the rows are here at once
+    by_subgroup: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,22 +77,30 @@ class Covariance(ABC):
         """One that gives the same numbers for such data, with less work."""
         return self
 
-    def terms(
-        self, scores: Scores, tally: Tally, shape: Shape, loadings: FloatArray
+    def amend(
+        self, estimate: Estimate, reduction: Reduction | None, sums: Sequence[Sums], tally: Tally
+    ) -> Estimate:
+        """A last step, once policies are summed and outcomes divided by their denominators."""
+        return estimate
+
+    def roots(
+        self, panel: int, scores: Scores, tally: Tally, shape: Shape, loadings: FloatArray
     ) -> Points | None:
-        """Each piece's part of one contrast's variance, if it is such a sum."""
+        """Numbers, one for each piece, whose squares sum to one contrast's variance, if any do."""
         return None
 
 
 def assemble(sums: Sequence[Sums], cov: FloatArray, df: Sequence[float], **more: Any) -> Estimate:
     """The estimate whose means are the scores'."""
     parts = np.concatenate([each.mean() for each in sums], axis=-1)
-    sizes = [np.sqrt(each.added[..., 2, :].astype(float)) / each.weight for each in sums]
+    sizes = [np.sqrt(each.added[..., 2, :].astype(float)) / (each.weight or 1) for each in sums]
     return Estimate(parts, cov, np.array(df, dtype=float), np.concatenate(sizes, axis=-1), **more)
 
 
 class SumOfSquares(Covariance):
     """sum_t mass_t (u_t - c)(u_t - c)' / divisor, over independent pieces with points u_t."""
+
+    fewest_groups = 1
 
     @abstractmethod
     def points(self, scores: Scores, shape: Shape) -> Points: ...
@@ -116,13 +125,15 @@ class SumOfSquares(Covariance):
 
     def _pairs(self, panels: Sequence[Scores], shape: Shape) -> Iterator[tuple[Any, ...]]:
         """For each two panels, their points at the pieces that both have."""
-        points = [self.points(scores, shape) for scores in panels]
-        for p, q in combinations_with_replacement(range(len(panels)), 2):
+        points = {p: self.points(s, shape) for p, s in enumerate(panels) if s.sums.n_groups}
+        keys = {p: self.keys(panels[p].log, points[p].rows) for p in points if len(points) > 1}
+        for p, q in combinations_with_replacement(points, 2):
             left, right = points[p], points[q]
-            if p != q:
-                ours, theirs = (self.keys(panels[j].log, points[j].rows) for j in (p, q))
-                place = theirs.get_indexer(ours)
+            if p != q and not keys[p].equals(keys[q]):
+                place = keys[q].get_indexer(keys[p])
                 left, right = left.take(place >= 0), right.take(place[place >= 0])
+            if (left.axis is None) != (right.axis is None):
+                left, right = (each.dense(panels[0].log.n_arms + 1) for each in (left, right))
             if left.kind is None or right.kind is None:
                 yield (p, q, 0, 0), left, right
                 continue
@@ -140,28 +151,36 @@ class SumOfSquares(Covariance):
                 tally[key] = self.kept(Moments(total, *found), left)
         return tally | {(name,): value for name, value in self.degrees(panels).items()}
 
-    def _standards(self, sums: Sequence[Sums], tally: Tally) -> list[tuple[FloatArray, float]]:
-        own = [{k[2]: m for k, m in tally.items() if k[:2] == (p, p)} for p in range(len(sums))]
-        return list(map(self.standard, sums, own))
+    def _standard(self, p: int, sums: Sums, tally: Tally, shape: Shape) -> tuple[FloatArray, float]:
+        """A subgroup that is too small has an infinite divisor."""
+        own = {key[2]: moments for key, moments in tally.items() if key[:2] == (p, p)}
+        if shape.by_subgroup and (not own or sums.n_groups < self.fewest_groups):
+            return np.zeros_like(sums.mean()), np.inf
+        return self.standard(sums, own)
 
     def estimate(self, sums: Sequence[Sums], tally: Tally, shape: Shape) -> Estimate:
-        centres, divisors = zip(*self._standards(sums, tally), strict=True)
+        standards = (self._standard(p, each, tally, shape) for p, each in enumerate(sums))
+        centres, divisors = zip(*standards, strict=True)
         *leading, d = centres[0].shape
         cov = np.zeros((*leading, len(sums), d, len(sums), d))
         degrees = {key[0]: value for key, value in tally.items() if len(key) == 1}
         for (p, q, left, right), moments in (each for each in tally.items() if len(each[0]) > 1):
+            if divisors[p] + divisors[q] == np.inf:
+                continue
             scale = np.sqrt(self.late_mass(left, sums[p]) / divisors[p])
             scale *= np.sqrt(self.late_mass(right, sums[q]) / divisors[q])
             cov[..., p, :, q, :] += scale * moments.about(centres[p], centres[q])
             cov[..., q, :, p, :] = cov[..., p, :, q, :].swapaxes(-1, -2)
-        df = [each.n_groups - 1 for each in sums]
+        df = [(s.n_groups - 1) * (div < np.inf) for s, div in zip(sums, divisors, strict=True)]
         return replace(assemble(sums, cov.reshape(*leading, *2 * [len(sums) * d]), df), **degrees)
 
-    def terms(self, scores: Scores, tally: Tally, shape: Shape, loadings: FloatArray) -> Points:
+    def roots(
+        self, panel: int, scores: Scores, tally: Tally, shape: Shape, loadings: FloatArray
+    ) -> Points:
         points = self.points(scores, shape)
-        ((centre, divisor),) = self._standards([scores.sums], tally)
-        squares = (points.along(loadings) - (centre @ loadings)[..., None]) ** 2 / divisor
-        return Points(points.rows, squares if points.mass is None else squares * points.mass)
+        centre, divisor = self._standard(panel, scores.sums, tally, shape)
+        roots = (points.along(loadings) - (centre @ loadings)[..., None]) / np.sqrt(divisor)
+        return Points(points.rows, roots if points.mass is None else roots * np.sqrt(points.mass))
 
 
 class AcrossGroups(SumOfSquares):
@@ -170,7 +189,7 @@ class AcrossGroups(SumOfSquares):
     S_t is group t's mean score (Theorems 3 and 6), or its mean of s - m (Theorem 5).
     """
 
-    across_groups = True
+    across_groups, fewest_groups = True, 2
 
     def __init__(self, name: str, description: str, with_predictions: bool) -> None:
         self.name, self.description, self.with_predictions = name, description, with_predictions
@@ -196,6 +215,8 @@ class BWeighted(AcrossGroups):
 
     b_t = T c_t / (1 + sum_s c_s), and c_t = pi_t^2 / (1 - 2 pi_t).
     """
+
+    fewest_groups = 3
 
     def simplest(self, shape: Shape) -> Covariance:
         scored = self.with_predictions or not shape.adjusted
@@ -317,12 +338,13 @@ class Within(SumOfSquares):
 
     def estimate(self, sums: Sequence[Sums], tally: Tally, shape: Shape) -> Estimate:
         """The degrees of freedom are N - T K or, with one group, each arm's own."""
-        counts = np.array([tally[p, p, 0, 0].counts for p in range(len(sums))])
+        cells = (tally.get((p, p, 0, 0)) for p in range(len(sums)))
+        counts = np.array([cell.counts if cell else 0 * sums[0].counts for cell in cells])
         groups = np.array([each.n_groups if shape.grouped else 1 for each in sums])
         return replace(
             super().estimate(sums, tally, shape),
-            df=(counts.sum(axis=1) - groups * counts.shape[1]).astype(float),
-            arm_df=counts.ravel() - 1.0 if (groups == 1).all() else None,
+            df=(counts.sum(axis=1) - groups * counts.shape[1]).clip(0).astype(float),
+            arm_df=(counts.ravel() - 1.0).clip(1) if (groups <= 1).all() else None,
         )
 
 

@@ -1,14 +1,25 @@
 """The columns' means with their covariance, and the contrasts that follow from them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from adaptrand._typing import FloatArray
+from adaptrand._typing import FloatArray, IntArray
 
 # A variance this small, relative to the terms that cancelled in it, is rounding error.
 _CANCELLATION = 1e-13
 _ROUNDING = 64 * np.finfo(np.float64).eps
+
+
+class Reduction(NamedTuple):
+    """f(mu) and its Jacobian J, where f leaves fewer means."""
+
+    values: FloatArray
+    jacobian: FloatArray
+    #: 1 where a new mean takes its precision from an old one, which a denominator is not.
+    sources: FloatArray
+    panels: IntArray  # the first old panel of each new one
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,22 +54,24 @@ class Estimate:
     def cov(self) -> FloatArray:
         return self.contrast_cov(np.eye(self.parts.shape[-1] - len(self.df)))
 
-    def mapped(self, values: FloatArray, jacobian: FloatArray) -> "Estimate":
+    def mapped(self, by: Reduction) -> "Estimate":
         """The delta method: f(mu) has covariance J cov J'. The levels become 0."""
-        n_panels, inner = len(self.df), self.loadings(jacobian)
-        outer = self.loadings(np.eye(self.parts.shape[-1] - len(self.df))).T
-        outer[len(outer) // n_panels - 1 :: len(outer) // n_panels] = 0
-        change, working = outer @ inner, self.working
+        size, working, arm_df = len(by.values) // len(by.panels), self.working, self.arm_df
+        outer = np.kron(np.eye(len(by.panels)), np.eye(size + 1, size))
+        change = outer @ self.loadings(by.jacobian)
         if working is not None:
-            squares = np.nan_to_num(jacobian.diagonal() ** 2)
-            working = working * squares * np.append(1, squares)[:, None]
-        return replace(
-            self,
-            parts=values @ outer.T,
-            parts_cov=change @ self.parts_cov @ change.swapaxes(-1, -2),
-            magnitude=(np.abs(change) @ self.magnitude[..., None])[..., 0],
-            folds=tuple(fold.mapped(values, jacobian) for fold in self.folds),
-            working=working,
+            squares = by.jacobian**2 * by.sources
+            working = np.vstack((working[0], squares @ working[1:])) @ squares.T
+        if arm_df is not None:  # Satterthwaite's rule needs independent means
+            arm_df = by.sources @ arm_df if (by.sources.sum(axis=1) == 1).all() else None
+        return Estimate(
+            outer @ by.values,
+            change @ self.parts_cov @ change.T,
+            self.df[by.panels],
+            np.abs(change) @ self.magnitude,
+            arm_df,
+            tuple(fold.mapped(by) for fold in self.folds),
+            working,
         )
 
     def contrast(self, matrix: FloatArray) -> FloatArray:

@@ -1,147 +1,22 @@
-"""From scores to mergeable totals, and from totals to a fit."""
+"""From totals to a fit."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
-from typing import cast
 
 import numpy as np
 
 from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._validation import Contrasts, spell
 from adaptrand.exceptions import InputError
-from adaptrand.inference.core.covariances import (
-    RESIDUAL,
-    RESIDUAL_B,
-    SCORE,
-    SCORE_B,
-    WITHIN,
-    Covariance,
-    Refusal,
-    Shape,
-    Tally,
-)
+from adaptrand.inference.core.covariances import Covariance, Refusal
+from adaptrand.inference.core.effects import DIFFERENCE, Effect, of_columns, reduce_panels
 from adaptrand.inference.core.estimate import Estimate
-from adaptrand.inference.core.pooled import POOLED
-from adaptrand.inference.core.scores import Points, Scores, Sums
-from adaptrand.inference.data import Log
+from adaptrand.inference.core.totals import COVARIANCES, Totals
 
-#: The covariances of IPW and AIPW, by ``cov_type``.
-COVARIANCES: dict[str, Covariance] = {
-    each.name: each for each in (SCORE, RESIDUAL, SCORE_B, RESIDUAL_B, WITHIN, POOLED)
-}
 # From this many units on, an arm that saw one outcome only is taken to have no variance estimate.
 _SIZEABLE = 100
 _MAX_DENSE_TERMS = 8192
-
-
-@dataclass(frozen=True, eq=False)
-class Totals:
-    """All that a fit needs of some whole groups. Those of a stream's parts merge with ``+``.
-
-    There is a panel of K score columns for each log: each outcome, on each set of units.
-    """
-
-    sums: list[Sums]
-    shape: Shape
-    tallies: dict[str, Tally | Refusal]
-    panels: Sequence[Scores] = ()  # kept only if they are the whole experiment
-    orders: Sequence["Totals"] = ()  # if the predictions are a mean over orders, each order's own
-
-    @classmethod
-    def of(cls, logs: Sequence[Log], whole: bool = True) -> "Totals":
-        """A whole experiment is tallied on demand, and a part of one for every covariance."""
-        panels, log = [Scores(log) for log in logs], logs[0]
-        shape = Shape(log.grouped, log.weights is not None, log.predictions is not None, whole)
-        totals = cls([scores.sums for scores in panels], shape, {}, panels)
-        if whole:
-            return totals
-        for covariance in COVARIANCES.values():
-            totals._tally(covariance.simplest(shape))
-        return cls(totals.sums, shape, totals.tallies)
-
-    @classmethod
-    def over_orders(cls, orders: Sequence[Sequence[Log]]) -> "Totals":
-        """The same units, predicted in several orders. Estimates and covariances are averaged.
-
-        The variance of an average is at most the average variance, whatever the learner.
-        """
-        if len(orders) == 1:
-            return cls.of(orders[0])
-        logs = []
-        for first, *others in zip(*orders, strict=True):
-            rows = first.keys(np.arange(first.n_units), False)
-            places = (log.keys(np.arange(log.n_units), False).get_indexer(rows) for log in others)
-            total = sum(
-                (np.asarray(log.predictions)[p] for log, p in zip(others, places, strict=True)),
-                first.predictions,
-            )
-            logs.append(replace(first, predictions=np.divide(total, len(orders)), order="several"))
-        return replace(cls.of(logs), orders=[cls.of(each) for each in orders])
-
-    def _tally(self, covariance: Covariance) -> Tally | Refusal:
-        if covariance.name not in self.tallies:
-            try:
-                self.tallies[covariance.name] = covariance.tally(self.panels, self.shape)
-            except Refusal as refusal:
-                self.tallies[covariance.name] = Refusal(str(refusal))  # without its traceback
-        return self.tallies[covariance.name]
-
-    def __add__(self, other: "Totals | None") -> "Totals":
-        def merged(ours: Tally | Refusal, theirs: Tally | Refusal) -> Tally | Refusal:
-            if isinstance(ours, Refusal) or isinstance(theirs, Refusal):
-                return ours if isinstance(ours, Refusal) else theirs
-            return ours | theirs | {key: ours[key] + theirs[key] for key in ours if key in theirs}
-
-        if other is None:
-            return self
-        tallies = {name: merged(tally, other.tallies[name]) for name, tally in self.tallies.items()}
-        return Totals(
-            [a + b for a, b in zip(self.sums, other.sums, strict=True)], self.shape, tallies
-        )
-
-    __radd__ = __add__
-
-    def estimate(self, covariance: Covariance) -> Estimate:
-        covariance = covariance.simplest(self.shape)
-        if isinstance(tally := self._tally(covariance), Refusal):
-            raise Refusal(str(tally))
-        estimate = covariance.estimate(self.sums, tally, self.shape)
-        if not self.orders:
-            return estimate
-        covs = [totals.estimate(covariance).parts_cov for totals in self.orders]
-        return replace(estimate, parts_cov=np.mean(covs, axis=0))
-
-    def terms(self, covariance: Covariance, loadings: FloatArray) -> Points | None:
-        """Each piece's part of one contrast's variance. It needs the whole experiment."""
-        covariance = covariance.simplest(self.shape)
-        tally = cast(Tally, self._tally(covariance))
-        return covariance.terms(self.panels[0], tally, self.shape, loadings)
-
-    def allows(self, covariance: Covariance) -> bool:
-        try:
-            self.estimate(covariance)
-        except Refusal:
-            return False
-        return True
-
-
-@dataclass(frozen=True)
-class Effect:
-    """Contrasts of f(mean), for a smooth f with its derivative. The default is the means'."""
-
-    name: str = "difference"
-    function: Callable[[FloatArray], tuple[FloatArray, FloatArray]] | None = None
-
-    def of(self, estimate: Estimate) -> Estimate:
-        if self.function is None:
-            return estimate
-        values, slopes = self.function(estimate.means)
-        return estimate.mapped(values, slopes[..., None] * np.eye(slopes.shape[-1]))
-
-
-DIFFERENCE = Effect()
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,13 +27,24 @@ class Fit:
     contrasts: Contrasts
     empty: BoolArray  # the means of arms that nobody received
     constant: BoolArray  # those whose scores vary only as their predictions do
+    thin: BoolArray  # those of a subgroup that has too few units for a variance
+    undefined: BoolArray  # those with a denominator of 0, or outside the effect's domain
+    effect: Effect = DIFFERENCE
+    jacobian: FloatArray | None = None  # in the panels' means, if these are not they; not saved
 
     def combine(self, matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Estimates and variances for combinations of the means."""
         used, variances = (matrix != 0).T, self.estimate.contrast_variances(matrix)
-        unknown = self.empty @ used
-        variances = np.where(unknown, np.nan, np.where(~self.constant @ used, variances, 0.0))
+        unknown = (self.empty | self.undefined) @ used
+        variances = np.where(~self.constant @ used, variances, 0.0)
+        variances[unknown | self.thin @ used] = np.nan
         return np.where(unknown, np.nan, self.estimate.contrast(matrix)), variances
+
+    @property
+    def slopes(self) -> FloatArray:
+        """The contrasts' derivatives in the panels' means."""
+        matrix = self.contrasts.matrix
+        return matrix if self.jacobian is None else matrix @ self.jacobian
 
     @cached_property
     def terms(self) -> tuple[FloatArray, FloatArray]:
@@ -214,12 +100,32 @@ def conclude(
         raise ValueError(
             "The scores overflow. Rescale the outcome, and check the smallest propensities."
         )
-    constant = [
-        (s.maxima[..., 0, :] == -s.maxima[..., 1, :])
-        & (totals.shape.adjusted and s.n_rows >= _SIZEABLE)
-        for s in totals.sums
-    ]
+    sums, layout, jacobian = totals.sums, totals.layout, None
+    counts = np.concatenate([each.counts for each in sums], axis=-1)
+    highest, lowest = np.concatenate([each.maxima[..., :2, :] for each in sums], -1).swapaxes(0, -2)
+    sizeable = np.repeat([s.n_rows >= _SIZEABLE for s in sums], sums[0].counts.shape[-1])
+    constant = (highest == -lowest) & sizeable & totals.shape.adjusted
+    empty, undefined = counts == 0, np.zeros_like(constant)
+    if not layout.is_linear:
+        means = np.concatenate([each.mean()[:-1] + each.mean()[-1] for each in sums])
+        jacobian = reduce_panels(means, layout).jacobian
+        counts = of_columns(counts * (highest > -np.inf), layout)[0].sum(axis=-1)
+        highest, lowest = (of_columns(x, layout).max(axis=-1) for x in (highest, lowest))
+        constant = (highest == -lowest).all(axis=0) & of_columns(sizeable, layout)[0, :, 0]
+        constant &= totals.shape.adjusted
+        empty = counts == 0
+        # A denominator that is 0 for every unit of the arm has no mean but its predictions'.
+        nothing = (highest[-1] == 0) & (lowest[-1] == 0) & (layout.per is not None)
+        undefined = ~jacobian.any(axis=1) | nothing
+        highest, lowest = highest[0], lowest[0] if not layout.per else np.inf
+    size = empty.shape[-1] // len(estimate.df)
     if covariance.pools_arms:
-        constant = [arms & arms.all(axis=-1, keepdims=True) for arms in constant]
-    empty = np.concatenate([sums.counts == 0 for sums in totals.sums], axis=-1)
-    return Fit(effect.of(estimate), contrasts, empty, np.concatenate(constant, axis=-1))
+        whole = constant.reshape(*constant.shape[:-1], -1, size).all(axis=-1)
+        constant = constant & whole.repeat(size, axis=-1)
+    thin = totals.shape.by_subgroup & ((counts < 2) | (estimate.df < 1).repeat(size))
+    if effect.function is not None:
+        change, outside = effect.of(estimate.means, len(estimate.df))
+        undefined = undefined | outside | (highest <= 0) | (-lowest >= effect.upper)
+        estimate = estimate.mapped(change)
+        jacobian = change.jacobian if jacobian is None else change.jacobian @ jacobian
+    return Fit(estimate, contrasts, empty, constant, thin, undefined & ~empty, effect, jacobian)

@@ -44,12 +44,18 @@ class _Fit:
             residuals = residuals - np.bincount(cell, w * residuals)[cell] / totals
         basis = np.empty((len(w), 0)) if log.exog is None else orthonormal(log.exog)
         columns, loads = np.column_stack((totals**-0.5, basis)), w / log.propensity / w.sum()
+        # What the arm's mean is over: the units' weights, times any policy's chances of that arm.
+        targets = np.broadcast_to(w[:, None] / w.sum(), (len(w), log.n_arms))
+        if log.policies is not None:
+            targets, block = targets * log.policies, cell // log.n_arms
+            loads *= log.policies[np.arange(len(w)), log.arm]
+            masses = np.add.reduceat(targets, np.unique(block, True)[1]).ravel()
+            loads += w / totals * (masses[cell] - np.bincount(cell, loads)[cell])
         for z in np.unique(log.arm) if basis.shape[1] else ():
             own = Whitened(basis[rows := log.arm == z], w[rows])
             columns[rows, 1:] = own.columns
-            loads[rows] += w[rows] * (
-                own.columns @ ((w @ basis / w.sum() - own.centre) @ own.rotation)
-            )
+            wanted = targets[:, z] @ (basis - own.centre) @ own.rotation
+            loads[rows] += w[rows] * (own.columns @ (wanted - loads[rows] @ own.columns))
         return cls(cell, columns, w, loads, residuals)
 
 
@@ -66,7 +72,7 @@ class HC2(SumOfSquares):
     name, description = "HC2", "heteroskedasticity-robust (HC2)"
 
     def points(self, scores: Scores, shape: Shape) -> Points:
-        log, fit = scores.log, _Fit.of(scores.log)
+        log, fit = scores.log, _Fit.of(scores.given)
         leverages = fit.weights * np.einsum("ij,ij->i", fit.columns, fit.columns)
         values = fit.loads * fit.residuals * _inverse_root(1 - leverages)
         self._found(scores, fit)
@@ -83,7 +89,7 @@ class HC2(SumOfSquares):
         return np.zeros_like(sums.mean()), 1.0
 
     def degrees(self, panels: Sequence[Scores]) -> dict[str, object]:
-        df = [each.log.n_units - each.notes["coefficients"] for each in panels]
+        df = [each.log.n_units - each.notes.get("coefficients", 0) for each in panels]
         return {"df": np.array(df, dtype=float)}
 
 
@@ -119,7 +125,7 @@ class CR2(HC2):
         return pd.Index(np.asarray(log.clusters)[rows])
 
     def points(self, scores: Scores, shape: Shape) -> Points:
-        log, fit = scores.log, _Fit.of(scores.log)
+        log, fit = scores.log, _Fit.of(scores.given)
         names, first, cluster = np.unique(np.asarray(log.clusters), True, True)
         _, leader, piece = np.unique(cluster * log.n_arms + log.arm, True, True)
         z, wz = fit.columns, fit.columns * fit.weights[:, None]
@@ -146,10 +152,12 @@ class CR2(HC2):
     def degrees(self, panels: Sequence[Scores]) -> dict[str, object]:
         counts = np.array([each.log.n_clusters for each in panels], dtype=float)
         if panels[0].log.grouped:
-            return {"df": counts - [each.notes["coefficients"] for each in panels]}
-        forms = [form for each in panels for form in each.notes["forms"]]
-        rows = [[form.trace() for form in forms], *([f.dot(g) for g in forms] for f in forms)]
-        return {"df": counts - 1, "working": np.array(rows)}
+            return {"df": counts - [each.notes.get("coefficients", 0) for each in panels]}
+        none = [None] * panels[0].log.n_arms
+        forms = [form for each in panels for form in each.notes.get("forms", none)]
+        dots = ([f.dot(g) if f and g else 0.0 for g in forms] for f in forms)
+        traces = [form.trace() if form else 0.0 for form in forms]
+        return {"df": (counts - 1).clip(0), "working": np.array([traces, *dots])}
 
 
 def _adjust(z: FloatArray, wz: FloatArray, squares: FloatArray, loads: FloatArray) -> FloatArray:
@@ -184,12 +192,11 @@ class Superpopulation(Covariance):
         return {"cov": cov.reshape(len(logs) * (k + 1), -1)}
 
     def _block(self, left: Log, right: Log, sizes: IntArray) -> FloatArray:
-        ours, theirs = (log.keys(np.arange(log.n_units), False) for log in (left, right))
-        place, k = theirs.get_indexer(ours), left.n_arms
-        arm = left.arm[place >= 0]
+        (i, j), k = left.shared_rows(right), left.n_arms
+        arm = left.arm[i]
         a, b = (
             np.column_stack((np.asarray(log.predictions)[rows], log.y[rows]))
-            for log, rows in ((left, place >= 0), (right, place[place >= 0]))
+            for log, rows in ((left, i), (right, j))
         )
         s = _cov(a, b)[:k, :k]
         own, shared = np.zeros(k), -s
@@ -201,7 +208,7 @@ class Superpopulation(Covariance):
         return np.diag(own) + shared * len(arm) / max(left.n_units * right.n_units, 1)
 
     def estimate(self, sums: Sequence[Sums], tally: Tally, shape: Shape) -> Estimate:
-        return assemble(sums, tally["cov"], [each.n_rows - len(each.counts) for each in sums])
+        return assemble(sums, tally["cov"], [max(s.n_rows - len(s.counts), 0) for s in sums])
 
 
 def _cov(a: FloatArray, b: FloatArray) -> FloatArray:

@@ -20,7 +20,7 @@ class Sums:
     """What any number of whole groups add up to. Units and groups of weight 0 count for nothing."""
 
     added: FloatArray  # long doubles, by part: w m, w (y - m) / e, (w y / e)^2 and the count
-    maxima: FloatArray  # by arm: y, -y, |w (y - m) / e| and -e
+    maxima: FloatArray  # by arm: y and -y where a policy counts them, |w (y - m) / e| and -e
     inverse: FloatArray  # by arm, w^2 / e(arm) over all units; NaN if that is unknown
     n_rows: int
     n_groups: int
@@ -49,20 +49,16 @@ class Sums:
         return self.added[..., 3, :-1].astype(np.intp)
 
     @property
-    def effective_counts(self) -> FloatArray:
-        """h_z = N^2 / sum_i 1 / e_i(z): the information that the design gave each arm."""
-        return self.weight**2 / self.inverse
-
-    @property
     def harmonic_chances(self) -> FloatArray:
         """Each arm's harmonic mean probability or, where that is unknown, its share."""
-        shares = self.counts / self.counts.sum(axis=-1, keepdims=True)
-        return np.where(np.isnan(self.inverse), shares, self.squared_weight / self.inverse)
+        shares = self.counts / self.counts.sum(axis=-1, keepdims=True).clip(1)
+        chances = self.squared_weight / self.inverse.clip(1e-300)
+        return np.where(np.isnan(self.inverse), shares, chances)
 
     def mean(self, with_predictions: bool = True) -> FloatArray:
         """mu = sum_t pi_t S_t = sum_i w_i s_i / sum_i w_i, in parts; or that of s - m."""
         total = self.added[..., 1, :] + with_predictions * self.added[..., 0, :]
-        return (total / self.weight).astype(float)
+        return (total / (self.weight or 1)).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +76,11 @@ class Points:
         values = self.values[..., kept, :] if axis is None else self.values[..., kept]
         mass, kind = (None if a is None else a[kept] for a in (self.mass, self.kind))
         return Points(self.rows[kept], values, axis, mass, kind)
+
+    def dense(self, d: int) -> "Points":
+        if self.axis is None:
+            return self
+        return replace(self, values=np.eye(d)[self.axis] * self.values[..., None], axis=None)
 
     def along(self, loadings: FloatArray) -> FloatArray:
         return self.values @ loadings if self.axis is None else self.values * loadings[self.axis]
@@ -99,16 +100,25 @@ class Scores:
     """s_i(z) = m_i(z) + 1{Z_i = z} (Y_i - m_i(z)) / e_i(z), for one outcome on one set of units.
 
     The K scores are held as K + 1 parts: s(z) - m(0) for each arm, then the level m(0), which
-    contrasts cancel exactly. IPW has no predictions.
+    contrasts cancel exactly. IPW has no predictions. Under a policy with chances q_i(z) the
+    scores are q_i(z) s_i(z): ``log`` has that outcome, and ``given`` the user's.
     """
 
     def __init__(self, log: Log) -> None:
-        self.log, self._points = log, dict[bool, Points]()
+        self.given, self._points = log, dict[bool, Points]()
+        if (chances := log.policies) is not None:
+            own = chances[np.arange(log.n_units), log.arm]
+            predictions = None if log.predictions is None else log.predictions * chances
+            log = replace(log, y=log.y * own, predictions=predictions)
+        self.log = log
         #: What a covariance learns while it makes this panel's points, and needs afterwards.
         self.notes: dict[str, Any] = {}
         self.residual, self._added, self._maxima = moments.score(
             log.arm, log.y, log.propensity, log.weights, log.predictions, log.n_arms
         )
+        if chances is not None:
+            counted = log.arm, self.given.y, log.propensity, log.weighted(np.sign(own))
+            self._maxima[:2] = moments.score(*counted, None, log.n_arms)[2][:2]
 
     @cached_property
     def sums(self) -> Sums:
@@ -159,11 +169,13 @@ def backfill(later_means: FloatArray) -> FloatArray:
     return later_means[..., :-1] + later_means[..., -1:]
 
 
-def first_predictions(later: Sums | None, start: float | str) -> FloatArray:
+def first_predictions(later: Sums | None, start: float | str, of_subgroup: bool) -> FloatArray:
     """The predictions of groups that have no past, from the sums of those that have one."""
     if not isinstance(start, str):
         return np.array([start], dtype=float)
     if later is None or later.n_groups == 0:
+        if of_subgroup:  # it will get no interval
+            return np.zeros(1)
         raise InputError(
             f"{spell('start', 'backfill')} needs a group of positive weight after the first, and "
             "a learner needs earlier groups. For one completely randomized trial, pass "
@@ -174,16 +186,27 @@ def first_predictions(later: Sums | None, start: float | str) -> FloatArray:
     return backfill(later.mean())
 
 
-def predict(
-    log: Log, learner: Learner, start: float | str = "backfill", frame: pd.DataFrame | None = None
-) -> Log:
-    """The log with m_i(z) = f(z, X_i; the groups before i's), and ``start`` for the first group."""
+def learn(log: Log, learner: Learner, frame: pd.DataFrame | None = None) -> Log:
+    """The log with m_i(z) = f(z, X_i; the groups before i's), in every group but the first."""
     what = f"Predicting {log.n_arms:,} values of arm for {log.n_units:,} units"
     require_room(2 * log.y.size * log.n_arms, what, "Check that arm is no identifier, or use IPW.")
     starts, paths = log.group_starts, zip(*np.atleast_2d(log.arm, log.y), strict=True)
     made = [learner.predict(log.exog, arm, y, starts, log.n_arms, frame=frame) for arm, y in paths]
-    predictions = made[0] if log.y.ndim == 1 else np.array(made)
-    log = replace(log, predictions=predictions)
-    later = Scores(log.span(1, len(starts) - 1)).sums if isinstance(start, str) else None
-    predictions[..., : starts[1], :] = first_predictions(later, start)[..., None, :]
+    return replace(log, predictions=made[0] if log.y.ndim == 1 else np.array(made))
+
+
+def start_predictions(log: Log, start: float | str) -> Log:
+    """Give ``start`` to the first group of a log that has just been learnt, if it has no past."""
+    if log.opens and log.predictions is not None:
+        later = None
+        if isinstance(start, str):
+            later = Scores(replace(log.span(1, log.n_groups), policies=None)).sums
+        first = first_predictions(later, start, log.subgroup is not None)
+        log.predictions[..., : log.group_starts[1], :] = first[..., None, :]
     return log
+
+
+def predict(
+    log: Log, learner: Learner, start: float | str = "backfill", frame: pd.DataFrame | None = None
+) -> Log:
+    return start_predictions(learn(log, learner, frame), start)

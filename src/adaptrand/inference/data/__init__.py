@@ -8,7 +8,8 @@ from adaptrand.inference.data.chunks import (
     read_names,
 )
 from adaptrand.inference.data.formula import FormulaColumns, look_up, read_data
-from adaptrand.inference.data.leaks import check_exog
+from adaptrand.inference.data.layout import Layout
+from adaptrand.inference.data.leaks import check_exog, check_settled
 from adaptrand.inference.data.log import Log
 from adaptrand.inference.data.reading import read_log
-from adaptrand.inference.data.shares import is_shares, no_chance_remedy
+from adaptrand.inference.data.shares import is_shares, no_chance_remedy, with_shares

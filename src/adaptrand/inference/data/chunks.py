@@ -20,6 +20,7 @@ from adaptrand._validation import (
     is_number,
     name_row,
     plain,
+    policy_inputs,
     read_formula,
     row_error,
 )
@@ -38,8 +39,13 @@ def read_names(value: Any, name: str) -> Any:
     """An argument that says where to look in each chunk, in a form that can be compared."""
     if value is None or isinstance(value, str):
         return value
+    if name == "normalize":
+        return value
+    if name == "policies":
+        policy_inputs(value)  # refuses what is no mapping
+        return {label: read_names(rule, "a policy") for label, rule in value.items()}
     forms = "a column's name"
-    if name in ("propensity", "predictions"):
+    if name in ("propensity", "predictions", "a policy"):
         forms += ", a number, a list of names, or a mapping from arm to a name or a number"
         if is_number(value):
             return float(value)
@@ -60,14 +66,13 @@ class Reader:
     """How to read the next chunk, and what is known of those before it."""
 
     formula: str
-    columns: dict[str, Any]  # arm, propensity, predictions, groups and weights
+    columns: dict[str, Any]  # the model's arguments that name columns
     arms: tuple[Hashable, ...]
     missing: str
     context: dict[str, Any]
     next_row: int = 0
     spec: Any = None
     labels: tuple[Any, Any] | None = None  # of the first group and the last
-    outcome: str = "y"
     levels: dict[str, pd.Index] | None = None  # of each factor, where known before any chunk
 
     def read(self, chunk: pd.DataFrame) -> tuple[Log, "Reader"]:
@@ -98,7 +103,6 @@ class Reader:
             next_row=self.next_row + len(chunk),
             spec=sides.spec,
             labels=labels,
-            outcome=str(endog.name),
         )
         return replace(log, rows=rows, index=None), following
 

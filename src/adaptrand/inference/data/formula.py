@@ -38,18 +38,23 @@ class FormulaColumns:
     def _evaluate(self, side: Side) -> Matrix:
         return side.evaluate(self._data)
 
-    def outcome(self) -> pd.Series:
-        if self._lhs.bare == [str(self._lhs)]:
-            return self._data[self._lhs.labels(self._data)[0]]
-        frame = self._evaluate(self._lhs).frame
+    def outcome(self) -> pd.Series | pd.DataFrame:
+        """A table, if there are several."""
+        columns = [self._outcome(side) for side in self._lhs.each()]
+        return columns[0] if len(columns) == 1 else pd.concat(columns, axis=1)
+
+    def _outcome(self, side: Side) -> pd.Series:
+        if side.bare == [str(side)]:
+            return self._data[side.labels(self._data)[0]]
+        frame = self._evaluate(side).frame
         if frame.shape[1] != 1:
-            raise InputError(f"The outcome {self._lhs} must be one numeric column.", "formula")
+            raise InputError(f"The outcome {side} must be one numeric column.", "formula")
         outcome = frame.iloc[:, 0]
         # Dropping these as missing would select units by their outcome.
-        observed = self._data[self._lhs.labels(self._data)].notna().all(axis=1)
+        observed = self._data[side.labels(self._data)].notna().all(axis=1)
         undefined = outcome.isna().to_numpy() & observed.to_numpy()
         if undefined.any():
-            name, row = Named.of("formula", f"The outcome {self._lhs}"), first_true(undefined)
+            name, row = Named.of("formula", f"The outcome {side}"), first_true(undefined)
             remedy = "Use a transformation that is defined for every unit."
             rest = f", where the data are not missing. {remedy}"
             raise row_error(name, "is undefined", outcome.index, row, rest)
@@ -58,13 +63,16 @@ class FormulaColumns:
     def covariates(self, arguments: Mapping[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The model matrix without its intercept, and the raw columns that it was made from."""
         raw = self._data[self._rhs.labels(self._data)]
-        check_formula(raw, self._lhs.labels(self._data), arguments, self._data)
+        outcomes = [side.labels(self._data) for side in self._lhs.each()]
+        check_formula(raw, outcomes, arguments, self._data)
         for label, series in raw.items():
             if str(label) in self._rhs.bare:  # C(x) says that it is meant as levels
                 require_levels(standardise(series), Named.of(label, f"The covariate {label!r}"))
         frame, gaps, _ = self._evaluate(self._rhs)
         if arguments.get("missing_exog") != "fill":
-            kept = self.outcome().notna().to_numpy() if arguments.get("missing") == "drop" else True
+            kept: Any = True
+            if arguments.get("missing") == "drop":
+                kept = pd.DataFrame(self.outcome()).notna().any(axis=1).to_numpy()
             for label, missing in gaps.items():
                 if (missing & kept).any():
                     name = Named.of(label, f"The covariate {label!r}")
@@ -98,6 +106,19 @@ def look_up(arguments: dict[str, Any], data: pd.DataFrame) -> dict[str, Any]:
             column(data, label, name)
         return as_frame(data[list(labels)], name)
 
+    def by_arm(value: Any, name: str) -> Any:
+        if isinstance(value, Mapping):
+            return {key: one(v, name) for key, v in value.items()}
+        return NamedColumns(several(value, name)) if names_columns(value) else one(value, name)
+
+    def policy(rule: Any) -> Any:
+        """Text that names no column is an arm, for every unit or for each."""
+        if isinstance(rule, str) and rule not in data.columns:
+            return rule
+        if names_columns(rule) and len(rule) == len(data) and rule[0] not in data.columns:
+            return rule
+        return by_arm(rule, "policies")
+
     found = dict(arguments)
     for name, value in arguments.items():
         if name == "order" and isinstance(value, str) and value == "random":
@@ -107,15 +128,12 @@ def look_up(arguments: dict[str, Any], data: pd.DataFrame) -> dict[str, Any]:
                 raise InputError(f"{spell(name, value)} {problem}. {remedy}", name)
         elif name == "propensity" and is_shares(value) and value not in data.columns:
             continue
-        elif name in ("arm", "groups", "order", "weights", "clusters"):
+        elif name in ("arm", "groups", "order", "weights", "clusters", "by", "per"):
             found[name] = one(value, name)
         elif name == "design_exog":
             found[name] = several(value, name) if names_columns(value) else one(value, name)
         elif name in ("propensity", "predictions"):
-            if isinstance(value, Mapping):
-                found[name] = {key: one(v, name) for key, v in value.items()}
-            elif names_columns(value):
-                found[name] = NamedColumns(several(value, name))
-            else:
-                found[name] = one(value, name)
+            found[name] = by_arm(value, name)
+        elif name == "policies" and isinstance(value, Mapping):
+            found[name] = {label: policy(rule) for label, rule in value.items()}
     return found

@@ -1,7 +1,9 @@
 """The checked record of an experiment, which everything behind the door trusts."""
 
-from collections.abc import Hashable, Sequence
+import operator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,9 +17,10 @@ from adaptrand._validation import (
     standardise_frame,
     standardise_labels,
 )
+from adaptrand.inference.data.layout import Layout
 
-_COLUMNS = ("y", "arm", "propensity", "weights", "rows", "clusters")
-_TABLES = ("exog", "probabilities", "predictions")
+_COLUMNS = ("y", "arm", "propensity", "weights", "rows", "clusters", "subgroup")
+_TABLES = ("exog", "probabilities", "predictions", "outcomes", "policies")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,13 @@ class Log:
     ties_by_arm: bool = False  # rows that share a time come sorted by arm
     source: str = "table"  # or "column", "number", "shares" or "design": what gave the propensity
     replay_needs_ties: bool = True  # a design's replay could depend on the order of tied rows
+    # What the log splits into. A part has one outcome, one subgroup and at most one policy.
+    layout: Layout = Layout()  # noqa: RUF009
+    outcomes: FloatArray | None = None  # N x C with NaN for gaps, if y is only the first of them
+    subgroup: Any = None  # each row's label
+    policies: FloatArray | None = None  # N x JK chances
+    opens: bool = True  # its first group is its outcome's first, which has no past
+    problem: str = ""  # why a part that had units is left without any
     # The way back to what the user passed.
     rows: IntArray | None = None  # each row's position there; None if nothing moved
     index: pd.Index | None = None  # of all the rows there, dropped ones too
@@ -153,6 +163,36 @@ class Log:
         starts = np.append(0, sizes[sizes > 0].cumsum())
         return self.select(np.flatnonzero(kept), sizes > 0, starts)
 
+    def columns(self) -> Iterator["Log"]:
+        """A log for each outcome and denominator, on the rows that have it."""
+        if self.outcomes is None:
+            yield self
+            return
+        for c, y in enumerate(self.outcomes.T):
+            own = self.predictions
+            if own is not None and own.shape[1] > self.n_arms:
+                own = np.ascontiguousarray(own[:, c * self.n_arms :][:, : self.n_arms])
+            log = replace(self, y=np.ascontiguousarray(y), predictions=own, outcomes=None)
+            yield log.where(~gaps) if (gaps := np.isnan(y)).any() else log
+
+    def subgroups(self) -> Iterator["Log"]:
+        if self.subgroup is None:
+            yield self
+            return
+        codes = pd.Index(self.layout.levels, tupleize_cols=False).get_indexer(self.subgroup)
+        first = codes[: self.group_starts[:2][-1]]
+        for g in range(len(self.layout.levels)):
+            yield replace(self.where(codes == g), opens=g in first)
+
+    def under_each_policy(self) -> list["Log"]:
+        if self.policies is None:
+            return [self]
+        tables = np.hsplit(self.policies, len(self.layout.policies))
+        return [replace(self, policies=table) for table in tables]
+
+    def emptied(self, problem: str = "") -> "Log":
+        return replace(self.where(np.zeros(self.n_units, dtype=bool)), problem=problem)
+
     def continues(self, earlier: "Log") -> bool:
         """Whether one group runs across the boundary."""
         if earlier.group_labels is None or self.group_labels is None:
@@ -174,6 +214,7 @@ class Log:
             offset += log.n_units
         if labels:
             fields["group_labels"] = labels[0].append(labels[1:])
+        fields["layout"] = reduce(operator.or_, (log.layout for log in logs))
         return replace(logs[0], group_starts=np.concatenate([*starts, [offset]]), **fields)
 
     def keys(self, rows: IntArray, of_groups: bool) -> pd.Index:
@@ -181,6 +222,14 @@ class Log:
         if of_groups and self.group_labels is not None:
             return self.group_labels[self.group_starts.searchsorted(rows)]
         return pd.Index(rows if self.rows is None else self.rows[rows])
+
+    def shared_rows(self, other: "Log") -> tuple[IntArray, IntArray]:
+        """The positions, here and there, of the units that two parts of one log both have."""
+        rows = np.arange(self.n_units)
+        if self.rows is other.rows:
+            return rows, rows
+        place = other.keys(np.arange(other.n_units), False).get_indexer(self.keys(rows, False))
+        return rows[place >= 0], place[place >= 0]
 
     def name_row(self, row: int) -> str:
         position = row if self.rows is None else int(self.rows[row])
@@ -201,12 +250,12 @@ class Log:
         given = standardise_frame(given, standardise_labels)
         return (given if self.rows is None else given.iloc[self.rows]).reset_index(drop=True)
 
-    def frame(self, values: FloatArray | IntArray) -> pd.DataFrame:
-        """An N x K table in the user's row order, under the user's index."""
+    def frame(self, values: FloatArray | IntArray, columns: pd.Index | None = None) -> pd.DataFrame:
+        """A table, by default of arms, in the user's row order, under the user's index."""
         index = self.index
         if self.rows is not None:
             back = np.argsort(self.rows)
             values = values[back]
             index = None if index is None else index[self.rows[back]]
-        columns = pd.Index(self.arms, tupleize_cols=False)
+        columns = pd.Index(self.arms, tupleize_cols=False) if columns is None else columns
         return pd.DataFrame(values, index=index, columns=columns, copy=True)

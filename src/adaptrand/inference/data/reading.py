@@ -9,6 +9,7 @@ import pandas as pd
 
 from adaptrand._typing import BoolArray, FloatArray, IntArray, Seed
 from adaptrand._validation import (
+    Named,
     arm_codes,
     as_frame,
     as_series,
@@ -21,9 +22,9 @@ from adaptrand._validation import (
     input_error,
     is_number,
     name_row,
+    policy_inputs,
     read_arms,
     read_exog,
-    read_outcome,
     read_propensity,
     read_table,
     read_times,
@@ -38,6 +39,13 @@ from adaptrand._validation import (
 )
 from adaptrand.designs import Design, Runner
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError
+from adaptrand.inference.data.layout import (
+    read_columns,
+    read_policies,
+    read_subgroups,
+    split_outcomes,
+)
+from adaptrand.inference.data.leaks import check_roles
 from adaptrand.inference.data.log import Log
 from adaptrand.inference.data.shares import is_shares, with_shares
 
@@ -60,6 +68,10 @@ def read_log(
     design_exog: Any = None,
     missing_exog: str = "raise",
     clusters: Any = None,
+    by: Any = None,
+    per: Any = None,
+    normalize: bool = False,
+    policies: Any = None,
     partial: bool = False,
     fixed: bool = False,
 ) -> Log:
@@ -94,6 +106,7 @@ def read_log(
             "order",
         )
     exog = as_frame(exog, "exog") if isinstance(exog, Mapping) else exog
+    endog = as_frame(endog, "endog") if isinstance(endog, Mapping) else endog
     if isinstance(design_exog, Mapping):
         design_exog = as_frame(design_exog, "design_exog")
     index = shared_index(
@@ -108,18 +121,28 @@ def read_log(
             "order": None if shuffle else order,
             "weights": weights,
             "clusters": clusters,
+            "by": by,
+            "per": per,
+            **policy_inputs(policies),
         }
     )
     if len(index) == 0:
         raise input_error("endog", "has no rows.")
 
-    y, kept = read_outcome(endog, index, missing)
-    if not (partial or kept.any()):
-        raise input_error("endog", "is missing in every row, so there is nothing to analyse.")
+    outcomes, layout = read_columns(split_outcomes(endog), per, normalize, index, missing)
+    y, gaps = outcomes[:, 0], np.isnan(outcomes)
+    kept: BoolArray = np.asarray(~gaps.all(axis=1))
+    if not partial and (absent := np.asarray(gaps.all(axis=0))).any():
+        label = layout.outcomes[first_true(absent) // layout.shape[1]]
+        name = "endog" if len(layout.outcomes) == 1 else Named.of(label, f"The outcome {label!r}")
+        raise input_error(name, "is missing in every row, so there is nothing to analyse.")
     arm = as_series(arm, "arm")
     own = None if design is None else design.arms
     labels = read_arms(arm, own if arms is None else arms, own)
     codes = arm_codes(arm, labels, index)
+    subgroup, layout = read_subgroups(by, layout, index, kept)
+    rules, layout = read_policies(policies, layout, labels, index)
+    layout.require_small(len(labels))
     order = None if shuffle else read_times(order, index)
     rows = np.random.default_rng(rng).permutation(len(y)) if shuffle else time_order(order)
     tied = None if shuffle or order is None else tied_times(order, rows)
@@ -157,6 +180,9 @@ def read_log(
 
     if is_number(predictions):
         predictions = dict.fromkeys(labels, predictions)
+    elif predictions is not None and layout.n_columns > 1:
+        remedy = "Leave it out, so that a learner predicts each, or fit one outcome at a time."
+        raise input_error("predictions", f"serves one outcome, with no denominator. {remedy}")
     if predictions is not None:
         predictions = read_table(predictions, "predictions", labels, index)
         predictions[~kept] = 0
@@ -187,6 +213,10 @@ def read_log(
         probabilities=take(table),
         predictions=take(predictions),
         clusters=None if clusters is None else take(group_codes(clusters, index, "clusters")[0]),
+        layout=layout,
+        outcomes=take(outcomes) if layout.n_columns > 1 else None,
+        subgroup=take(subgroup),
+        policies=take(rules),
         order="random" if shuffle else "rows" if order is None else "column",
         ties_by_arm=by_arm and not grouped,
         source=source,
@@ -196,6 +226,11 @@ def read_log(
         group_labels=group_labels,
         exog_names=exog_names,
         dropped=None if kept.all() else np.bincount(codes[~kept], minlength=len(labels)),
+    )
+    check_roles(
+        {"by": by, **policy_inputs(policies)},
+        arm,
+        split_outcomes(endog) if by is not None or policies else {},
     )
     return with_shares(log) if shares else log.with_shares() if source == "none" else log
 

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
-from adaptrand.inference.data import check_exog
-from adaptrand.inference.guards import order, precision, weights
+from adaptrand.inference.data import check_exog, check_settled
+from adaptrand.inference.guards import estimable, order, precision, weights
+from adaptrand.inference.guards.estimable import warn_of_zero_variance
 from adaptrand.inference.guards.order import Rows, check_order
-from adaptrand.inference.guards.precision import Fitted, warn_of_zero_variance
+from adaptrand.inference.guards.precision import Fitted
 from adaptrand.inference.guards.weights import WeightSums
 
 
@@ -30,11 +31,14 @@ class Guard(NamedTuple):
 GUARDS = (
     Guard("the order of a replay", Needs.SAMPLE, order.check_replay),
     Guard("covariates that leak", Needs.GROUPS, lambda rows: check_exog(rows.log)),
+    Guard("subgroups and policies that leak", Needs.GROUPS, lambda rows: check_settled(rows.log)),
     Guard("the sample ratio", Needs.SAMPLE, weights.check_weights),
     Guard("positivity", Needs.GROUPS, weights.check_positivity),
     Guard("the order of learning", Needs.SAMPLE, order.check_learning),
     Guard("extreme weights", Needs.TOTALS, precision.check_extreme_weight),
-    Guard("empty arms and variances of 0", Needs.TOTALS, precision.check_estimable),
+    Guard("empty arms and variances of 0", Needs.TOTALS, estimable.check_estimable),
+    Guard("small subgroups", Needs.TOTALS, estimable.check_subgroups),
+    Guard("ratios that have no value", Needs.TOTALS, estimable.check_defined),
     Guard("the number of groups", Needs.TOTALS, precision.check_group_count),
     Guard("starved arms", Needs.TOTALS, precision.check_information),
     Guard("the cost of the outcome's level", Needs.UNITS, precision.check_origin),

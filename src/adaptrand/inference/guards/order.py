@@ -67,7 +67,8 @@ def check_order(log: Log, user: str) -> None:
             f"{_remedy(log)} If clusters were assigned together, pass them as {spell('groups')}.",
             "arm",
         )
-    if _sorted_beyond_chance(log.y[listed]):
+    outcomes = [log.y] if log.outcomes is None else log.outcomes.T
+    if any(_sorted_beyond_chance(y[listed]) for y in outcomes):
         warn(
             f"The rows are sorted by outcome. {why} is biased unless this is the true order of "
             f"assignment. {_remedy(log)}",

@@ -11,12 +11,10 @@ from adaptrand._validation import spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import (
     DominantUnitsWarning,
-    EmptyArmWarning,
     ExtremeWeightWarning,
     FewGroupsWarning,
     InefficientAnalysisWarning,
     StarvedArmWarning,
-    ZeroVarianceWarning,
 )
 from adaptrand.inference.core import COVARIANCES, WITHIN, Covariance, Fit, Sums, Totals
 
@@ -45,7 +43,7 @@ def is_extreme(propensity: Any, n_units: int, n_arms: int) -> Any:
 
 
 def check_extreme_weight(fitted: Fitted) -> None:
-    (sums,) = fitted.totals.sums
+    sums = fitted.totals.overall
     (least, row), n = sums.rarest, sums.n_rows
     if times := np.sum(is_extreme(-sums.maxima[..., 3, :].max(axis=-1), n, len(fitted.arms))):
         warn(
@@ -57,40 +55,18 @@ def check_extreme_weight(fitted: Fitted) -> None:
         )
 
 
-def check_estimable(fitted: Fitted) -> None:
-    fit = fitted.fit
-    if times := np.count_nonzero(fit.empty.any(axis=-1)):
-        empty = [fitted.arms[z] for z in np.unique(np.nonzero(fit.empty)[-1])]
-        warn(
-            f"No unit with an outcome and a positive weight received the arms {empty[:12]}, so "
-            "contrasts that involve them are NaN. If they were not in the experiment, leave them "
-            f"out of {spell('arms')}.",
-            EmptyArmWarning,
-            times,
-        )
-    warn_of_zero_variance(fit.terms[1], fit.contrasts.names)
-
-
-def warn_of_zero_variance(variances: FloatArray, names: list[str]) -> None:
-    if times := np.count_nonzero((variances == 0).any(axis=-1)):
-        zero = [names[j] for j in np.unique(np.nonzero(variances == 0)[-1])]
-        more = f" and {len(zero) - 5} more" if len(zero) > 5 else ""
-        warn(
-            f"The variance estimate is 0 for {zero[:5]}{more}, so there is no p-value or "
-            "interval. The outcomes or scores do not vary: check them, or pool arms with no "
-            "events. IPW also loses a variance to rounding if outcomes are far from 0.",
-            ZeroVarianceWarning,
-            times,
-        )
-
-
 def check_group_count(fitted: Fitted) -> None:
-    totals, (sums,) = fitted.totals, fitted.totals.sums
+    totals, fit = fitted.totals, fitted.fit
     of_groups = totals.shape.grouped and fitted.covariance.across_groups
-    count = sums.n_groups if of_groups else int(sums.counts.sum(axis=-1).max())
+    counts = [s.n_groups if of_groups else int(s.counts.sum(axis=-1).max()) for s in totals.sums]
     kind = "groups" if of_groups else "units"
-    if totals.panels and (log := totals.panels[0].log).clusters is not None:
-        count, kind, of_groups = log.n_clusters, "clusters", False
+    if totals.panels and totals.panels[0].log.clusters is not None:
+        counts, kind, of_groups = [s.log.n_clusters for s in totals.panels], "clusters", False
+    count = min(counts)
+    if totals.layout.by is not None:  # those that have no interval need no warning of it
+        live = fit.slopes[fit.terms[1] > 0].any(axis=0).reshape(len(counts), -1).any(axis=1)
+        count = np.min(counts, where=live, initial=_FEW_GROUPS)
+        kind += " in one subgroup"
     if fitted.use_t or count >= _FEW_GROUPS:
         return
     remedy = f"Pass {spell('use_t', True)}"
@@ -120,11 +96,15 @@ def is_starved(sums: Sums) -> BoolArray:
 
 
 def check_information(fitted: Fitted) -> None:
-    (sums,), fit, covariance = fitted.totals.sums, fitted.fit, fitted.covariance
+    totals, fit, covariance = fitted.totals, fitted.fit, fitted.covariance
+    sums = totals.overall  # a subgroup is small by choice, and has its own guards
     independent = sums.n_groups == sums.counts.sum(axis=-1).max()
     if not independent or covariance.pools_arms or covariance not in COVARIANCES.values():
         return
-    starved = is_starved(sums) & fit.contrasts.matrix.any(axis=0) & ~fit.empty
+    used = fit.slopes.reshape(-1, len(fitted.arms)).any(axis=0)
+    if totals.layout.policies:
+        used &= np.any([each.maxima[0] > -np.inf for each in totals.sums], axis=0)
+    starved = is_starved(sums) & used & (sums.counts > 0)
     if times := np.count_nonzero(starved.any(axis=-1)):
         counts = sums.harmonic_chances * sums.weight**2 / sums.squared_weight
         z = np.where(starved, counts, np.inf).argmin()
@@ -151,7 +131,8 @@ def check_origin(fitted: Fitted) -> None:
     """Shares free IPW from the outcome's origin, unless weights differ within a group."""
     log, first = fitted.totals.panels[0].log, fitted.fit.contrasts.matrix[:1]
     counted_shares = fitted.covariance is WITHIN or log.source == "shares"
-    if log.predictions is not None or log.weights is None or not counted_shares:
+    plain = fitted.totals.layout.is_plain and fitted.fit.jacobian is None
+    if log.predictions is not None or log.weights is None or not (counted_shares and plain):
         return
     level = float(np.average(log.y, weights=log.weights))
     centred = Totals.of([replace(log, y=log.y - level)]).estimate(fitted.covariance)
@@ -167,21 +148,32 @@ def check_origin(fitted: Fitted) -> None:
 
 
 def check_dominance(fitted: Fitted) -> None:
-    (scores,), fit, shape = fitted.totals.panels, fitted.fit, fitted.totals.shape
-    log, covariance = scores.log, fitted.covariance
+    totals, fit, covariance, slopes = (
+        fitted.totals,
+        fitted.fit,
+        fitted.covariance,
+        fitted.fit.slopes,
+    )
     # Only contrasts with a large weighted residual are worth a pass over the data.
-    largest = np.maximum(scores.sums.maxima[..., 2, :], 0) / scores.sums.weight
-    largest = largest * (np.diff(log.group_starts).max() if log.grouped else 1)
+    sizes = (
+        np.diff(s.log.group_starts).max(initial=1) if s.log.grouped else 1 for s in totals.panels
+    )
+    by_panel = zip(totals.sums, sizes, strict=True)
+    largest = np.concatenate(
+        [s.maxima[..., 2, :].clip(0) * n / (s.weight or 1) for s, n in by_panel], -1
+    )
     variances = np.where(fit.terms[1] > 0, fit.terms[1], np.inf)
-    ratios = np.atleast_2d(largest**2 @ fit.contrasts.matrix.T**2 / variances)
+    ratios = np.atleast_2d(largest**2 @ slopes.T**2 / variances)
     suspects = np.argsort(-ratios, axis=1)[:, :_CONTRASTS_EXAMINED]
     examined = np.zeros(ratios.shape, dtype=bool)
     np.put_along_axis(examined, suspects, True, axis=1)
     examined &= ratios > 0.25 / _MOST_DOMINANT
     for row in (row for row in np.argsort(-ratios.max(axis=0)) if examined[:, row].any()):
-        terms = fitted.totals.terms(covariance, fit.estimate.loadings(fit.contrasts.matrix[row]))
-        if terms is None or not (few := min(_MOST_DOMINANT, len(terms.rows) // _FEW_GROUPS)):
+        if (found := totals.terms(covariance, slopes[row])) is None:
             return
+        log, terms = found
+        if not (few := min(_MOST_DOMINANT, len(terms.rows) // _FEW_GROUPS)):
+            continue
         values = np.atleast_2d(terms.values)
         shares = np.partition(values, -few)[:, -few:].sum(axis=1) / values.sum(axis=1).clip(1e-300)
         # A skewed outcome alone does little harm. A small probability, or a stray value, does.
@@ -196,9 +188,9 @@ def check_dominance(fitted: Fitted) -> None:
                 f"{few} of {len(terms.rows)} {kind} carry {shares[0]:.0%} of the variance of "
                 f"{fit.contrasts.names[row]!r}, most of all the one at "
                 f"{log.name_row(int(terms.rows[values[0].argmax()]))}, so its interval may "
-                f"under-cover. Check that row. {'A' if shape.adjusted else 'AIPW or a'} floor on "
-                "the design's probabilities would spread the variance; rare events need more "
-                "units.",
+                f"under-cover. Check that row. {'A' if totals.shape.adjusted else 'AIPW or a'} "
+                "floor on the design's probabilities would spread the variance; rare events need "
+                "more units.",
                 DominantUnitsWarning,
                 int(fired.sum()),
             )

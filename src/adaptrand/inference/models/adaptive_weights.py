@@ -1,11 +1,13 @@
 """AIPW scores averaged with variance-stabilising weights (Hadad et al. 2021)."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
 from adaptrand._typing import FloatArray, Seed
 from adaptrand._validation import is_number, require_choice, spell
@@ -27,17 +29,28 @@ class _Weighted(Covariance):
     description = "weighted covariance of the scores, across arms as well as within them"
     across_groups = True
 
-    def __init__(self, weights: FloatArray) -> None:
-        self._weights = np.pad(weights / weights.sum(axis=0), ((0, 0), (0, 1)))
+    def __init__(self, weigh: Callable[[Log], FloatArray]) -> None:
+        self._weigh = weigh
 
     def tally(self, panels: Sequence[Scores], shape: Shape) -> Tally:
-        return {"scores": np.pad(panels[0].table(), ((0, 0), (0, 1)))}
+        logs = [scores.log for scores in panels]
+        units = pd.Index(
+            np.concatenate([x.keys(np.arange(x.n_units), False) for x in logs])
+        ).unique()
+        means, sizes = np.zeros((2, len(logs), logs[0].n_arms + 1))
+        terms = np.zeros((len(units), *means.shape))
+        for p, log in (each for each in enumerate(logs) if each[1].n_units):
+            weights, table = self._weigh(log), panels[p].table()
+            weights = weights / weights.sum(axis=0)
+            means[p, :-1] = (weights * table).sum(axis=0)
+            sizes[p, :-1] = np.linalg.norm(weights * table, axis=0)
+            rows = units.get_indexer(log.keys(np.arange(log.n_units), False))
+            terms[rows, p, :-1] = weights * (table - means[p, :-1])
+        terms, df = terms.reshape(len(units), -1), [max(log.n_units - 1.0, 0) for log in logs]
+        return {"whole": Estimate(means.ravel(), terms.T @ terms, np.array(df), sizes.ravel())}
 
     def estimate(self, sums: Sequence[Sums], tally: Tally, shape: Shape) -> Estimate:
-        weighted = self._weights * tally["scores"]
-        means = weighted.sum(axis=0)
-        terms, df = self._weights * (tally["scores"] - means), np.array([len(weighted) - 1.0])
-        return Estimate(means, terms.T @ terms, df, np.linalg.norm(weighted, axis=0))
+        return cast(Estimate, tally["whole"])
 
 
 class AdaptiveWeights(AIPW):
@@ -59,7 +72,7 @@ class AdaptiveWeights(AIPW):
         As in :class:`AIPW`. ``predictions=0`` weights plain IPW scores.
     groups : array_like, optional
         Batches on which to replay a design. Units must be drawn independently within them.
-    order, arms, missing, rng, design_exog
+    order, arms, missing, rng, design_exog, by, per, policies
         As in :class:`IPW`.
 
     References
@@ -89,6 +102,9 @@ class AdaptiveWeights(AIPW):
         rng: Seed = None,
         design_exog: Any = None,
         missing_exog: str = "raise",
+        by: Any = None,
+        per: Any = None,
+        policies: Mapping[Hashable, Any] | None = None,
     ) -> None:
         require_choice(allocation, "allocation", _ALLOCATIONS)
         if not (isinstance(decay, Real) and 0 <= decay < 1):
@@ -105,15 +121,14 @@ class AdaptiveWeights(AIPW):
             )
         if len(self._log.y) < 2:
             raise ValueError("AdaptiveWeights needs two units with an outcome, but there is one.")
-        table = _every_probability(self._log, is_number(propensity))
-        if allocation == "constant":
-            weights, rule = np.sqrt(table), "constant allocation"
-        else:
+        _every_probability(self._log, is_number(propensity))
+        rule = "constant allocation"
+        if allocation == "two-point":
             if predictions is not None:  # a learner has checked already
                 check_order(self._log, "Two-point allocation")
-            weights = _two_point(table, float(decay))
             rule = f"two-point allocation, for probabilities that fall no faster than t^-{decay:g}"
-        self._covariances = {"score": _Weighted(weights)}
+        fading = float(decay) if allocation == "two-point" else None
+        self._covariances = {"score": _Weighted(partial(_weights, is_number(propensity), fading))}
         self._notes.append(
             f"Weights: {rule}. Assumes that units are exchangeable over time: if outcomes drift, "
             "the estimate is biased for the mean of the units, and AIPW is not."
@@ -122,6 +137,11 @@ class AdaptiveWeights(AIPW):
     def _describe(self, totals: Totals, covariance: Covariance) -> Description:
         plain = super()._describe(totals, covariance)
         return replace(plain, population=f"{plain.population}, if exchangeable", scored=False)
+
+
+def _weights(constant: bool, decay: float | None, log: Log) -> FloatArray:
+    table = _every_probability(log, constant)
+    return np.sqrt(table) if decay is None else _two_point(table, decay)
 
 
 def _every_probability(log: Log, constant: bool) -> FloatArray:

@@ -1,7 +1,9 @@
 """The state of a stream: totals of the groups that have closed, and those that must wait."""
 
 import copy
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,8 @@ import pandas as pd
 from adaptrand._typing import IntArray
 from adaptrand._warn import diverting_warnings, warn
 from adaptrand.exceptions import AdaptrandWarning
-from adaptrand.inference.core import Totals, first_predictions
-from adaptrand.inference.data import Log
+from adaptrand.inference.core import Scores, Totals, first_predictions
+from adaptrand.inference.data import Layout, Log
 from adaptrand.inference.guards import Needs, Rows, WeightSums, run_guards
 from adaptrand.learners import LearnerState, ResumableLearner
 
@@ -34,7 +36,7 @@ class Sample:
         """The sample with later rows, which may already have been halved so many times."""
         if log is None:
             return self
-        log = replace(log, exog=None, predictions=None, weights=None, order="stream")
+        log = replace(log, exog=None, predictions=None, weights=None, policies=None, order="stream")
         halvings, most = max(halvings, self.halvings), _MOST_ROWS
         if log.probabilities is not None:
             most = min(most, _MOST_PROBABILITIES // log.n_arms)
@@ -55,19 +57,41 @@ def _thin(log: Log, halvings: int) -> Log:
     return log.take(np.flatnonzero(hashes | np.uint64(1) <= np.uint64((2**64 - 1) >> halvings)))
 
 
+def _totals(log: Log) -> Totals:
+    parts = (part for column in log.columns() for part in column.subgroups())
+    return Totals.of([each for part in parts for each in part.under_each_policy()], False, log)
+
+
+def _without_policies(log: Log) -> Log:
+    return replace(log, policies=None, layout=replace(log.layout, policies=()))
+
+
+def _cells(layout: Layout) -> Iterable[tuple[int, Hashable]]:
+    return product(range(layout.n_columns), layout.levels)
+
+
+def _present(log: Log, column: int) -> IntArray:
+    if log.outcomes is None:
+        return np.arange(log.n_units)
+    return np.flatnonzero(~np.isnan(log.outcomes[:, column]))
+
+
 @dataclass(eq=False)
 class Backlog:
     """Work on a ``copy``, so that a failure changes nothing.
 
     The last group stays ``open``, because the next chunk may continue it. The first group of each
     merged part is ``held`` until the fit: it has no past, and it may continue another part's last.
+    So is the first that has each outcome. Predictions that must wait are NaN.
     """
 
     learner: ResumableLearner | None
     dropped: IntArray
-    state: LearnerState | None = None
+    states: dict[int, LearnerState] = field(default_factory=dict)  # by column, once it is seen
     totals: Any = None
     weight_sums: Any = None
+    #: For the back-fill under policies: the same totals for the arms themselves.
+    of_arms: Any = None
     held: tuple[Log, ...] = ()
     open: Log | None = None
     open_is_first: bool = True
@@ -76,7 +100,7 @@ class Backlog:
     warnings: dict[type[AdaptrandWarning], str] = field(default_factory=dict)
 
     def copy(self) -> "Backlog":
-        return replace(self, state=copy.deepcopy(self.state), warnings=dict(self.warnings))
+        return replace(self, states=copy.deepcopy(self.states), warnings=dict(self.warnings))
 
     def push(self, log: Log) -> None:
         if log.dropped is not None:
@@ -88,39 +112,85 @@ class Backlog:
             log = Log.join([self.open, log])
         else:
             self.n_parts += 1
-            if self.learner is not None:
-                self.state = self.learner.begin(log.n_arms, len(log.exog_names))
         if log.n_groups > 1:
             self._close(log.span(0, log.n_groups - 1))
         self.open = log.take(np.array([log.n_groups - 1]))
 
     def _close(self, log: Log) -> None:
-        if self.state is not None:
-            log = replace(
-                log, predictions=self.state.run(log.exog, log.arm, log.y, log.group_starts)
-            )
-        if self.open_is_first:
-            self._hold(log.take(np.array([0])))
-            log, self.open_is_first = log.span(1, log.n_groups), False
+        waits = [0] * self.open_is_first
+        if self.learner is not None:
+            log, pastless = self._predict(self.learner, log)
+            waits = sorted({*waits, *pastless})
+        self.open_is_first = False
+        if waits:
+            self.held += (replace(log.take(np.array(waits)), exog=None),)
+            others = np.delete(np.arange(log.n_groups), waits)
+            log = log.span(1, log.n_groups) if waits == [0] else log.take(others)
         if log.n_units:
             self._add(log)
 
+    def _predict(self, learner: ResumableLearner, log: Log) -> tuple[Log, list[int]]:
+        """The log with every column's predictions, and the groups that are some column's first."""
+        tables, pastless = [], []
+        for c, part in enumerate(log.columns()):
+            made = np.empty((0, log.n_arms))
+            rows = _present(log, c)
+            if part.n_units:
+                fresh = c not in self.states
+                if fresh:
+                    self.states[c] = learner.begin(log.n_arms, len(log.exog_names))
+                made = self.states[c].run(part.exog, part.arm, part.y, part.group_starts)
+                if fresh:
+                    made[: part.group_starts[1]] = np.nan
+                    pastless.append(int(log.group_starts.searchsorted(rows[0], "right")) - 1)
+            if part.n_units < log.n_units:
+                made, own = np.zeros((log.n_units, log.n_arms)), made
+                made[rows] = own
+            tables.append(made)
+        return replace(
+            log, predictions=tables[0] if len(tables) == 1 else np.hstack(tables)
+        ), pastless
+
     def _hold(self, group: Log) -> None:
-        logged = group.predictions if self.learner is None else None
-        self.held += (replace(group, exog=None, predictions=logged),)
+        if self.learner is not None:
+            shape = group.n_units, group.layout.n_columns * group.n_arms
+            group = replace(group, predictions=np.full(shape, np.nan))
+        self.held += (replace(group, exog=None),)
 
     def _add(self, log: Log) -> None:
         with diverting_warnings(
             lambda message, category: self.warnings.setdefault(category, message)
         ):
             run_guards(Rows(log), Needs.GROUPS)
-        totals = Totals.of([log], whole=False)
-        if not np.isfinite(totals.sums[0].added[:2]).all():
+        totals = _totals(log)
+        if not all(np.isfinite(sums.added[:2]).all() for sums in totals.sums):
             raise ValueError(
                 f"The scores overflow from {log.name_row(0)} on. Rescale the outcome and the "
                 "weights, and check the smallest propensities."
             )
         self.totals, self.weight_sums = self.totals + totals, WeightSums.of(log) + self.weight_sums
+        if self.learner is not None and log.policies is not None:
+            self.of_arms += _totals(_without_policies(log))
+
+    def _filled(self, log: Log, start: float | str) -> Log:
+        """The held groups, with ``start`` in place of the predictions that waited.
+
+        Each scored group either precedes a held one or has a fixed expectation given it, so this
+        is unbiased however the parts lie in time. Groups that wait fill no others.
+        """
+        k, scored = log.n_arms, self.totals if log.policies is None else self.of_arms
+        table = np.array(log.predictions)
+        known = {} if scored is None else dict(zip(_cells(scored.layout), scored.sums, strict=True))
+        parts = (part for own in _without_policies(log).columns() for part in own.subgroups())
+        for (c, level), part in zip(_cells(log.layout), parts, strict=True):
+            waits, later = np.isnan(np.asarray(part.predictions)[:, 0]), known.get((c, level))
+            if not waits.all():
+                more = Scores(part.where(~waits)).sums
+                later = more if later is None else later + more
+            if waits.any():
+                rows = part.shared_rows(log)[1][waits]
+                table[rows, c * k : c * k + k] = first_predictions(later, start, level is not None)
+        return replace(log, predictions=table)
 
     def extend(self, later: "Backlog") -> None:
         """Take in another stream, and carry on from where that one stopped."""
@@ -135,10 +205,12 @@ class Backlog:
                 self.totals + later.totals,
                 later.weight_sums + self.weight_sums,
             )
+        if later.of_arms is not None:
+            self.of_arms += later.of_arms
         self.sample = self.sample.add(later.sample.log, later.sample.halvings)
         self.held, self.n_parts = self.held + later.held, self.n_parts + later.n_parts
         self.open, self.open_is_first = later.open, later.open_is_first
-        self.state, self.warnings = copy.deepcopy(later.state), later.warnings | self.warnings
+        self.states, self.warnings = copy.deepcopy(later.states), later.warnings | self.warnings
 
     def finish(self, start: float | str) -> Totals:
         """The totals of every row so far, after the guards on the rows."""
@@ -147,13 +219,10 @@ class Backlog:
             done._close(done.open)
         if done.held:
             log = Log.join(done.held)
-            if self.learner is not None:
-                # Each scored group either precedes a held one or has a fixed expectation given it,
-                # so this is unbiased however the parts lie in time. Held groups fill no others.
-                first = first_predictions(done.totals and done.totals.sums[0], start)
-                log = replace(log, predictions=np.full((log.n_units, log.n_arms), first))
-            done._add(log)
-        if done.totals is None or done.totals.sums[0].n_groups == 0:
+            if not log.layout.is_plain:  # merged streams may have counted their rows alike
+                log = replace(log, rows=np.arange(log.n_units))
+            done._add(log if self.learner is None else done._filled(log, start))
+        if done.totals is None or done.totals.overall.n_groups == 0:
             raise ValueError("The stream has no unit with an outcome and a positive weight.")
         if self.sample.log is not None and self.sample.log.n_units:
             sample = replace(self.sample.log, dropped=self.dropped if self.dropped.any() else None)

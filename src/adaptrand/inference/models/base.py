@@ -1,14 +1,23 @@
 """What the models in memory share: a checked log, formulas, and replays of a design."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Self, cast
 
-from adaptrand._validation import Placeholder, as_frame, as_series, spell
+from adaptrand._validation import Placeholder, as_frame, spell
 from adaptrand._warn import caller_names
 from adaptrand.designs import Design
 from adaptrand.inference.core import Covariance, Totals
-from adaptrand.inference.data import FormulaColumns, Log, is_shares, look_up, read_data, read_log
+from adaptrand.inference.data import (
+    FormulaColumns,
+    Log,
+    is_shares,
+    look_up,
+    read_data,
+    read_log,
+    with_shares,
+)
 from adaptrand.inference.guards import Needs, Rows, run_guards
 from adaptrand.inference.models.front import Front
 from adaptrand.inference.models.partitions import PartitionedModel
@@ -51,8 +60,9 @@ class Model(Front):
                 f"Units were put in random order{seed}, which assumes a fixed design. A learner's "
                 "estimate varies with the seed, so fix it in advance."
             )
-        name = as_series(endog, "endog").name
-        self.endog_names = "y" if name is None else str(name)
+        self.endog_names = ", ".join(outcomes := self._log.layout.outcomes)
+        if design is not None and design.traits.reads_outcomes and len(outcomes) > 1:
+            self._notes.append(f"The design is taken to have read the outcome {outcomes[0]}.")
         self._kept: Totals | None = None
 
     @property
@@ -69,7 +79,8 @@ class Model(Front):
         Parameters
         ----------
         formula : str
-            ``"y ~ age + sex"`` for AIPW, ``"y ~ 1"`` for IPW. The arm is not a term. If
+            ``"y ~ age + sex"`` for AIPW, ``"y ~ 1"`` for IPW, ``"y1 + y2 ~ age"`` for two
+            outcomes. The arm is not a term. If
             ``propensity`` is a design, IPW too takes covariates, for the design's use.
         data : DataFrame
             One row for each unit. A Dask DataFrame is fitted partition by partition.
@@ -108,17 +119,50 @@ class Model(Front):
                 options["design_exog"] = raw
         return cls(endog, **options)
 
-    def _predicted(self) -> Log:
-        """The log with its predictions, which IPW does not have."""
-        return self._log
+    def _learn(self, log: Log) -> Log:
+        """One outcome's log, with any predictions that draw on every subgroup."""
+        return log
+
+    def _adjust(self, log: Log) -> Log:
+        """One outcome's log in one subgroup, with whatever is settled there alone."""
+        if log.source != "shares" or log.layout.is_plain:
+            return log
+        return with_shares(log) if log.grouped else log.with_shares()
+
+    def _parts(self, log: Log) -> list[Log]:
+        """A log for each panel."""
+        parts, layout = [], log.layout
+        for c, column in enumerate(log.columns()):
+            for g, part in enumerate(self._learn(column).subgroups()):
+                try:
+                    parts += (
+                        self._adjust(part) if part.n_units else self._blank(part)
+                    ).under_each_policy()
+                except ValueError as error:
+                    where = layout.name("", c // layout.shape[1], g).strip(" :|")
+                    if layout.by is None and len(layout.outcomes) > 1:
+                        error.args = (f"For the outcome {where}: {error}",)
+                    if layout.by is None:
+                        raise
+                    parts += self._blank(part, f"For {where}: {error}").under_each_policy()
+        return parts
+
+    def _blank(self, log: Log, problem: str = "") -> Log:
+        return log.emptied(problem)
 
     def _totals(self) -> Totals:
         # Kept, so that another contrast or covariance does not run the learner again.
-        self._kept = self._kept or Totals.of([self._predicted()])
+        self._kept = self._kept or Totals.of(self._parts(self._log), source=self._log)
         return self._kept
 
+    def _units(self, totals: Totals) -> tuple[Log, Sequence[Log]]:
+        parts = [scores.given for scores in totals.panels]
+        if totals.layout.is_plain:
+            return parts[0], ()
+        return replace(self._log, order=parts[0].order), parts
+
     def _describe(self, totals: Totals, covariance: Covariance) -> Description:
-        about = type(self).__name__, self.endog_names, self.arms
+        about = type(self).__name__, self.arms
         return describe(
             *about,
             totals,

@@ -1,6 +1,6 @@
 """Regression adjustment with predictions from other folds."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from numbers import Integral
@@ -33,21 +33,26 @@ class _AcrossFolds(Covariance):
 
     description = "Neyman's variance of the residuals within each fold"
 
-    def __init__(self, fold: IntArray, bonferroni: bool) -> None:
+    def __init__(self, fold: pd.Series, bonferroni: bool) -> None:
         self._fold, self._bonferroni = fold, bonferroni
         self.name = "bonferroni" if bonferroni else "within"
 
     def tally(self, panels: Sequence[Scores], shape: Shape) -> Tally:
-        members = (self._fold == g for g in range(self._fold.max() + 1))
-        return {g: Totals.of([panels[0].log.take(rows)]) for g, rows in enumerate(members)}
+        logs = [(s.given, _folds_of(s.given, self._fold)) for s in panels]
+        return {
+            g: replace(Totals.of([log.take(fold == g) for log, fold in logs]), shape=shape)
+            for g in range(self._fold.max() + 1)
+        }
 
     def estimate(self, sums: Sequence[Sums], tally: Tally, shape: Shape) -> Estimate:
         folds = []
         for totals in tally.values():
-            own, share = totals.estimate(WITHIN), totals.sums[0].weight / sums[0].weight
-            folds.append(
-                replace(own, parts_cov=own.parts_cov * share**2, magnitude=own.magnitude * share)
+            own, pairs = totals.estimate(WITHIN), zip(totals.sums, sums, strict=True)
+            share = np.repeat(
+                [a.weight / (b.weight or 1) for a, b in pairs], len(own.parts) // len(sums)
             )
+            cov = own.parts_cov * np.outer(share, share)
+            folds.append(replace(own, parts_cov=cov, magnitude=own.magnitude * share))
         variances, dfs = np.array([(fold.arm_variances(), fold.arm_df) for fold in folds]).swapaxes(
             0, 1
         )
@@ -58,8 +63,16 @@ class _AcrossFolds(Covariance):
         )
         cov = np.sum([fold.parts_cov for fold in folds], axis=0)
         return assemble(
-            sums, cov, [dfs.sum()], arm_df=arm_df, folds=tuple(folds) * self._bonferroni
+            sums,
+            cov,
+            np.sum([fold.df for fold in folds], axis=0),
+            arm_df=arm_df,
+            folds=tuple(folds) * self._bonferroni,
         )
+
+
+def _folds_of(log: Log, fold: pd.Series) -> IntArray:
+    return np.asarray(fold[log.keys(np.arange(log.n_units), False)])
 
 
 class CrossFit(FixedDesign):
@@ -77,7 +90,7 @@ class CrossFit(FixedDesign):
         correction, and joint tests are refused.
     rng : int or Generator, optional
         Draws the folds and seeds the learner. Without it, each model has different folds.
-    propensity, arms, missing, design_exog
+    propensity, arms, missing, design_exog, by, per, policies
         As in :class:`DifferenceInMeans`.
     """
 
@@ -95,6 +108,9 @@ class CrossFit(FixedDesign):
         arms: Sequence[Hashable] | None = None,
         missing: str = "raise",
         design_exog: Any = None,
+        by: Any = None,
+        per: Any = None,
+        policies: Mapping[Hashable, Any] | None = None,
     ) -> None:
         if not isinstance(folds, Integral) or folds < 2:
             raise ValueError(f"folds must be a whole number, 2 or more, not {folds!r}.")
@@ -104,12 +120,13 @@ class CrossFit(FixedDesign):
             n_folds=int(folds), **given(locals(), "learner", "folds", "bonferroni", "rng")
         )
         generator, log = np.random.default_rng(rng), self._log
-        fold = _deal(log.arm, int(folds), generator)
-        self._fold: IntArray = fold
-        cell = fold * log.n_arms + log.arm
-        self._log = replace(log, propensity=np.bincount(cell)[cell] / np.bincount(fold)[fold])
-        self._regression: Regression = read_regression(learner, self._log, generator)
-        self._covariances = {"within": _AcrossFolds(fold, bool(bonferroni))}
+        strata = log.arm
+        if log.subgroup is not None:
+            strata = strata + log.n_arms * pd.factorize(log.subgroup)[0]
+        keys = log.keys(np.arange(log.n_units), False)
+        self._fold: pd.Series = pd.Series(_deal(strata, int(folds), generator), keys)
+        self._regression: Regression = read_regression(learner, log, generator)
+        self._covariances = {"within": _AcrossFolds(self._fold, bool(bonferroni))}
         self._notes.append(
             f"Predictions: {self._regression} in each arm, cross-fitted over {folds} random folds."
         )
@@ -127,17 +144,19 @@ class CrossFit(FixedDesign):
     @property
     def folds(self) -> pd.Series:
         """Each analysed unit's fold, numbered from 0, in the order of the input."""
-        fold = self._fold
+        fold = self._fold.to_numpy()
         table = np.broadcast_to(fold[:, None], (len(fold), self._log.n_arms))
         return self._log.frame(table).iloc[:, 0].rename("fold")
 
-    def _predicted(self) -> Log:
-        log = self._log
-        predictions = np.empty((log.n_units, log.n_arms))
-        for g, z in product(range(self._fold.max() + 1), range(log.n_arms)):
-            fold = self._fold == g
-            predictions[fold, z] = self._regression.predict(z, ~fold & (log.arm == z), fold)
-        return replace(log, predictions=predictions)
+    def _adjust(self, log: Log) -> Log:
+        log, folds = super()._adjust(log), _folds_of(log, self._fold)
+        regression = self._regression if log is self._log else self._regression.on(log)
+        predictions, cell = np.empty((log.n_units, log.n_arms)), folds * log.n_arms + log.arm
+        for g, z in product(range(self._n_folds), range(log.n_arms)):
+            fold = folds == g
+            predictions[fold, z] = regression.predict(z, ~fold & (log.arm == z), fold)
+        shares = np.bincount(cell)[cell] / np.bincount(folds)[folds]
+        return replace(log, propensity=shares, predictions=predictions)
 
     def _describe(self, totals: Totals, covariance: Covariance) -> Description:
         return replace(super()._describe(totals, covariance), ngroups=int(self._fold.max()) + 1)

@@ -1,6 +1,6 @@
 """Estimators for designs that never look at outcomes, and give every unit the same chances."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +23,12 @@ from adaptrand.inference.core import (
 from adaptrand.inference.data import Log, no_chance_remedy
 from adaptrand.inference.models.base import Model
 from adaptrand.inference.models.front import given
-from adaptrand.inference.models.regression import LeastSquares, fill_with_means, read_regression
+from adaptrand.inference.models.regression import (
+    LeastSquares,
+    Regression,
+    fill_with_means,
+    read_regression,
+)
 from adaptrand.inference.results import Description
 
 # One probability, logged to three digits or more, differs from itself by at most this share.
@@ -54,21 +59,33 @@ class FixedDesign(Model):
             self._notes.append(f"N leaves out {np.sum(log.weights == 0)} units of weight 0.")
             log = log.where(log.weights > 0)
         self._log = log
-        self._require_units(n_folds)
+        self._n_folds = n_folds
+        self._require_units(log)
         self._notes.append(self._check_design())
         self._log = log.with_shares(by_weight=True)
 
-    def _draws(self) -> IntArray:
+    def _adjust(self, log: Log) -> Log:
+        if log.layout.is_plain:
+            return log
+        self._require_units(log)
+        return log.with_shares(by_weight=True)
+
+    def _blank(self, log: Log, problem: str = "") -> Log:
+        adjusts = self._takes_exog or log.policies is not None
+        return replace(
+            log.emptied(problem), predictions=np.empty((0, log.n_arms)) if adjusts else None
+        )
+
+    def _draws(self, log: Log) -> IntArray:
         """Blocks x arms: the number of units, or of clusters, that each was given."""
-        log = self._log
         cell, counts = log.cells()
         if log.clusters is not None:
             distinct = pd.unique(log.clusters * len(counts) + cell) % len(counts)
             counts = np.bincount(distinct, minlength=len(counts))
         return counts.reshape(-1, log.n_arms)
 
-    def _require_units(self, n_folds: int) -> None:
-        counts = self._draws().sum(axis=0)
+    def _require_units(self, log: Log) -> None:
+        counts, n_folds = self._draws(log).sum(axis=0), self._n_folds
         if (counts < 2 * n_folds).any():
             z = first_true(counts < 2 * n_folds)
             where = f" of each of {n_folds} folds" if n_folds > 1 else ""
@@ -151,7 +168,7 @@ class DifferenceInMeans(FixedDesign):
         In any form that :class:`IPW` takes. It is only checked: probabilities that differ within
         a block give a ``VaryingPropensityWarning``, unless they come from a design that only
         balances the arms.
-    arms, missing, design_exog
+    arms, missing, design_exog, by, per, policies
         As in :class:`IPW`.
 
     Examples
@@ -176,11 +193,27 @@ class DifferenceInMeans(FixedDesign):
         arms: Sequence[Hashable] | None = None,
         missing: str = "raise",
         design_exog: Any = None,
+        by: Any = None,
+        per: Any = None,
+        policies: Mapping[Hashable, Any] | None = None,
     ) -> None:
         super().__init__(**given(locals()), blocked=groups is not None)
-        log, draws = self._log, self._draws()
+        log = self._log
         _require_whole_clusters(log)
-        if not draws.all():
+        self._require_blocks(log)
+        parts = [log] if log.layout.is_plain or not log.grouped else self._parts(log)
+        if any(part.n_units and self._draws(part).min() == 1 for part in parts):
+            about = "across blocks, since some have one draw in an arm, as pairs do"
+            self._offer(AcrossGroups("score", about, True))
+        elif log.clusters is not None:
+            self._offer(CR2())
+        elif log.weights is not None or log.policies is not None:
+            self._offer(HC2())
+        else:
+            self._offer(Within("Neyman's variance"))
+
+    def _require_blocks(self, log: Log) -> None:
+        if not (draws := self._draws(log)).all():
             block, z = divmod(first_true(draws.ravel() == 0), log.n_arms)
             remedy = no_chance_remedy()
             if log.is_clustered():
@@ -190,13 +223,19 @@ class DifferenceInMeans(FixedDesign):
                 f"outcome in arm {log.arms[z]!r}. {remedy}",
                 "groups",
             )
-        if draws.min() == 1:
-            about = "across blocks, since some have one draw in an arm, as pairs do"
-            self._offer(AcrossGroups("score", about, True))
-        elif log.clusters is not None:
-            self._offer(CR2())
-        else:
-            self._offer(Within("Neyman's variance") if log.weights is None else HC2())
+
+    def _adjust(self, log: Log) -> Log:
+        log = super()._adjust(log)
+        if not log.layout.is_plain:
+            self._require_blocks(log)
+        if log.policies is None:
+            return log
+        # Centred on each cell's mean, a policy's value does not depend on the outcome's origin.
+        cell, weights = log.cells()[0], log.weighted(np.ones(log.n_units))
+        means = (np.bincount(cell, weights * log.y) / np.bincount(cell, weights)).reshape(
+            -1, log.n_arms
+        )
+        return replace(log, predictions=means[cell // log.n_arms])
 
 
 def _require_whole_clusters(log: Log) -> None:
@@ -242,8 +281,8 @@ class FullSampleAdjustment(FixedDesign):
         or more such gaps.
     groups : array_like, optional
         The blocks on which a design is replayed.
-    propensity, arms, missing, design_exog
-        As in :class:`DifferenceInMeans`.
+    propensity, arms, missing, design_exog, by, per, policies
+        As in :class:`DifferenceInMeans`. Each subgroup gets its own regressions.
     """
 
     def __init__(
@@ -262,12 +301,16 @@ class FullSampleAdjustment(FixedDesign):
         arms: Sequence[Hashable] | None = None,
         missing: str = "raise",
         design_exog: Any = None,
+        by: Any = None,
+        per: Any = None,
+        policies: Mapping[Hashable, Any] | None = None,
     ) -> None:
         super().__init__(**given(locals(), "learner", "rng"))
         if missing_exog == "fill" and self._log.exog is not None:
             self._log = fill_with_means(self._log)
             self._notes.append("Missing covariates were filled with their means.")
         self._regression = read_regression(learner, self._log, np.random.default_rng(rng))
+        self._fitted: list[Regression] = []
         self._notes.append(
             f"Predictions: {self._regression} in each arm, fitted to all units. Assumes that it "
             "does not overfit: with a flexible learner or many covariates the intervals are too "
@@ -284,14 +327,17 @@ class FullSampleAdjustment(FixedDesign):
                 f"{called('learner')} {problem}. Leave it out, or use AIPW.", "learner"
             )
 
-    def _predicted(self) -> Log:
-        log, everyone = self._log, np.ones(self._log.n_units, dtype=bool)
-        columns = [self._regression.predict(z, log.arm == z, everyone) for z in range(log.n_arms)]
+    def _adjust(self, log: Log) -> Log:
+        log, everyone = super()._adjust(log), np.ones(log.n_units, dtype=bool)
+        regression = self._regression if log is self._log else self._regression.on(log)
+        columns = [regression.predict(z, log.arm == z, everyone) for z in range(log.n_arms)]
+        self._fitted.append(regression)
         return replace(log, predictions=np.column_stack(columns))
 
     def _describe(self, totals: Totals, covariance: Covariance) -> Description:
-        if isinstance(self._regression, LeastSquares) and not isinstance(covariance, HC2):
-            self._regression.warn_of_overfitting()
+        for regression in self._fitted:
+            if isinstance(regression, LeastSquares) and not isinstance(covariance, HC2):
+                regression.warn_of_overfitting()
         facts = super()._describe(totals, covariance)
         if isinstance(covariance, Superpopulation):
             return replace(facts, population="the one that the units were sampled from")

@@ -1,12 +1,13 @@
 """The ``fit`` that every model, stream and Dask model has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-from adaptrand._validation import read_contrasts, require_choice, spell
+from adaptrand._validation import require_choice, spell
 from adaptrand.exceptions import InputError
-from adaptrand.inference.core import COVARIANCES, Covariance, Totals, conclude
+from adaptrand.inference.core import COVARIANCES, EFFECTS, Covariance, Totals, conclude
+from adaptrand.inference.data import Log
 from adaptrand.inference.guards import Fitted, Needs, run_guards
 from adaptrand.inference.results import Description, Results
 
@@ -40,6 +41,7 @@ class Front(ABC):
         reference: Hashable | None = None,
         cov_type: str | None = None,
         use_t: bool = False,
+        effect: str = "difference",
     ) -> Results:
         """Estimate contrasts of the arm means.
 
@@ -59,6 +61,9 @@ class Front(ABC):
         use_t : bool
             Use t and F distributions in place of normal and chi-square. R's estimatr always
             does, so pass it with ``"HC2"`` and ``"CR2"``.
+        effect : {"difference", "log-ratio", "log-odds-ratio"}
+            The scale on which means are contrasted: as they are, their logs (a risk ratio or a
+            lift) or their logits. ``params`` are then logs, and ``summary()`` shows the ratios.
 
         Returns
         -------
@@ -78,10 +83,15 @@ class Front(ABC):
             )
         require_choice(cov_type, "cov_type", list(self._covariances))
         covariance = self._covariances[cov_type]
-        contrasts = read_contrasts(contrast, reference, self.arms)
+        require_choice(effect, "effect", list(EFFECTS))
         totals = self._totals()
-        fit = conclude(totals, covariance, contrasts)
+        contrasts = totals.layout.contrasts(contrast, reference, self.arms)
+        fit = conclude(totals, covariance, contrasts, EFFECTS[effect])
         available = (Needs.TOTALS, Needs.UNITS) if totals.panels else (Needs.TOTALS,)
         run_guards(Fitted(totals, covariance, fit, self.arms, use_t), *available)
-        log = totals.panels[0].log if totals.panels else None
-        return Results(fit, self._describe(totals, covariance), log, use_t=use_t)
+        description = self._describe(totals, covariance)
+        return Results(fit, description, *self._units(totals), use_t=use_t)
+
+    def _units(self, totals: Totals) -> tuple[Log | None, Sequence[Log]]:
+        """The log and, unless it is its own only part, its parts. A stream keeps neither."""
+        return None, ()

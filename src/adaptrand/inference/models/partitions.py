@@ -15,7 +15,13 @@ from adaptrand.inference.models.front import Front
 from adaptrand.inference.models.streams import Stream
 from adaptrand.inference.results import Description
 
-_NEED_ALL_ROWS = {"order": None, "rng": None, "design_exog": None, "missing_exog": "raise"}
+_NEED_ALL_ROWS = {
+    "order": None,
+    "rng": None,
+    "design_exog": None,
+    "missing_exog": "raise",
+    "n_orders": 1,
+}
 
 
 class PartitionedModel(Front):

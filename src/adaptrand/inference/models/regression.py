@@ -1,5 +1,6 @@
 """Outcome regressions, one for each arm, fitted to a set of units with no regard to time."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -29,6 +30,9 @@ class LeastSquares:
     def __str__(self) -> str:
         rank, columns = self._basis.shape[1], len(self._log.exog_names)
         return "OLS" if rank == columns else f"OLS ({columns} covariates of rank {rank})"
+
+    def on(self, log: Log) -> "LeastSquares":
+        return LeastSquares(log, np.asarray(log.exog))
 
     def warn_of_overfitting(self) -> None:
         counts, rank = np.bincount(self._log.arm), self._basis.shape[1]
@@ -96,6 +100,11 @@ class Estimator:
         self._prefitted = prefitted_part(estimator)
         if self._prefitted:
             warn_prefitted(self._prefitted)
+
+    def on(self, log: Log) -> "Estimator":
+        other = copy.copy(self)
+        other._exog, other._y = np.asarray(log.exog), log.y
+        return other
 
     def __str__(self) -> str:
         name = type(self._estimator).__name__

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from adaptrand._validation import as_frame, called, read_arms, read_propensity
+from adaptrand._validation import as_frame, called, input_error, read_arms, read_propensity
 from adaptrand._warn import caller_names
 from adaptrand.inference.core import Covariance, Totals
 from adaptrand.inference.data import (
@@ -23,7 +23,7 @@ from adaptrand.inference.data import (
 )
 from adaptrand.inference.guards import GUARDS, Needs
 from adaptrand.inference.models.backlog import Backlog
-from adaptrand.inference.models.front import Front
+from adaptrand.inference.models.front import Front, given
 from adaptrand.inference.results import Description, describe, describe_predictions
 from adaptrand.learners import ResumableLearner, resolve
 
@@ -43,6 +43,12 @@ def read_start(start: Any, learner: Any, predictions: Any) -> bool:
     if predictions is not None and (learner is not None or not backfill):
         raise ValueError("predictions are used as given. Leave out learner and start.")
     return backfill
+
+
+def refuse_normalize(normalize: bool) -> None:
+    if normalize is not False:
+        problem = "is for IPW: AIPW's predictions already make its weights' sum immaterial"
+        raise input_error("normalize", f"{problem}. Leave it out.")
 
 
 class Stream(Front):
@@ -200,7 +206,7 @@ class Stream(Front):
 
     def _totals(self) -> Totals:
         totals = self._backlog.finish(self._start)
-        (sums,) = totals.sums
+        sums = totals.overall
         if not _WEIGHT_RANGE[0] < sums.weight < _WEIGHT_RANGE[1]:
             raise ValueError(
                 f"weights sums to {sums.weight:g}. A stream cannot rescale them: multiply them "
@@ -222,7 +228,7 @@ class Stream(Front):
             )
         unchecked = "; ".join(guard.subject for guard in GUARDS if guard.needs is Needs.UNITS)
         notes.append(f"Not checked, since a stream does not keep its units: {unchecked}.")
-        about = "AIPW" if self._adjusts else "IPW", self._reader.outcome, self.arms
+        about = "AIPW" if self._adjusts else "IPW", self.arms
         dropped = backlog.dropped if backlog.dropped.any() else None
         return describe(
             *about, totals, covariance, dropped, notes, learns and self._start == "backfill"
@@ -236,7 +242,7 @@ class StreamingIPW(Stream):
     ----------
     formula : str
         The outcome, as in ``"y ~ 1"``.
-    arm, propensity, weights, missing
+    arm, propensity, weights, missing, by, per, policies, normalize
         As in :meth:`IPW.from_formula`, with strings naming each chunk's columns. A design
         cannot be replayed on a stream.
     arms : sequence
@@ -266,8 +272,12 @@ class StreamingIPW(Stream):
         groups: str | None = None,
         weights: str | None = None,
         missing: str = "raise",
+        by: str | None = None,
+        per: str | None = None,
+        policies: Mapping[Hashable, Any] | None = None,
+        normalize: bool = False,
     ) -> None:
-        columns = {"arm": arm, "propensity": propensity, "groups": groups, "weights": weights}
+        columns = given(locals(), "formula", "arms", "missing")
         super().__init__(formula, arms, missing, {**columns, "predictions": None})
 
 
@@ -279,7 +289,7 @@ class StreamingAIPW(Stream):
     formula : str
         As in ``"y ~ age + sex"``. The first chunk, with its categorical dtypes, fixes the
         levels, centres and knots. A new level in a later chunk is an error.
-    arm, propensity, arms, groups, weights, missing
+    arm, propensity, arms, groups, weights, missing, by, per, policies, normalize
         As in :class:`StreamingIPW`.
     learner : {"linear", "mean"}, Linear or RunningMean, optional
         As in :class:`AIPW`. Other learners need the earlier rows, and are refused.
@@ -302,7 +312,11 @@ class StreamingAIPW(Stream):
         groups: str | None = None,
         weights: str | None = None,
         missing: str = "raise",
+        by: str | None = None,
+        per: str | None = None,
+        policies: Mapping[Hashable, Any] | None = None,
+        normalize: bool = False,
     ) -> None:
-        columns = {"arm": arm, "propensity": propensity, "groups": groups, "weights": weights}
-        columns["predictions"] = predictions
+        refuse_normalize(normalize)
+        columns = given(locals(), "formula", "arms", "missing", "learner", "start")
         super().__init__(formula, arms, missing, columns, learner, start)

@@ -1,6 +1,6 @@
 """The IPW and AIPW models."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,11 +8,17 @@ import numpy as np
 from adaptrand._typing import Seed
 from adaptrand._validation import as_frame, called, require_room, spell, whole_number, widest
 from adaptrand.exceptions import InputError
-from adaptrand.inference.core import Totals, predict
+from adaptrand.inference.core import Totals, learn, start_predictions
 from adaptrand.inference.data import Log, read_log
 from adaptrand.inference.models.base import Model
 from adaptrand.inference.models.front import given
-from adaptrand.inference.models.streams import Stream, StreamingAIPW, StreamingIPW, read_start
+from adaptrand.inference.models.streams import (
+    Stream,
+    StreamingAIPW,
+    StreamingIPW,
+    read_start,
+    refuse_normalize,
+)
 from adaptrand.inference.results import describe_predictions
 from adaptrand.learners import MAX_COVARIATES, Learner, Linear, resolve
 
@@ -23,7 +29,7 @@ class IPW(Model):
     Parameters
     ----------
     endog : array_like
-        The outcomes.
+        The outcome, or a table of several. Each is analysed on the rows that have it.
     arm : array_like
         The label of the arm that each unit received.
     propensity : float, array_like, mapping or design
@@ -47,6 +53,16 @@ class IPW(Model):
         Draws the order when ``order="random"``.
     design_exog : table, optional
         The covariates on which a design is replayed.
+    by : array_like, optional
+        A baseline factor. Each contrast is estimated in each of its levels.
+    per : array_like, optional
+        A denominator, such as visits. Each arm's mean becomes its total outcome over its total
+        denominator.
+    policies : mapping, optional
+        Rules to be valued and contrasted in place of the arms. Each name maps to an arm, an arm
+        for each unit, an N x K table of chances, or a mapping from arm to its chance.
+    normalize : bool
+        Divide by the sum of the inverse weights, not by N: Hajek's estimator.
 
     References
     ----------
@@ -77,6 +93,10 @@ class IPW(Model):
         missing: str = "raise",
         rng: Seed = None,
         design_exog: Any = None,
+        by: Any = None,
+        per: Any = None,
+        policies: Mapping[Hashable, Any] | None = None,
+        normalize: bool = False,
     ) -> None:
         super().__init__(**given(locals()))
 
@@ -99,13 +119,15 @@ class AIPW(Model):
     start : "backfill" or float
         The first group's predictions: the later groups' estimated arm means, or this number.
         Both are unbiased; only the first makes contrasts independent of the outcome's origin.
-    groups, order, weights, arms, missing, rng, design_exog
+    groups, order, weights, arms, missing, rng, design_exog, by, per, policies
         As in :class:`IPW`. A design is replayed on ``exog`` if there is no ``design_exog``.
     missing_exog : {"raise", "fill"}
         ``"fill"`` gives a missing covariate the mean of its earlier values, and adds an indicator.
     n_orders : int
         With ``order="random"``, average the estimate and its covariance over this many orders.
         With 16, the seed hardly matters.
+    normalize : bool
+        Refused: the predictions already do what normalising does for :class:`IPW`.
 
     Examples
     --------
@@ -137,7 +159,12 @@ class AIPW(Model):
         design_exog: Any = None,
         missing_exog: str = "raise",
         n_orders: int = 1,
+        by: Any = None,
+        per: Any = None,
+        policies: Mapping[Hashable, Any] | None = None,
+        normalize: bool = False,
     ) -> None:
+        refuse_normalize(normalize)
         if (n_orders := whole_number(n_orders, "n_orders")) > 1 and (
             predictions is not None or not (isinstance(order, str) and order == "random")
         ):
@@ -171,14 +198,20 @@ class AIPW(Model):
             )
         self._notes.append(describe_predictions(self._learner, start))
 
-    def _predict(self, log: Log) -> Log:
+    def _learn(self, log: Log) -> Log:
         if self._learner is None:
             return log
         frame = None
         if self._learner.wants_frame and log.exog is not None:
             frame = log.exog_frame(None if self._exog is None else as_frame(self._exog, "exog"))
-        return predict(log, self._learner, self._start, frame)
+        return learn(log, self._learner, frame)
+
+    def _adjust(self, log: Log) -> Log:
+        log = super()._adjust(log)
+        return log if self._learner is None else start_predictions(log, self._start)
 
     def _totals(self) -> Totals:
-        self._kept = self._kept or Totals.over_orders([[self._predict(x)] for x in self._orders])
+        self._kept = self._kept or Totals.over_orders(
+            list(map(self._parts, self._orders)), self._log
+        )
         return self._kept

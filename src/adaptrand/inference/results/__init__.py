@@ -3,4 +3,5 @@
 from adaptrand.inference.results.description import Description, describe, describe_predictions
 from adaptrand.inference.results.diagnostics import Diagnostics
 from adaptrand.inference.results.region import ConfidenceRegion
-from adaptrand.inference.results.results import Results, register_stargazer
+from adaptrand.inference.results.results import Results
+from adaptrand.inference.results.stargazer import register_stargazer

@@ -9,6 +9,7 @@ from adaptrand._typing import IntArray
 from adaptrand._validation import spell
 from adaptrand.designs import Traits
 from adaptrand.inference.core import COVARIANCES, Covariance, Sums, Totals
+from adaptrand.inference.data import Layout
 from adaptrand.learners import Learner
 
 
@@ -27,11 +28,11 @@ class Description:
     notes: tuple[str, ...] = ()
     backfilled: bool = False
     scored: bool = True  # the estimate is the plain mean of scores that the paper's theory covers
+    layout: Layout = Layout()  # noqa: RUF009
 
 
 def describe(
     estimator: str,
-    outcome: str,
     arms: tuple[Hashable, ...],
     totals: Totals,
     covariance: Covariance,
@@ -40,15 +41,26 @@ def describe(
     backfilled: bool,
     traits: Traits | None = None,
 ) -> Description:
-    (sums,), population = totals.sums, "the units in the experiment"
+    sums, layout, population = totals.overall, totals.layout, "the units in the experiment"
     notes = [f"Covariance: {covariance.description}.", *notes]
-    if dropped is not None:
-        population = "the units that have an outcome"
-        by_arm = ", ".join(f"{a}: {n}" for a, n in zip(arms, dropped, strict=True))
-        notes.append(
-            f"Dropped {dropped.sum()} units without an outcome ({by_arm}). The estimate "
-            "is unbiased only if treatment does not affect who has an outcome."
-        )
+    by_panel = np.array([each.counts for each in totals.sums]).reshape(*layout.shape, -1)[
+        :, 0, :, 0
+    ]
+    for name, counts in zip(layout.outcomes, by_panel, strict=True):
+        lost = np.zeros_like(sums.counts) if dropped is None else dropped
+        if len(layout.outcomes) > 1 and not any(s.log.problem for s in totals.panels):
+            lost = lost + sums.counts - counts.sum(axis=0)
+        if lost.any():
+            population = "the units that have an outcome"
+            by_arm = ", ".join(f"{a}: {n}" for a, n in zip(arms, lost, strict=True))
+            notes.append(
+                f"Dropped {lost.sum()} units without {name if len(by_panel) > 1 else 'an outcome'} "
+                f"({by_arm}). The estimate is unbiased only if treatment does not affect who has "
+                "an outcome."
+            )
+    if layout.by is not None:
+        sizes = zip(layout.levels, by_panel.sum(axis=2).max(axis=0), strict=True)
+        notes.append(f"Units by {layout.by}: {', '.join(f'{g}: {n}' for g, n in sizes)}.")
     if weightless := sums.n_rows - sums.counts.sum():
         notes.append(f"N leaves out {weightless} units of weight 0.")
     if (least := sums.least_offered) <= 1:
@@ -56,9 +68,16 @@ def describe(
     if covariance in COVARIANCES.values():
         notes += _cost_of_weights(sums, traits)
     ngroups = sums.n_groups if totals.shape.grouped or covariance.across_groups else 1
-    data = outcome, arms, tuple(sums.counts.tolist()), ngroups, covariance.name, sums.rarest[0]
+    data = (
+        ", ".join(layout.outcomes),
+        arms,
+        tuple(sums.counts.tolist()),
+        ngroups,
+        covariance.name,
+        sums.rarest[0],
+    )
     population += ", weighted" * totals.shape.weighted
-    return Description(estimator, *data, population, tuple(notes), backfilled)
+    return Description(estimator, *data, population, tuple(notes), backfilled, layout=layout)
 
 
 def _cost_of_weights(sums: Sums, traits: Traits | None) -> list[str]:

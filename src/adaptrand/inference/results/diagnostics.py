@@ -2,17 +2,18 @@
 
 import html
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray
-from adaptrand._validation import read_exog, shared_index
-from adaptrand.inference.core import Covariance, Fit, Scores, Totals, predict
+from adaptrand._validation import Contrasts, read_exog, shared_index
+from adaptrand.inference.core import Covariance, Scores, Totals, predict
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards import WeightSums
+from adaptrand.inference.results.basis import Basis
 from adaptrand.learners import RunningMean
 
 
@@ -61,20 +62,22 @@ class Diagnostics:
         )
 
 
-def diagnose(log: Log, fit: Fit, covariance: Covariance | None, exog: Any) -> Diagnostics:
+def diagnose(basis: Basis, covariance: Covariance | None, exog: Any) -> Diagnostics:
     """``covariance`` is ``None`` unless the estimate is a plain mean of scores."""
+    log, contrasts, conditions = basis.units("diagnostics"), None, None
     covariates, names = (log.exog, log.exog_names) if exog is None else _read(log, exog)
     balance = None if covariates is None else balance_table(log, covariates, names)
     if covariance is None:
         return Diagnostics(arm_table(log), None, None, balance)
-    totals = Totals.of([log])
-    return Diagnostics(
-        arm_table(log),
-        contrast_table(totals, covariance, fit),
-        condition_table(totals.panels[0], fit.estimate.cov),
-        balance,
-        None if log.source == "shares" else sample_ratio_table(log),
-    )
+    if basis.is_linear:
+        variances = pd.Series(basis.fit.terms[1], basis.fit.contrasts.names)
+        contrasts = pd.concat(
+            contrast_table(part, covariance, terms, variances[terms.names].to_numpy())
+            for part, terms in basis.by_panel("diagnostics")
+        )
+        conditions = None if basis.parts else condition_table(Scores(log), basis.fit.estimate.cov)
+    ratio = None if log.source == "shares" else sample_ratio_table(log)
+    return Diagnostics(arm_table(log), contrasts, conditions, balance, ratio)
 
 
 def _read(log: Log, exog: Any) -> tuple[FloatArray | None, tuple[str, ...]]:
@@ -112,16 +115,20 @@ def sample_ratio_table(log: Log) -> pd.DataFrame:
     return pd.DataFrame({"statistic": statistics, "p.value": pvalues}, index=_arm_index(log))
 
 
-def contrast_table(totals: Totals, covariance: Covariance, fit: Fit) -> pd.DataFrame:
-    (scores,), matrix, variances = totals.panels, fit.contrasts.matrix, fit.terms[1]
-    terms = (totals.terms(covariance, c) for c in fit.estimate.loadings(matrix))
-    largest = np.array([np.nan if each is None else each.values.max() for each in terms])
-    gain = np.full(len(variances), np.nan)
-    if totals.shape.adjusted and scores.log.group_weights()[1:].any():
-        plain = Totals.of([predict(scores.log, RunningMean())]).estimate(covariance)
-        gain = 1 - _ratio(variances, plain.contrast_variances(matrix))
+def contrast_table(
+    log: Log, covariance: Covariance, contrasts: Contrasts, variances: FloatArray
+) -> pd.DataFrame:
+    totals, (largest, gain) = Totals.of([log]), np.full((2, len(variances)), np.nan)
+    if totals.allows(covariance):
+        terms = (totals.terms(covariance, row) for row in contrasts.matrix)
+        largest = np.array([np.nan if each is None else each[1].values.max() for each in terms])
+        if totals.shape.adjusted and log.group_weights()[1:].any():
+            plain = Totals.of([predict(replace(log, opens=True), RunningMean())]).estimate(
+                covariance
+            )
+            gain = 1 - _ratio(variances, plain.contrast_variances(contrasts.matrix))
     columns = {"max.share": _ratio(largest, variances), "gain": gain}
-    return pd.DataFrame(columns, index=pd.Index(fit.contrasts.names, name="term"))
+    return pd.DataFrame(columns, index=pd.Index(contrasts.names, name="term"))
 
 
 def condition_table(scores: Scores, cov: FloatArray) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 import copy
 import os
 import pickle
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -13,15 +14,17 @@ import pandas as pd
 
 from adaptrand._escape import notebook_html
 from adaptrand._typing import FloatArray
-from adaptrand._validation import called, read_hypothesis, require_choice
+from adaptrand._validation import called, input_error, read_hypothesis, require_choice, spell
 from adaptrand._warn import warn
-from adaptrand.exceptions import InputError, ZeroVarianceWarning
+from adaptrand.exceptions import InputError, SmallSubgroupWarning, ZeroVarianceWarning
 from adaptrand.inference.core import COVARIANCES, Fit, Scores, usable_errors
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards import check_order, warn_of_zero_variance
 from adaptrand.inference.results import stored
+from adaptrand.inference.results.basis import Basis
 from adaptrand.inference.results.description import Description
 from adaptrand.inference.results.diagnostics import Diagnostics, diagnose
+from adaptrand.inference.results.multiplicity import ADJUSTMENTS, MaxT, holm
 from adaptrand.inference.results.region import ConfidenceRegion, WaldForm
 from adaptrand.inference.results.sequence import confidence_sequence
 
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
 _PROTOCOL = 4
 # Public attributes that follow from the rest. Any other was set by the user, and is saved.
 _DERIVED = {"use_t", "cov_type", "nobs", "ngroups", "model", "df_resid", "scores", "predictions"}
+_SIGNS = {"two-sided": 0, "greater": 1, "less": -1}
 _PLOTS = ("estimates", "region", "propensities", "conf_seq", "balance")
 _SINGULAR = (
     "Some combination of these contrasts has a variance estimate of 0 or involves an arm that "
@@ -44,19 +48,6 @@ class ModelNames(NamedTuple):
 
     endog_names: str
     exog_names: list[str]
-
-
-class Basis(NamedTuple):
-    """What a result is made of. ``log`` is ``None`` if the units were not kept."""
-
-    fit: Fit
-    description: Description
-    log: Log | None
-
-    def units(self, wanted: str) -> Log:
-        if self.log is None:
-            raise AttributeError(f"This result does not keep its units, so it has no {wanted}.")
-        return self.log
 
 
 @dataclass(frozen=True)
@@ -94,28 +85,41 @@ class Results:
     """
 
     def __init__(
-        self, fit: Fit, description: Description, log: Log | None = None, *, use_t: bool = False
+        self,
+        fit: Fit,
+        description: Description,
+        log: Log | None = None,
+        parts: Sequence[Log] = (),
+        *,
+        use_t: bool = False,
     ) -> None:
-        self._fit, self._description, self._log = fit, description, log
+        self._fit, self._description, self._log, self._parts = fit, description, log, parts
         self.use_t = bool(use_t)
         self.cov_type, self.ngroups = description.cov_type, description.ngroups
         self.nobs = sum(description.arm_counts)
         self.model = ModelNames(description.outcome, list(fit.contrasts.names))
         self._params, self._variances = fit.terms
         self._df = fit.estimate.contrast_df(fit.contrasts.matrix)
-        self.df_resid = float(self._df.min())
+        self._df[self._df == 0] = np.nan if description.layout.by else 0
+        self.df_resid = float(np.fmin.reduce(self._df))
 
     @property
     def basis(self) -> Basis:
         """The arrays behind the result, for plots and simulations. Their layout may change."""
-        return Basis(self._fit, self._description, self._log)
+        return Basis(self._fit, self._description, self._log, self._parts)
+
+    @property
+    def effect(self) -> str:
+        """The scale of ``params``: a difference, or the log of a ratio."""
+        return self._fit.effect.name
 
     def select(self, terms: list[str]) -> Self:
         """The same fit with these terms alone."""
         every = self._fit.contrasts
-        matrix = every.matrix[list(map(every.names.index, terms))]
-        fit = replace(self._fit, contrasts=replace(every, matrix=matrix, names=list(terms)))
-        return type(self)(fit, self._description, self._log, use_t=self.use_t)
+        rows = list(map(every.names.index, terms))
+        stems = every.stems and [every.stems[j] for j in rows]
+        kept = replace(every, matrix=every.matrix[rows], names=list(terms), stems=stems)
+        return type(self)(replace(self._fit, contrasts=kept), *self.basis[1:], use_t=self.use_t)
 
     def __getstate__(self) -> dict[str, Any]:
         own = {k: v for k, v in vars(self).items() if k not in _DERIVED and not k.startswith("_")}
@@ -136,7 +140,8 @@ class Results:
             Leave the units out of the file.
         """
         saved = copy.copy(self)
-        saved._log = None if remove_data else self._log
+        if remove_data:
+            saved._log, saved._parts = None, ()
         # Pickle first, so that a failure leaves an existing file whole.
         content = pickle.dumps(saved, _PROTOCOL)
         if isinstance(fname, str | os.PathLike):
@@ -209,15 +214,17 @@ class Results:
     @cached_property
     def scores(self) -> pd.DataFrame:
         """Each analysed unit's score for each arm, in the order of the input."""
-        log = self.basis.units("scores")
-        return log.frame(Scores(log).table())
+        return self.basis.by_unit("scores", lambda log: Scores(log).table())
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
         """Each analysed unit's prediction for each arm (0 for IPW), in the order of the input."""
-        log = self.basis.units("predictions")
-        shape = log.n_units, log.n_arms
-        return log.frame(np.zeros(shape) if log.predictions is None else log.predictions)
+
+        def of(log: Log) -> FloatArray:
+            made = Scores(log).log.predictions
+            return np.zeros((log.n_units, log.n_arms)) if made is None else made
+
+        return self.basis.by_unit("predictions", of)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of ``params``, C V C' / T."""
@@ -226,11 +233,42 @@ class Results:
             self._fit.covariance(self._fit.contrasts.matrix), index=names, columns=names
         )
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals at level ``1 - alpha``: lower limits in column 0, upper in column 1."""
+    def _max_t(self, sign: int) -> MaxT | None:
+        """Over the terms that have an interval, if any do."""
+        if self._fit.estimate.folds:
+            raise ValueError("max-t needs a covariance, which bonferroni=True lacks. Use 'holm'.")
+        if not (live := self._variances > 0).any():
+            return None
+        errors, df = np.sqrt(self._variances[live]), self._df[live].min() if self.use_t else np.inf
+        cov = self._fit.covariance(self._fit.contrasts.matrix[live])
+        return MaxT(cov / np.outer(errors, errors), df, two_sided=not sign)
+
+    def _limits(self, alpha: float, sign: int) -> FloatArray:
+        limits = np.column_stack(self._fit.interval(alpha * (1 + abs(sign)), self.use_t))
+        if sign:
+            limits[self._variances > 0, int(sign > 0)] = sign * np.inf
+        return limits
+
+    def conf_int(
+        self, alpha: float = 0.05, *, simultaneous: bool = False, alternative: str = "two-sided"
+    ) -> pd.DataFrame:
+        """Intervals at level ``1 - alpha``: lower limits in column 0, upper in column 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        simultaneous : bool
+            Widen the intervals, by max-t, so that all of them cover at once. They then hold for
+            a term that was picked because it looked best.
+        alternative : {"two-sided", "greater", "less"}
+            ``"greater"`` gives lower limits alone, and ``"less"`` upper ones.
+        """
         _check_alpha(alpha)
-        limits = np.column_stack(self._fit.interval(alpha, self.use_t))
-        return pd.DataFrame(limits, index=self._fit.contrasts.names)
+        sign = _read_sign(alternative)
+        if simultaneous and (law := self._max_t(sign)):
+            alpha = law.level(alpha)
+        return pd.DataFrame(self._limits(alpha, sign), index=self._fit.contrasts.names)
 
     def conf_region(self, alpha: float = 0.05) -> ConfidenceRegion:
         """The joint region at level ``1 - alpha``: the values that ``wald_test`` accepts."""
@@ -249,16 +287,21 @@ class Results:
             self.params, self.cov_params(), float(critical), form.rank, alpha, form
         )
 
-    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
+    def t_test(
+        self, r_matrix: Any, *, use_t: bool | None = None, alternative: str = "two-sided"
+    ) -> Any:
         """Test linear hypotheses about ``params``, one at a time.
 
         Parameters
         ----------
         r_matrix : array_like, str or tuple
             A matrix R for R params = 0, a pair (R, q) for R params = q, or equations such as
-            ``"b vs a = 1, c vs a = b vs a"``.
+            ``"b vs a = 1, c vs a = b vs a"``. On a log scale write ``"b vs a = log(0.9)"``.
         use_t : bool, optional
             Overrides the choice made in ``fit``.
+        alternative : {"two-sided", "greater", "less"}
+            ``"greater"`` tests against R params > q. With a margin as q, that is a test of
+            non-inferiority.
 
         Returns
         -------
@@ -280,6 +323,10 @@ class Results:
         if n_folds := len(self._fit.estimate.folds):
             test.dist = _UnionBound(test.dist, n_folds)
             test.pvalue = np.minimum(n_folds * test.pvalue, 1)
+        if sign := _read_sign(alternative):
+            from adaptrand.inference.results.one_sided import OneSidedTest
+
+            return OneSidedTest(test, sign)
         return test
 
     def wald_test(
@@ -319,20 +366,89 @@ class Results:
             statistic=statistic, distribution="chi2", df_denom=form.rank, dist_args=(form.rank,)
         )
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each contrast, with broom's columns."""
-        limits = self.conf_int(alpha)
+    def interaction_test(self, term: str | None = None) -> Any:
+        """Test that the effects are the same in every subgroup of ``by=``, on the fit's scale.
+
+        Parameters
+        ----------
+        term : str, optional
+            A term without its subgroup, such as ``"b vs a"`` or ``"y1: b vs a"``, or an outcome's
+            name. By default, all terms jointly.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        if (stems := self._fit.contrasts.stems) is None:
+            raise ValueError(f"interaction_test compares subgroups. Give the model {spell('by')}.")
+        layout, wanted = self._description.layout, list(dict.fromkeys(stems))
+        if term is not None:
+            require_choice(term, "term", [*wanted, *layout.outcomes])
+            several = len(layout.outcomes) > 1 or term in wanted
+            wanted = [s for s in wanted if not several or s == term or s.startswith(f"{term}: ")]
+        rows, each, live = [], np.eye(len(stems)), self._variances > 0
+        for stem in wanted:
+            own = each[(np.array(stems) == stem) & live]
+            rows += list(own[1:] - own[:1])
+        if not rows:
+            raise ValueError("interaction_test needs two subgroups that have an interval.")
+        if left_out := self.params.index[np.isin(stems, wanted) & ~live].tolist():
+            warn(
+                f"The test leaves out {left_out[:12]}, for want of an interval.",
+                SmallSubgroupWarning,
+            )
+        return self.wald_test(np.array(rows))
+
+    def tidy(
+        self,
+        alpha: float = 0.05,
+        *,
+        exponentiate: bool = False,
+        adjust: str | None = None,
+        alternative: str = "two-sided",
+    ) -> pd.DataFrame:
+        """One row for each contrast, with broom's columns.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        exponentiate : bool
+            On a log scale, give the estimate and limits as ratios. ``std.error`` stays the log's.
+        adjust : {"max-t", "holm"}, optional
+            Make ``p.value`` and the limits hold for all terms at once, and keep the plain p-value
+            as ``p.unadjusted``. Holm's method has no intervals, so its limits are Bonferroni's.
+        alternative : {"two-sided", "greater", "less"}
+            As in :meth:`conf_int`, for the p-values too.
+        """
+        _check_alpha(alpha)
+        if exponentiate and not self._fit.effect.ratio:
+            problem = f"needs a fit on a log scale. Pass {spell('effect', 'log-ratio')} to fit."
+            raise input_error("exponentiate", problem)
+        sign, pvalues = _read_sign(alternative), self.pvalues.to_numpy()
+        if sign:
+            pvalues = np.where(sign * self._params > 0, pvalues / 2, 1 - pvalues / 2)
+        adjusted = pvalues
+        if adjust is not None:
+            require_choice(adjust, "adjust", ADJUSTMENTS)
+            if adjust == "holm":
+                adjusted, alpha = holm(pvalues), alpha / max(int(np.sum(self._variances > 0)), 1)
+            elif law := self._max_t(sign):
+                adjusted, alpha = np.array(list(map(law.adjust, pvalues))), law.level(alpha)
+        values = np.column_stack((self._params, self._limits(alpha, sign)))
+        values = np.exp(values) if exponentiate else values
         columns = {
-            "estimate": self.params,
-            "std.error": self.bse,
-            "statistic": self.tvalues,
-            "p.value": self.pvalues,
-            "conf.low": limits[0],
-            "conf.high": limits[1],
+            "term": self._fit.contrasts.names,
+            "estimate": values[:, 0],
+            "std.error": np.sqrt(self._variances),
+            "statistic": self._params / usable_errors(self._variances),
+            "p.value": adjusted,
+            "conf.low": values[:, 1],
+            "conf.high": values[:, 2],
         }
         if self.use_t:
-            columns["df"] = self._series(self._df)
-        return pd.DataFrame(columns).rename_axis("term").reset_index()
+            columns["df"] = self._df
+        return pd.DataFrame(columns | ({} if adjust is None else {"p.unadjusted": pvalues}))
 
     def glance(self) -> pd.DataFrame:
         """One row that describes the fit."""
@@ -349,11 +465,16 @@ class Results:
         }
         return pd.DataFrame([row])
 
-    def summary(self, alpha: float = 0.05) -> Any:
-        """The estimates, the data and the assumptions, as a statsmodels ``Summary``."""
+    def summary(
+        self, alpha: float = 0.05, *, adjust: str | None = None, alternative: str = "two-sided"
+    ) -> Any:
+        """The estimates, the data and the assumptions, as a statsmodels ``Summary``.
+
+        The arguments are those of :meth:`tidy`. A fit on a log scale shows its ratios.
+        """
         from adaptrand.inference.results.summary import summarise
 
-        return summarise(self.tidy(alpha), self._description, self._fit.contrasts.estimand, alpha)
+        return summarise(self, alpha, adjust, alternative)
 
     def diagnostics(self, exog: Any = None) -> Diagnostics:
         """Effective sample sizes, concentration of the variance, conditions and balance.
@@ -368,9 +489,8 @@ class Results:
         -------
         Diagnostics
         """
-        log = self.basis.units("diagnostics")
         covariance = COVARIANCES[self.cov_type] if self._description.scored else None
-        return diagnose(log, self._fit, covariance, exog)
+        return diagnose(self.basis, covariance, exog)
 
     def conf_seq(
         self,
@@ -416,10 +536,17 @@ class Results:
         if log.order == "several":
             raise ValueError("conf_seq follows one order of the units. Leave out n_orders=.")
         check_order(log, "A confidence sequence")
-        settings = alpha, burn_in, tightest, q_star
-        return confidence_sequence(
-            log, self._description.backfilled, self._fit.contrasts, *settings
-        )
+        if not self.basis.is_linear:
+            raise ValueError(
+                f"conf_seq follows differences of arms, so it cannot go with {spell('effect')}, "
+                f"{spell('per')}, {spell('normalize')} or {spell('policies')}. Fit without them."
+            )
+        settings, backfilled = (alpha, burn_in, tightest, q_star), self._description.backfilled
+        bands = [
+            confidence_sequence(part, backfilled and part.opens, terms, *settings)
+            for part, terms in self.basis.by_panel("confidence sequence")
+        ]
+        return pd.concat(bands, ignore_index=True)
 
     def plot(self, kind: str = "estimates", ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw the function of :mod:`adaptrand.plots` called ``kind``, and return the Axes.
@@ -439,33 +566,14 @@ class Results:
         return getattr(plots, kind)(self, ax, **options)
 
 
+def _read_sign(alternative: str) -> int:
+    require_choice(alternative, "alternative", list(_SIGNS))
+    return _SIGNS[alternative]
+
+
 def _check_alpha(alpha: float) -> None:
     if not 0 < alpha < 1:
         raise InputError(
             f"{called('alpha')} must lie between 0 and 1, not {alpha!r}. For 95% pass 0.05.",
             "alpha",
         )
-
-
-def register_stargazer() -> None:
-    """Let ``stargazer.stargazer.Stargazer`` take :class:`Results`. Call it once, beforehand."""
-    from stargazer.stargazer import register_class
-
-    register_class(Results, _stargazer_data)
-
-
-def _stargazer_data(results: Results) -> dict[str, Any]:
-    limits = results.conf_int()
-    return {
-        "dependent_variable": results.model.endog_names,
-        "cov_names": results.model.exog_names,
-        "cov_values": results.params,
-        "cov_std_err": results.bse,
-        "p_values": results.pvalues,
-        "conf_int_low_values": limits[0],
-        "conf_int_high_values": limits[1],
-        "nobs": results.nobs,
-        "ngroups": None if results.ngroups == results.nobs else results.ngroups,
-        "resid_std_err": None,
-        "f_statistic": None,
-    }

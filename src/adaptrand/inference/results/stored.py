@@ -5,6 +5,7 @@ skip keys that they do not know. Changing a key's meaning needs a new VERSION, a
 reads the older ones.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -13,13 +14,13 @@ import pandas as pd
 
 from adaptrand._validation import Contrasts, plain
 from adaptrand._version import __version__
-from adaptrand.inference.core import Estimate, Fit
-from adaptrand.inference.data import Log
+from adaptrand.inference.core import EFFECTS, Estimate, Fit
+from adaptrand.inference.data import Layout, Log
 from adaptrand.inference.results.description import Description
 
-VERSION = 1
+VERSION = 2
 # Each stored key, with the field that holds it today. Rename only the right-hand sides.
-_CONTRASTS = {"matrix": "matrix", "names": "names", "estimand": "estimand"}
+_CONTRASTS = {"matrix": "matrix", "names": "names", "estimand": "estimand", "stems": "stems"}
 _FACTS = {
     "estimator": "estimator", "outcome": "outcome", "arms": "arms", "arm_counts": "arm_counts",
     "ngroups": "ngroups", "cov_type": "cov_type", "min_propensity": "min_propensity",
@@ -31,23 +32,33 @@ _LOG = {
     "probabilities": "probabilities", "order": "order", "ties_by_arm": "ties_by_arm",
     "source": "source", "rows": "rows", "index": "index", "group_labels": "group_labels",
     "exog_names": "exog_names", "dropped": "dropped", "clusters": "clusters",
+    "outcomes": "outcomes", "policies": "policies", "opens": "opens",
 }  # fmt: skip
+_LAYOUT = {
+    "outcomes": "outcomes", "per": "per", "by": "by", "levels": "levels", "policies": "policies",
+}  # fmt: skip
+_MASKS = {"empty": "empty", "constant": "constant", "thin": "thin", "undefined": "undefined"}
 
 
-def dump(fit: Fit, description: Description, log: Log | None) -> dict[str, Any]:
-    constant = tuple(np.flatnonzero(fit.constant).tolist())
+def dump(
+    fit: Fit, description: Description, log: Log | None, parts: Sequence[Log]
+) -> dict[str, Any]:
     return {
         "version": VERSION,
         "written_by": __version__,
         "estimate": _dump_estimate(fit.estimate),
         "contrasts": _dump(fit.contrasts, _CONTRASTS),
-        "facts": _dump(description, _FACTS) | {"constant_arms": constant},
+        "masks": _dump(fit, _MASKS),
+        "effect": fit.effect.name,
+        "layout": _dump(description.layout, _LAYOUT),
+        "facts": _dump(description, _FACTS),
         "log": None if log is None else _dump(log, _LOG),
         "predictions": None if log is None else log.predictions,
+        "parts": [_dump(part, _LOG | {"predictions": "predictions"}) for part in parts],
     }
 
 
-def load(state: dict[str, Any]) -> tuple[Fit, Description, Log | None]:
+def load(state: dict[str, Any]) -> tuple[Fit, Description, Log | None, list[Log]]:
     if state["version"] > VERSION:
         raise ValueError(
             f"These results were saved by adaptrand {state.get('written_by')} in format "
@@ -55,12 +66,25 @@ def load(state: dict[str, Any]) -> tuple[Fit, Description, Log | None]:
             "Upgrade adaptrand."
         )
     facts = {"scored": state["facts"]["estimator"] in ("IPW", "AIPW")} | state["facts"]
-    description, log = Description(**_load(facts, _FACTS)), state["log"]
-    empty = np.array(description.arm_counts) == 0
-    constant = np.isin(np.arange(len(empty)), facts.get("constant_arms", ()))
-    contrasts = Contrasts(**_load(state["contrasts"], _CONTRASTS))
-    fit = Fit(_load_estimate(state["estimate"]), contrasts, empty, constant)
-    return fit, description, log and Log(**_load(log, _LOG), predictions=state["predictions"])
+    layout = Layout(**_load(state.get("layout", {"outcomes": (facts["outcome"],)}), _LAYOUT))
+    description, log = Description(**_load(facts, _FACTS), layout=layout), state["log"]
+    if state["version"] == 1:  # one outcome's differences
+        empty = np.array(description.arm_counts) == 0
+        constant = np.isin(np.arange(len(empty)), facts.get("constant_arms", ()))
+        masks = dict.fromkeys(_MASKS, empty & False) | {"empty": empty, "constant": constant}
+        state = state | {"masks": masks, "effect": "difference", "parts": []}
+    estimate, terms = (
+        _load_estimate(state["estimate"]),
+        Contrasts(**_load(state["contrasts"], _CONTRASTS)),
+    )
+    fit = Fit(estimate, terms, **_load(state["masks"], _MASKS), effect=EFFECTS[state["effect"]])
+    parts = [Log(**_load(each, _LOG), predictions=each["predictions"]) for each in state["parts"]]
+    return (
+        fit,
+        description,
+        log and Log(**_load(log, _LOG), predictions=state["predictions"]),
+        parts,
+    )
 
 
 def _dump(record: object, keys: dict[str, str]) -> dict[str, Any]:
@@ -76,7 +100,7 @@ def _dump_estimate(estimate: Estimate) -> dict[str, Any]:
     return {
         "parts": estimate.parts,
         "parts_cov": estimate.parts_cov,
-        "df": estimate.df.item(),
+        "df": estimate.df,
         "has_level": True,
         "magnitude": estimate.magnitude,
         "arm_df": estimate.arm_df,

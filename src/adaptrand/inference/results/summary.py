@@ -1,12 +1,21 @@
 """The printed summary. Imported on first use, because statsmodels is slow to load."""
 
 import textwrap
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from adaptrand._text_tables import WIDTH, TextSummary, TextTable
-from adaptrand.inference.results.description import Description
+from adaptrand._warn import diverting_warnings
+
+if TYPE_CHECKING:
+    from adaptrand.inference.results.results import Results
+
+_MOST_INTERACTIONS = 12
+_ADJUSTED = {
+    "max-t": "P-values and intervals hold for all terms at once, by max-t.",
+    "holm": "P-values hold for all terms at once by Holm's method, and intervals by Bonferroni's.",
+}
 
 
 def _number(value: float) -> str:
@@ -15,8 +24,28 @@ def _number(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 0.01 <= abs(value) < 1e10 else f"{value:.3e}"
 
 
-def summarise(tidy: pd.DataFrame, facts: Description, estimand: str, alpha: float) -> TextSummary:
-    use_t = "df" in tidy
+def _interactions(results: "Results") -> list[str]:
+    stems, live = results.basis.fit.contrasts.stems or [], (results.bse > 0).tolist()
+    compared = [stem for stem, has_interval in zip(stems, live, strict=False) if has_interval]
+    terms = [stem for stem in dict.fromkeys(compared) if compared.count(stem) > 1]
+    if not 0 < len(terms) <= _MOST_INTERACTIONS or results.basis.fit.estimate.folds:
+        return []
+    with diverting_warnings(lambda *_: None):  # the table shows which terms are left out
+        found = [f"{term}, p = {results.interaction_test(term).pvalue:.3f}" for term in terms]
+    return [f"Interaction, unadjusted: {'; '.join(found)}."]
+
+
+def summarise(
+    results: "Results", alpha: float, adjust: str | None, alternative: str
+) -> TextSummary:
+    fit, facts, *_ = results.basis
+    use_t, ratio, estimand = results.use_t, fit.effect.ratio, fit.contrasts.estimand
+    tidy = results.tidy(alpha, exponentiate=bool(ratio), adjust=adjust, alternative=alternative)
+    tidy = tidy.drop(columns="p.unadjusted", errors="ignore")
+    if ratio:
+        estimand = f"{ratio}: {estimand}"
+        if fit.contrasts.matrix.sum(axis=1).round(12).any():
+            ratio = "exp(coef)"
     counts = ", ".join(f"{a}: {n}" for a, n in zip(facts.arms, facts.arm_counts, strict=True))
     about = {
         "Outcome:": facts.outcome,
@@ -36,19 +65,29 @@ def summarise(tidy: pd.DataFrame, facts: Description, estimand: str, alpha: floa
     ]
 
     letter = "t" if use_t else "z"
-    header = ["", "coef", "std err", letter, f"P>|{letter}|"]
-    header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", *(["df"] if use_t else [])]
+    tail, limits = {
+        "two-sided": (f"P>|{letter}|", (alpha / 2, 1 - alpha / 2)),
+        "greater": (f"P>{letter}", (alpha, 1)),
+        "less": (f"P<{letter}", (0, 1 - alpha)),
+    }[alternative]
+    header = ["", ratio or "coef", "se of log" if ratio else "std err", letter, tail]
+    header += [f"[{limits[0]:g}", f"{limits[1]:g}]", *(["df"] if use_t else [])]
     body = [
         [
-            *(term, _number(value), _number(error), f"{ratio:.3f}", f"{p:.3f}"),
+            *(term, _number(value), _number(error), f"{z:.3f}", f"{p:.3f}"),
             *(_number(low), _number(high), *(f"{round(d, 1):.10g}" for d in df)),
         ]
-        for term, value, error, ratio, p, low, high, *df in tidy.itertuples(index=False)
+        for term, value, error, z, p, low, high, *df in tidy.itertuples(index=False)
     ]
 
-    notes = list(facts.notes)
-    if tidy["estimate"].isna().any():
+    notes = [*facts.notes, *_interactions(results), *([_ADJUSTED[adjust]] if adjust else [])]
+    used = fit.contrasts.matrix.any(axis=0)
+    if (fit.empty & used).any():
         notes.append("Contrasts that involve an arm which nobody received are not estimated.")
+    if (fit.thin & used).any():
+        notes.append("A subgroup with too few units has no interval.")
+    if (fit.undefined & used).any():
+        notes.append("A mean that has no log or logit, or a denominator of 0, gives no estimate.")
     if (tidy["std.error"] == 0).any():
         notes.append("A variance estimate of 0 gives no p-value or interval.")
     summary = TextSummary()

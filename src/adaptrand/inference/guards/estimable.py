@@ -1,0 +1,86 @@
+"""Terms that have no estimate or no interval, and why."""
+
+import numpy as np
+
+from adaptrand._typing import BoolArray, FloatArray
+from adaptrand._validation import spell
+from adaptrand._warn import warn
+from adaptrand.exceptions import (
+    EmptyArmWarning,
+    SmallSubgroupWarning,
+    UndefinedEffectWarning,
+    ZeroVarianceWarning,
+)
+from adaptrand.inference.guards.precision import Fitted
+
+
+def _named(fitted: Fitted, means: BoolArray) -> list[object]:
+    layout = fitted.totals.layout
+    names = fitted.arms if layout.is_plain else layout.name_means(fitted.arms)
+    return [names[z] for z in np.unique(np.nonzero(means)[-1])[:12]]
+
+
+def check_estimable(fitted: Fitted) -> None:
+    fit, totals = fitted.fit, fitted.totals
+    if totals.layout.policies:
+        unseen = [a for a, n in zip(fitted.arms, totals.overall.counts, strict=True) if n == 0]
+        if unseen:
+            warn(
+                f"No unit received the arms {unseen[:12]}. A policy that chooses one is valued "
+                "without bias only if its units had a chance of that arm.",
+                EmptyArmWarning,
+            )
+    if totals.layout.by is None and (times := np.count_nonzero(fit.empty.any(axis=-1))):
+        what, remedy = (
+            "the arms",
+            f"If they were not in the experiment, leave them out of {spell('arms')}.",
+        )
+        if totals.layout.policies:
+            what, remedy = "an arm chosen for it by the policies", "Leave those out."
+        warn(
+            f"No unit with an outcome and a positive weight received {what} "
+            f"{_named(fitted, fit.empty)}, so contrasts that involve them are NaN. {remedy}",
+            EmptyArmWarning,
+            times,
+        )
+    warn_of_zero_variance(fit.terms[1], fit.contrasts.names)
+
+
+def check_subgroups(fitted: Fitted) -> None:
+    if (thin := fitted.fit.thin & fitted.fit.contrasts.matrix.any(axis=0)).any():
+        problems = dict.fromkeys(scores.log.problem for scores in fitted.totals.panels)
+        warn(
+            f"The subgroups of {_named(fitted, thin)} are empty or have too few units, so their "
+            f"terms have no interval. Pool levels of {spell('by')}. {' '.join(problems)}".strip(),
+            SmallSubgroupWarning,
+        )
+
+
+def check_defined(fitted: Fitted) -> None:
+    fit, layout = fitted.fit, fitted.totals.layout
+    if not (undefined := fit.undefined & fit.contrasts.matrix.any(axis=0)).any():
+        return
+    reasons, remedy = [f"have a denominator {layout.per!r} of 0"] * bool(layout.per), ""
+    if fit.effect.function is not None:
+        domain = "at or below 0" if fit.effect.upper == np.inf else "outside (0, 1)"
+        reasons.append(f"are {domain}, as estimated or for every unit of the arm")
+        remedy = f", or use {spell('effect', 'difference')}"
+    warn(
+        f"The means of {_named(fitted, undefined)} {' or '.join(reasons)}, so their "
+        f"{fit.effect.ratio or 'ratio'} has no estimate or interval. Pool arms or subgroups that "
+        f"have too few events{remedy}.",
+        UndefinedEffectWarning,
+    )
+
+
+def warn_of_zero_variance(variances: FloatArray, names: list[str]) -> None:
+    if times := np.count_nonzero((variances == 0).any(axis=-1)):
+        zero = [names[j] for j in np.unique(np.nonzero(variances == 0)[-1])]
+        more = f" and {len(zero) - 5} more" if len(zero) > 5 else ""
+        warn(
+            f"The variance estimate is 0 for {zero[:5]}{more}, so there is no p-value or "
+            "interval. The outcomes or scores do not vary: check them, or pool arms with no "
+            "events. IPW also loses a variance to rounding if outcomes are far from 0.",
+            ZeroVarianceWarning,
+            times,
+        )
