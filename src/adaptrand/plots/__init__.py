@@ -3,7 +3,8 @@
 Each function draws on ``ax``, or on a new figure, and returns the Axes.
 """
 
-from adaptrand.plots._estimates import balance, estimates, region
+from adaptrand.plots._estimates import balance, region
+from adaptrand.plots._forest import estimates
 from adaptrand.plots._over_time import conf_seq, propensities
 from adaptrand.plots._violins import violins
 

@@ -2,8 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from adaptrand.inference import Results
 from adaptrand.plots import _style
 from adaptrand.plots._style import COLOURS, GUIDE, choose, level, require, text
@@ -12,50 +10,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def estimates(
-    results: Results, ax: "Axes | None" = None, *, alpha: float = 0.05, terms: Any = None
-) -> "Axes":
-    """Each contrast's estimate and confidence interval.
-
-    Parameters
-    ----------
-    results : Results
-        What ``fit`` returned.
-    ax : Axes, optional
-        Where to draw. By default, on a new figure.
-    alpha : float
-        One minus the confidence level.
-    terms : str or sequence of str, optional
-        The contrasts to show. By default, all.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
-    require(results, Results, "fit()")
-    names = list(results.params.index)
-    terms = choose(terms, names, "terms")
-    table = results.tidy(alpha).set_index("term").loc[terms]
-    ax, y = _style.rows(ax, terms), np.arange(len(terms))
-    ax.hlines(y, table["conf.low"], table["conf.high"], color=COLOURS[0])
-    ax.plot(table["estimate"].to_numpy(), y, "o", color=COLOURS[0], markersize=5)
-    for row in np.flatnonzero(table["conf.low"].isna()).tolist():
-        note = "not estimated" if np.isnan(table["estimate"].iloc[row]) else "no interval"
-        ax.text(0.99, row, note, transform=ax.get_yaxis_transform(), ha="right", va="center",
-                color="0.35", style="italic", size="small")  # fmt: skip
-    # 0 means "no effect" for differences only; for means it would squash the intervals.
-    if np.isclose(results.basis.fit.contrasts.matrix.sum(axis=1), 0).any():
-        ax.axvline(0, **GUIDE)
-    outcome = results.model.endog_names
-    ax.set_xlabel(text(f"Estimate for {outcome}, with {level(alpha)} interval", 50))
-    ax.set_ylabel("Contrast")
-    return ax
-
-
 def region(
     results: Results, ax: "Axes | None" = None, *, alpha: float = 0.05, terms: Any = None
 ) -> "Axes":
-    """The Wald ellipse: the joint confidence region of two contrasts.
+    """The Wald ellipse: the joint confidence region of two contrasts, on the scale of ``params``.
 
     Parameters
     ----------
@@ -85,7 +43,9 @@ def region(
     for limits, line in ((ax.get_xlim(), ax.axvline), (ax.get_ylim(), ax.axhline)):
         if min(limits) < 0 < max(limits):
             line(0, **GUIDE)
-    ax.set(xlabel=text(terms[0], 50), ylabel=text(terms[1], 40))
+    ratio = results.basis.fit.effect.ratio
+    scale = f" (log {ratio} scale)" if ratio else ""
+    ax.set(xlabel=text(terms[0] + scale, 50), ylabel=text(terms[1] + scale, 40))
     _style.legend(ax, [point, patch], ["Estimate", f"{level(alpha)} joint region"], None)
     return ax
 

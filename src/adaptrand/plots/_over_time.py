@@ -148,7 +148,7 @@ def conf_seq(
     require(results, Results, "fit()")
     terms = choose(terms, list(results.params.index), "terms")
     # One at a time: many contrasts of a long log would not fit in memory together.
-    bands = [_thin(results.select([term]).conf_seq(alpha, **settings)) for term in terms]
+    bands = [_band(results.select([term]), alpha, settings) for term in terms]
     if all(band.empty for band in bands):
         raise ValueError(
             "The confidence sequence has not started: the burn-in has not ended, or the scores "
@@ -168,8 +168,9 @@ def conf_seq(
     grouped = results.basis.units("confidence sequence").grouped
     _style.count_along_x(ax)
     ax.set_xlabel("Groups so far" if grouped else "Units so far")
-    outcome = results.model.endog_names
-    ax.set_ylabel(text(f"Estimate for {outcome}, with {level(alpha)} confidence sequence", 36))
+    outcomes = results.basis.description.layout.outcomes
+    outcome = "" if len(outcomes) > 1 else f" for {results.model.endog_names}"
+    ax.set_ylabel(text(f"Estimate{outcome}, with {level(alpha)} confidence sequence", 36))
     if named:
         pairs = zip(terms, bands, strict=True)
         labels = [f"{term} (not started)" if band.empty else term for term, band in pairs]
@@ -193,9 +194,13 @@ def _frame_later_band(ax: "Axes", bands: pd.DataFrame) -> None:
         ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
 
 
-def _thin(sequence: pd.DataFrame) -> pd.DataFrame:
+def _band(results: Results, alpha: float, settings: dict[str, Any]) -> pd.DataFrame:
     """The rows that have a band: at most 2,000, evenly spaced, with the first and the last."""
-    band = sequence.loc[sequence["conf.low"].notna(), ["t", "estimate", "conf.low", "conf.high"]]
+    columns, basis = ["t", "estimate", "conf.low", "conf.high"], results.basis
+    if basis.is_linear and not any(basis.by_panel("confidence sequence")):  # an empty subgroup
+        return pd.DataFrame(columns=columns)
+    sequence = results.conf_seq(alpha, **settings)
+    band = sequence.loc[sequence["conf.low"].notna(), columns]
     if len(band) <= _BAND_POINTS:
         return band
     return band.iloc[_edges(len(band) - 1, _BAND_POINTS - 1)]

@@ -21,7 +21,7 @@ GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 _WRAP = 32
 
 
-def axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
+def axes(ax: "Axes | None", height: float = 4.0, width: float = 6.4) -> "Axes":
     if ax is not None:
         return ax
     try:
@@ -30,7 +30,7 @@ def axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
         raise ImportError(
             "Plots need matplotlib. Install it with: pip install matplotlib"
         ) from error
-    return plt.subplots(figsize=(6.4, height), layout="constrained")[1]
+    return plt.subplots(figsize=(width, height), layout="constrained")[1]
 
 
 def text(label: Any, width: int = _WRAP) -> str:
@@ -41,11 +41,13 @@ def text(label: Any, width: int = _WRAP) -> str:
     return latex(wrapped) if rcParams["text.usetex"] else wrapped.replace("$", r"\$")
 
 
-def rows(ax: "Axes | None", labels: Sequence[Any], spacing: float = 0.26) -> "Axes":
+def rows(
+    ax: "Axes | None", labels: Sequence[Any], spacing: float = 0.26, width: float = 6.4
+) -> "Axes":
     """Axes with a named row at 0, 1, ... from the top down; if new, tall enough for them."""
     lines = max(len(textwrap.wrap(str(label), _WRAP)) for label in labels)
     height = 1.1 + len(labels) * max(spacing, 0.06 + 0.17 * lines)
-    ax = axes(ax, float(np.clip(height, 1.8, 150)))
+    ax = axes(ax, float(np.clip(height, 1.8, 150)), width)
     ax.set_yticks(range(len(labels)), [text(label) for label in labels])
     ax.set_ylim(len(labels) - 0.4, -0.6)
     return ax
