@@ -2,27 +2,37 @@
 
 import zlib
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from adaptrand._typing import FloatArray, IntArray
-from adaptrand._validation import Contrasts, require_choice, suggest
+from adaptrand._typing import FloatArray
+from adaptrand._validation import input_error, read_contrasts, require_choice, suggest
+from adaptrand._warn import counting_warnings, warn
 from adaptrand.designs import Histories
-from adaptrand.inference import AIPW, IPW, FullSampleAdjustment, Model, Results
+from adaptrand.exceptions import LeakingCovariateError, VaryingPropensityWarning
+from adaptrand.inference import AIPW, IPW, DifferenceInMeans, FullSampleAdjustment, Model, Results
 from adaptrand.inference.core import COVARIANCES, Covariance, Totals, conclude, predict
-from adaptrand.inference.data import Log
 from adaptrand.inference.guards import Fitted, Needs, run_guards
 from adaptrand.learners import resolve
 from adaptrand.simulation._population import Population
+from adaptrand.simulation._question import Question
+from adaptrand.simulation._truth import find_truth
 
 _DEFAULT_COV_TYPES = {
     "ipw": IPW.default_cov_type,
     "aipw": AIPW.default_cov_type,
     "dim": "within",
     "lin": "HC2",
+}
+_MODELS: dict[str, Any] = {
+    "ipw": IPW,
+    "aipw": AIPW,
+    "dim": DifferenceInMeans,
+    "lin": FullSampleAdjustment,
 }
 _LIN_COV_TYPES = ["HC2", "superpopulation", "within"]
 
@@ -46,12 +56,12 @@ class Scored:
     covariance: Covariance
 
     def fit(
-        self, population: Population, run: Histories, contrasts: Contrasts, alpha: float | None
+        self, population: Population, run: Histories, question: Question, alpha: float | None
     ) -> Fits:
         """With no ``alpha``, or in a trial too small for a variance, there are only estimates."""
-        matrix = contrasts.matrix
+        contrasts, matrix = question.contrasts, question.contrasts.matrix
         table = np.full((5, len(run.arm), len(matrix)), np.nan)
-        table[0] = matrix @ population.outcomes.mean(axis=0)
+        table[0] = question.plain_truth
         for paths, log in population.logs(run, self.model == "aipw", self.model != "dim"):
             usable = np.full(len(paths), log.n_groups > 1 or not self.covariance.across_groups)
             if self.model == "aipw":
@@ -78,32 +88,71 @@ class Scored:
 
 
 @dataclass(frozen=True)
-class Lin:
-    """The interacted regression on all the covariates: the public model, path by path."""
+class Public:
+    """A named estimator that the core cannot run on many paths at once: its model, on each."""
 
+    model: str
     cov_type: str
 
     def fit(
-        self, population: Population, run: Histories, contrasts: Contrasts, alpha: float | None
+        self, population: Population, run: Histories, question: Question, alpha: float | None
     ) -> Fits:
-        table = np.full((5, len(run.arm), len(contrasts.matrix)), np.nan)
-        table[0] = contrasts.matrix @ population.outcomes.mean(axis=0)
-        ((_, log),) = population.logs(run, with_exog=True, grouped=False)
-        if log.exog is None:
-            raise ValueError("The estimator 'lin' needs covariates. Pass exog, or use 'dim'.")
-        use_t = self.cov_type == "HC2"
-        for path, (y, arm) in enumerate(zip(log.y, log.arm, strict=True)):
+        names, weighs = question.contrasts.names, self.model in ("ipw", "aipw")
+        table = np.full((5, len(run.arm), len(names)), np.nan)
+        exog = population.covariate_matrix if self.model in ("aipw", "lin") else None
+        if self.model == "lin":
+            if exog is None:
+                raise ValueError("The estimator 'lin' needs covariates. Pass exog, or use 'dim'.")
+            _warn_of_varying_chances(population, run)
+        potential = question.tables(run.order, question.normalize and self.model == "ipw")
+        for path in range(len(run.arm)):
             try:
-                model = FullSampleAdjustment(y, arm, log.exog, arms=range(log.n_arms))
-                results = model.fit(contrasts.matrix, cov_type=self.cov_type, use_t=use_t)
-            except ValueError:
+                results, has_errors = self._fit_path(run, path, question, exog, alpha is not None)
+            except ValueError as error:
+                if weighs or (isinstance(error, LeakingCovariateError) and not question.is_plain):
+                    raise
                 # The input is checked, so on this draw an arm's units cannot determine its
                 # regression. The summary counts it under no.estimate.
                 continue
-            table[1, path] = results.params
-            if alpha is not None:
-                table[2:, path] = results.bse, *np.transpose(results.conf_int(alpha).to_numpy())
-        return Fits(contrasts.names, *table)
+            log = results.basis.units("truth")
+            truth = results.basis.truth([t if log.rows is None else t[log.rows] for t in potential])
+            table[:, path] = _read_results(results, truth, alpha if has_errors else None)
+        if question.is_plain:
+            table[0] = question.plain_truth
+        return Fits(names, *table)
+
+    def _fit_path(
+        self, run: Histories, path: int, question: Question, exog: FloatArray | None, errors: bool
+    ) -> tuple[Results, bool]:
+        """The fit, and whether its standard errors are those that were asked for."""
+        units, kind, cov_type = run.order, _MODELS[self.model], self.cov_type
+        given = question.observe(units, run.arm[path, units])
+        if exog is not None:
+            given["exog"] = exog[units]
+        if kind is IPW:
+            given["normalize"] = question.normalize
+        if kind.needs_propensity:
+            given["propensity"] = run.marginals[path, units]
+            given["groups"] = groups = None if run.group is None else run.group[path, units]
+            if kind is IPW and groups is not None and np.ptp(groups) == 0:
+                # A lone group has no other to be compared with, but the estimate needs none.
+                errors = errors and not COVARIANCES[cov_type].across_groups
+                given["groups"] = groups if errors else None
+            cov_type = cov_type if errors else "score"
+        options = {
+            "cov_type": None if self.model == "dim" else cov_type,
+            "use_t": cov_type == "HC2",
+        }
+        with nullcontext() if errors else counting_warnings():
+            return kind(**given).fit(question.contrast, effect=question.effect, **options), errors
+
+
+def _warn_of_varying_chances(population: Population, run: Histories) -> None:
+    """What a model without weights says when it is given the design, at no cost of a replay."""
+    varies = ~np.isclose(run.marginals, run.marginals[:, :1]).all(axis=(1, 2))
+    if varies.any() and not population.design.traits.balances:
+        message = "'lin' assumes constant probabilities, so it may be biased. Use 'aipw'."
+        warn(message, VaryingPropensityWarning, np.count_nonzero(varies))
 
 
 @dataclass(frozen=True)
@@ -113,7 +162,7 @@ class OnTrials:
     function: Callable[[pd.DataFrame], Any]
 
     def fit(
-        self, population: Population, run: Histories, contrasts: Contrasts, alpha: float | None
+        self, population: Population, run: Histories, question: Question, alpha: float | None
     ) -> Fits:
         rows = []
         for path in range(len(run.arm)):
@@ -122,61 +171,47 @@ class OnTrials:
             trial.attrs["rng"] = zlib.crc32(run.arm[path].tobytes())
             returned = self.function(trial)
             if isinstance(returned, Model):
-                named = zip(contrasts.names, contrasts.matrix, strict=True)
-                arms = population.design.arms
-                returned = returned.fit({n: dict(zip(arms, c, strict=True)) for n, c in named})
+                returned = returned.fit(_contrast_for(returned, question), effect=question.effect)
             if isinstance(returned, Results):
-                rows.append(_read_results(returned, population, run, path, alpha))
+                truth = find_truth(returned, population, run, path)
+                rows.append((list(returned.params.index), _read_results(returned, truth, alpha)))
             else:
-                rows.append(_read_numbers(returned, population, contrasts))
+                rows.append(_read_numbers(returned, question))
         terms = rows[0][0]
         if any(names != terms for names, _ in rows):
             raise ValueError("An estimator must return the same terms for every trial.")
         return Fits(terms, *np.stack([table for _, table in rows], axis=1))
 
 
-Estimator = Scored | Lin | OnTrials
+Estimator = Scored | Public | OnTrials
 
 
-def _read_results(
-    results: Results, population: Population, run: Histories, path: int, alpha: float | None
-) -> tuple[list[str], FloatArray]:
-    fit, description, log, _ = results.basis
-    matrix = fit.contrasts.matrix
-    columns = [population.design.arms.index(arm) for arm in description.arms]
-    outcomes, weights = population.outcomes[:, columns], None
-    if log is not None and log.index is not None:
-        if len(log.index) != len(outcomes):
-            raise ValueError(
-                f"An estimator analysed {len(log.index)} of the {len(outcomes)} units, so its "
-                "estimand is unknown. For a subgroup pass weights= of 0 and 1."
-            )
-        units = _units_analysed(log, population, run, path)
-        outcomes, weights = outcomes[units], log.weights
-    truth = matrix @ np.average(outcomes, axis=0, weights=weights)
-    values = fit.estimate.contrast(matrix) if description.scored else results.params
-    limits = np.full((2, len(matrix)), np.nan) if alpha is None else results.conf_int(alpha).T
-    return fit.contrasts.names, np.vstack([truth, values, results.bse, limits])
+def _contrast_for(model: Model, question: Question) -> Any:
+    """Contrasts of arms follow the design's order of them, whatever the model's is."""
+    if model.arms == question.arms:
+        return question.contrast
+    with counting_warnings():
+        if model.fit("average").basis.description.layout.policies:
+            return question.contrast
+    own = read_contrasts(question.contrast, None, question.arms)
+    named = zip(own.names, own.matrix, strict=True)
+    return {name: dict(zip(question.arms, row, strict=True)) for name, row in named}
 
 
-def _units_analysed(log: Log, population: Population, run: Histories, path: int) -> IntArray:
-    """Each row of a user's log as a unit of the population: by its label, or by its place."""
-    index, rows = population.units.covariates.index, slice(None) if log.rows is None else log.rows
-    by_label = [index.get_indexer(log.index)] if index.is_unique else []
-    for units in (*by_label, run.order):
-        units = units[rows]
-        observed = population.outcomes[units, run.arm[path, units]]
-        if (units >= 0).all() and np.array_equal(observed, log.y):
-            return np.asarray(units)
-    raise ValueError(
-        "An estimator analysed other outcomes than the trial's, so its estimand is unknown. "
-        "Transform the table of outcomes instead, and keep the trial's index if you reorder it."
-    )
+def _read_results(results: Results, truth: FloatArray, alpha: float | None) -> FloatArray:
+    fit, facts, *_ = results.basis
+    table = np.full((5, len(truth)), np.nan)
+    table[:2] = truth, results.params
+    if facts.scored and facts.layout.per is None and fit.effect.function is None:
+        # A mean of scores is defined, and unbiased, even on a path that leaves an arm empty.
+        table[1] = np.where(np.isnan(truth), np.nan, fit.estimate.contrast(fit.contrasts.matrix))
+    if alpha is not None:
+        table[2:] = results.bse, *results.conf_int(alpha).to_numpy().T
+    return table
 
 
-def _read_numbers(
-    returned: Any, population: Population, contrasts: Contrasts
-) -> tuple[list[str], FloatArray]:
+def _read_numbers(returned: Any, question: Question) -> tuple[list[str], FloatArray]:
+    contrasts = question.contrasts
     try:
         values = np.array(returned, dtype=float).ravel()
     except (TypeError, ValueError):
@@ -192,11 +227,12 @@ def _read_numbers(
         return terms, table
     if len(values) != len(contrasts.names):
         return [f"c{j}" for j in range(len(values))], table
-    table[0] = contrasts.matrix @ population.outcomes.mean(axis=0)
+    if question.is_plain:
+        table[0] = question.plain_truth
     return contrasts.names, table
 
 
-def read_estimator(given: Any) -> Estimator:
+def _read_estimator(given: Any, question: Question) -> Estimator:
     if callable(given):
         return OnTrials(given)
     if not isinstance(given, str):
@@ -207,10 +243,12 @@ def read_estimator(given: Any) -> Estimator:
         raise ValueError(f"The estimator {given!r} is unknown. {hint}")
     cov_type = cov_type or _DEFAULT_COV_TYPES[model]
     require_choice(cov_type, "cov_type", _LIN_COV_TYPES if model == "lin" else list(COVARIANCES))
-    return Lin(cov_type) if model == "lin" else Scored(model, COVARIANCES[cov_type])
+    if model == "lin" or not question.is_plain or (model == "ipw" and question.normalize):
+        return Public(model, cov_type)
+    return Scored(model, COVARIANCES[cov_type])
 
 
-def read_estimators(given: Any) -> dict[str, Estimator]:
+def read_estimators(given: Any, question: Question) -> dict[str, Estimator]:
     if not isinstance(given, Mapping):
         listed = [given] if isinstance(given, str) or callable(given) else list(given)
         given = {getattr(each, "__name__", str(each)): each for each in listed}
@@ -218,4 +256,15 @@ def read_estimators(given: Any) -> dict[str, Estimator]:
             raise ValueError("Two estimators have one name. Pass a mapping from name to estimator.")
     if not given:
         raise ValueError("estimators is empty. Name one, such as 'ipw'.")
-    return {name: read_estimator(each) for name, each in given.items()}
+    chosen = {name: _read_estimator(each, question) for name, each in given.items()}
+    named, layout = (
+        {e.model for e in chosen.values() if not isinstance(e, OnTrials)},
+        question.layout,
+    )
+    if question.normalize and "ipw" not in named:
+        raise input_error("normalize", "serves the estimator 'ipw' alone. Add it, or leave it out.")
+    for name, used in ("by", layout.by), ("per", layout.per), ("policies", layout.policies):
+        if used and not named:
+            problem = "serves the named estimators. Pass it to the model in your function."
+            raise input_error(name, problem)
+    return chosen

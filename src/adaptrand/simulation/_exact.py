@@ -1,16 +1,17 @@
 """Every path of a small experiment, with its probability."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 
-from adaptrand._validation import number_in, read_contrasts, whole_number
+from adaptrand._validation import number_in, whole_number
 from adaptrand._warn import counting_warnings
 from adaptrand.designs import Design
 from adaptrand.learners import resolve
-from adaptrand.simulation._estimators import read_estimator
+from adaptrand.simulation._estimators import read_estimators
 from adaptrand.simulation._population import Population
+from adaptrand.simulation._question import Question
 from adaptrand.simulation._theory import Theory, compute_theory
 
 MAX_PATHS = 100_000
@@ -19,7 +20,8 @@ MAX_PATHS = 100_000
 class ExactDistribution:
     """What :func:`exact_distribution` returns. Iterating gives each (probability, trial).
 
-    Estimators are given as in :func:`simulate`. Warnings about single paths are not shown.
+    Estimators, and the ``options`` ``effect``, ``by``, ``per``, ``policies`` and ``normalize``,
+    are given as in :func:`simulate`. Warnings about single paths are not shown.
 
     Attributes
     ----------
@@ -55,20 +57,23 @@ class ExactDistribution:
         with counting_warnings():
             return sum(chance * function(trial) for chance, trial in self)
 
-    def estimates(self, estimator: Any = "ipw", contrast: Any = None) -> pd.DataFrame:
+    def estimates(
+        self, estimator: Any = "ipw", contrast: Any = None, **options: Any
+    ) -> pd.DataFrame:
         """The estimates, with a row for each path."""
-        contrasts = read_contrasts(contrast, None, self._population.design.arms)
+        question = Question.read(self._population, contrast, **options)
+        (chosen,) = read_estimators({"": estimator}, question).values()
         with counting_warnings():
-            fits = read_estimator(estimator).fit(self._population, self._run, contrasts, None)
+            fits = chosen.fit(self._population, self._run, question, None)
         return pd.DataFrame(fits.estimate, columns=fits.terms)
 
-    def mean(self, estimator: Any = "ipw", contrast: Any = None) -> pd.Series:
+    def mean(self, estimator: Any = "ipw", contrast: Any = None, **options: Any) -> pd.Series:
         """The estimator's exact expectation."""
-        return self.probability @ self.estimates(estimator, contrast)
+        return self.probability @ self.estimates(estimator, contrast, **options)
 
-    def cov(self, estimator: Any = "ipw", contrast: Any = None) -> pd.DataFrame:
+    def cov(self, estimator: Any = "ipw", contrast: Any = None, **options: Any) -> pd.DataFrame:
         """The estimator's exact covariance."""
-        estimates = self.estimates(estimator, contrast)
+        estimates = self.estimates(estimator, contrast, **options)
         centred = estimates - self.probability @ estimates
         return centred.T * self.probability @ centred
 
@@ -99,13 +104,14 @@ def exact_distribution(
     *,
     exog: Any = None,
     groups: Any = None,
+    other_outcomes: Mapping[str, Any] | None = None,
     max_paths: int = MAX_PATHS,
 ) -> ExactDistribution:
     """List every history that a design can produce on fixed potential outcomes.
 
     Parameters
     ----------
-    design, outcomes, exog, groups
+    design, outcomes, exog, groups, other_outcomes
         As in :func:`simulate`.
     max_paths : int
         More paths than this raise :class:`~adaptrand.exceptions.TooManyPathsError`.
@@ -121,5 +127,5 @@ def exact_distribution(
     >>> len(paths), paths.mean("ipw").round(12).to_dict()
     (8, {'1 vs 0': 2.0})
     """
-    population = Population.read(design, outcomes, exog, groups)
+    population = Population.read(design, outcomes, exog, groups, other_outcomes)
     return ExactDistribution(population, whole_number(max_paths, "max_paths"))

@@ -1,7 +1,7 @@
 """Fixed units under a design, and the experiments that it can produce on them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray, Seed
-from adaptrand._validation import as_frame, read_exog, require_room
+from adaptrand._validation import (
+    as_frame,
+    input_error,
+    read_exog,
+    require_room,
+    row_inputs,
+    shared_index,
+)
 from adaptrand.designs import Design, Histories, Runner, Units
 from adaptrand.exceptions import InputError
 from adaptrand.inference.data import Log
@@ -49,15 +56,53 @@ class Population:
     units: Units
     outcomes: FloatArray  # units x arms
     exog: pd.DataFrame | None  # all the covariates, whether or not the design uses them
+    others: dict[str, FloatArray] = field(default_factory=dict)  # outcomes that no design reads
 
     @classmethod
-    def read(cls, design: Design, outcomes: Any, exog: Any, groups: Any) -> "Population":
+    def read(
+        cls, design: Design, outcomes: Any, exog: Any, groups: Any, others: Any = None
+    ) -> "Population":
         require_design(design)
         units, table = Runner(design).read_population(outcomes, exog, groups)
         if table is None:
             raise TypeError("outcomes is required: a table with a column for each arm.")
         frame = None if exog is None else as_frame(exog, "exog").set_axis(units.covariates.index)
-        return cls(design, units, table, frame)
+        if others is None:
+            return cls(design, units, table, frame)
+        if not (isinstance(others, Mapping) and all(isinstance(name, str) for name in others)):
+            raise TypeError("other_outcomes must map names to tables, as in {'visits': table}.")
+        taken = {"y", "group", "arm", "propensity", *(f"p_{arm}" for arm in design.arms)}
+        tables: dict[str, Any] = {}
+        for name, other in others.items():
+            if name in taken or (frame is not None and name in frame.columns):
+                problem = f"has the name {name!r}, which a column of each trial has. Rename it."
+                raise input_error("other_outcomes", problem)
+            if other is None:
+                raise TypeError(f"other_outcomes[{name!r}] must be a table, not None.")
+            label = f"other_outcomes[{name!r}]"
+            shared_index(row_inputs(outcomes, "outcomes") | row_inputs(other, label))
+            try:
+                tables[name] = Runner(design).read_population(other, exog, groups)[1]
+            except ValueError as error:
+                error.args = (f"In {label}: {error}",)
+                raise
+        return cls(design, units, table, frame, tables)
+
+    @property
+    def potential(self) -> dict[str, FloatArray]:
+        """Every outcome's table, by its name in a trial."""
+        return {"y": self.outcomes, **self.others}
+
+    @cached_property
+    def baseline(self) -> dict[str, FloatArray]:
+        """The numeric covariates, as tables that are the same under every arm."""
+        numbers = {} if self.exog is None else self.exog.select_dtypes(["number", "bool"])
+        return {
+            str(name): np.broadcast_to(
+                column.to_numpy(float, na_value=np.nan)[:, None], self.outcomes.shape
+            )
+            for name, column in numbers.items()
+        }
 
     def batches(self, replications: int, most: int = 10_000) -> list[range]:
         """The replications in sets that are run together. Workers have no say in the sets."""
@@ -80,7 +125,7 @@ class Population:
         return Runner(self.design).enumerate(self.units, self.outcomes, max_paths)
 
     @cached_property
-    def _covariate_matrix(self) -> FloatArray | None:
+    def covariate_matrix(self) -> FloatArray | None:
         index = self.units.covariates.index
         return read_exog(self.exog, index, np.ones(len(index), dtype=bool))[0]
 
@@ -97,7 +142,7 @@ class Population:
             as_drawn = len(sets) == 1 and (rows[1:] > rows[:-1]).all()
             cells: Any = slice(None) if as_drawn else np.ix_(paths, rows)
             arm, marginals, n_arms = run.arm[cells], run.marginals[cells], len(self.design.arms)
-            exog = self._covariate_matrix if with_exog else None
+            exog = self.covariate_matrix if with_exog else None
             y = self.outcomes.take(arm + rows * n_arms)
             received = marginals.take(arm + np.arange(0, marginals.size, n_arms).reshape(arm.shape))
             more: Any = {"exog": None if exog is None else exog[rows], "probabilities": marginals}
@@ -116,9 +161,11 @@ class Population:
             )
 
     def trial(self, run: Histories, path: int) -> pd.DataFrame:
-        """One path as a table in time order: the design's columns, ``y``, and the covariates."""
+        """One path as a table in time order: the design's columns, outcomes and covariates."""
         plan = Runner(self.design).plan(self.units, run, self.outcomes, path)
         plan["arm"] = pd.Categorical.from_codes(run.arm[path], list(self.design.arms))
+        for name, table in self.others.items():
+            plan[name] = table[np.arange(len(table)), run.arm[path]]
         if self.exog is not None:
             clashes = [label for label in self.exog.columns if label in plan.columns]
             if clashes:

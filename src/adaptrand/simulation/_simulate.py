@@ -2,6 +2,7 @@
 
 import html
 from collections import Counter
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +12,12 @@ import pandas as pd
 from adaptrand._escape import notebook_html
 from adaptrand._progress import ProgressBar
 from adaptrand._typing import FloatArray, Seed
-from adaptrand._validation import Contrasts, number_in, read_contrasts, require_room, whole_number
+from adaptrand._validation import number_in, require_room, whole_number
 from adaptrand._warn import counting_warnings
 from adaptrand.designs import Design
-from adaptrand.simulation._estimators import Estimator, Fits, Scored, read_estimators
+from adaptrand.simulation._estimators import Estimator, Fits, OnTrials, Scored, read_estimators
 from adaptrand.simulation._population import Population, root_seed
+from adaptrand.simulation._question import Question
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,7 +108,9 @@ def _measures(
         "length": _mean((high - low)[has_interval]),
         "power": _mean(((low > 0) | (high < 0)).astype(float)[judged]),
     }
-    row = {"truth": float(truth.mean())}
+    if np.isnan(truth[has_interval]).any():
+        measures["coverage"] = np.nan, np.nan
+    row = {"truth": float(pd.Series(truth).mean())}
     for name, (value, monte_carlo_error) in measures.items():
         row |= {name: value, f"{name}.mcse": monte_carlo_error}
     return row | {"no.estimate": len(truth) - len(error), "no.interval": int((~has_interval).sum())}
@@ -115,7 +119,7 @@ def _measures(
 def _replicate(
     population: Population,
     estimators: dict[str, Estimator],
-    contrasts: Contrasts,
+    question: Question,
     alpha: float,
     seed: list[int],
     replications: range,
@@ -124,16 +128,20 @@ def _replicate(
     for name, estimator in estimators.items():
         try:
             with counting_warnings() as tally:
-                found[name] = estimator.fit(population, run, contrasts, alpha), tally
+                found[name] = estimator.fit(population, run, question, alpha), tally
         except Exception as error:
             error.add_note(f"In estimator {name!r}, replications from {replications.start}.")
             raise
     return found
 
 
-def _long_table(name: str, batches: list[Fits]) -> pd.DataFrame:
+def _long_table(name: str, estimator: Estimator, batches: list[Fits]) -> pd.DataFrame:
     terms = batches[0].terms
     arrays = [np.concatenate(parts) for parts in zip(*(fits[1:] for fits in batches), strict=True)]
+    if any(fits.terms != terms for fits in batches):
+        raise ValueError("An estimator must return the same terms for every trial.")
+    if not isinstance(estimator, OnTrials):  # its truth is that of a draw with no estimate too
+        arrays[0][:] = np.fmax.reduce(arrays[0])
     count = len(arrays[0])
     keys = {"term": np.repeat(terms, count), "replication": np.tile(np.arange(count), len(terms))}
     values = {column: array.T.ravel() for column, array in zip(_COLUMNS, arrays, strict=True)}
@@ -147,7 +155,13 @@ def simulate(
     *,
     exog: Any = None,
     groups: Any = None,
+    other_outcomes: Mapping[str, Any] | None = None,
     contrast: Any = None,
+    effect: str = "difference",
+    by: Any = None,
+    per: Any = None,
+    policies: Mapping[Hashable, Any] | None = None,
+    normalize: bool = False,
     replications: int = 1000,
     alpha: float = 0.05,
     rng: Seed = None,
@@ -172,8 +186,18 @@ def simulate(
         ``exog``; a seed is in ``attrs["rng"]``) and returns a model, Results or estimates.
     exog, groups
         As in :meth:`Design.assign`. ``"aipw"`` and ``"lin"`` adjust for all of ``exog``.
-    contrast : optional
-        As in ``fit``. An estimator that returns Results has already chosen its own.
+    other_outcomes : mapping, optional
+        From a name to the potential values of a further outcome, or of a denominator that
+        depends on the arm, each in a form that ``outcomes`` takes. A trial has the observed
+        column under that name. Named estimators analyse ``y`` and all of these but ``per``.
+    contrast, effect : optional
+        As in ``fit``. An estimator that returns Results has already chosen its own. Under a log
+        ``effect``, the truth and the estimates are logs.
+    by, per, policies : optional
+        As in :class:`IPW`, for the named estimators. Strings name columns of ``exog``, and
+        ``per`` may name one of ``other_outcomes``.
+    normalize : bool
+        Make ``"ipw"`` self-normalised.
     replications : int
         How many times to run the experiment.
     alpha : float
@@ -200,29 +224,33 @@ def simulate(
     """
     from joblib import Parallel, delayed
 
-    population = Population.read(design, outcomes, exog, groups)
-    chosen = read_estimators(estimators)
-    contrasts = read_contrasts(contrast, None, design.arms)
+    population = Population.read(design, outcomes, exog, groups, other_outcomes)
+    question = Question.read(
+        population, contrast, effect=effect, by=by, per=per, policies=policies, normalize=normalize
+    )
+    chosen = read_estimators(estimators, question)
+    # A function's model may have policies of its own, which the contrast then refers to.
+    own = contrast is not None and all(isinstance(each, OnTrials) for each in chosen.values())
+    n_terms = 1 if own else len(question.contrasts.names)
     alpha, seed = number_in(alpha, "alpha", "(0, 1)"), root_seed(rng)
     quick = all(isinstance(estimator, Scored) for estimator in chosen.values())
     replications = whole_number(replications, "replications", 2)
     require_room(
-        _CELLS_PER_DRAW
-        * min(replications, 10**18)
-        * len(chosen)
-        * (len(design.arms) - 1 if contrast is None else 1),
+        _CELLS_PER_DRAW * min(replications, 10**18) * len(chosen) * n_terms,
         "The table of draws",
         "Lower replications.",
     )
     batches = population.batches(replications, _BATCH if quick else _SLOW_BATCH)
 
-    tasks = (delayed(_replicate)(population, chosen, contrasts, alpha, seed, b) for b in batches)
+    tasks = (delayed(_replicate)(population, chosen, question, alpha, seed, b) for b in batches)
     done: list[dict[str, tuple[Fits, Counter[str]]]] = []
     with ProgressBar(replications, "Simulating", "replication", progress) as bar:
         for found in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
             bar.update(len(batches[len(done)]))
             done.append(found)
-    tables = [_long_table(name, [found[name][0] for found in done]) for name in chosen]
+    tables = [
+        _long_table(name, chosen[name], [found[name][0] for found in done]) for name in chosen
+    ]
     tallies = {name: sum((found[name][1] for found in done), Counter[str]()) for name in chosen}
     warnings = {name: dict(tally) for name, tally in tallies.items() if tally}
     return Simulation(pd.concat(tables, ignore_index=True), alpha, warnings)

@@ -1,0 +1,95 @@
+"""What a simulation's estimators are asked to estimate."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import Contrasts, require_choice
+from adaptrand.inference.core import EFFECTS
+from adaptrand.inference.data import Layout, look_up, read_log
+from adaptrand.simulation._population import Population
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """The checked settings, with rows in the population's order."""
+
+    arms: tuple[Any, ...]
+    contrast: Any
+    effect: str
+    layout: Layout
+    outcomes: dict[str, FloatArray]  # potential ones, units x arms, as is the denominator
+    denominator: FloatArray | None = None
+    subgroup: Any = None
+    policies: dict[Any, FloatArray] = field(default_factory=dict)
+    normalize: bool = False
+
+    @classmethod
+    def read(
+        cls,
+        population: Population,
+        contrast: Any = None,
+        *,
+        effect: str = "difference",
+        by: Any = None,
+        per: Any = None,
+        policies: Any = None,
+        normalize: bool = False,
+    ) -> "Question":
+        require_choice(effect, "effect", list(EFFECTS))
+        arms, index = tuple(population.design.arms), population.units.covariates.index
+        outcomes, denominator = population.potential.copy(), None
+        if isinstance(per, str) and per in population.others:
+            denominator = outcomes.pop(per)
+            per = pd.Series(denominator[:, 0], index, name=per)
+        columns = pd.DataFrame(index=index) if population.exog is None else population.exog
+        given = look_up({"by": by, "per": per, "policies": policies}, columns)
+        # The models' own reader checks them once, on a stand-in for an assignment.
+        endog = pd.DataFrame({name: table[:, 0] for name, table in outcomes.items()}, index)
+        arm = pd.Categorical.from_codes(np.zeros(len(index), dtype=int), list(arms))
+        log = read_log(endog, arm, None, arms=arms, normalize=normalize, **given)
+        if per is not None and denominator is None and log.outcomes is not None:
+            denominator = log.outcomes[:, [1] * len(arms)]
+        parts = zip(log.layout.policies, log.under_each_policy(), strict=False)
+        rules = {name: part.policies for name, part in parts if part.policies is not None}
+        known = outcomes, denominator, log.subgroup, rules, bool(normalize)
+        return cls(arms, contrast, effect, log.layout, *known)
+
+    @cached_property
+    def contrasts(self) -> Contrasts:
+        return self.layout.contrasts(self.contrast, None, self.arms)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the terms are contrasts of the arms' means of ``y``, however it is weighted."""
+        layout = self.layout
+        split = layout.by is not None or layout.policies or len(layout.outcomes) > 1
+        return self.effect == "difference" and self.denominator is None and not split
+
+    @property
+    def plain_truth(self) -> FloatArray:
+        return self.contrasts.matrix @ self.outcomes["y"].mean(axis=0)
+
+    def observe(self, units: IntArray, arm: IntArray) -> dict[str, Any]:
+        """A model's arguments, for these units in these arms."""
+        seen: dict[str, Any] = {
+            "endog": pd.DataFrame({name: y[units, arm] for name, y in self.outcomes.items()}),
+            "arm": pd.Categorical.from_codes(arm, list(self.arms)),
+            "arms": self.arms,
+            "policies": {name: table[units] for name, table in self.policies.items()} or None,
+        }
+        if self.denominator is not None:
+            seen["per"] = pd.Series(self.denominator[units, arm], name=self.layout.per)
+        if self.subgroup is not None:
+            labels = pd.Categorical(self.subgroup[units], list(self.layout.levels))
+            seen["by"] = pd.Series(labels, name=self.layout.by)
+        return seen
+
+    def tables(self, units: IntArray, normalised: bool) -> list[FloatArray]:
+        """These units' potential values of each outcome, followed by its denominator's."""
+        below = np.ones_like(self.outcomes["y"]) if normalised else self.denominator
+        return [t[units] for y in self.outcomes.values() for t in (y, below) if t is not None]

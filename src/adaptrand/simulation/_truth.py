@@ -1,0 +1,70 @@
+"""The true values of what a user's own estimator chose to estimate."""
+
+import numpy as np
+
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand.designs import Histories
+from adaptrand.inference import Results
+from adaptrand.inference.data import Log
+from adaptrand.simulation._population import Population
+
+
+def find_truth(results: Results, population: Population, run: Histories, path: int) -> FloatArray:
+    """Work out which units and columns were analysed, or refuse."""
+    basis, n_units = results.basis, len(population.outcomes)
+    facts, log = basis.description, basis.log
+    arms = [population.design.arms.index(arm) for arm in facts.arms]
+    if log is None or log.index is None:
+        whole = results.nobs == n_units and "weighted" not in facts.population
+        plain = facts.layout.is_plain and results.effect == "difference"
+        if not (whole and plain and facts.outcome in population.potential):
+            raise ValueError(
+                "An estimator returned Results that do not keep their units, as a stream's do "
+                "not, so its estimand is unknown. Fit IPW or AIPW in memory."
+            )
+        return basis.fit.contrasts.matrix @ population.potential[facts.outcome].mean(axis=0)[arms]
+    if len(log.index) != n_units:
+        raise ValueError(
+            f"An estimator analysed {len(log.index)} of the {n_units} units, so its "
+            "estimand is unknown. For a subgroup pass by=, or weights= of 0 and 1."
+        )
+    # Each row of the user's log is a unit of the population: by its label, or by its place.
+    index, rows = population.units.covariates.index, slice(None) if log.rows is None else log.rows
+    by_label = [index.get_indexer(log.index)] if index.is_unique else []
+    for units in (*by_label, run.order):
+        units = units[rows]
+        if (units >= 0).all() and (tables := _match(log, population, units, run.arm[path, units])):
+            return basis.truth([table[:, arms] for table in tables])
+    raise ValueError(
+        "An estimator analysed other outcomes than the trial's, so its estimand is unknown. "
+        "Transform the table of outcomes instead, and keep the trial's index if you reorder it. "
+        "A further outcome, or a denominator that depends on the arm, goes in other_outcomes=; "
+        "a baseline denominator is a column of exog."
+    )
+
+
+def _match(log: Log, population: Population, units: IntArray, arm: IntArray) -> list[FloatArray]:
+    """The potential values of each of the log's columns, or none if one of them is unknown."""
+    layout, found = log.layout, []
+    for c, values in enumerate([log.y] if log.outcomes is None else log.outcomes.T):
+        outcome, below = divmod(c, layout.shape[1])
+        name, known = layout.outcomes[outcome], population.potential
+        if below and layout.per:
+            name, known = layout.per, population.baseline | known
+        elif below:
+            known = {name: np.ones_like(population.outcomes)}
+        seen = ~np.isnan(values)
+        same = {
+            label: table[units]
+            for label, table in known.items()
+            if np.array_equal(table[units, arm][seen], values[seen])
+        }
+        if not same:
+            return []
+        found.append(same.get(name, next(iter(same.values()))))
+        if name not in same and not all(np.array_equal(found[-1], t) for t in same.values()):
+            raise ValueError(
+                f"An estimator's column {name!r} could be any of {list(same)}, so its estimand "
+                "is unknown. Pass the trial's own column, which has its name."
+            )
+    return found
