@@ -211,3 +211,19 @@ def test_models_without_weights_warn_of_a_bandit(formula, estimator):
     experiment = run(CASES["Thompson, Beta"], None, n=60)
     with pytest.warns(ar.exceptions.VaryingPropensityWarning):
         experiment.model(formula, estimator=estimator)
+
+
+@pytest.mark.parametrize("estimator", ["aipw", "ipw", "lin", "dim"])
+def test_subgroups_denominators_and_policies_name_the_logs_columns(estimator):
+    rng, experiment = np.random.default_rng(0), ar.Experiment.create(ar.designs.Bernoulli(), rng=0)
+    exog = pd.DataFrame({"sex": rng.choice(["f", "m"], 160), "days": rng.uniform(1, 3, 160)})
+    experiment.assign(range(160), exog.assign(rule=rng.integers(2, size=160)))
+    experiment.record(range(160), rng.uniform(1, 2, 160))
+    options = {"by": "sex", "per": "days", "policies": {"none": 0, "rule": "rule"}}
+    formula = "y ~ sex + days + rule" if estimator in ("aipw", "lin") else "y ~ 1"
+    kind = type(model := experiment.model(estimator=estimator, **options))
+    direct = kind.from_formula(formula, experiment.log(), arm="arm", propensity=0.5, **options)
+    expected = direct.fit(cov_type=model.default_cov_type).tidy()
+    assert expected.notna().all(axis=None) and expected["term"][0] == "rule vs none | sex=f"
+    for found in model, experiment.model(formula, estimator=estimator, **options):
+        pd.testing.assert_frame_equal(found.fit().tidy(), expected)

@@ -22,7 +22,7 @@ from adaptrand._validation import (
     shared_index,
 )
 from adaptrand._version import __version__
-from adaptrand.designs import Design, PermutedBlocks, Runner
+from adaptrand.designs import Design, Runner, Units
 from adaptrand.exceptions import ExperimentFileError, InputError
 from adaptrand.experiment._history import Course, Record
 from adaptrand.experiment._json import build_design, dump_design, dump_state, load_state
@@ -30,6 +30,7 @@ from adaptrand.experiment._store import Outcome, Store, Tables, Unit
 from adaptrand.experiment._units import Types, covariate_frame, read_covariates, read_ids
 from adaptrand.experiment._verify import Verification, verify
 from adaptrand.inference import AIPW, IPW, DifferenceInMeans, FullSampleAdjustment, Model
+from adaptrand.inference.data import look_up
 
 _SEED_BYTES = 32
 _MODELS: dict[str, Any] = {
@@ -326,19 +327,24 @@ class Experiment:
             that read no outcomes, and warn under others.
         **options
             For the model, such as ``learner=``, or ``missing="drop"`` while outcomes are pending.
+            Strings in ``by=``, ``per=``, ``policies=`` and ``weights=`` name columns of the log.
         """
         require_choice(estimator, "estimator", list(_MODELS))
         if fixed := sorted({"arm", "propensity", "groups", "order", "design_exog"} & set(options)):
             raise InputError(
                 f"The experiment sets {fixed[0]} itself. To change it, analyse log().", fixed[0]
             )
+        if "normalize" in options and estimator in ("lin", "dim"):
+            raise InputError("normalize needs estimator='ipw'. Leave it out.", "normalize")
         kind, traits, types = _MODELS[estimator], self.design.traits, self.covariate_types()
         log, arms = self.log().set_index("id"), self.design.arms
         known: dict[str, Any] = {"propensity": {arm: log[f"p_{arm}"] for arm in arms}}
         if traits.joint:
             known["groups"] = log["group"]
-        if estimator == "dim" and isinstance(self.design, PermutedBlocks):
-            # Each stratum's last block may lack an arm. Ignoring the blocks is conservative.
+        units = Units(log, log["group"].to_numpy(), None)
+        if estimator == "dim" and traits.joint and Runner(self.design).redrawn(units).group is None:
+            # The design opens its own blocks and fills them as units arrive, so the last may lack
+            # an arm. Ignoring the blocks is conservative.
             del known["groups"]
         elif not (kind.needs_propensity or traits.reads_outcomes):
             # A model without weights must see the design to judge it. A bandit's outcomes may
@@ -351,8 +357,12 @@ class Experiment:
         if formula is not None:
             model = kind.from_formula(formula, log, arm="arm", **options)
         else:
+            options = look_up(options, log)
             if estimator in ("aipw", "lin") and "exog" not in options:
-                options["exog"] = log[[name for name in types if types[name] not in ("time", None)]]
+                # "lin" fits each subgroup alone, and there the subgroup's column is constant.
+                by = getattr(options.get("by"), "name", None) if estimator == "lin" else None
+                usable = [name for name in types if types[name] not in ("time", None)]
+                options["exog"] = log[[name for name in usable if name != by]]
             model = kind(log["y"], log["arm"], **options)
         if estimator == "lin" and model.default_cov_type == "within" and "learner" not in options:
             model.default_cov_type = "HC2"
