@@ -11,9 +11,9 @@ from adaptrand import inference
 from adaptrand._validation import NamedColumns, column
 from adaptrand.cli._arms import find_arm, order_arms, read_contrast
 from adaptrand.cli._columns import Columns, reading
-from adaptrand.cli._formula import respell, variables
-from adaptrand.cli._messages import printable
+from adaptrand.cli._formula import outcomes, respell, variables
 from adaptrand.cli._output import Output, is_database
+from adaptrand.cli._report import report
 from adaptrand.cli._values import number, pairs, read_design, require_number, spelling, split
 from adaptrand.designs import Design
 from adaptrand.experiment import Experiment
@@ -29,10 +29,10 @@ ESTIMATORS: dict[str, Any] = {
 }
 # Flags that are passed on as they are, and flags that name columns.
 _SETTINGS = (
-    *("learner", "missing", "missing_exog", "n_orders"),
+    *("learner", "missing", "missing_exog", "n_orders", "normalize"),
     *("folds", "bonferroni", "allocation", "decay"),
 )
-_COLUMNS = ("groups", "clusters", "order", "weights", "predictions")
+_COLUMNS = ("groups", "clusters", "order", "weights", "predictions", "by", "per")
 _KNOWN_TO_EXPERIMENT = ("arm", "propensity", "design", "set", "groups", "order", "text")
 
 
@@ -40,21 +40,18 @@ def analyze(arguments: Namespace) -> None:
     output = Output(arguments, "text", arguments.file, arguments.design)
     read = _from_experiment if is_database(arguments.file) else _from_file
     model = read(arguments, _settings(arguments))
-    contrast = read_contrast(arguments.contrast, model.arms)
-    reference = arguments.reference and find_arm(arguments.reference, model.arms, "--reference")
+    policies = list(pairs(arguments.policy, "--policy"))
+    compared, kind = (policies, "a policy") if policies else (model.arms, "an arm")
+    contrast = read_contrast(arguments.contrast, compared, kind)
+    reference = arguments.reference and find_arm(arguments.reference, compared, "--reference", kind)
     cov_type, use_t = arguments.cov_type, arguments.use_t
     if arguments.estimator == "lin":
         cov_type = cov_type or ("CR2" if arguments.clusters else "HC2")
         use_t = cov_type in ("HC2", "CR2") if use_t is None else use_t
-    results = model.fit(contrast, reference=reference, cov_type=cov_type, use_t=bool(use_t))
-    tidy = results.tidy(arguments.alpha)
-    if output.format == "text":
-        lines = results.summary(arguments.alpha).as_text().split("\n")
-        output.write("\n".join(map(printable, lines)))
-    elif output.format == "latex":
-        output.write(results.summary(arguments.alpha).as_latex())
-    else:
-        output.write_table(tidy)
+    results = model.fit(
+        contrast, reference=reference, cov_type=cov_type, use_t=bool(use_t), effect=arguments.effect
+    )
+    report(results, arguments, output)
 
 
 def _settings(arguments: Namespace) -> dict[str, Any]:
@@ -66,6 +63,8 @@ def _settings(arguments: Namespace) -> dict[str, Any]:
                 f"--{name.replace('_', '-')} does not apply to --estimator {arguments.estimator}. "
                 "Leave it out, or choose another estimator."
             )
+    if arguments.policy and "policies" not in takes:
+        raise ValueError(f"--policy does not apply to --estimator {arguments.estimator}. Use aipw.")
     options = {name: getattr(arguments, name) for name in _SETTINGS} | {"rng": arguments.seed}
     if arguments.start not in (None, "backfill"):
         options["start"] = require_number(arguments.start, "--start")
@@ -92,13 +91,14 @@ def _from_experiment(arguments: Namespace, options: dict[str, Any]) -> Any:
 
         if arguments.arms:
             options["arms"] = arms = _design_order(arguments.arms, experiment.design)
-        for name in ("weights", "clusters"):
+        for name in ("weights", "clusters", "by", "per"):
             if label := getattr(arguments, name):
                 options[name] = get(label, f"--{name}")
         if arguments.predictions:
             options["predictions"] = _per_arm(
                 arguments.predictions, "--predictions", arms, names, get
             )
+        options |= _policies(arguments.policy, arms, names, get, get)
         formula = arguments.formula
         if formula is not None:
             formula = respell(formula, lambda name: str(get(name, "--formula").name))
@@ -120,14 +120,16 @@ def _from_file(arguments: Namespace, options: dict[str, Any]) -> Any:
             raise ValueError(f"A data file needs {' and '.join(absent)}.")
 
         formula = respell(arguments.formula, lambda name: table.find(name, "--formula"))
-        outcome = formula.partition("~")[0].strip().strip("`")
+        numeric = outcomes(formula)
         data = {
-            name: table.numbers(name) if name == outcome else columns.covariate(name, "--formula")
+            name: table.numbers(name) if name in numeric else columns.covariate(name, "--formula")
             for name in variables(formula)
         }
         options["arm"] = table.find(arguments.arm, "--arm")
         data[options["arm"]], options["arms"] = _read_arms(columns, arguments, design)
         options |= _read_columns(columns, arguments, options["arms"])
+        if arguments.by and (by := table.find(arguments.by, "--by")) in (options["arm"], *numeric):
+            options["by"] = by  # by name, so that the model can refuse it
         if design is not None:
             options["propensity"] = design
             if design.covariates:
@@ -186,8 +188,15 @@ def _read_columns(
     for name in ("groups", "clusters"):
         if label := getattr(arguments, name):
             options[name] = columns.labels(label, f"--{name}")
-    if arguments.weights:
-        options["weights"] = finding(table.numbers)(arguments.weights, "--weights")
+    for name in ("weights", "per"):
+        if label := getattr(arguments, name):
+            options[name] = finding(table.numbers)(label, f"--{name}")
+    if arguments.by:
+        labels = columns.labels(arguments.by, "--by").rename(table.find(arguments.by, "--by"))
+        levels = order_arms(list(labels.dropna().unique()), None)
+        options["by"] = labels.astype(pd.CategoricalDtype(levels))
+    chances = finding(table.probabilities)
+    options |= _policies(arguments.policy, arms, table.columns, columns.labels, chances)
     if arguments.order == "random":
         if columns.has("random"):
             raise ValueError("--order random is ambiguous: a column has that name. Rename it.")
@@ -195,6 +204,33 @@ def _read_columns(
     elif arguments.order:
         options["order"] = finding(table.times)(arguments.order, "--order")
     return options
+
+
+def _policies(
+    items: Sequence[str],
+    arms: Sequence[Hashable],
+    names: Sequence[str],
+    get_arms: Callable[[str, str], pd.Series],
+    get_chances: Callable[[str, str], pd.Series],
+) -> dict[str, Any]:
+    """The model's ``policies``, if there are any: each an arm, a column of arms, or chances."""
+    by_text = {str(arm): arm for arm in arms}
+
+    def one(text: str) -> Any:
+        is_column = spelling(text, names) in names
+        if text in by_text:
+            if is_column:
+                raise ValueError(
+                    f"--policy: {text!r} is both an arm and a column. For the arm write "
+                    f"NAME={text}=1, or rename the column."
+                )
+            return {by_text[text]: 1}
+        if is_column or not {",", "="} & set(text):
+            return get_arms(text, "--policy").astype(object).map(lambda a: by_text.get(str(a), a))
+        return _per_arm(text, "--policy", arms, names, get_chances)
+
+    policies = {name: one(text) for name, text in pairs(items, "--policy").items()}
+    return {"policies": policies} if policies else {}
 
 
 def _per_arm(

@@ -7,10 +7,10 @@ from adaptrand._validation import suggest
 from adaptrand.cli._values import number, pairs, require_number, spelling, split
 
 
-def find_arm(label: str, arms: Sequence[Hashable], flag: str) -> Hashable:
+def find_arm(label: str, arms: Sequence[Hashable], flag: str, kind: str = "an arm") -> Hashable:
     by_text = {str(arm): arm for arm in arms}
     if label not in by_text:
-        raise ValueError(f"{flag}: {label!r} is not an arm. {suggest(label, list(by_text))}")
+        raise ValueError(f"{flag}: {label!r} is not {kind}. {suggest(label, list(by_text))}")
     return by_text[label]
 
 
@@ -26,7 +26,7 @@ def order_arms(seen: Sequence[str], propensity: str | None) -> list[str]:
     return sorted(seen)
 
 
-def read_contrast(texts: Sequence[str], arms: Sequence[Hashable]) -> Any:
+def read_contrast(texts: Sequence[str], arms: Sequence[Hashable], kind: str = "an arm") -> Any:
     """The ``contrast`` of ``fit``, from each ``--contrast`` that was given."""
     if not texts:
         return None
@@ -46,12 +46,13 @@ def read_contrast(texts: Sequence[str], arms: Sequence[Hashable]) -> Any:
         elif len(items) == len(arms):
             given = dict(zip(labels, items, strict=True))
         else:
+            several = "arms" if kind == "an arm" else "policies"
             raise ValueError(
-                f"--contrast {text!r} must have a number for each of the arms {labels}, or "
+                f"--contrast {text!r} must have a number for each of the {several} {labels}, or "
                 "ARM=NUMBER pairs. 'means' and 'pairwise' go alone."
             )
         rows[name] = {
-            find_arm(label, arms, "--contrast"): require_number(value, "--contrast")
+            find_arm(label, arms, "--contrast", kind): require_number(value, "--contrast")
             for label, value in given.items()
         }
     return rows

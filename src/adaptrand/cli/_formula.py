@@ -23,6 +23,11 @@ def variables(formula: str, is_column: Callable[[str], bool] = _looks_like_colum
     return list(dict.fromkeys(name for side in sides for name in side.columns))
 
 
+def outcomes(formula: str) -> Sequence[str]:
+    """The columns that are outcomes as they stand, and so must hold numbers."""
+    return read_formula(formula, is_column=_looks_like_column)[0].bare
+
+
 def respell(formula: str, find: Callable[[str], str]) -> str:
     """The formula with each column's name as ``find`` spells it."""
 

@@ -12,6 +12,7 @@ from adaptrand.cli._files import add_read_arguments
 from adaptrand.cli._output import FORMATS
 from adaptrand.experiment import BUILT_IN
 from adaptrand.inference import COVARIANCES
+from adaptrand.inference.core import EFFECTS
 
 _DESIGN = f"one of {', '.join(BUILT_IN)}; or the design as JSON, or in a .json file"
 _TEXT = "covariates that are categories, though they look like numbers"
@@ -79,7 +80,7 @@ def _output_flags(parser: ArgumentParser, default: str) -> None:
 def _analyze_flags(parser: ArgumentParser) -> None:
     data = parser.add_argument_group("data")
     add = data.add_argument
-    add("--formula", help="'y ~ age + sex', or 'y ~ 1' without covariates")
+    add("--formula", help="'y ~ age + sex'; 'y ~ 1' without covariates; 'y1 + y2 ~ age'")
     add("--arm", metavar="COLUMN", help="the arm that each unit received")
     either = data.add_mutually_exclusive_group().add_argument
     either(
@@ -111,8 +112,21 @@ def _analyze_flags(parser: ArgumentParser) -> None:
     add("--decay", type=float, help="for --allocation two-point")
     add("--seed", type=seed, help="for --order random and for cross-fit")
 
+    add = parser.add_argument_group("what to estimate").add_argument
+    add("--effect", choices=EFFECTS, default="difference", help="default: difference")
+    add("--by", metavar="COLUMN", help="baseline subgroups, with a test of interaction")
+    add("--per", metavar="COLUMN", help="a denominator: each arm's total outcome over its total")
+    add("--normalize", action="store_const", const=True, help="for ipw: self-normalised weights")
+    add(
+        "--policy",
+        **_REPEATED,
+        metavar="NAME=SPEC",
+        help="repeatable: a policy to value, as a column of arms (rule=best), one arm (all=b), "
+        "or chances (even=a=1/2,b=1/2, or soft=q_a,q_b)",
+    )
+
     add = parser.add_argument_group("inference").add_argument
-    add("--reference", metavar="ARM", help="the arm to compare with (default: the first)")
+    add("--reference", metavar="ARM", help="the arm or policy to compare with (default: the first)")
     add(
         "--contrast",
         **_REPEATED,
@@ -128,6 +142,13 @@ def _analyze_flags(parser: ArgumentParser) -> None:
         "--use-t",
         action=BooleanOptionalAction,
         help="t in place of normal intervals (default: only for lin, with HC2 or CR2)",
+    )
+    add("--adjust", choices=("max-t", "holm"), help="make p-values and intervals hold jointly")
+    add(
+        "--alternative",
+        choices=("two-sided", "greater", "less"),
+        default="two-sided",
+        help="default: two-sided",
     )
     add("--alpha", type=float, default=0.05, help="1 less the intervals' level (default: 0.05)")
     _output_flags(parser, "text")

@@ -9,7 +9,7 @@ from collections.abc import Collection, Hashable, Iterable, Mapping
 from adaptrand._validation import Placeholder, Wording
 from adaptrand.experiment import BUILT_IN
 
-_RENAMED = {"rng": "seed", "design_exog": "covariates"}
+_RENAMED = {"rng": "seed", "design_exog": "covariates", "policies": "policy"}
 # "--arm is missing at line 5" would blame the flag for a cell.
 _CELLS = {
     "endog": "the outcome",
@@ -48,6 +48,8 @@ class ShellWording(Wording):
         if name in _CELLS:
             return _CELLS[name]
         flag = _RENAMED.get(name, name)
+        if flag in ("by", "per") and flag in self._flags:
+            return f"the {_flag(flag)} column"
         return _flag(flag) if flag in self._flags else name
 
     def choose(self, python_text: str, shell_text: str) -> str:
