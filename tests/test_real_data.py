@@ -89,6 +89,14 @@ class TestOpenBandit:
     def test_click_rate_of_a_uniform_policy(self, model):
         assert_effect(model.fit(np.full(34, 1 / 34)), 0.003008626327, 0.0007739354629)
 
+    @pytest.mark.parametrize(
+        ("normalize", "value"), [(False, 0.003008626327), (True, 0.003189423162)]
+    )
+    def test_the_same_as_a_policy(self, log, normalize, value):
+        given = {"policies": {"uniform": np.full((len(log), 34), 1 / 34)}, "normalize": normalize}
+        model = ar.IPW(log["click"], log["item_id"], log["propensity_score"], **given)
+        assert model.fit().params["mean[uniform]"] == pytest.approx(value, rel=1e-9)
+
     def test_items_never_clicked_get_a_warning_and_no_p_value(self, log, model):
         never_clicked = (log.groupby("item_id")["click"].sum() == 0).to_numpy()
         assert never_clicked.sum() == 20

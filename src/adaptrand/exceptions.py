@@ -42,7 +42,7 @@ class SortedByArmError(InputError):
 
 
 class LeakingCovariateError(InputError):
-    """A covariate reveals the unit's own arm or outcome."""
+    """A covariate, subgroup or policy reveals the unit's own arm or outcome."""
 
 
 class SortedByOutcomeWarning(AdaptrandWarning):

@@ -196,7 +196,7 @@ def test_a_bad_value_is_named_with_its_row(df, name, value, options, message):
         (lambda d: ar.IPW(d.y, d.arm, d.e[::-1]), "indexes"),
         (lambda d: model(d, "y ~ x", cls=ar.IPW), "would not use"),
         (lambda d: model(d, "y ~ sight"), "no column 'sight'"),
-        (lambda d: model(d, "y + x ~ 1"), "one outcome"),
+        (lambda d: model(d, "~ x"), "an outcome"),
         (lambda d: model(d, "site ~ 1"), "must be numeric"),
         (lambda d: model(d, order="site"), "text"),
         (lambda d: model(d, start="zero"), "start must"),

@@ -31,7 +31,7 @@ def test_inference_matches_statsmodels_given_the_same_covariance(df, use_t):
         parts, np.pad(ols.cov_params(), (0, 1)), np.array([ols.df_resid]), 0 * parts
     )
     res = ar.Results(
-        Fit(estimate, read_contrasts("means", None, arms), none, none),
+        Fit(estimate, read_contrasts("means", None, arms), none, none, none, none),
         Description("OLS", "y", arms, (20, 20, 20), 60, "ols"),
         use_t=use_t,
     )

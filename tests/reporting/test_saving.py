@@ -52,6 +52,17 @@ def test_version_1_files_open_with_the_same_numbers(kind):
         assert loaded.scores.index[0] == pd.Timestamp("2026-03-28", tz="Europe/Paris")
 
 
+@pytest.mark.parametrize("kind", ["subgroups", "policies", "clusters"])
+def test_version_2_files_open_with_the_same_numbers(kind):
+    """These files stand for users' own. Never write them again."""
+    folder = FIXTURES.with_name("version2")
+    loaded = ar.Results.load(folder / f"{kind}.pickle")
+    table = loaded.tidy(exponentiate=loaded.effect != "difference")
+    pd.testing.assert_frame_equal(table, pd.read_csv(folder / f"{kind}.csv"), rtol=1e-8)
+    assert len(loaded.scores) == loaded.nobs
+    assert_survives(loaded)
+
+
 def test_every_kind_of_result_survives():
     ensemble = pytest.importorskip("sklearn.ensemble")
 
@@ -107,8 +118,8 @@ def test_fields_may_be_added_but_a_newer_version_is_refused():
     del state["facts"]["backfilled"]
     np.testing.assert_equal(numbers(restored(state)), numbers(results))
     assert restored(state).label == "mine"
-    with pytest.raises(ValueError, match="adaptrand 9.0 in format 2.*Upgrade"):
-        restored(state | {"version": 2, "written_by": "9.0"})
+    with pytest.raises(ValueError, match="adaptrand 9.0 in format 3.*Upgrade"):
+        restored(state | {"version": 3, "written_by": "9.0"})
 
 
 def test_designs_and_learners_pickle_under_public_names():

@@ -148,7 +148,7 @@ def _follows_outcome(y: FloatArray, values: FloatArray) -> bool:
     steps, changes = np.diff(y[order]), np.diff(values[order])
     if changes[steps == 0].any():
         return False
-    cuts, steps = np.flatnonzero(changes[steps > 0]), steps[steps > 0]
+    cuts, steps = np.flatnonzero(changes[steps > 0]).tolist(), steps[steps > 0]
     if len(counts) > len(y) / _LEAST_MATCHES:
         return bool((changes >= 0).all() or (changes <= 0).all()) and len(counts) > _FEW_RULES
     if len(cuts) > len(counts):

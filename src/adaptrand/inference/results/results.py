@@ -546,6 +546,8 @@ class Results:
             confidence_sequence(part, backfilled and part.opens, terms, *settings)
             for part, terms in self.basis.by_panel("confidence sequence")
         ]
+        if not bands:
+            raise ValueError("These terms' subgroups have no units, so they have no sequence.")
         return pd.concat(bands, ignore_index=True)
 
     def plot(self, kind: str = "estimates", ax: "Axes | None" = None, **options: Any) -> "Axes":

@@ -43,7 +43,7 @@ def summarise(
     tidy = results.tidy(alpha, exponentiate=bool(ratio), adjust=adjust, alternative=alternative)
     tidy = tidy.drop(columns="p.unadjusted", errors="ignore")
     if ratio:
-        estimand = f"{ratio}: {estimand}"
+        estimand = estimand.replace("average effect", f"{ratio} of means")
         if fit.contrasts.matrix.sum(axis=1).round(12).any():
             ratio = "exp(coef)"
     counts = ", ".join(f"{a}: {n}" for a, n in zip(facts.arms, facts.arm_counts, strict=True))
