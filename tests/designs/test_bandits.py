@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy import optimize
 
-from adaptrand.designs import EpsilonGreedy, LinearThompson, Thompson
+from adaptrand.designs import EpsilonGreedy, LinearThompson, NeymanAllocation, Thompson
 from adaptrand.designs._bandits.best import beta_best, gaussian_best
 
 ARMS = (0, 1, 2)
@@ -18,11 +18,13 @@ RULES = [
     (Thompson, {"exploration": True}),
     (Thompson, {"model": "gaussian", "sigma": 0.4, "prior": (0.5, 2)}),
     (LinearThompson, {"sigma": 0.4, "prior": (0.5, 2)}),
+    (NeymanAllocation, {}),
 ]
 SCHEDULES = [
     {},
     {"burn_in": 5, "batch": 4, "floor": 0.4, "floor_decay": 0.4},
     {"window": 7},
+    {"mix": 0.3, "floor": 0.15},
     {"window": 3, "batch": 5},
     {"window": 9, "batch": 2, "floor": 0.2},
 ]
@@ -42,6 +44,14 @@ def twin_rule(design, t, x, past_x, arm, y):
         means = np.array([own.mean() if len(own) else np.inf for own in ys])
         best, explore = means == means.max(), design.epsilon / t**design.decay
         return explore / 3 + (1 - explore) * best / best.sum()
+    if isinstance(design, NeymanAllocation):
+        freedom = np.array([max(len(own) - 1, 0) for own in ys])
+        variance = np.array([own.var(ddof=1) if len(own) > 1 else 0 for own in ys])
+        if not variance.any():
+            return np.full(3, 1 / 3)
+        pooled = np.average(variance, weights=freedom)
+        sd = np.sqrt((freedom * variance + 4 * pooled) / (freedom + 4))
+        return sd / sd.sum()
     priors = np.broadcast_to(design.prior, (3, 2))
     if design.sigma is None:
         p = beta_best(*(priors + np.array([(own.sum(), (1 - own).sum()) for own in ys])).T)
@@ -65,6 +75,7 @@ def twin(design, exog, arm, y, i, start):
         x = np.c_[x, pd.get_dummies(exog).to_numpy(float)]
     past = [j for j in range(start)[-(design.window or start) :] if not np.isnan(y[j])]
     p = twin_rule(design, i + 1, x[i], x[past], arm[past], y[past])
+    p = design.mix / 3 + (1 - design.mix) * p
     floor = (design.floor or 0) / (i + 1) ** design.floor_decay
     scale = optimize.brentq(lambda c: np.maximum(floor, c * p).sum() - 1, 0, 2, xtol=1e-15)
     return np.maximum(floor, scale * p)

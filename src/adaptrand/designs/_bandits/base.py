@@ -1,8 +1,8 @@
-"""What bandits share: a burn-in, a floor, batches and a window."""
+"""What bandits share: a burn-in, a floor, a uniform share, batches and a window."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,6 +20,8 @@ from adaptrand.exceptions import InputError
 LEAST_PROBABILITY = 1e-12
 #: Sums of squares of outcomes and covariates up to this size cannot overflow.
 LARGEST_VALUE = 1e100
+#: Where a rule has a floor by default, the arms' floors add up to this.
+DEFAULT_FLOORS = 0.1
 _CELLS_AT_ONCE = 4_000_000
 
 
@@ -37,13 +39,14 @@ def raise_to_floor(probabilities: FloatArray, floor: FloatArray) -> FloatArray:
 
 @dataclass(frozen=True, kw_only=True)
 class Bandit(IndependentDesign):
-    """Favours arms with larger outcomes, by a rule that reads each arm's totals."""
+    """Adapts to outcomes, by a rule that reads each arm's totals."""
 
     burn_in: int = 0
     floor: float | None = None
     floor_decay: float = 0.0
     batch: int = 1
     window: int | None = None
+    mix: float = field(default=0.0, metadata={"quiet": True})
 
     _learns: ClassVar[bool] = True
     _needs_outcomes: ClassVar[bool] = True
@@ -57,6 +60,7 @@ class Bandit(IndependentDesign):
             floor_decay=number_in(self.floor_decay, "floor_decay", "[0, inf)"),
             batch=whole_number(self.batch, "batch"),
             window=None if self.window is None else whole_number(self.window, "window"),
+            mix=number_in(self.mix, "mix", "[0, 1]", "It is the share assigned uniformly."),
         )
         for name in ("batch", "window"):
             require_countable(getattr(self, name) or 0, name)
@@ -143,7 +147,10 @@ class Bandit(IndependentDesign):
         t = state.n_units + 1.0 + np.arange(len(step.rows))[:, None]
         adaptive_t = np.maximum(t, self.burn_in + 1)
         floor = np.maximum((self.floor or 0.0) * adaptive_t**-self.floor_decay, LEAST_PROBABILITY)
-        law = raise_to_floor(self._rule(self._totals(state), step.features, adaptive_t), floor)
+        law = self._rule(self._totals(state), step.features, adaptive_t)
+        if self.mix:
+            law = self.mix * equal + (1 - self.mix) * law
+        law = raise_to_floor(law, floor)
         return law if state.n_units >= self.burn_in else np.where(t > self.burn_in, law, equal)
 
     def _advance(self, state: State, step: Step, draw: Draw) -> None:

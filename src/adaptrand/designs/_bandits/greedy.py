@@ -38,6 +38,9 @@ class EpsilonGreedy(Bandit):
         Outcomes are read once in this many units. Or pass ``groups`` as the batches.
     window : int, optional
         Use the outcomes of only this many latest units.
+    mix : float, default 0
+        The share assigned uniformly: the rule's p becomes ``mix / K + (1 - mix) * p``, before
+        the floor.
     arms : sequence, default (0, 1)
         The arms' labels.
 
@@ -61,7 +64,7 @@ class EpsilonGreedy(Bandit):
         self._set(decay=number_in(self.decay, "decay", "[0, inf)"))
         interval = "[0, inf)" if self.decay else "[0, 1]"
         self._set(epsilon=number_in(self.epsilon, "epsilon", interval, "It is a probability."))
-        if self.epsilon == 0 and not self.floor:
+        if self.epsilon == 0 and not (self.floor or self.mix):
             raise InputError(
                 f"{spell('epsilon', 0)} gives every arm but the best probability 0, so their means "
                 "cannot be estimated. Pass a positive epsilon or floor.",

@@ -10,6 +10,8 @@ from adaptrand.designs._protocol import State, widen
 
 #: Given features, membership (paths x units x arms) and outcomes, sums over the units.
 Summarise: TypeAlias = Callable[[FloatArray, FloatArray, FloatArray], FloatArray]
+# When a correction leaves less than this share of a sum of squares, what is left is rounding.
+_CANCELLED = 1e-14
 
 
 def _summary(
@@ -44,8 +46,11 @@ class Memory:
         previous: FloatArray | None,
     ) -> None:
         if previous is not None:
-            self._add(-_summary(self.summarise, self.n_arms, features, arm, previous))
+            self._remove(_summary(self.summarise, self.n_arms, features, arm, previous))
         self._add(_summary(self.summarise, self.n_arms, features, arm, y))
+
+    def _remove(self, change: FloatArray) -> None:
+        self._add(-change)
 
     def _add(self, change: FloatArray) -> None:
         # Keeping what each sum rounds away lets ties survive long runs and corrected outliers.
@@ -55,6 +60,42 @@ class Memory:
         added = after - before
         lost = (before - (after - added)) + (change - added)
         paths["totals_rounding"] = paths["totals_rounding"] + lost
+
+
+def moments(member: FloatArray, y: FloatArray) -> FloatArray:
+    """Paths x arms x 3: each arm's count, mean, and sum of squares about that mean."""
+    count = member.sum(axis=1)
+    # Measured from one of the arm's own outcomes, equal outcomes have a spread of exactly 0.
+    origin = np.where(member > 0, y[..., None], -np.inf).max(axis=1, initial=-np.inf)
+    origin = np.where(count > 0, origin, 0)
+    offset = member * (y[..., None] - origin[:, None])
+    mean = offset.sum(axis=1) / np.maximum(count, 1)
+    squares = (member * (offset - mean[:, None]) ** 2).sum(axis=1)
+    return np.stack([count, origin + mean, squares], axis=-1)
+
+
+class MomentMemory(Memory):
+    """Running :func:`moments`. Raw sums of squares would lose a spread far from the origin."""
+
+    def begin(self, empty: FloatArray) -> None:
+        self.state.paths["totals"] = empty.copy()
+
+    def totals(self) -> FloatArray:
+        return self.state.paths["totals"]
+
+    def _remove(self, change: FloatArray) -> None:
+        self._add(change * [-1, 1, -1])
+
+    def _add(self, change: FloatArray) -> None:
+        count, mean, squares = np.moveaxis(self.totals(), -1, 0)
+        more, their_mean, their_squares = np.moveaxis(change, -1, 0)
+        total, gap = count + more, their_mean - mean
+        share = more / np.maximum(total, 1)
+        merged = squares + their_squares + gap**2 * count * share
+        has_spread = (total > 1) & (merged > _CANCELLED * squares)
+        self.state.paths["totals"] = np.stack(
+            [total, (mean + gap * share) * (total > 0), np.where(has_spread, merged, 0)], axis=-1
+        )
 
 
 class WindowMemory(Memory):

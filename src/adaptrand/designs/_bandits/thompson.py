@@ -19,14 +19,18 @@ from adaptrand._validation import (
     require_room,
     spell,
 )
-from adaptrand.designs._bandits.base import LARGEST_VALUE, Bandit, arm_sums, refuse_outcomes
+from adaptrand.designs._bandits.base import (
+    DEFAULT_FLOORS,
+    LARGEST_VALUE,
+    Bandit,
+    arm_sums,
+    refuse_outcomes,
+)
 from adaptrand.designs._bandits.best import beta_best, gaussian_best
 from adaptrand.designs._covariates import numeric_features, require_affordable
 from adaptrand.designs._protocol import State, Step, Units, widen
 from adaptrand.exceptions import InputError
 
-# By default the arms' floors add up to this.
-_DEFAULT_FLOORS = 0.1
 # The default prior's standard deviation, in units of sigma.
 _VAGUE = 100.0
 # Exploration sampling divides by small chances, which must stay well above the quadrature's error.
@@ -62,7 +66,7 @@ class PosteriorBandit(Bandit):
             raise InputError(
                 f"exploration must be True or False, not {self.exploration!r}.", "exploration"
             )
-        if self.floor == 0:
+        if self.floor == 0 and not self.mix:
             raise InputError(
                 f"{spell('floor', 0)} lets an arm's probability vanish, and then its mean cannot "
                 "be estimated. Pass a positive floor, however small.",
@@ -71,7 +75,7 @@ class PosteriorBandit(Bandit):
         self._set(exploration=bool(self.exploration))
 
     def _default_floor(self) -> float:
-        return _DEFAULT_FLOORS / len(self.arms)
+        return DEFAULT_FLOORS / len(self.arms)
 
     def _set_prior(self, default: tuple[float, float], intervals: dict[str, str]) -> None:
         wrong = InputError(
@@ -146,7 +150,7 @@ class Thompson(PosteriorBandit):
         p is the probability of being best.
     floor : float, optional
         The least probability is ``floor * t**-floor_decay``. By default ``0.1 / len(arms)``.
-    arms, burn_in, floor_decay, batch, window
+    arms, burn_in, floor_decay, batch, window, mix
         As in :class:`EpsilonGreedy`.
 
     Examples
@@ -236,7 +240,7 @@ class LinearThompson(PosteriorBandit):
         Covariates are used as given, so centre and scale them.
     covariates : sequence of str, optional
         The columns of ``exog`` to use. By default, all of them.
-    arms, exploration, burn_in, floor, floor_decay, batch, window
+    arms, exploration, burn_in, floor, floor_decay, batch, window, mix
         As in :class:`Thompson`.
 
     Examples
