@@ -10,14 +10,18 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand._validation import standardise_frame, standardise_labels
-from adaptrand.designs._independent import SequentialDesign
-from adaptrand.designs._protocol import Draw, State, Step
-from adaptrand.exceptions import InputError
+from adaptrand._validation import called, plain, standardise_frame, standardise_labels
+from adaptrand.designs._custom_block import BlockLaw, read_block_law
+from adaptrand.designs._independent import IndependentDesign, one_at_a_time
+from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
+from adaptrand.designs._walk import require_few_paths
+from adaptrand.exceptions import ImpossibleAssignmentError, InputError
 
 
 class History:
-    """What the rule of a :class:`Custom` design knows when a unit arrives.
+    """What the rule of a :class:`Custom` design knows when a unit or a block arrives.
+
+    The past is in order of assignment.
 
     Attributes
     ----------
@@ -27,8 +31,8 @@ class History:
         Their arms' labels.
     """
 
-    def __init__(self, state: State, path: int) -> None:
-        self._state, self._path = state, path
+    def __init__(self, state: State, path: int, block_size: int | None = None) -> None:
+        self._state, self._path, self._block_size = state, path, block_size
         self.t = state.n_units
         self.arm = self._past("arm")
 
@@ -53,9 +57,15 @@ class History:
         return self._covariates().iloc[: self.t]
 
     @property
-    def x(self) -> pd.Series:
-        """The arriving unit's covariates."""
-        return self._covariates().iloc[self.t]
+    def x(self) -> Any:
+        """The arriving unit's covariates as a Series, or the block's as a DataFrame.
+
+        A block has its rows even where there are no covariates, so ``len(x)`` is its size.
+        """
+        if self._block_size is None:
+            return self._covariates().iloc[self.t]
+        frame = self._state.shared["covariates"].item()["frame"]
+        return frame.iloc[self.t : self.t + self._block_size].copy()
 
     def _covariates(self) -> pd.DataFrame:
         covariates: pd.DataFrame = self._state.shared["covariates"].item()["frame"]
@@ -68,14 +78,19 @@ class History:
 
 
 @dataclass(frozen=True)
-class Custom(SequentialDesign):
-    """Assign each unit with the probabilities that your own function gives.
+class Custom(IndependentDesign):
+    """Assign each unit, or each block, with the probabilities that your own function gives.
 
     Parameters
     ----------
     rule : callable
         Takes a :class:`History` and returns each arm's probability, as a sequence or a mapping;
         with two arms, one number is the second arm's. It must depend on the history alone.
+    blocks : bool, default False
+        Draw each block of ``groups`` as a whole; without them, all units are one block. The rule
+        then returns ``(assignments, probabilities)``, or a mapping from one to the other. An
+        assignment has an arm for each row of ``history.x``, in that order. The analysis keeps
+        blocks together.
     arms, covariates
         As in :class:`Design`.
 
@@ -85,9 +100,13 @@ class Custom(SequentialDesign):
     >>> urn = ar.designs.Custom(lambda h: (1 + (h.arm == 0).sum()) / (2 + h.t))
     >>> urn.propensities([0, 0, 1])["p_1"].round(2).tolist()
     [0.5, 0.67, 0.75]
+    >>> pairs = ar.designs.Custom(lambda h: {(0, 1): 0.6, (1, 0): 0.4}, blocks=True)
+    >>> pairs.propensities([0, 1, 1, 0], groups=["a", "a", "b", "b"])["p_1"].tolist()
+    [0.4, 0.6, 0.4, 0.6]
     """
 
     rule: Callable[[History], Any] = field()
+    blocks: bool = field(default=False, kw_only=True, metadata={"quiet": True})
 
     _learns = True
 
@@ -95,6 +114,13 @@ class Custom(SequentialDesign):
         super().__post_init__()
         if not callable(self.rule):
             raise TypeError(f"rule must be a function of the history, not {self.rule!r}.")
+        if not isinstance(self.blocks, bool | np.bool_):
+            raise TypeError(f"blocks must be True or False, not {self.blocks!r}.")
+        self._set(blocks=bool(self.blocks))
+
+    @property
+    def _joint(self) -> bool:  # type: ignore[override]
+        return self.blocks
 
     @property
     def _takes_exog(self) -> bool:
@@ -112,6 +138,61 @@ class Custom(SequentialDesign):
         state.paths["arm"] = np.empty(shape, dtype=state.shared["labels"].dtype)
         state.paths["y"] = np.full(shape, np.nan)
         return super()._encode(state, covariates)
+
+    def _partition(self, state: State, units: Units) -> tuple[IntArray, pd.Index]:
+        if self.blocks:
+            return super()._partition(state, units)
+        return one_at_a_time(self, state, units)
+
+    def _steps(self, state: State, units: Units) -> list[Step]:
+        steps = super()._steps(state, units)
+        if self.blocks:  # Their rows may be interleaved, and a History counts in time.
+            held = state.shared["covariates"].item()
+            held["frame"] = held["frame"].iloc[np.concatenate([step.rows for step in steps])]
+        return steps
+
+    def _block_law(self, state: State, step: Step, path: int) -> BlockLaw:
+        return read_block_law(self.rule(History(state, path, len(step.rows))), step, self.arms)
+
+    def _draw(self, state: State, step: Step, uniforms: Uniforms) -> Draw:
+        if not self.blocks:
+            return super()._draw(state, step, uniforms)
+        arm = np.empty((state.n_paths, len(step.rows)), dtype=np.intp)
+        marginals = np.empty((*arm.shape, len(self.arms)))
+        for path, uniform in enumerate(uniforms(1)):
+            law = self._block_law(state, step, path)
+            arm[path], marginals[path] = law.arm[choose(law.probability, uniform)[0]], law.marginals
+        return Draw(arm, marginals)
+
+    def _replay(self, state: State, step: Step, arm: IntArray) -> Draw:
+        if not self.blocks:
+            return super()._replay(state, step, arm)
+        law = self._block_law(state, step, 0)
+        if not (law.arm == arm).all(axis=1).any():
+            raise ImpossibleAssignmentError(
+                f"Block {plain(step.label)!r} has an assignment that rule does not list with a "
+                f"positive probability. Check {called('groups')}, the order of the rows, and that "
+                "no unit was left out.",
+                "arm",
+                step.first_label,
+            )
+        return Draw(arm[None], law.marginals[None])
+
+    def _fewest_branches(self, step: Step) -> int:
+        return len(self.arms) if self.blocks else super()._fewest_branches(step)
+
+    def _branches(self, state: State, step: Step, max_paths: int) -> Branches:
+        if not self.blocks:
+            return super()._branches(state, step, max_paths)
+        laws, count = [], 0
+        for path in range(state.n_paths):
+            laws.append(self._block_law(state, step, path))
+            count += len(laws[-1].arm)
+            require_few_paths(count, max_paths)
+        arm, chance, marginals = zip(*laws, strict=True)
+        parent = np.arange(state.n_paths).repeat([len(options) for options in arm])
+        draw = Draw(np.concatenate(arm), np.array(marginals)[parent])
+        return Branches(parent, draw, np.concatenate(chance))
 
     def _probabilities(self, state: State, step: Step) -> FloatArray:
         laws = [self._read(self.rule(History(state, path)), step) for path in range(state.n_paths)]
@@ -141,7 +222,8 @@ class Custom(SequentialDesign):
         )
 
     def _advance(self, state: State, step: Step, draw: Draw) -> None:
-        state.paths["arm"][:, state.n_units] = state.shared["labels"][draw.arm[:, 0]]
+        times = slice(state.n_units, state.n_units + len(step.rows))
+        state.paths["arm"][:, times] = state.shared["labels"][draw.arm]
 
     def _learn(
         self,
