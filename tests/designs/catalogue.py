@@ -1,5 +1,6 @@
 """Every design, with a small simulated population for it."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,14 @@ NUMERIC, FACTORS = ["age", "sex"], ["sex", "site"]
 def play_the_winner(history):
     wins = ((history.arm == 1) == (history.endog > 0.5)).sum()
     return (1 + wins + (history.x["sex"] == "f")) / (3 + history.t)
+
+
+def steer_the_oldest(history):
+    """Any assignment of a block; likelier where its oldest unit gets the arm that is behind."""
+    options = np.array(list(product((0, 1), repeat=len(history.x))))
+    behind = history.endog @ (2 * history.arm - 1) < 0
+    weight = 1 + 2 * (options[:, history.x["age"].argmax()] == behind) + options.std(axis=1)
+    return options, weight / weight.sum()
 
 
 class Case(NamedTuple):
@@ -62,5 +71,9 @@ CASES = {
     "Thompson, Gaussian": Case(designs.Thompson(model="gaussian", sigma=0.3, arms=THREE, batch=2)),
     "exploration sampling": Case(designs.Thompson(exploration=True, arms=THREE, window=2)),
     "linear Thompson": Case(designs.LinearThompson(covariates=NUMERIC, sigma=0.3, floor=0.1)),
+    "Thompson, mixed": Case(designs.Thompson(mix=0.3, floor=0)),
+    "Neyman": Case(designs.NeymanAllocation(burn_in=2, floor=0.4, floor_decay=0.2)),
+    "Neyman, batches": Case(designs.NeymanAllocation(batch=2, window=5, mix=0.1)),
+    "custom, blocks": Case(designs.Custom(steer_the_oldest, blocks=True, covariates=["age"]), 3),
     "custom": Case(designs.Custom(play_the_winner, covariates=["sex"])),
 }

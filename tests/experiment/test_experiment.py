@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import adaptrand as ar
 from tests.designs.catalogue import CASES, Case
 
-BUILT_IN = {name: case for name, case in CASES.items() if name != "custom"}
+BUILT_IN = {name: case for name, case in CASES.items() if not name.startswith("custom")}
 LABELS = ["=1+1", "<b>", "a_b & c", "'; --", "None", "NA"]
 
 
