@@ -97,6 +97,10 @@ class InefficientAnalysisWarning(AdaptrandWarning):
     """The analysis is valid, but another call gives a much shorter interval."""
 
 
+class RestrictiveDesignWarning(AdaptrandWarning):
+    """A rerandomized block nearly always, or nearly never, puts some pair in one arm."""
+
+
 class UndefinedEffectWarning(AdaptrandWarning):
     """A ratio has no value, as when an arm's mean is 0 under a log, or its denominator is 0."""
 

@@ -28,6 +28,7 @@ def steer_the_oldest(history):
 class Case(NamedTuple):
     design: designs.Design
     block: int | None = None
+    cluster: int | None = None
 
     def population(self, n, seed=0):
         """Potential outcomes in [0, 1], covariates and groups."""
@@ -39,6 +40,8 @@ class Case(NamedTuple):
                 "site": rng.choice(["x", "y", "z"], n),
             }
         )
+        if self.cluster:
+            exog["school"] = np.arange(n) // self.cluster
         groups = None if self.block is None else np.arange(n) // self.block
         return rng.random((n, len(self.design.arms))).round(2), exog, groups
 
@@ -47,12 +50,31 @@ def rerandomization(**settings):
     return designs.SequentialRerandomization(covariates=NUMERIC, **settings)
 
 
+def clustered(design, **settings):
+    return designs.Clustered(design, by="school", **settings)
+
+
+def oldest_gap(arms, exog):
+    ages = [np.where(arms == z, exog["age"], 0).max(axis=1) for z in (0, 1)]
+    return np.abs(ages[0] - ages[1])
+
+
 CASES = {
     "rerandomization": Case(rerandomization(best=2), 4),
     "rerandomization, odd blocks": Case(rerandomization(accept=0.3, ratio=(1, 2)), 4),
     "rerandomization, three arms": Case(rerandomization(threshold=1.0, arms=THREE), 3),
     "rerandomization, floor": Case(rerandomization(best=1, floor=0.45), 4),
     "rerandomization, candidates": Case(rerandomization(best=3, candidates=8), 5),
+    "rerandomization, weights": Case(rerandomization(best=2, metric={"age": 2, "sex": 1}), 4),
+    "custom metric": Case(rerandomization(best=2, metric=oldest_gap), 4),
+    "rerandomization, each block alone": Case(rerandomization(best=3, carry=False), 4),
+    "clusters, rerandomized": Case(clustered(rerandomization(best=2), size=True), 6, 2),
+    "clusters, blocks": Case(
+        clustered(designs.PermutedBlocks(block_size=2, covariates=())), None, 2
+    ),
+    "clusters, bandit": Case(
+        clustered(designs.LinearThompson(covariates=NUMERIC, sigma=0.3)), None, 2
+    ),
     "Bernoulli": Case(designs.Bernoulli(p=0.3)),
     "complete": Case(designs.CompleteRandomization(arms=THREE), 4),
     "permuted blocks": Case(designs.PermutedBlocks(block_size=4, covariates=["sex"])),

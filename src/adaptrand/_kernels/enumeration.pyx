@@ -96,11 +96,12 @@ cdef class Split:
         check(failed)
         return totals.base
 
-    def by_rank(self, const uint32_t[::1] row_counts):
-        cdef int64_t[::1] ranked = np.empty(self.rows, dtype=np.int64)
+    def by_rank(self, const uint32_t[::1] counts, bint of_columns=False):
+        cdef ar_table *table = &self.split.columns if of_columns else &self.split.rows
+        cdef int64_t[::1] ranked = np.empty(table.size, dtype=np.int64)
         cdef size_t slot
-        for slot in range(self.rows):
-            ranked[self.split.rows.rank[slot]] = row_counts[slot]
+        for slot in range(table.size):
+            ranked[table.rank[slot]] = counts[slot]
         return ranked.base
 
     def accepted(self, size_t row, double cut, const int64_t[::1] which):

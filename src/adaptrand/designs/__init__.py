@@ -3,9 +3,11 @@
 from adaptrand._public import publish as _publish
 from adaptrand.designs._atkinson import Atkinson
 from adaptrand.designs._bandits.greedy import EpsilonGreedy
+from adaptrand.designs._bandits.neyman import NeymanAllocation
 from adaptrand.designs._bandits.thompson import LinearThompson, Thompson
 from adaptrand.designs._base import Design
 from adaptrand.designs._bernoulli import Bernoulli
+from adaptrand.designs._clustered import Clustered
 from adaptrand.designs._complete import CompleteRandomization
 from adaptrand.designs._covariates import plain_level as plain_level
 from adaptrand.designs._custom import Custom, History
@@ -17,12 +19,15 @@ from adaptrand.designs._protocol import State as State
 from adaptrand.designs._protocol import Traits as Traits
 from adaptrand.designs._protocol import Uniforms as Uniforms
 from adaptrand.designs._protocol import Units as Units
+from adaptrand.designs._rerandomization.check import BlockCheck
 from adaptrand.designs._rerandomization.design import SequentialRerandomization
 from adaptrand.designs._runner import Runner as Runner
 
 __all__ = [
     "Atkinson",
     "Bernoulli",
+    "BlockCheck",
+    "Clustered",
     "CompleteRandomization",
     "Custom",
     "Design",
@@ -31,6 +36,7 @@ __all__ = [
     "History",
     "HuHu",
     "LinearThompson",
+    "NeymanAllocation",
     "PairwiseSequential",
     "PermutedBlocks",
     "PocockSimon",

@@ -14,9 +14,9 @@ import pandas as pd
 
 from adaptrand._kernels.listed import add_to_arms
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand.designs._base import Design
 from adaptrand.designs._covariates import numeric_features, require_affordable
 from adaptrand.designs._protocol import Draw, State, Step, Units, widen
+from adaptrand.designs._stepwise import StepwiseDesign
 
 # Directions weaker than this, on the correlation scale, count as collinear.
 _RANK_TOLERANCE = 1e-6
@@ -31,7 +31,7 @@ class Whitened(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class BalancingDesign(Design):
+class BalancingDesign(StepwiseDesign):
     """Remembers the covariates' running covariance, and their sum in each arm."""
 
     @property

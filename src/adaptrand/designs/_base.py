@@ -28,16 +28,12 @@ from adaptrand._validation import (
     whole_number,
 )
 from adaptrand.designs._protocol import (
-    Branches,
-    Draw,
     Histories,
     State,
-    Step,
     Traits,
     Uniforms,
     Units,
 )
-from adaptrand.designs._walk import walk
 from adaptrand.exceptions import InputError
 
 
@@ -63,6 +59,8 @@ class Design(ABC):
     _groups_span_steps: ClassVar[bool] = False
     # Whether a unit's law can depend on the units before it, so that a replay needs their order.
     _reads_history: ClassVar[bool] = True
+    # Whether its covariates are levels or laws, which cannot be averaged over a cluster.
+    _stratifies: ClassVar[bool] = False
     # Whether outcomes go to _learn, and whether later steps cannot be taken without them.
     _learns: ClassVar[bool] = False
     _needs_outcomes: ClassVar[bool] = False
@@ -72,10 +70,18 @@ class Design(ABC):
             arms=arm_labels(self.arms), covariates=column_names(self.covariates, "covariates")
         )
 
+    def settings(self) -> dict[str, Any]:
+        """The arguments that make this design, without some that are at their defaults."""
+        given = ((field, getattr(self, field.name)) for field in fields(self) if field.init)
+        return {f.name: v for f, v in given if not (f.metadata.get("quiet") and v == f.default)}
+
     def describe(self) -> str:
         """The name, with the settings that are not left unset."""
-        settings = ((field.name, getattr(self, field.name)) for field in fields(self))
-        shown = [f"{name}={value!r}" for name, value in settings if value is not None]
+        shown = [
+            f"{name}={value.describe() if isinstance(value, Design) else repr(value)}"
+            for name, value in self.settings().items()
+            if value is not None
+        ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
     @property
@@ -88,6 +94,7 @@ class Design(ABC):
             needs_exog=self._needs_exog,
             takes_exog=self._takes_exog,
             balances=self._reads_history and not self._learns,
+            blocked=self._joint,
         )
 
     @property
@@ -134,9 +141,8 @@ class Design(ABC):
         """
         units, table = self._units_with_outcomes(exog, groups, outcomes, n)
         state, generator = self._begin(1), np.random.default_rng(rng)
-        steps = self._steps(state, units)
-        self._require_outcomes(steps, table, "potential outcomes as outcomes=")
-        run = self._run(state, steps, lambda k: generator.random((1, k)), table)
+        wanted = "potential outcomes as outcomes="
+        run = self._assign(state, units, lambda k: generator.random((1, k)), table, wanted=wanted)
         return self._plan(units, run, table)
 
     def propensities(
@@ -171,39 +177,13 @@ class Design(ABC):
     def _replay_history(
         self, arm: Any, exog: Any, groups: Any, endog: Any
     ) -> tuple[FloatArray, NDArray[Any] | None]:
-        """Every arm's probability, and the groups of dependent draws (None if there are none)."""
         units = self._units(exog, groups, arm=arm, endog=endog)
-        index = units.covariates.index
-        codes, table = arm_codes(arm, self.arms, index), None
-        if endog is not None and self._learns:
+        index, y = units.covariates.index, None
+        codes = arm_codes(arm, self.arms, index)
+        if endog is not None and self.traits.reads_outcomes:
             y = as_floats(as_series(endog, "endog"), "endog", index)
             require_finite(np.where(np.isnan(y), 0, y), "endog", index, "Correct it.")
-            table = np.broadcast_to(y[:, None], (len(y), len(self.arms)))
-        state = self._begin(1)
-        steps = self._steps(state, units)
-        self._require_outcomes(
-            steps, table, either("the observed outcomes as endog=", "the observed outcomes")
-        )
-        run = walk(
-            self, state, steps, lambda s, step: self._replay(s, step, codes[step.rows]), table
-        )
-        return run.marginals[0], None if run.group is None else self._group_labels(units, run)
-
-    def _run(
-        self,
-        state: State,
-        steps: Sequence[Step],
-        uniforms: Uniforms,
-        outcomes: FloatArray | None,
-        progress: bool | None = None,
-    ) -> Histories:
-        return walk(self, state, steps, lambda s, t: self._draw(s, t, uniforms), outcomes, progress)
-
-    def _require_outcomes(self, steps: Sequence[Step], table: Any, wanted: str) -> None:
-        if self._needs_outcomes and table is None and len(steps) > 1:
-            raise ValueError(
-                f"{type(self).__name__} adapts to outcomes after its first batch. Pass {wanted}."
-            )
+        return self._replay_units(units, codes, y)
 
     def _group_labels(self, units: Units, run: Histories, path: int = 0) -> NDArray[Any]:
         if run.group is None:
@@ -277,22 +257,7 @@ class Design(ABC):
             return Units(frame, None, None)
         return Units(frame, *group_codes(groups, index))
 
-    def _steps(self, state: State, units: Units) -> list[Step]:
-        """The steps that continue ``state`` through these units."""
-        features = self._encode(state, units.covariates)
-        codes, labels = self._partition(state, units)
-        in_order, ends = np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes)).tolist()
-        features, index = features[in_order], units.covariates.index
-        steps = [
-            Step(number, label, in_order[start:end], features[start:end], index)
-            for number, (label, start, end) in enumerate(
-                zip(labels, [0, *ends[:-1]], ends, strict=True), start=state.n_steps
-            )
-        ]
-        self._check_steps(steps)
-        return steps
-
-    # The protocol. A state may be stored between any two steps, and continued with new units.
+    # The protocol. Most designs meet it through StepwiseDesign.
 
     @property
     def _needs_exog(self) -> bool:
@@ -306,16 +271,6 @@ class Design(ABC):
         """The state before the first unit."""
         return State(n_paths)
 
-    def _encode(self, state: State, covariates: pd.DataFrame) -> NDArray[Any]:
-        """Each unit's features. Makes room in ``state`` for levels that are new to it."""
-        return np.empty((len(covariates), 0))
-
-    def _partition(self, state: State, units: Units) -> tuple[IntArray, pd.Index]:
-        """Each unit's step, counted from 0, and the steps' labels: by default its group, or one."""
-        if units.group is None or units.labels is None:
-            return np.zeros(len(units.covariates), dtype=np.intp), pd.Index([state.n_steps])
-        return units.group, units.labels
-
     def _redrawn(self, units: Units) -> Units:
         """A finished experiment's units, without anything that the design itself drew."""
         return units
@@ -323,48 +278,44 @@ class Design(ABC):
     def _require_affordable(self, exog: pd.DataFrame) -> None:  # noqa: B027
         """Refuse, without encoding them, first covariates that have too many levels."""
 
-    def _check_steps(self, steps: Sequence[Step]) -> None:  # noqa: B027
-        """Refuse, before anything is drawn, steps that the design cannot take."""
-
-    def _paths_at_once(self, steps: Sequence[Step]) -> int:
-        """How many paths to run together: few where each costs much time or memory."""
-        return 10_000
-
     @abstractmethod
-    def _draw(self, state: State, step: Step, uniforms: Uniforms) -> Draw:
-        """Draw the step on every path."""
-
-    def _redraw(
-        self, state: State, step: Step, uniforms: Uniforms, recorded: Sequence[list[float]]
-    ) -> Draw:
-        """Draw a stored step again, on a processor that may round its probabilities otherwise."""
-        return self._draw(state, step, uniforms)
-
-    @abstractmethod
-    def _replay(self, state: State, step: Step, arm: IntArray) -> Draw:
-        """The draw that gave ``arm`` on the state's one path."""
-
-    @abstractmethod
-    def _branches(self, state: State, step: Step, max_paths: int) -> Branches:
-        """Every draw on every path. Raises TooManyPathsError rather than list too many."""
-
-    @abstractmethod
-    def _fewest_branches(self, step: Step) -> int:
-        """A lower bound on the step's number of draws, whatever the history."""
-
-    def _advance(self, state: State, step: Step, draw: Draw) -> None:  # noqa: B027
-        """Add the draw to the state, whose counts of units and steps do not include it yet."""
-
-    def _learn(  # noqa: B027
+    def _assign(
         self,
         state: State,
+        units: Units,
+        uniforms: Uniforms,
+        outcomes: FloatArray | None,
+        *,
+        recorded: Sequence[list[float]] = (),
+        progress: bool | None = None,
+        wanted: str = "",
+    ) -> Histories:
+        """As :meth:`Runner.assign`. If outcomes cannot come later, ``wanted`` asks for them."""
+
+    @abstractmethod
+    def _replay_units(
+        self, units: Units, arm: IntArray, y: FloatArray | None
+    ) -> tuple[FloatArray, NDArray[Any] | None]:
+        """Every arm's probability, and the groups of dependent draws (None if there are none)."""
+
+    @abstractmethod
+    def _enumerate(
+        self, units: Units, outcomes: FloatArray | None, max_paths: int
+    ) -> tuple[Histories, FloatArray]:
+        """As :meth:`Runner.enumerate`."""
+
+    @abstractmethod
+    def _record(
+        self,
+        state: State,
+        units: Units,
         times: IntArray,
-        features: NDArray[Any],
         arm: IntArray,
         y: FloatArray,
-        previous: FloatArray | None = None,
+        previous: FloatArray,
     ) -> None:
-        """Add outcomes (paths x units; NaN for none) of the units assigned at ``times``.
+        """As :meth:`Runner.learn`."""
 
-        They may come late and in any order. They replace ``previous``, where that is not NaN.
-        """
+    @abstractmethod
+    def _batch_size(self, units: Units) -> int:
+        """As :meth:`Runner.paths_at_once`."""

@@ -54,7 +54,7 @@ class Bernoulli(IndependentDesign):
     p: float | str | Sequence[Any] | Mapping[Any, Any] | None = None
     by: Hashable | None = None
 
-    _reads_history = False
+    _reads_history, _stratifies = False, True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -8,14 +8,14 @@ import numpy as np
 from adaptrand._typing import IntArray
 from adaptrand._validation import allocation_ratio, either, spell
 from adaptrand.designs import _allocation
-from adaptrand.designs._base import Design
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms
+from adaptrand.designs._stepwise import StepwiseDesign
 from adaptrand.designs._walk import require_few_paths
 from adaptrand.exceptions import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompleteRandomization(Design):
+class CompleteRandomization(StepwiseDesign):
     """Fix the number of units in each arm, and draw uniformly among such assignments.
 
     With ``groups``, each group is randomized on its own.

@@ -24,6 +24,8 @@ from adaptrand._validation import (
 from adaptrand.designs._protocol import State
 from adaptrand.exceptions import InputError
 
+#: The key in a table's ``attrs`` for its columns that are shares, each with its factor and level.
+SHARES = "adaptrand.shares"
 _REMEDY = "A design needs every covariate before it assigns: fill it in, or make it a level."
 # With this many units, a text column that never repeats is an identifier, not a covariate.
 _IDENTIFIER_ROWS = 50
@@ -83,21 +85,22 @@ def numeric_features(state: State, frame: pd.DataFrame) -> FloatArray:
     """A column for each word of the vocabulary: a numeric covariate, or a level's indicator."""
     require_affordable(state, frame)
     entries: list[tuple[int | IntArray, float | FloatArray]] = []
+    words = frame.attrs.get(SHARES, {})
     for label in frame.columns:
         series, name = standardise(frame[label]), name_column(label)
-        if _is_categorical(series, name):
+        if is_categorical(series, name):
             entries.append((level_numbers(state, series), 1.0))
         else:
             values = as_floats(series, name, frame.index)
             require_finite(values, name, frame.index, _REMEDY)
-            entries.append((state.number((label,)), values))
+            entries.append((state.number(words.get(label, (label,))), values))
     features = np.zeros((len(frame), len(state.vocabulary)))
     for columns, entry in entries:
         features[np.arange(len(frame)), columns] = entry
     return features
 
 
-def _is_categorical(series: pd.Series, name: str) -> bool:
+def is_categorical(series: pd.Series, name: str) -> bool:
     if isinstance(series.dtype, pd.CategoricalDtype):
         return True
     if not holds_levels(series):

@@ -13,12 +13,13 @@ from adaptrand._validation import either
 from adaptrand.designs._allocation import MOST_DIGITS
 from adaptrand.designs._base import Design
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
+from adaptrand.designs._stepwise import StepwiseDesign
 from adaptrand.designs._walk import require_few_paths
 from adaptrand.exceptions import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
-class IndependentDesign(Design):
+class IndependentDesign(StepwiseDesign):
     """Given the history, a step's units are drawn independently."""
 
     @abstractmethod

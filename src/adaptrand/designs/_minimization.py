@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand._validation import allocation_ratio, column_names, either, is_sequence, number_in
+from adaptrand._validation import allocation_ratio, number_in
 from adaptrand.designs._factors import make_room, margin_numbers, stratum_numbers
 from adaptrand.designs._independent import SequentialDesign
 from adaptrand.designs._protocol import Draw, State, Step
@@ -28,44 +28,14 @@ class _Minimization(SequentialDesign):
 
     p: float = 0.85
 
+    _stratifies = True
+
     def _check_p(self) -> None:
         why = (
             "At 1 the other arms would have probability 0, which breaks positivity, and below "
             "the range the coin would favour imbalance."
         )
         self._set(p=number_in(self.p, "p", f"[{min(self._ratio) / sum(self._ratio)}, 1)", why))
-
-    def _check_weights(self, name: str) -> None:
-        """Store one weight for each factor as a tuple. A mapping's keys name the covariates."""
-        weights = getattr(self, name)
-        if weights is None:
-            return
-        if isinstance(weights, Mapping | pd.Series):
-            columns = self.covariates or column_names(list(weights.keys()), name) or ()
-            if set(columns) != set(weights.keys()):
-                raise InputError(
-                    f"{name} has the keys {list(weights.keys())}, but covariates is "
-                    f"{list(columns)}. Give one weight for each covariate.",
-                    name,
-                )
-            self._set(covariates=columns)
-            weights = [weights[label] for label in columns]
-        if not is_sequence(weights):
-            raise InputError(f"{name} must give one weight for each factor, not {weights!r}.", name)
-        checked = tuple(number_in(w, f"Each entry of {name}", "[0, inf)") for w in weights)
-        self._set(**{name: checked})
-        if self.covariates is not None:
-            self._require_weight_for_each(name, self.covariates)
-
-    def _require_weight_for_each(self, name: str, columns: Sequence[Hashable]) -> None:
-        weights = getattr(self, name)
-        if weights is not None and len(weights) != len(columns):
-            raise InputError(
-                f"{name} has {len(weights)} entries, but the factors are {list(columns)}. "
-                "Give one weight for each, or choose the factors with "
-                f"{either('covariates=', '--set covariates=A,B')}.",
-                name,
-            )
 
     @cached_property
     def _scale(self) -> FloatArray:

@@ -23,10 +23,10 @@ from adaptrand._validation import (
     whole_number,
 )
 from adaptrand.designs._allocation import expected_counts, require_countable
-from adaptrand.designs._base import Design
 from adaptrand.designs._factors import make_room, margin_numbers, stratum_numbers
 from adaptrand.designs._independent import one_at_a_time
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
+from adaptrand.designs._stepwise import StepwiseDesign
 from adaptrand.designs._walk import require_few_paths, walk
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError
 
@@ -34,7 +34,7 @@ _CHECK = "Check block_size, ratio, the strata and the rows' order, and that no u
 
 
 @dataclass(frozen=True, kw_only=True)
-class PermutedBlocks(Design):
+class PermutedBlocks(StepwiseDesign):
     """Fill blocks as units arrive, each block a random permutation with fixed arm counts.
 
     Each stratum has its own blocks. A unit's propensity is its arm's share of the ratio, which is
@@ -65,7 +65,7 @@ class PermutedBlocks(Design):
     block_size: int | Sequence[int] = 4
     ratio: Sequence[float] | Mapping[Hashable, float] | None = None
 
-    _groups_span_steps = True
+    _groups_span_steps = _stratifies = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -226,20 +226,18 @@ class PermutedBlocks(Design):
                     plain(index[row]),
                 )
 
-    def _replay_history(
-        self, arm: Any, exog: Any, groups: Any, endog: Any
+    def _replay_units(
+        self, units: Units, arm: IntArray, y: FloatArray | None
     ) -> tuple[FloatArray, NDArray[Any] | None]:
-        if groups is None:
-            return super()._replay_history(arm, exog, None, endog)
-        units, state = self._units(exog, groups, arm=arm, endog=endog), self._begin(1)
-        index, given = units.covariates.index, cast("IntArray", units.group)
-        codes, labels = arm_codes(arm, self.arms, index), np.asarray(units.labels)
+        if (given := units.group) is None:
+            return super()._replay_units(units, arm, y)
+        state, index, labels = self._begin(1), units.covariates.index, np.asarray(units.labels)
         steps = self._steps(state, self._redrawn(units))
         sizes = self._recorded_sizes(np.concatenate([step.features for step in steps]), given)
 
         def replay(state: State, step: Step) -> Draw:
             row = int(step.rows[0])
-            draw = self._replay_in_block(state, step, codes[step.rows], sizes[given[row]])
+            draw = self._replay_in_block(state, step, arm[step.rows], sizes[given[row]])
             if cast("IntArray", draw.group)[0] != given[row]:
                 raise ImpossibleAssignmentError(
                     f"{called('groups')} is {plain(labels[given[row]])!r} at "

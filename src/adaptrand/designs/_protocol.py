@@ -33,6 +33,13 @@ class State:
     #: Units and steps assigned so far.
     n_units: int = 0
     n_steps: int = 0
+    #: Of the design that this one runs on clusters.
+    inner: "State | None" = None
+
+    @property
+    def n_drawn(self) -> int:
+        """The units or clusters that have had a draw of their own."""
+        return self.n_units if self.inner is None else self.inner.n_drawn
 
     def number(self, word: Hashable) -> int:
         return self.vocabulary.setdefault(word, len(self.vocabulary))
@@ -55,6 +62,10 @@ class Traits(NamedTuple):
     takes_exog: bool
     #: Its probabilities move only to steer the arms to one ratio, overall and at each covariate.
     balances: bool = False
+    #: Its groups are whole blocks, drawn at once.
+    blocked: bool = False
+    #: The column that names each unit's cluster, if clusters are assigned as one.
+    cluster: Hashable | None = None
 
 
 class Units(NamedTuple):

@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs._base import Design
-from adaptrand.designs._protocol import Draw, Histories, State, Step, Uniforms, Units
-from adaptrand.designs._walk import walk, walk_all
+from adaptrand.designs._protocol import Histories, State, Uniforms, Units
 
 
 @dataclass(frozen=True)
@@ -60,14 +59,8 @@ class Runner:
         ``recorded`` has each unit's probabilities when it was first drawn, on a single path.
         They decide its arm wherever only rounding sets them apart from today's.
         """
-        design, steps = self.design, self.design._steps(state, units)
-        if not recorded:
-            return design._run(state, steps, uniforms, outcomes, progress)
-
-        def redraw(state: State, step: Step) -> Draw:
-            return design._redraw(state, step, uniforms, [recorded[row] for row in step.rows])
-
-        return walk(design, state, steps, redraw, outcomes, progress)
+        options: Any = {"recorded": recorded, "progress": progress}
+        return self.design._assign(state, units, uniforms, outcomes, **options)
 
     def learn(
         self,
@@ -83,8 +76,7 @@ class Runner:
         ``arm``, ``y`` and ``previous`` are paths x units. ``y`` replaces ``previous``, and
         either is NaN where there is none.
         """
-        features = self.design._encode(state, units.covariates)
-        self.design._learn(state, times, features, arm, y, previous)
+        self.design._record(state, units, times, arm, y, previous)
 
     def draw(
         self, units: Units, n_paths: int, uniforms: Uniforms, outcomes: FloatArray | None
@@ -94,14 +86,13 @@ class Runner:
 
     def paths_at_once(self, units: Units) -> int:
         """The most paths that are worth drawing in one call."""
-        return self.design._paths_at_once(self.design._steps(self.begin(), units))
+        return self.design._batch_size(units)
 
     def enumerate(
         self, units: Units, outcomes: FloatArray | None, max_paths: int
     ) -> tuple[Histories, FloatArray]:
         """Every run and its probability, or a TooManyPathsError beyond ``max_paths``."""
-        state = self.begin()
-        return walk_all(self.design, state, self.design._steps(state, units), outcomes, max_paths)
+        return self.design._enumerate(units, outcomes, max_paths)
 
     def replay(
         self, arm: object, exog: object, groups: object, endog: object

@@ -13,11 +13,11 @@ from adaptrand.designs._protocol import Draw, Histories, State, Step
 from adaptrand.exceptions import TooManyPathsError
 
 if TYPE_CHECKING:
-    from adaptrand.designs._base import Design
+    from adaptrand.designs._stepwise import StepwiseDesign
 
 
 def walk(
-    design: "Design",
+    design: "StepwiseDesign",
     state: State,
     steps: Sequence[Step],
     decide: Callable[[State, Step], Draw],
@@ -30,13 +30,13 @@ def walk(
         for step in steps:
             draw = decide(state, step)
             record.add(step, draw)
-            _take(design, state, step, draw, outcomes)
+            take_step(design, state, step, draw, outcomes)
             bar.update()
     return record.histories()
 
 
 def walk_all(
-    design: "Design",
+    design: "StepwiseDesign",
     state: State,
     steps: Sequence[Step],
     outcomes: FloatArray | None,
@@ -55,7 +55,7 @@ def walk_all(
         _require_room_to_list(design, state, len(parent), state.n_units + len(step.rows))
         state, probability = state.branch(parent), probability[parent] * chance
         levels.append((step, parent, draw))
-        _take(design, state, step, draw, outcomes)
+        take_step(design, state, step, draw, outcomes)
     record, ancestor = _Record(design, steps, state.n_paths), np.arange(state.n_paths)
     for step, parent, draw in reversed(levels):
         group = None if draw.group is None else draw.group[ancestor]
@@ -77,7 +77,9 @@ def _too_many_paths(max_paths: int, digits: float) -> TooManyPathsError:
     )
 
 
-def _require_room_to_list(design: "Design", state: State, n_paths: int, n_units: int) -> None:
+def _require_room_to_list(
+    design: "StepwiseDesign", state: State, n_paths: int, n_units: int
+) -> None:
     remembered = sum(array[0].size for array in state.paths.values())
     try:
         require_room(
@@ -89,8 +91,8 @@ def _require_room_to_list(design: "Design", state: State, n_paths: int, n_units:
         raise TooManyPathsError(*error.args) from None
 
 
-def _take(
-    design: "Design", state: State, step: Step, draw: Draw, outcomes: FloatArray | None
+def take_step(
+    design: "StepwiseDesign", state: State, step: Step, draw: Draw, outcomes: FloatArray | None
 ) -> None:
     design._advance(state, step, draw)
     state.n_units += len(step.rows)
@@ -101,7 +103,7 @@ def _take(
 
 
 class _Record:
-    def __init__(self, design: "Design", steps: Sequence[Step], n_paths: int) -> None:
+    def __init__(self, design: "StepwiseDesign", steps: Sequence[Step], n_paths: int) -> None:
         self.order = np.concatenate([step.rows for step in steps])
         n_units, n_arms = len(self.order), len(design.arms)
         require_room(

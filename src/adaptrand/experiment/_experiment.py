@@ -22,7 +22,7 @@ from adaptrand._validation import (
     shared_index,
 )
 from adaptrand._version import __version__
-from adaptrand.designs import Design, Runner, Units
+from adaptrand.designs import Design, Runner
 from adaptrand.exceptions import ExperimentFileError, InputError
 from adaptrand.experiment._history import Course, Record
 from adaptrand.experiment._json import build_design, dump_design, dump_state, load_state
@@ -30,7 +30,7 @@ from adaptrand.experiment._store import Outcome, Store, Tables, Unit
 from adaptrand.experiment._units import Types, covariate_frame, read_covariates, read_ids
 from adaptrand.experiment._verify import Verification, verify
 from adaptrand.inference import AIPW, IPW, DifferenceInMeans, FullSampleAdjustment, Model
-from adaptrand.inference.data import look_up
+from adaptrand.inference.data import Logged, look_up
 
 _SEED_BYTES = 32
 _MODELS: dict[str, Any] = {
@@ -94,7 +94,7 @@ class Experiment:
         Parameters
         ----------
         design : Design
-            Any built-in design but ``Custom``.
+            Any built-in design that holds no function of your own.
         path : path, optional
             The file to create, which must not exist. By default the experiment is in memory.
         rng : int or Generator, optional
@@ -338,20 +338,13 @@ class Experiment:
             raise InputError("normalize needs estimator='ipw'. Leave it out.", "normalize")
         kind, traits, types = _MODELS[estimator], self.design.traits, self.covariate_types()
         log, arms = self.log().set_index("id"), self.design.arms
-        known: dict[str, Any] = {"propensity": {arm: log[f"p_{arm}"] for arm in arms}}
-        if traits.joint:
+        # Outcomes and members of clusters may have come late, so the design is not replayed.
+        known: dict[str, Any] = {"propensity": Logged({a: log[f"p_{a}"] for a in arms}, traits)}
+        # Blocks that fill as units arrive may lack an arm, and "dim" is conservative without them.
+        if traits.joint if kind.needs_propensity else estimator == "dim" and traits.blocked:
             known["groups"] = log["group"]
-        units = Units(log, log["group"].to_numpy(), None)
-        if estimator == "dim" and traits.joint and Runner(self.design).redrawn(units).group is None:
-            # The design opens its own blocks and fills them as units arrive, so the last may lack
-            # an arm. Ignoring the blocks is conservative.
-            del known["groups"]
-        elif not (kind.needs_propensity or traits.reads_outcomes):
-            # A model without weights must see the design to judge it. A bandit's outcomes may
-            # have come late, so it is not replayed: its logged probabilities bring the warning.
-            known["propensity"] = self.design
-            if traits.takes_exog:
-                known["design_exog"] = log[list(types)]
+        if traits.cluster is not None and not kind.needs_propensity:
+            known["clusters"] = log[str(traits.cluster)]
         options = {"arms": arms, **known, **options}
         model: Model
         if formula is not None:
@@ -362,7 +355,7 @@ class Experiment:
                 # "lin" fits each subgroup alone, and there the subgroup's column is constant.
                 by = getattr(options.get("by"), "name", None) if estimator == "lin" else None
                 usable = [name for name in types if types[name] not in ("time", None)]
-                options["exog"] = log[[name for name in usable if name != by]]
+                options["exog"] = log[[name for name in usable if name not in (by, traits.cluster)]]
             model = kind(log["y"], log["arm"], **options)
         if estimator == "lin" and model.default_cov_type == "within" and "learner" not in options:
             model.default_cov_type = "HC2"

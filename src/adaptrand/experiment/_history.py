@@ -41,8 +41,8 @@ class Course:
 
         def uniforms(k: int) -> FloatArray:
             # A hash, so that past draws do not reveal later ones and no library can change them.
-            calls[state.n_units] += 1
-            key = self.seed + f"{state.n_units}:{calls[state.n_units]}".encode()
+            calls[state.n_drawn] += 1
+            key = self.seed + f"{state.n_drawn}:{calls[state.n_drawn]}".encode()
             bits = np.frombuffer(hashlib.shake_256(key).digest(8 * k), dtype=">u8")
             return ((bits >> np.uint64(11)) / 2.0**53).reshape(1, k)
 

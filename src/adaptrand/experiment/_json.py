@@ -18,7 +18,7 @@ STATE_LAYOUT = 1
 BUILT_IN: dict[str, type[Design]] = {
     name: getattr(designs, name)
     for name in designs.__all__
-    if name not in ("Custom", "Design", "History")
+    if name not in ("BlockCheck", "Custom", "Design", "History")
 }
 
 
@@ -28,10 +28,12 @@ def build_design(name: Any, settings: dict[str, Any]) -> Design:
         raise InputError(
             f"The design {name!r} is unknown. {suggest(name, list(BUILT_IN))}", "design"
         )
-    known = [field.name for field in fields(BUILT_IN[name])]
+    known = [field.name for field in fields(BUILT_IN[name]) if field.init]
     for key in settings:
         if key not in known:
             raise InputError(f"{name} has no setting {key!r}. {suggest(key, known)}", key)
+    if isinstance(inner := settings.get("design"), dict):
+        settings = settings | {"design": build_design(inner["name"], inner["settings"])}
     return BUILT_IN[name](**settings)
 
 
@@ -42,7 +44,15 @@ def dump_design(design: Any) -> dict[str, Any]:
             "its design as data, so it cannot hold a Custom rule or a subclass."
         )
     name = type(design).__name__
-    settings = {field.name: getattr(design, field.name) for field in fields(design)}
+    settings = design.settings()
+    for key, value in settings.items():
+        if isinstance(value, Design):
+            settings[key] = dump_design(value)
+        elif callable(value):
+            raise TypeError(
+                f"{key} is a function, and an experiment stores its design as data. Use a weight "
+                "for each covariate, or assign with the design itself and keep its plan."
+            )
     try:
         settings = json.loads(json.dumps(settings))
         survives = build_design(name, settings) == design
@@ -73,7 +83,7 @@ def dump_state(state: State) -> dict[str, Any]:
         "vocabulary": list(state.vocabulary),
         "n_units": state.n_units,
         "n_steps": state.n_steps,
-    }
+    } | ({} if state.inner is None else {"inner": dump_state(state.inner)})
 
 
 def load_state(stored: dict[str, Any]) -> State | None:
@@ -82,4 +92,5 @@ def load_state(stored: dict[str, Any]) -> State | None:
         return None
     vocabulary: Any = {tuple(word): number for number, word in enumerate(stored["vocabulary"])}
     paths, shared = _load_arrays(stored["paths"]), _load_arrays(stored["shared"])
-    return State(1, paths, shared, vocabulary, stored["n_units"], stored["n_steps"])
+    inner = load_state(stored["inner"]) if "inner" in stored else None
+    return State(1, paths, shared, vocabulary, stored["n_units"], stored["n_steps"], inner)

@@ -99,6 +99,8 @@ def _differences(stored: Unit, again: Unit, arms: Sequence[Hashable]) -> Iterato
 def _same_state(stored: State, again: State) -> bool:
     if (stored.n_units, stored.vocabulary) != (again.n_units, again.vocabulary):
         return False
+    if stored.inner and again.inner and not _same_state(stored.inner, again.inner):
+        return False
     # Rounding errors, and the shared arrays' triangular factors, need not be reproducible.
     names = [name for name in again.paths if not name.endswith("_rounding")]
     return all(_close(stored.paths.get(name), again.paths[name]) for name in names)

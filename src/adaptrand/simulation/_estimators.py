@@ -139,9 +139,11 @@ class Public:
                 errors = errors and not COVARIANCES[cov_type].across_groups
                 given["groups"] = groups if errors else None
             cov_type = cov_type if errors else "score"
+        elif question.clusters is not None:
+            given["clusters"] = question.clusters[units]
         options = {
             "cov_type": None if self.model == "dim" else cov_type,
-            "use_t": cov_type == "HC2",
+            "use_t": cov_type in ("HC2", "CR2"),
         }
         with nullcontext() if errors else counting_warnings():
             return kind(**given).fit(question.contrast, effect=question.effect, **options), errors
@@ -242,6 +244,9 @@ def _read_estimator(given: Any, question: Question) -> Estimator:
         hint = suggest(given, list(_DEFAULT_COV_TYPES))
         raise ValueError(f"The estimator {given!r} is unknown. {hint}")
     cov_type = cov_type or _DEFAULT_COV_TYPES[model]
+    if question.clusters is not None and model in ("lin", "dim"):
+        require_choice(given.partition(":")[2] or "CR2", "cov_type", ["CR2"])
+        return Public(model, "CR2")
     require_choice(cov_type, "cov_type", _LIN_COV_TYPES if model == "lin" else list(COVARIANCES))
     if model == "lin" or not question.is_plain or (model == "ipw" and question.normalize):
         return Public(model, cov_type)

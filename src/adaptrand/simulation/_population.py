@@ -35,6 +35,12 @@ def require_design(design: Any) -> None:
         raise TypeError(f"design must be an object from adaptrand.designs, not {design!r}.")
 
 
+def without_clusters(design: Design, exog: Any) -> Any:
+    """The covariates to adjust for, which the clusters' labels are not."""
+    by = design.traits.cluster
+    return exog if by is None else as_frame(exog, "exog").drop(columns=[by])
+
+
 class _Stream:
     """Uniform numbers for some replications: the same ones, however they are shared out."""
 
@@ -127,7 +133,9 @@ class Population:
     @cached_property
     def covariate_matrix(self) -> FloatArray | None:
         index = self.units.covariates.index
-        return read_exog(self.exog, index, np.ones(len(index), dtype=bool))[0]
+        return read_exog(
+            without_clusters(self.design, self.exog), index, np.ones(len(index), dtype=bool)
+        )[0]
 
     def logs(
         self, run: Histories, with_exog: bool, grouped: bool = True

@@ -27,6 +27,7 @@ class Question:
     subgroup: Any = None
     policies: dict[Any, FloatArray] = field(default_factory=dict)
     normalize: bool = False
+    clusters: Any = None  # each unit's, if the design assigns them whole
 
     @classmethod
     def read(
@@ -57,7 +58,15 @@ class Question:
         parts = zip(log.layout.policies, log.under_each_policy(), strict=False)
         rules = {name: part.policies for name, part in parts if part.policies is not None}
         known = outcomes, denominator, log.subgroup, rules, bool(normalize)
-        return cls(arms, contrast, effect, log.layout, *known)
+        cluster = population.design.traits.cluster
+        return cls(
+            arms,
+            contrast,
+            effect,
+            log.layout,
+            *known,
+            None if cluster is None else columns[cluster].to_numpy(),
+        )
 
     @cached_property
     def contrasts(self) -> Contrasts:

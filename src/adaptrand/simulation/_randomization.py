@@ -24,7 +24,7 @@ from adaptrand.designs import Design, Runner
 from adaptrand.exceptions import InputError, TooManyPathsError
 from adaptrand.simulation._exact import MAX_PATHS
 from adaptrand.simulation._null import ARM_MEANS, Null
-from adaptrand.simulation._population import Population, require_design, root_seed
+from adaptrand.simulation._population import Population, require_design, root_seed, without_clusters
 from adaptrand.simulation._studentized import StudentizedNull, covariate_basis
 
 _ALTERNATIVES = ["two-sided", "greater", "less"]
@@ -213,7 +213,9 @@ def randomization_test(
     if statistic == "studentized":
         make_null = partial(StudentizedNull, basis=np.empty((len(y), 0)))
     elif statistic == "adjusted":
-        make_null = partial(StudentizedNull, basis=covariate_basis(exog, index, y, codes))
+        make_null = partial(
+            StudentizedNull, basis=covariate_basis(without_clusters(design, exog), index, y, codes)
+        )
     null = make_null(
         Population(design, runner.redrawn(units), table, None),
         codes,

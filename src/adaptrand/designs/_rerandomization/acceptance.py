@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from adaptrand._kernels import listed
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand.designs._rerandomization.block import Block
+from adaptrand.designs._rerandomization.block import Block, pair_counts
 from adaptrand.designs._rerandomization.selection import kth_smallest
 
 
@@ -29,25 +29,53 @@ class Accepted(Protocol):
     def holds(self, arm: IntArray) -> bool:
         """Whether the first path accepts ``arm``, which has the right arm counts."""
 
+    def describe(self) -> tuple[float, FloatArray]:
+        """The first path's cut and, arms x units x units, its chance that both get the arm."""
+
+
+def listed_sums(assignments: NDArray[np.int32], terms: FloatArray) -> FloatArray:
+    """Dimensions x assignments: the sum of each one's terms."""
+    sums = np.zeros((terms.shape[2], len(assignments)))
+    strip = max(1, 2**18 // len(terms))  # keeps the indicators small
+    for start in range(0, len(assignments), strip):
+        for z in range(terms.shape[1]):
+            indicators = (assignments[start : start + strip] == z).astype(float)
+            sums[:, start : start + strip] += terms[:, z].T @ indicators.T
+    return sums
+
 
 class ListedAccepted:
     """From a list of assignments short enough to score in full on every path."""
 
     def __init__(
-        self, assignments: NDArray[np.int32], terms: FloatArray, offsets: FloatArray, rule: Rule
+        self,
+        assignments: NDArray[np.int32],
+        n_arms: int,
+        sums: FloatArray,
+        offsets: FloatArray,
+        rule: Rule,
     ) -> None:
-        n_arms = terms.shape[1]
-        sums = np.zeros((terms.shape[2], len(assignments)))
-        strip = max(1, 2**18 // len(terms))  # keeps the indicators small
-        for start in range(0, len(assignments), strip):
-            for z in range(n_arms):
-                indicators = (assignments[start : start + strip] == z).astype(float)
-                sums[:, start : start + strip] += terms[:, z].T @ indicators.T
-        self._assignments = assignments
+        self._assignments, self._sums, self._offset, self._rule = (
+            assignments,
+            sums,
+            offsets[0],
+            rule,
+        )
         self._accepted, sizes, self.marginals = listed.accept(
             assignments, n_arms, sums, offsets, *rule
         )
         self.sizes: NDArray[np.integer] = sizes
+
+    def _scores(self) -> FloatArray:
+        return np.square(self._sums + self._offset[:, None]).sum(axis=0)
+
+    def describe(self) -> tuple[float, FloatArray]:
+        rows, least = (
+            self._accepted[0, : self.sizes[0]],
+            -math.inf if self._rule.best else self._rule.threshold,
+        )
+        both = pair_counts(self._assignments[rows], np.ones(len(rows)), self.marginals.shape[-1])
+        return max(float(self._scores()[rows].max()), least), both / len(rows)
 
     def take(self, paths: IntArray, which: NDArray[np.int64]) -> NDArray[np.int32]:
         return self._assignments.take(self._accepted[paths, which], axis=0)
@@ -57,6 +85,31 @@ class ListedAccepted:
         return bool((accepted == arm).all(axis=1).any())
 
 
+class ScoredAccepted(ListedAccepted):
+    """From a user's scores, which the kernel takes as squared lengths on a standard scale."""
+
+    def __init__(
+        self,
+        assignments: NDArray[np.int32],
+        n_arms: int,
+        scores: FloatArray,
+        rule: Rule,
+        n_paths: int,
+    ) -> None:
+        # Ties are judged on the scale of the best tenth, which a huge penalty cannot blur.
+        excess = scores - (least := scores.min())
+        real = excess[excess > 1e-12 * max(abs(least), min(1.0, np.median(excess)) or 1.0)]
+        scale = max(np.quantile(real, 0.1, method="lower") if len(real) else 1.0, abs(least))
+        sums, shifted = np.sqrt(excess / scale)[None], (rule.threshold - least) / scale
+        super().__init__(
+            assignments, n_arms, sums, np.zeros((n_paths, 1)), Rule(rule.best, shifted)
+        )
+        self._given, self._rule = scores, rule
+
+    def _scores(self) -> FloatArray:
+        return self._given
+
+
 class EnumeratedAccepted:
     """From the half-block tables, for ``n_paths`` paths that share one history."""
 
@@ -64,7 +117,7 @@ class EnumeratedAccepted:
         self._block = block
         cut = kth_smallest(block, rule.best) if rule.best else rule.threshold
         while True:
-            self._cut = listed.with_ties(cut)
+            self._stated, self._cut = cut, listed.with_ties(cut)
             self._sweep = block.sweep(self._cut, self._cut)
             counts = block.cell_counts(self._sweep)
             empty = np.argwhere((counts == 0) & (np.array(block.counts) > 0))
@@ -77,6 +130,9 @@ class EnumeratedAccepted:
 
     def take(self, paths: IntArray, which: NDArray[np.int64]) -> NDArray[np.int32]:
         return self._block.accepted(self._sweep, self._cut, which)
+
+    def describe(self) -> tuple[float, FloatArray]:
+        return self._stated, self._block.pair_counts(self._cut) / self._sweep.below
 
     def holds(self, arm: IntArray) -> bool:
         point = self._block.offset + self._block.terms[np.arange(len(arm)), arm].sum(axis=0)

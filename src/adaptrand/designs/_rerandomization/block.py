@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,10 +34,10 @@ class Halves(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def halves(counts: Counts) -> tuple[Halves, ...]:
+def halves(counts: Counts, n_first: int | None = None) -> tuple[Halves, ...]:
     """Each way to share the arm counts between the halves."""
     found = []
-    for first in divisions(counts, sum(counts) // 2):
+    for first in divisions(counts, sum(counts) // 2 if n_first is None else n_first):
         second = tuple(total - taken for total, taken in zip(counts, first, strict=True))
         found.append(Halves(first, n_assignments(first), second, n_assignments(second)))
     return tuple(found)
@@ -45,6 +46,28 @@ def halves(counts: Counts) -> tuple[Halves, ...]:
 def table_bytes(counts: Counts, dim: int) -> int:
     entries = sum(each.rows + each.columns for each in halves(counts))
     return entries * (13 * dim + 24)
+
+
+def unrank(counts: Counts, ranks: NDArray[np.intp]) -> NDArray[np.int32]:
+    """The assignments at these places in lexicographic order."""
+    left, size = np.tile(counts, (len(ranks), 1)), np.full(len(ranks), n_assignments(counts))
+    arm, each = np.empty((len(ranks), sum(counts)), dtype=np.int32), np.arange(len(ranks))
+    for unit in range(arm.shape[1]):
+        parts = size[:, None] * left // (arm.shape[1] - unit)
+        ends = parts.cumsum(axis=1)
+        arm[:, unit] = z = (ranks[:, None] >= ends).sum(axis=1)
+        size, left[each, z] = parts[each, z], left[each, z] - 1
+        ranks = ranks - ends[each, z] + size
+    return arm
+
+
+def pair_counts(arm: NDArray[np.int32], weights: NDArray[Any], n_arms: int) -> FloatArray:
+    """Arms x units x units: the total weight of the assignments that put both in the arm."""
+    both, strip = np.zeros((n_arms, arm.shape[1], arm.shape[1])), 2**22 // (arm.shape[1] + 1) + 1
+    for start, z in product(range(0, len(arm), strip), range(n_arms)):
+        member = (arm[start : start + strip] == z).astype(float)
+        both[z] += member.T * weights[start : start + strip] @ member
+    return both
 
 
 @dataclass
@@ -63,13 +86,16 @@ class Sweep:
 class Block:
     """Assignments z with the given arm counts, scored by ``|offset + sum_i terms[i, z_i]|^2``."""
 
-    def __init__(self, terms: FloatArray, offset: FloatArray, counts: Counts) -> None:
+    def __init__(
+        self, terms: FloatArray, offset: FloatArray, counts: Counts, n_first: int | None = None
+    ) -> None:
         self.terms, self.offset, self.counts = terms, offset, counts
         self.size = n_assignments(counts)
         self._pair_work = len(offset) + 5
         self._map: Any = in_threads if self.size * self._pair_work >= THREADED_WORK else map
+        self._halves = halves(counts, n_first)
         self.splits: list[Split] = list(
-            self._map(lambda each: Split(terms, offset, *each), halves(counts))
+            self._map(lambda each: Split(terms, offset, *each), self._halves)
         )
 
     def given(self, unit: int, arm: int) -> "Block":
@@ -120,6 +146,37 @@ class Block:
         """Units x arms: how many of the sweep's accepted assignments put each unit in each arm."""
         tasks = list(zip(self.splits, sweep.row_counts, sweep.column_counts, strict=True))
         return np.sum(list(self._map(lambda task: Split.expand(*task), tasks)), axis=0)
+
+    def pair_counts(self, cut: float) -> FloatArray:
+        """Arms x units x units: how many assignments at or below the cut put both in the arm.
+
+        A sweep counts the pairs within each half, and the three ways to pair off the block's
+        quarters put every two units in one half.
+        """
+        n_units, n_arms = self.terms.shape[:2]
+        both, quarters = np.zeros((n_arms, n_units, n_units)), np.arange(n_units) % 4
+        for partner in (1, 2, 3):
+            sides = [
+                np.flatnonzero(np.isin(quarters, (0, partner)) == is_first) for is_first in (1, 0)
+            ]
+            block = Block(
+                self.terms[np.concatenate(sides)], self.offset, self.counts, len(sides[0])
+            )
+            sweep = block.sweep(cut, cut)
+            for side, (units, slots) in enumerate(
+                zip(sides, (sweep.row_counts, sweep.column_counts), strict=True)
+            ):
+                total = np.zeros((n_arms, len(units), len(units)))
+                for split, half, counts in zip(block.splits, block._halves, slots, strict=True):
+                    weights = split.by_rank(counts, side)
+                    ranks = np.flatnonzero(weights)
+                    total += pair_counts(
+                        unrank(half.column_counts if side else half.row_counts, ranks),
+                        weights[ranks],
+                        n_arms,
+                    )
+                both[:, units[:, None], units] = total
+        return both
 
     def accepted(self, sweep: Sweep, cut: float, which: NDArray[np.int64]) -> NDArray[np.int32]:
         """Accepted assignments by number, in an order that the tiling does not affect."""

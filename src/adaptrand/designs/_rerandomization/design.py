@@ -2,27 +2,47 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand._validation import allocation_ratio, is_sequence, number_in, plain, whole_number
+from adaptrand._validation import (
+    allocation_ratio,
+    input_error,
+    is_sequence,
+    number_in,
+    plain,
+    require_room,
+    standardise_frame,
+    standardise_labels,
+    whole_number,
+)
 from adaptrand.designs import _allocation, _balance
 from adaptrand.designs._allocation import Counts, all_assignments, n_assignments, roundings
-from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms
+from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units
+from adaptrand.designs._rerandomization import metrics
 from adaptrand.designs._rerandomization.acceptance import (
     Accepted,
     EnumeratedAccepted,
     ListedAccepted,
     Rule,
+    ScoredAccepted,
+    listed_sums,
 )
 from adaptrand.designs._rerandomization.block import Block
 from adaptrand.designs._rerandomization.candidates import draw_candidates, n_candidates
+from adaptrand.designs._rerandomization.check import (
+    BlockCheck,
+    Imbalances,
+    complete_joint,
+    earlier_arms,
+)
 from adaptrand.designs._rerandomization.limits import check_arms, check_candidates, check_enumerable
-from adaptrand.designs._walk import require_few_paths
+from adaptrand.designs._walk import require_few_paths, take_step
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError
 
 # Up to this many (assignment, unit) cells, listing a block costs less than splitting it.
@@ -75,6 +95,15 @@ class SequentialRerandomization(_balance.BalancingDesign):
         are exact given that set, so blocks of any size can be used.
     candidate_seed : int, default 0
         Fixes the sets of candidates. It is part of the design, so that a replay finds them again.
+    metric : mapping or callable, optional
+        Another criterion. A weight for each covariate scores the weighted sum of each one's own
+        Mahalanobis distance: its squared standardised difference, times n1 n0 / n for two arms.
+        A function ``metric(arms, exog)`` takes an array with a row of arms for each assignment,
+        and the covariates of its columns' units; it returns a score for each row, lower for
+        better balance. It needs a block small enough to list, or ``candidates``.
+    carry : bool, default True
+        Balance all units so far. ``False`` balances each block alone, which at 1:1 makes every
+        propensity 1/2.
     arms : sequence, default (0, 1)
         The arms' labels.
     covariates : sequence of str, optional
@@ -104,6 +133,8 @@ class SequentialRerandomization(_balance.BalancingDesign):
     floor: float | None = None
     candidates: int | None = None
     candidate_seed: int = 0
+    metric: Any = field(default=None, metadata={"quiet": True})
+    carry: bool = field(default=True, metadata={"quiet": True})
 
     _joint = True
 
@@ -125,6 +156,87 @@ class SequentialRerandomization(_balance.BalancingDesign):
         if self.floor is not None:
             interval, why = f"[0, {self._shares.min()}]", "It cannot exceed any arm's share."
             self._set(floor=number_in(self.floor, "floor", interval, why))
+        if not isinstance(self.carry, bool):
+            raise TypeError(f"carry must be True or False, not {self.carry!r}.")
+        if not callable(self.metric):
+            self._check_weights("metric")
+            if self.metric is not None and not (self.covariates and any(self.metric)):
+                raise input_error("metric", "must map covariates to weights, with one above 0.")
+
+    def check(self, exog: Any, *, groups: Any = None, arm: Any = None) -> BlockCheck:
+        """See what a block accepts before it is drawn, and warn of pairs that it ties together.
+
+        Parameters
+        ----------
+        exog, groups
+            As in :meth:`assign`. The last block is the one checked.
+        arm : column, optional
+            The arms of the units in earlier blocks, unless ``carry`` is false.
+
+        Returns
+        -------
+        BlockCheck
+        """
+        units = self._units(exog, groups)
+        return self._check(units, earlier_arms(arm, self.arms, units, self.carry))
+
+    def _check(self, units: Units, arm: IntArray) -> BlockCheck:
+        *earlier, step = self._steps(state := self._begin(1), units)
+        n_arms, size = len(self.arms), len(step.rows)
+        require_room(
+            8 * n_arms * size**2, f"Checking the pairs of {size:,} units", "Split the block."
+        )
+        for each in (earlier := earlier * self.carry):
+            take_step(self, state, each, self._replay(state, each, arm[each.rows]), None)
+        rows = np.concatenate([each.rows for each in (*earlier, step)])
+        imbalances = Imbalances(units.covariates.iloc[rows], arm[rows[:-size]], n_arms)
+        found = []
+
+        def look(part: _Part) -> None:
+            cut, joint = part.accepted.describe()
+            laws = joint, complete_joint(part.counts)
+            same = part.weight * np.sum(laws, axis=1)
+            squares = part.weight * np.array(
+                [imbalances.expected(law, part.counts) for law in laws]
+            )
+            found.append(
+                (self._list_size(part.counts), int(part.accepted.sizes[0]), same, squares, cut)
+            )
+
+        marginals, (mixture,) = self._marginals(state, step, look)
+        *columns, cuts = zip(*found, strict=True)
+        scored, accepted, same, squares = (np.sum(each, axis=0) for each in columns)
+        index, mixed = units.covariates.index[step.rows], np.array([1 - mixture, mixture])
+        left = np.divide(mixed @ squares, squares[1], out=np.nan * squares[1], where=squares[1] > 0)
+        check = BlockCheck(
+            int(scored),
+            int(accepted),
+            max(cuts),
+            pd.Series(1 - left, imbalances.names),
+            self._probability_frame(marginals[0], index),
+            pd.DataFrame(np.tensordot(mixed, same, 1), index, index),
+            float(same[1, 0, -1]),
+        )
+        check.warn_of_tied_pairs()
+        return check
+
+    def _encode(self, state: State, covariates: pd.DataFrame) -> FloatArray:
+        if not callable(self.metric):
+            return super()._encode(state, covariates)
+        # The function may read all of the past, so this state is the history itself.
+        state.shared["covariates"] = np.array(
+            {"frame": standardise_frame(covariates, standardise_labels)}
+        )
+        state.shared["rows"] = np.zeros(0, dtype=np.intp)
+        state.paths["past"] = np.zeros((state.n_paths, 0), dtype=np.intp)
+        return np.empty((len(covariates), 0))
+
+    def _advance(self, state: State, step: Step, draw: Draw) -> None:
+        if not callable(self.metric):
+            super()._advance(state, step, draw)
+        elif self.carry:
+            state.shared["rows"] = np.append(state.shared["rows"], step.rows)
+            state.paths["past"] = np.hstack((state.paths["past"], draw.arm))
 
     @property
     def _shares(self) -> FloatArray:
@@ -146,7 +258,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
         for step in {len(step.rows): step for step in reversed(steps)}.values():
             options = [counts for counts, _ in roundings(len(step.rows), self._ratio)]
             check_arms(step, options)
-            if self.candidates is None:
+            if self.candidates is None and not callable(self.metric):
                 check_enumerable(step, options)
             else:
                 check_candidates(step, max(map(self._list_size, options)), len(self.arms))
@@ -174,22 +286,47 @@ class SequentialRerandomization(_balance.BalancingDesign):
         best = value if name == "best" else math.ceil(value * size * (1 - 1e-15))
         return Rule(best=best) if best < size else Rule()
 
-    def _parts(self, state: State, step: Step) -> Iterator[_Part]:
-        """The block's law, a part at a time, so that one set of tables is alive at once."""
-        whitened = _balance.whiten(state, step.features)
-        histories = list(_equal_rows(state.paths["counts"]))
+    def _lists(self, step: Step) -> Iterator[tuple[int, Counts, float, Rule, Any]]:
+        """Each rounding, with its weight, its rule and its assignments, if they are few."""
         for rounding, (counts, weight) in enumerate(roundings(len(step.rows), self._ratio)):
-            size = self._list_size(counts)
-            rule, listed = self._rule(step, size), None
+            size, listed = self._list_size(counts), None
             if size < n_assignments(counts):
                 listed = draw_candidates(counts, size, (self.candidate_seed, step.number, rounding))
-            elif self.candidates is not None or size * len(step.rows) <= MAX_LISTED_CELLS:
+            elif size * len(step.rows) <= MAX_LISTED_CELLS:
                 listed = all_assignments(counts)
+            elif self.candidates is not None or callable(self.metric):
+                listed = all_assignments.__wrapped__(counts)  # too long to keep
+            yield rounding, counts, weight, self._rule(step, size), listed
+
+    def _scored_parts(self, state: State, step: Step) -> Iterator[_Part]:
+        frame = state.shared["covariates"].item()["frame"]
+        frame = frame.iloc[np.append(state.shared["rows"], step.rows)]
+        for rounding, counts, weight, rule, listed in self._lists(step):
+            for past, paths in _equal_rows(state.paths["past"]):
+                scores = metrics.score(self.metric, listed, past, frame, self.arms, step)
+                accepted = ScoredAccepted(listed, len(counts), scores, rule, len(paths))
+                yield _Part(rounding, counts, weight, paths, accepted)
+
+    def _parts(self, state: State, step: Step) -> Iterator[_Part]:
+        """The block's law, a part at a time, so that one set of tables is alive at once."""
+        if callable(self.metric):
+            yield from self._scored_parts(state, step)
+            return
+        state = state if self.carry else metrics.forget(state)
+        if self.metric is None:
+            whitened = _balance.whiten(state, step.features)
+        else:
+            weights = dict(zip(self.covariates or (), self.metric, strict=True))
+            whitened = metrics.whiten_apart(state, step.features, weights)
+        histories = list(_equal_rows(state.paths["counts"]))
+        for rounding, counts, weight, rule, listed in self._lists(step):
             for before, paths in histories:
                 totals = (before + counts).tolist()
                 terms, offsets = _balance.terms_and_offsets(whitened, paths, totals)
                 if listed is not None:
-                    accepted = ListedAccepted(listed, terms, offsets, rule)
+                    accepted = ListedAccepted(
+                        listed, len(counts), listed_sums(listed, terms), offsets, rule
+                    )
                     yield _Part(rounding, counts, weight, paths, accepted)
                     continue
                 for offset, members in _equal_rows(offsets):

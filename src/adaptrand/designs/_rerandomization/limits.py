@@ -58,8 +58,8 @@ def check_candidates(step: Step, listed: int, n_arms: int) -> None:
         raise BlockTooLargeError(
             f"Block {plain(step.label)!r} has {len(step.rows)} units and "
             f"{spell_count(listed, math.log10(listed))} candidates; "
-            f"the limit on their product is {MAX_CANDIDATE_CELLS:.0e}. Use fewer candidates, or "
-            "smaller blocks."
+            f"the limit on their product is {MAX_CANDIDATE_CELLS:.0e}. Use fewer candidates, by "
+            f"setting {spell('candidates')}, or smaller blocks."
         )
     width = min(step.features.shape[1], int(step.rows[-1]) + 1)
     require_room(

@@ -7,7 +7,7 @@ from adaptrand.inference.data.chunks import (
     names_used,
     read_names,
 )
-from adaptrand.inference.data.formula import FormulaColumns, look_up, read_data
+from adaptrand.inference.data.formula import FormulaColumns, Logged, look_up, read_data
 from adaptrand.inference.data.layout import Layout
 from adaptrand.inference.data.leaks import check_exog, check_settled
 from adaptrand.inference.data.log import Log

@@ -22,9 +22,18 @@ from adaptrand._validation import (
     spell,
     standardise,
 )
+from adaptrand.designs import Traits
 from adaptrand.exceptions import InputError
 from adaptrand.inference.data.leaks import check_formula
 from adaptrand.inference.data.shares import is_shares
+
+
+class Logged(dict[Any, Any]):
+    """Each arm's logged probabilities, with the traits of the design that gave them."""
+
+    def __init__(self, columns: Mapping[Any, Any], traits: Traits) -> None:
+        super().__init__(columns)
+        self.traits = traits
 
 
 class FormulaColumns:
@@ -107,7 +116,7 @@ def look_up(arguments: dict[str, Any], data: pd.DataFrame) -> dict[str, Any]:
         return as_frame(data[list(labels)], name)
 
     def by_arm(value: Any, name: str) -> Any:
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) and not isinstance(value, Logged):
             return {key: one(v, name) for key, v in value.items()}
         return NamedColumns(several(value, name)) if names_columns(value) else one(value, name)
 

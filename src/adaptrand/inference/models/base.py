@@ -5,13 +5,16 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Self, cast
 
-from adaptrand._validation import Placeholder, as_frame, spell
+import pandas as pd
+
+from adaptrand._validation import Placeholder, as_frame, column, spell
 from adaptrand._warn import caller_names
 from adaptrand.designs import Design
 from adaptrand.inference.core import Covariance, Totals
 from adaptrand.inference.data import (
     FormulaColumns,
     Log,
+    Logged,
     is_shares,
     look_up,
     read_data,
@@ -38,10 +41,17 @@ class Model(Front):
     ) -> None:
         self._notes: list[str] = []
         design = propensity if isinstance(propensity, Design) else None
-        self._traits = None if design is None else design.traits
+        self._traits = propensity.traits if isinstance(propensity, Design | Logged) else None
         if design is not None:
             inputs["design_exog"] = _design_exog(design, inputs["design_exog"], inputs.get("exog"))
             self._notes.append(_describe_replay(design, inputs["design_exog"]))
+            if (by := design.traits.cluster) is not None and not self.needs_propensity:
+                if "clusters" not in inputs:
+                    raise ValueError(f"{type(self).__name__} takes no clusters. Use another model.")
+                if inputs["clusters"] is None:
+                    inputs["clusters"] = column(
+                        as_frame(inputs["design_exog"], "design_exog"), by, "design_exog"
+                    )
         elif inputs["design_exog"] is not None:
             raise ValueError("design_exog is used only when propensity is a design. Leave it out.")
         if propensity is None and self.needs_propensity:
@@ -116,7 +126,12 @@ class Model(Front):
             if cls._takes_exog:
                 options["exog"] = matrix
             if needs_table:
-                options["design_exog"] = raw
+                by = propensity.traits.cluster
+                options["design_exog"] = (
+                    raw
+                    if by is None or by in raw
+                    else pd.concat([raw, column(data, by, "by")], axis=1)
+                )
         return cls(endog, **options)
 
     def _learn(self, log: Log) -> Log:
@@ -132,8 +147,8 @@ class Model(Front):
     def _parts(self, log: Log) -> list[Log]:
         """A log for each panel."""
         parts, layout = [], log.layout
-        for c, column in enumerate(log.columns()):
-            for g, part in enumerate(self._learn(column).subgroups()):
+        for c, outcome in enumerate(log.columns()):
+            for g, part in enumerate(self._learn(outcome).subgroups()):
                 try:
                     parts += (
                         self._adjust(part) if part.n_units else self._blank(part)

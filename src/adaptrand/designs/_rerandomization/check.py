@@ -1,0 +1,136 @@
+"""What a rerandomized block accepts, and how far that restricts it."""
+
+import html
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import arm_codes, as_series, input_error, plain, spell
+from adaptrand._warn import warn
+from adaptrand.designs._allocation import Counts
+from adaptrand.designs._covariates import numeric_features
+from adaptrand.designs._protocol import State, Units
+from adaptrand.exceptions import RestrictiveDesignWarning
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A pair is flagged if it is together, or apart, less than this share as often as by chance.
+_RARELY = 0.2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BlockCheck:
+    """What :meth:`SequentialRerandomization.check` returns. Every figure is exact.
+
+    Attributes
+    ----------
+    n_assignments, n_accepted : int
+        The assignments that were scored, and those that are accepted.
+    cut : float
+        The imbalance up to which they are accepted, after any widening for positivity. If the
+        arm counts are rounded at random, the largest of the roundings' cuts.
+    variance_reduction : Series
+        For each covariate or level, the share of its mean squared imbalance under complete
+        randomization that the design removes.
+    propensities : DataFrame
+        Each unit's chance of each arm.
+    same_arm : DataFrame
+        For each two units, the chance that they share an arm.
+    by_chance : float
+        That chance under complete randomization.
+    """
+
+    n_assignments: int
+    n_accepted: int
+    cut: float
+    variance_reduction: pd.Series
+    propensities: pd.DataFrame
+    same_arm: pd.DataFrame
+    by_chance: float
+
+    @property
+    def pairs(self) -> pd.DataFrame:
+        """Each pair's ``same_arm``, least first, and whether it is ``flagged`` as extreme."""
+        i, j = np.triu_indices(len(self.same_arm), 1)
+        chance, labels = self.same_arm.to_numpy()[i, j], self.same_arm.index
+        bars = _RARELY * self.by_chance, 1 - _RARELY * (1 - self.by_chance)
+        columns = {"first": labels[i].tolist(), "second": labels[j].tolist(), "same_arm": chance}
+        table = pd.DataFrame(columns | {"flagged": (chance < bars[0]) | (chance > bars[1])})
+        return table.sort_values("same_arm", kind="stable", ignore_index=True)
+
+    def __repr__(self) -> str:
+        pairs, reductions = self.pairs, self.variance_reduction.map("{:.1%}".format)
+        return (
+            f"Accepted {self.n_accepted:,} of {self.n_assignments:,} assignments, "
+            f"at a cut of {self.cut:.4g}.\n"
+            f"Chance that a pair shares an arm: {pairs['same_arm'].min():.3f} to "
+            f"{pairs['same_arm'].max():.3f} ({self.by_chance:.3f} without balancing); "
+            f"{pairs['flagged'].sum()} of {len(pairs):,} pairs flagged.\n"
+            f"Reduction in variance:\n{reductions.to_string()}"
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each pair's chance of sharing an arm, with :func:`adaptrand.plots.same_arm`."""
+        from adaptrand import plots
+
+        return plots.same_arm(self, ax)
+
+    def warn_of_tied_pairs(self) -> None:
+        """Give the warning that ``check`` gives, if any pair is flagged."""
+        if len(flagged := self.pairs.query("flagged")):
+            worst = flagged.loc[(flagged["same_arm"] - self.by_chance).abs().idxmax()]
+            warn(
+                f"{len(flagged)} of {len(self.pairs):,} pairs nearly always or nearly never share "
+                f"an arm: {plain(worst['first'])!r} and {plain(worst['second'])!r} do with chance "
+                f"{worst['same_arm']:.3f}, against {self.by_chance:.3f} without balancing. Their "
+                "arms are then close to one draw, which weakens tests and intervals. Accept more "
+                f"assignments, or set {spell('floor')}.",
+                RestrictiveDesignWarning,
+            )
+
+
+def earlier_arms(arm: Any, arms: Sequence[Hashable], units: Units, carry: bool) -> IntArray:
+    """Each row's arm, with -1 in the last block. ``arm`` has every row, or the earlier ones."""
+    index, codes = units.covariates.index, np.full(len(units.covariates), -1, dtype=np.intp)
+    earlier = np.zeros(len(index), bool) if units.group is None else units.group < units.group.max()
+    if carry and earlier.any():
+        given = pd.Series([] if arm is None else as_series(arm, "arm"), dtype=object)
+        if len(given) not in (len(index), earlier.sum()):
+            problem = f"has {len(given)} rows, but {earlier.sum()} units come before the last block"
+            raise input_error("arm", f"{problem}, which is the one checked. Give their arms.")
+        given = given[earlier] if len(given) == len(index) else given
+        codes[earlier] = arm_codes(given, arms, index[earlier])
+    return codes
+
+
+def complete_joint(counts: Counts) -> FloatArray:
+    """Arms x units x units: the chance that both get the arm, under complete randomization."""
+    n, sizes = sum(counts), np.array(counts)[:, None, None]
+    return np.where(np.eye(n), sizes / n, sizes * (sizes - 1) / max(n * (n - 1), 1))
+
+
+class Imbalances:
+    """Each covariate's mean between-arm sum of squares, over earlier units and a block."""
+
+    def __init__(self, covariates: pd.DataFrame, past: IntArray, n_arms: int) -> None:
+        x = numeric_features(state := State(1), covariates)
+        x, earlier = x - x[0], np.eye(n_arms)[past]
+        x -= x.mean(axis=0)
+        words: Any = state.vocabulary
+        self.names = [str(w[0]) if len(w) == 1 else f"{w[0]}[{w[1]}]" for w in words]
+        self._block, self._carried = x[len(past) :], earlier.T @ x[: len(past)]
+        self._before = earlier.sum(axis=0)
+
+    def expected(self, joint: FloatArray, counts: Counts) -> FloatArray:
+        means = joint.diagonal(0, 1, 2) @ self._block
+        squares = (joint @ self._block * self._block).sum(axis=1)
+        totals = self._carried**2 + 2 * self._carried * means + squares
+        return 1 / (self._before + counts).clip(1) @ totals
