@@ -15,7 +15,7 @@ from adaptrand.cli._formula import outcomes, respell, variables
 from adaptrand.cli._output import Output, is_database
 from adaptrand.cli._report import report
 from adaptrand.cli._values import number, pairs, read_design, require_number, spelling, split
-from adaptrand.designs import Design
+from adaptrand.designs import Clustered, Design
 from adaptrand.experiment import Experiment
 
 ESTIMATORS: dict[str, Any] = {
@@ -46,7 +46,7 @@ def analyze(arguments: Namespace) -> None:
     reference = arguments.reference and find_arm(arguments.reference, compared, "--reference", kind)
     cov_type, use_t = arguments.cov_type, arguments.use_t
     if arguments.estimator == "lin":
-        cov_type = cov_type or ("CR2" if arguments.clusters else "HC2")
+        cov_type = cov_type or ("CR2" if model.default_cov_type == "CR2" else "HC2")
         use_t = cov_type in ("HC2", "CR2") if use_t is None else use_t
     results = model.fit(
         contrast, reference=reference, cov_type=cov_type, use_t=bool(use_t), effect=arguments.effect
@@ -58,11 +58,15 @@ def _settings(arguments: Namespace) -> dict[str, Any]:
     """The model's keywords that need no data. A flag that would do nothing is refused."""
     takes = inspect.signature(ESTIMATORS[arguments.estimator]).parameters
     for name in (*_SETTINGS, *_COLUMNS, "start", "seed"):
+        if name == "clusters" and arguments.design:
+            continue  # the design takes them
         if getattr(arguments, name) is not None and {"seed": "rng"}.get(name, name) not in takes:
             raise ValueError(
                 f"--{name.replace('_', '-')} does not apply to --estimator {arguments.estimator}. "
                 "Leave it out, or choose another estimator."
             )
+    if arguments.cluster_size and not arguments.design:
+        raise ValueError("--cluster-size is for replaying a --design. Leave it out.")
     if arguments.policy and "policies" not in takes:
         raise ValueError(f"--policy does not apply to --estimator {arguments.estimator}. Use aipw.")
     options = {name: getattr(arguments, name) for name in _SETTINGS} | {"rng": arguments.seed}
@@ -107,7 +111,11 @@ def _from_experiment(arguments: Namespace, options: dict[str, Any]) -> Any:
 
 def _from_file(arguments: Namespace, options: dict[str, Any]) -> Any:
     model = ESTIMATORS[arguments.estimator]
-    design = read_design(arguments.design, arguments.set) if arguments.design else None
+    design = None
+    if arguments.design:
+        design = read_design(
+            arguments.design, arguments.set, arguments.clusters, arguments.cluster_size
+        )
     if arguments.set and design is None:
         raise ValueError("--set gives the settings of a design. Name it with --design.")
     expected = [*variables(arguments.formula or ""), *filter(None, [arguments.arm])]
@@ -132,11 +140,11 @@ def _from_file(arguments: Namespace, options: dict[str, Any]) -> Any:
             options["by"] = by  # by name, so that the model can refuse it
         if design is not None:
             options["propensity"] = design
-            if design.covariates:
+            if names := _design_columns(design):
                 options["design_exog"] = pd.DataFrame(
                     {
-                        name: columns.covariate(str(name), "--set covariates", design=design)
-                        for name in design.covariates
+                        name: columns.covariate(str(name), flag, design=design)
+                        for name, flag in names.items()
                     }
                 )
         elif isinstance(received := options.get("propensity"), pd.Series):
@@ -144,6 +152,16 @@ def _from_file(arguments: Namespace, options: dict[str, Any]) -> Any:
             options["propensity"] = received.name
             data[options["propensity"]] = received
     return model.from_formula(formula, pd.DataFrame(data), **options)
+
+
+def _design_columns(design: Design) -> dict[Hashable, str]:
+    """The columns that a replay reads, each with the flag that names it."""
+    names = dict.fromkeys(design.covariates or (), "--set covariates")
+    if isinstance(design, Clustered):
+        if design.covariates is None and design.design.traits.needs_exog:
+            raise ValueError("The design assigns by covariates. Name them: --set covariates=A,B.")
+        names[design.by] = "--clusters"
+    return names
 
 
 def _design_order(text: str, design: Design) -> list[Hashable]:
@@ -185,7 +203,7 @@ def _read_columns(
     for name, parse in (("propensity", table.probabilities), ("predictions", table.numbers)):
         if text := getattr(arguments, name):
             options[name] = _per_arm(text, f"--{name}", arms, table.columns, finding(parse))
-    for name in ("groups", "clusters"):
+    for name in ("groups",) if arguments.design else ("groups", "clusters"):
         if label := getattr(arguments, name):
             options[name] = columns.labels(label, f"--{name}")
     for name in ("weights", "per"):

@@ -12,7 +12,7 @@ from adaptrand._escape import from_spreadsheet
 from adaptrand.cli._files import ReadOptions, read_file
 from adaptrand.cli._messages import say
 from adaptrand.cli._values import split
-from adaptrand.designs import Bernoulli, Design
+from adaptrand.designs import Bernoulli, Clustered, Design
 
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
 
@@ -40,7 +40,8 @@ class Columns:
         self, name: str, flag: str, kind: str | None = None, design: Design | None = None
     ) -> pd.Series:
         found = self.table.find(name, flag)
-        if isinstance(design, Bernoulli) and design.p == name:
+        inner = design.design if isinstance(design, Clustered) else design
+        if isinstance(inner, Bernoulli) and inner.p == name:
             return self.table.probabilities(found)
         if kind is None and (found in self._text or has_text_levels(design, name)):
             kind = "text"
@@ -76,6 +77,9 @@ def text_columns(arguments: Namespace) -> list[str]:
 
 def has_text_levels(design: Any, name: str) -> bool:
     """Whether the design looks this covariate's values up among levels that are text."""
+    if isinstance(design, Clustered):
+        # Clusters' labels are names, however they look: 7b may come after 7.
+        return design.by == name or has_text_levels(design.design, name)
     if getattr(design, "by", None) != name:
         return False
     return all(isinstance(level, str) for level in dict(design.p))

@@ -21,7 +21,9 @@ _SAFE = "The assignment is safe: repeat the command to get the same arms."
 
 
 def init(arguments: Namespace) -> None:
-    design = read_design(arguments.design, arguments.set)
+    design = read_design(
+        arguments.design, arguments.set, arguments.clusters, arguments.cluster_size
+    )
     Experiment.create(design, arguments.file, rng=arguments.seed).close()
     if arguments.seed is not None:
         say(
@@ -65,7 +67,8 @@ def _require_one_source(arguments: Namespace, what: str, *flags: str) -> None:
 
 
 def _known_names(design: Design, kinds: Types) -> list[str]:
-    return list(kinds or map(str, design.covariates or ()))
+    cluster = design.traits.cluster
+    return list(kinds or map(str, design.covariates or ([] if cluster is None else [cluster])))
 
 
 def _units_from_file(
@@ -82,7 +85,11 @@ def _units_from_file(
         names = dict.fromkeys([*(spelling(name, known) for name in chosen), *known])
         exog = {}
         for name in names:
-            kind = kinds.get(name) or ("time" if columns.holds_dates(name, "covariates") else None)
+            kind = kinds.get(name)
+            if not (kind or name == design.traits.cluster) and columns.holds_dates(
+                name, "covariates"
+            ):
+                kind = "time"
             exog[name] = columns.covariate(name, "covariates", kind, design)
         used = {table.find(name, "covariates") for name in names}
         if unused := [name for name in others if name not in used]:
@@ -156,6 +163,10 @@ def export(arguments: Namespace) -> None:
         output.write_table(table)
         if output.format == "csv" and not arguments.outcomes:
             say("note", f"Analyse this log with {shlex.join(_analysis_flags(experiment, table))}")
+            if (cluster := experiment.design.traits.cluster) is not None:
+                flag = shlex.join(["--clusters", str(cluster)])
+                dim = "add it" if experiment.design.traits.blocked else "do the same"
+                say("note", f"For lin, put {flag} in place of any --groups; for dim, {dim}.")
 
 
 def _analysis_flags(experiment: Experiment, log: pd.DataFrame) -> list[str]:

@@ -14,7 +14,9 @@ from adaptrand.experiment import BUILT_IN
 from adaptrand.inference import COVARIANCES
 from adaptrand.inference.core import EFFECTS
 
-_DESIGN = f"one of {', '.join(BUILT_IN)}; or the design as JSON, or in a .json file"
+_NAMES = ", ".join(name for name in BUILT_IN if name != "Clustered")
+_SIZE = "with --clusters, give the design each cluster's number of units as the covariate 'size'"
+_DESIGN = f"one of {_NAMES}; or the design as JSON, or in a .json file"
 _TEXT = "covariates that are categories, though they look like numbers"
 _COV_TYPES = list(dict.fromkeys([*COVARIANCES, "HC2", "CR2", "superpopulation"]))
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
@@ -92,7 +94,10 @@ def _analyze_flags(parser: ArgumentParser) -> None:
     either("--design", help=f"replay it to get the propensities: {_DESIGN}")
     add("--set", **_PAIRS, help="the design's settings")
     add("--groups", metavar="COLUMN", help="blocks whose units were assigned jointly")
-    add("--clusters", metavar="COLUMN", help="for lin and dim: sets of units given one arm")
+    add(
+        "--clusters", metavar="COLUMN", help="sets of units given one arm: for lin, dim or --design"
+    )
+    add("--cluster-size", action="store_true", help=_SIZE)
     add("--order", metavar="COLUMN", help="times of assignment, or 'random' (default: row order)")
     add("--weights", metavar="COLUMN", help="fixed weights for a target population")
     add("--arms", metavar="A,B", help="the arms in order (default: sorted)")
@@ -159,6 +164,8 @@ def _init_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--design", required=True, help=_DESIGN)
     add("--set", **_PAIRS, help="its settings, such as arms=usual,new block_size=4")
+    add("--clusters", metavar="COLUMN", help="assign whole clusters, which this column names")
+    add("--cluster-size", action="store_true", help=_SIZE)
     add("--seed", type=seed, help="for tests only; by default the seed is secret")
 
 

@@ -7,14 +7,15 @@ import re
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from adaptrand._validation import worded_by
-from adaptrand.cli._wording import ShellWording
-from adaptrand.designs import Design
+from adaptrand.cli._wording import ClusterWording, ShellWording
+from adaptrand.designs import Clustered, Design
 from adaptrand.experiment import BUILT_IN, build_design
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
+_WEIGHTS = ("weights", "margins", "metric")
 
 
 def number(text: str) -> float | None:
@@ -89,10 +90,29 @@ def _setting(key: str, text: str) -> Any:
         return labels if all(isinstance(label, int) for label in labels) else items
     if key == "covariates":
         return items
+    if key in _WEIGHTS and re.search("[:=]", text):
+        named = pairs((re.sub(":(?=[^:=]*$)", "=", item) for item in items), flag, at_last=True)
+        return {name: require_number(weight, flag) for name, weight in named.items()}
     return [_scalar(item) for item in items] if len(items) > 1 else _scalar(items[0])
 
 
-def read_design(text: str, settings: Sequence[str]) -> Design:
+def read_design(
+    text: str, settings: Sequence[str], clusters: str | None = None, size: bool = False
+) -> Design:
+    """From ``--design`` and ``--set``, for whole clusters if ``--clusters`` names them."""
+    design: Any = _named_design(text, settings)
+    if not clusters:
+        if size:
+            raise ValueError("--cluster-size needs --clusters, the column that names them.")
+        return cast(Design, design)
+    if isinstance(design, Clustered):
+        raise ValueError(f"--design names its clusters, {design.by!r}. Leave out --clusters.")
+    by = spelling(clusters, [str(name) for name in design.covariates or ()])
+    with worded_by(ClusterWording()):
+        return Clustered(design, by, size=size)
+
+
+def _named_design(text: str, settings: Sequence[str]) -> Design:
     """From a name, JSON or a JSON file, with ``--set`` items on top."""
     name, given = text, {}
     if (inline := text.lstrip().startswith("{")) or text.lower().endswith(".json"):
@@ -107,6 +127,12 @@ def read_design(text: str, settings: Sequence[str]) -> Design:
         name, given = stored["name"], stored.get("settings", {})
     for key, value in pairs(settings, "--set").items():
         given[key.replace("-", "_")] = _setting(key, value)
+    name = spelling(re.sub("[-_]", "", name), list(BUILT_IN))
+    if name == "Clustered" and not isinstance(given.get("design"), dict):
+        raise ValueError(
+            "Give --design the design that assigns the clusters, and name their column with "
+            "--clusters, as in: --design CompleteRandomization --clusters school."
+        )
     # Here arms and weights are the design's settings, and not analyze's flags.
     with worded_by(ShellWording()):
-        return build_design(spelling(re.sub("[-_]", "", name), list(BUILT_IN)), given)
+        return build_design(name, given)

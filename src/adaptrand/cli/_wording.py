@@ -61,6 +61,13 @@ class ShellWording(Wording):
         return "the command line" if self.one_unit else f"unit number {position + 1}"
 
 
+class ClusterWording(ShellWording):
+    """For the arguments of ``Clustered``, which have flags of their own."""
+
+    def subject(self, name: str) -> str:
+        return {"by": "--clusters", "size": "--cluster-size"}.get(name) or super().subject(name)
+
+
 def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
