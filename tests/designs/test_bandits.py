@@ -10,6 +10,7 @@ from scipy import optimize
 
 from adaptrand.designs import EpsilonGreedy, LinearThompson, NeymanAllocation, Thompson
 from adaptrand.designs._bandits.best import beta_best, gaussian_best
+from tests.designs.numbers import Given
 
 ARMS = (0, 1, 2)
 RULES = [
@@ -110,10 +111,10 @@ def test_a_stored_state_continues_with_late_corrected_and_withdrawn_outcomes(des
     for i in range(len(exog)):
         if i % design.batch == 0:
             y_at_batch = y.copy()
-        steps = design._steps(state, design._units(exog.iloc[[i]], None))
-        run = design._run(state, steps, lambda k: rng.random((1, k)), None)
+        unit = design._units(exog.iloc[[i]], None)
+        run = design._assign(state, unit, Given(lambda k: rng.random((1, k))), None)
         arm[i] = run.arm[0, 0]
-        features.append(steps[0].features)
+        features.append(design._encode(state, unit.covariates))
         expected = twin(design, exog, arm, y_at_batch, i, i - i % design.batch)
         np.testing.assert_allclose(run.marginals[0, 0], expected, atol=1e-11)
         for j in rng.integers(max(0, i - 10), i + 1, size=2):
@@ -132,10 +133,8 @@ def test_paths_run_together_as_they_do_alone(design):
 
     def run(numbers):
         state, columns = design._begin(len(numbers)), iter(numbers.T)
-        steps = design._steps(state, design._units(exog, None))
-        return design._run(
-            state, steps, lambda k: np.transpose([next(columns) for _ in range(k)]), table
-        ).marginals
+        given = Given(lambda k: np.transpose([next(columns) for _ in range(k)]))
+        return design._assign(state, design._units(exog, None), given, table).marginals
 
     np.testing.assert_allclose(run(uniforms)[2:], run(uniforms[2:]), atol=1e-13)
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from adaptrand.designs import Atkinson, Efron, HuHu, PairwiseSequential, PermutedBlocks, PocockSimon
 from adaptrand.exceptions import ImpossibleAssignmentError
 from tests.designs import plain_rules
+from tests.designs.numbers import Given
 
 CARAT = pd.read_csv(Path(__file__).parents[1] / "parity" / "inputs" / "carat.csv")
 FACTORS = CARAT[["sex", "age", "site"]]
@@ -118,8 +119,8 @@ def test_continues_from_json_as_new_levels_arrive(design):
     size = 2 if design._joint else 1
     state, generator, arms, laws = design._begin(1), np.random.default_rng(3), [], []
     for start in range(0, 30, size):
-        steps = design._steps(state, design._units(exog[start : start + size], None))
-        run = design._run(state, steps, lambda k: generator.random((1, k)), None)
+        units = design._units(exog[start : start + size], None)
+        run = design._assign(state, units, Given(lambda k: generator.random((1, k))), None)
         arms.extend(run.arm[0])
         laws.extend(run.marginals[0, :, 1])
         words = json.loads(json.dumps(list(state.vocabulary)))

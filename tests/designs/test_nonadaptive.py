@@ -12,6 +12,7 @@ import adaptrand as ar
 from adaptrand.designs import Bernoulli, CompleteRandomization, PermutedBlocks
 from adaptrand.designs._walk import walk_all
 from adaptrand.exceptions import ImpossibleAssignmentError
+from tests.designs.numbers import Given
 
 
 def listed_law(design, n, groups=None):
@@ -71,8 +72,8 @@ def test_permuted_blocks_are_shuffled_blocks_joined(sizes, pattern):
     assert listed_law(design, n) == pytest.approx(law)
 
     state, rng = design._begin(draws), np.random.default_rng(0)
-    steps = design._steps(state, design._units(None, None, n=n))
-    run = design._run(state, steps, lambda k: rng.random((draws, k)), None)
+    units = design._units(None, None, n=n)
+    run = design._assign(state, units, Given(lambda k: rng.random((draws, k))), None)
     seen = Counter(zip(map(tuple, run.arm.tolist()), map(tuple, run.group.tolist()), strict=True))
     assert set(seen) == set(law)
     assert all(abs(seen[key] - draws * p) < 5 * (draws * p) ** 0.5 for key, p in law.items())

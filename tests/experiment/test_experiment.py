@@ -16,7 +16,7 @@ def run(case, path, n=24):
     """Enrol a block at a time and record at once. With a path, reopen before every call."""
     outcomes, exog, _ = case.population(n)
     experiment = ar.Experiment.create(case.design, path, rng=1)
-    size = case.block or (2 if case.design._joint else 1)
+    size = case.block or case.cluster or (2 if case.design._joint else 1)
     for start in range(0, n, size):
         ids = exog.index[start : start + size]
         experiment = ar.Experiment.open(path) if path else experiment
@@ -35,7 +35,7 @@ def test_reopening_changes_nothing_and_the_log_is_the_designs(case, tmp_path):
     assert reopened.verify() and reopened.design == case.design
     # The offline design, which keeps no stored state, finds the same probabilities.
     exog = log[["age", "sex", "site"]]
-    table = case.design.propensities(log["arm"], exog, groups=log["group"], endog=log["y"])
+    table = case.design.propensities(log["arm"], log, groups=log["group"], endog=log["y"])
     assert_allclose(log[table.columns], table, atol=1e-9)
     expected = ar.AIPW(
         log["y"], log["arm"], table, exog, groups=log["group"], arms=case.design.arms
@@ -185,7 +185,10 @@ def test_the_regression_is_quiet_under_a_design_that_reads_no_outcomes(case):
         experiment.assign(exog.index[start : start + size], exog.iloc[start : start + size])
     experiment.record(exog.index, exog["age"] + np.random.default_rng(1).normal(size=60))
     log, found = experiment.log(), experiment.model("y ~ age", estimator="lin").fit()
-    expected = ar.FullSampleAdjustment(log["y"], log["arm"], log[["age"]]).fit(cov_type="HC2")
+    expected = ar.FullSampleAdjustment(
+        log["y"], log["arm"], log[["age"]], clusters=log.get("school")
+    )
+    expected = expected.fit(cov_type="CR2" if case.cluster else "HC2")
     pd.testing.assert_frame_equal(found.tidy(), expected.tidy())
     assert type(case.design).__name__ in found.summary().as_text()
 

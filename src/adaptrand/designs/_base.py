@@ -28,6 +28,7 @@ from adaptrand._validation import (
     whole_number,
 )
 from adaptrand.designs._protocol import (
+    GeneratorUniforms,
     Histories,
     State,
     Traits,
@@ -142,7 +143,7 @@ class Design(ABC):
         units, table = self._units_with_outcomes(exog, groups, outcomes, n)
         state, generator = self._begin(1), np.random.default_rng(rng)
         wanted = "potential outcomes as outcomes="
-        run = self._assign(state, units, lambda k: generator.random((1, k)), table, wanted=wanted)
+        run = self._assign(state, units, GeneratorUniforms(generator), table, wanted=wanted)
         return self._plan(units, run, table)
 
     def propensities(

@@ -4,9 +4,10 @@ A design follows many histories at once (the replications of a simulation, or th
 enumeration), so arrays that depend on assignments have a leading axis of paths.
 """
 
-from collections.abc import Callable, Hashable
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,30 @@ from numpy.typing import NDArray
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import name_row, plain
 
-#: Given k, the next paths x k uniform numbers. k must not depend on any path's history.
-Uniforms: TypeAlias = Callable[[int], FloatArray]
+
+class Uniforms(ABC):
+    """A design's random numbers. How many it takes must not depend on any path's history."""
+
+    @abstractmethod
+    def __call__(self, k: int) -> FloatArray:
+        """The next paths x k numbers."""
+
+    def for_steps(self, counts: IntArray, sizes: IntArray) -> FloatArray:
+        """At once, the numbers of steps of these sizes that each make one call, for its count."""
+        return np.hstack([self(k) for k in counts.tolist()])
+
+
+class GeneratorUniforms(Uniforms):
+    """For one path."""
+
+    def __init__(self, generator: np.random.Generator) -> None:
+        self._generator = generator
+
+    def __call__(self, k: int) -> FloatArray:
+        return self._generator.random((1, k))
+
+    def for_steps(self, counts: IntArray, sizes: IntArray) -> FloatArray:
+        return self(int(counts.sum()))
 
 
 @dataclass

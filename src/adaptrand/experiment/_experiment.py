@@ -339,9 +339,12 @@ class Experiment:
         kind, traits, types = _MODELS[estimator], self.design.traits, self.covariate_types()
         log, arms = self.log().set_index("id"), self.design.arms
         # Outcomes and members of clusters may have come late, so the design is not replayed.
-        known: dict[str, Any] = {"propensity": Logged({a: log[f"p_{a}"] for a in arms}, traits)}
+        known: dict[str, Any] = {
+            "propensity": Logged({a: log[f"p_{a}"] for a in arms}, self.design)
+        }
         # Blocks that fill as units arrive may lack an arm, and "dim" is conservative without them.
-        if traits.joint if kind.needs_propensity else estimator == "dim" and traits.blocked:
+        blocked = estimator == "dim" and traits.blocked and log["group"].nunique() > 1
+        if traits.joint if kind.needs_propensity else blocked:
             known["groups"] = log["group"]
         if traits.cluster is not None and not kind.needs_propensity:
             known["clusters"] = log[str(traits.cluster)]

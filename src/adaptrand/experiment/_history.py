@@ -2,17 +2,41 @@
 
 import hashlib
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from adaptrand._typing import FloatArray
-from adaptrand.designs import Design, Runner, State, Units
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand.designs import Design, Runner, State, Uniforms, Units
 from adaptrand.experiment._store import Event, Outcome, Tables, Unit
 from adaptrand.experiment._units import Types, covariate_frame
+
+
+class _Hashed(Uniforms):
+    """A hash, so that past draws do not reveal later ones and no library can change them."""
+
+    def __init__(self, seed: bytes, state: State) -> None:
+        self._seed, self._state, self._calls = seed, state, Counter[int]()
+
+    def _numbers(self, keys: Iterable[tuple[int, int, int]]) -> FloatArray:
+        digests = (
+            hashlib.shake_256(self._seed + f"{at}:{call}".encode()).digest(8 * k)
+            for at, call, k in keys
+        )
+        return ((np.frombuffer(b"".join(digests), dtype=">u8") >> np.uint64(11)) / 2.0**53)[None]
+
+    def __call__(self, k: int) -> FloatArray:
+        self._calls[at := self._state.n_drawn] += 1
+        return self._numbers([(at, self._calls[at], k)])
+
+    def for_steps(self, counts: IntArray, sizes: IntArray) -> FloatArray:
+        starts = self._state.n_drawn + sizes.cumsum() - sizes
+        return self._numbers(
+            (at, 1, k) for at, k in zip(starts.tolist(), counts.tolist(), strict=True)
+        )
 
 
 @dataclass
@@ -37,17 +61,9 @@ class Course:
         stored: Sequence[Unit] = (),
     ) -> list[Unit]:
         """Draw these units. In a replay, ``stored`` is what was drawn at the time."""
-        state, first, calls = self.state, self.state.n_units, Counter[int]()
-
-        def uniforms(k: int) -> FloatArray:
-            # A hash, so that past draws do not reveal later ones and no library can change them.
-            calls[state.n_drawn] += 1
-            key = self.seed + f"{state.n_drawn}:{calls[state.n_drawn]}".encode()
-            bits = np.frombuffer(hashlib.shake_256(key).digest(8 * k), dtype=">u8")
-            return ((bits >> np.uint64(11)) / 2.0**53).reshape(1, k)
-
+        state, first = self.state, self.state.n_units
         units, recorded = self._units(records, ids), [unit.probabilities for unit in stored]
-        run = Runner(self.design).assign(state, units, uniforms, recorded=recorded)
+        run = Runner(self.design).assign(state, units, _Hashed(self.seed, state), recorded=recorded)
         positions = range(first, state.n_units)
         groups = positions if run.group is None else run.group[0].tolist()
         drawn = ids, records, groups, run.arm[0].tolist(), run.marginals[0].tolist()

@@ -17,7 +17,7 @@ from adaptrand._validation import (
     row_inputs,
     shared_index,
 )
-from adaptrand.designs import Design, Histories, Runner, Units
+from adaptrand.designs import Design, Histories, Runner, Uniforms, Units
 from adaptrand.exceptions import InputError
 from adaptrand.inference.data import Log
 
@@ -41,7 +41,7 @@ def without_clusters(design: Design, exog: Any) -> Any:
     return exog if by is None else as_frame(exog, "exog").drop(columns=[by])
 
 
-class _Stream:
+class _Stream(Uniforms):
     """Uniform numbers for some replications: the same ones, however they are shared out."""
 
     def __init__(self, seed: list[int], replications: range) -> None:

@@ -22,18 +22,18 @@ from adaptrand._validation import (
     spell,
     standardise,
 )
-from adaptrand.designs import Traits
+from adaptrand.designs import Design
 from adaptrand.exceptions import InputError
 from adaptrand.inference.data.leaks import check_formula
 from adaptrand.inference.data.shares import is_shares
 
 
 class Logged(dict[Any, Any]):
-    """Each arm's logged probabilities, with the traits of the design that gave them."""
+    """Each arm's logged probabilities, with the design that gave them."""
 
-    def __init__(self, columns: Mapping[Any, Any], traits: Traits) -> None:
+    def __init__(self, columns: Mapping[Any, Any], design: Design) -> None:
         super().__init__(columns)
-        self.traits = traits
+        self.design, self.traits = design, design.traits
 
 
 class FormulaColumns:

@@ -54,6 +54,8 @@ class Model(Front):
                     )
         elif inputs["design_exog"] is not None:
             raise ValueError("design_exog is used only when propensity is a design. Leave it out.")
+        if isinstance(propensity, Logged):
+            self._notes.append(f"Propensities are as logged by {propensity.design.describe()}.")
         if propensity is None and self.needs_propensity:
             raise TypeError("propensity is required, but it is None.")
         self._log: Log = read_log(endog, arm, propensity, **inputs)
