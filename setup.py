@@ -7,36 +7,36 @@ from pathlib import Path
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
-# Each Cython module in src/adaptrand/_kernels, with the C files that it wraps.
-KERNELS = {
-    "enumeration": ["half_table.c", "split.c", "sweep.c"],
-    "listed": ["listed.c"],
-    "moments": ["moments.c"],
-    "running_linear": ["running_linear.c"],
-    "running_mean": ["running_mean.c"],
-}
-
 # Contracting a*b + c would make results depend on the processor.
-FLAGS = (
-    ["/O2", "/std:c11", "/fp:precise"]
-    if sys.platform == "win32"
-    else ["-O3", "-g0", "-std=c11", "-ffp-contract=off", "-Wall", "-Wextra"]
+WINDOWS = sys.platform == "win32"
+COMMON = (
+    ["/std:c11", "/fp:precise"]
+    if WINDOWS
+    else ["-g0", "-std=c11", "-ffp-contract=off", "-Wall", "-Wextra"]
 )
 # Flags that must come last to take effect, as for a sanitizer build.
-FLAGS += os.environ.get("ADAPTRAND_CFLAGS", "").split()
+LAST = os.environ.get("ADAPTRAND_CFLAGS", "").split()
+HEADERS = [header.as_posix() for header in sorted(Path("csrc").glob("*.h"))]
 
-extensions = [
+kernels = {
+    "sources": [source.as_posix() for source in sorted(Path("csrc").glob("*.c"))],
+    "obj_deps": {"": HEADERS},
+    "cflags": [*COMMON, *(["/O2"] if WINDOWS else ["-O3", "-fPIC", "-fvisibility=hidden"]), *LAST],
+}
+# The wrappers only pass arrays on, and optimising Cython's long output would take most of the time.
+wrappers = [
     Extension(
-        f"adaptrand._kernels.{name}",
-        sources=[f"src/adaptrand/_kernels/{name}.pyx", *(f"csrc/{file}" for file in files)],
-        depends=[header.as_posix() for header in sorted(Path("csrc").glob("*.h"))],
+        f"adaptrand._kernels.{source.stem}",
+        sources=[source.as_posix()],
+        depends=HEADERS + kernels["sources"],
         include_dirs=["csrc"],
-        extra_compile_args=FLAGS,
+        extra_compile_args=[*COMMON, "/O1" if WINDOWS else "-Og", *LAST],
     )
-    for name, files in KERNELS.items()
+    for source in sorted(Path("src/adaptrand/_kernels").glob("*.pyx"))
 ]
 
 setup(
-    ext_modules=cythonize(extensions, build_dir="build/cython", language_level=3),
+    libraries=[("adaptrand_kernels", kernels)],
+    ext_modules=cythonize(wrappers, build_dir="build/cython", language_level=3),
     options={"build_ext": {"parallel": os.cpu_count()}},
 )

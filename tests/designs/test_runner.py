@@ -11,6 +11,7 @@ import adaptrand as ar
 from adaptrand._validation import Wording, worded_by
 from adaptrand.designs import Runner
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError
+from tests.designs.numbers import Given
 
 d = ar.designs
 EXOG = pd.DataFrame({"x": [0, 1, 1, 0, 1, 0]}, index=list("abcdef"))
@@ -22,7 +23,7 @@ SINGLY = [d.Bernoulli(), d.Efron(), d.PocockSimon(), d.Atkinson()]
 def test_draws_replay_and_are_among_the_listed_paths(design):
     runner, rng = Runner(design), np.random.default_rng(0)
     units = runner.read_units(EXOG)
-    run = runner.draw(units, 1, lambda k: rng.random((1, k)), None)
+    run = runner.draw(units, 1, Given(lambda k: rng.random((1, k))), None)
     pd.testing.assert_frame_equal(runner.plan(units, run, None), design.assign(EXOG, rng=0))
     marginals, groups = runner.replay(run.arm[0], EXOG, None, None)
     np.testing.assert_allclose(marginals, run.marginals[0])

@@ -15,7 +15,7 @@ import pandas as pd
 from adaptrand._kernels.listed import add_to_arms
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs._covariates import numeric_features, require_affordable
-from adaptrand.designs._protocol import Draw, State, Step, Units, widen
+from adaptrand.designs._protocol import Draw, Schedule, State, Step, Units, widen
 from adaptrand.designs._stepwise import StepwiseDesign
 
 # Directions weaker than this, on the correlation scale, count as collinear.
@@ -53,7 +53,7 @@ class BalancingDesign(StepwiseDesign):
     def _require_affordable(self, exog: pd.DataFrame) -> None:
         require_affordable(self._begin(1), exog.filter(self.covariates or exog.columns))
 
-    def _steps(self, state: State, units: Units) -> list[Step]:
+    def _steps(self, state: State, units: Units) -> Schedule:
         sizes = np.bincount(self._partition(state, units)[0])
         require_affordable(state, units.covariates, len(sizes), int(sizes.max()))
         return super()._steps(state, units)

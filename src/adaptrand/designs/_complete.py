@@ -8,7 +8,7 @@ import numpy as np
 from adaptrand._typing import IntArray
 from adaptrand._validation import allocation_ratio, either, spell
 from adaptrand.designs import _allocation
-from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms
+from adaptrand.designs._protocol import Branches, Draw, Schedule, State, Step, Uniforms
 from adaptrand.designs._stepwise import StepwiseDesign
 from adaptrand.designs._walk import require_few_paths
 from adaptrand.exceptions import InputError
@@ -55,8 +55,8 @@ class CompleteRandomization(StepwiseDesign):
         shares = np.divide(self._ratio, sum(self._ratio))
         return Draw(arm, np.broadcast_to(shares, (*arm.shape, len(shares))))
 
-    def _check_steps(self, steps: Sequence[Step]) -> None:
-        for size in {len(step.rows) for step in steps}:
+    def _check_steps(self, steps: Schedule) -> None:
+        for size in set(steps.sizes.tolist()):
             _allocation.roundings(size, self._ratio)
 
     def _draw(self, state: State, step: Step, uniforms: Uniforms) -> Draw:

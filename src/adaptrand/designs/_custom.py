@@ -1,6 +1,6 @@
 """A design from the user's own rule."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -13,7 +13,16 @@ from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import called, plain, standardise_frame, standardise_labels
 from adaptrand.designs._custom_block import BlockLaw, read_block_law
 from adaptrand.designs._independent import IndependentDesign, one_at_a_time
-from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
+from adaptrand.designs._protocol import (
+    Branches,
+    Draw,
+    Schedule,
+    State,
+    Step,
+    Uniforms,
+    Units,
+    choose,
+)
 from adaptrand.designs._walk import require_few_paths
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError
 
@@ -126,7 +135,7 @@ class Custom(IndependentDesign):
     def _takes_exog(self) -> bool:
         return True
 
-    def _paths_at_once(self, steps: Sequence[Step]) -> int:
+    def _paths_at_once(self, steps: Schedule) -> int:
         return 25
 
     def _encode(self, state: State, covariates: pd.DataFrame) -> NDArray[Any]:
@@ -144,7 +153,7 @@ class Custom(IndependentDesign):
             return super()._partition(state, units)
         return one_at_a_time(self, state, units)
 
-    def _steps(self, state: State, units: Units) -> list[Step]:
+    def _steps(self, state: State, units: Units) -> Schedule:
         steps = super()._steps(state, units)
         if self.blocks:  # Their rows may be interleaved, and a History counts in time.
             held = state.shared["covariates"].item()

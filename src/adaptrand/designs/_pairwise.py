@@ -1,6 +1,5 @@
 """Pairwise sequential randomization."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,16 @@ from adaptrand._kernels.listed import with_ties
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import called, either, number_in, plain
 from adaptrand.designs import _balance
-from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
+from adaptrand.designs._protocol import (
+    Branches,
+    Draw,
+    Schedule,
+    State,
+    Step,
+    Uniforms,
+    Units,
+    choose,
+)
 from adaptrand.designs._walk import require_few_paths
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError
 
@@ -68,7 +76,7 @@ class PairwiseSequential(_balance.BalancingDesign):
         pair = np.arange(len(units.covariates)) // 2
         return pair, pd.RangeIndex(state.n_steps, state.n_steps + int(pair[-1]) + 1)
 
-    def _check_steps(self, steps: Sequence[Step]) -> None:
+    def _check_steps(self, steps: Schedule) -> None:
         for step in steps:
             if len(step.rows) > 2:
                 raise InputError(

@@ -233,7 +233,7 @@ class PermutedBlocks(StepwiseDesign):
             return super()._replay_units(units, arm, y)
         state, index, labels = self._begin(1), units.covariates.index, np.asarray(units.labels)
         steps = self._steps(state, self._redrawn(units))
-        sizes = self._recorded_sizes(np.concatenate([step.features for step in steps]), given)
+        sizes = self._recorded_sizes(steps.features, given)
 
         def replay(state: State, step: Step) -> Draw:
             row = int(step.rows[0])

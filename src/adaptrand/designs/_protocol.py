@@ -5,7 +5,7 @@ enumeration), so arrays that depend on assignments have a leading axis of paths.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -115,6 +115,41 @@ class Step(NamedTuple):
     @property
     def first_label(self) -> object:
         return plain(self.row_labels[self.rows[0]])
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule(Sequence[Step]):
+    """Consecutive steps as arrays in time order. A :class:`Step` is made only when asked for."""
+
+    first: int  # the first step's number
+    labels: pd.Index
+    starts: IntArray  # offsets into the next two, one more than the steps
+    rows: IntArray
+    features: NDArray[Any]
+    row_labels: pd.Index
+
+    @classmethod
+    def of(cls, step: Step) -> "Schedule":
+        labels, starts = pd.Index([step.label], tupleize_cols=False), np.array([0, len(step.rows)])
+        return cls(step.number, labels, starts, step.rows, step.features, step.row_labels)
+
+    @property
+    def sizes(self) -> IntArray:
+        return np.diff(self.starts)
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    def __getitem__(self, place: Any) -> Any:
+        """A step or, for a slice, a schedule."""
+        at = range(len(self))[place]
+        first, end = (at.start, at.stop) if isinstance(at, range) else (at, at + 1)
+        own = slice(self.starts[first], self.starts[end])
+        units = self.rows[own], self.features[own], self.row_labels
+        if not isinstance(at, range):
+            return Step(self.first + first, self.labels[first], *units)
+        starts = self.starts[first : end + 1] - own.start
+        return Schedule(self.first + first, self.labels[first:end], starts, *units)
 
 
 class Draw(NamedTuple):

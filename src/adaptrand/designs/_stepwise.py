@@ -12,7 +12,16 @@ from numpy.typing import NDArray
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import column_names, either, is_sequence, number_in
 from adaptrand.designs._base import Design
-from adaptrand.designs._protocol import Branches, Draw, Histories, State, Step, Uniforms, Units
+from adaptrand.designs._protocol import (
+    Branches,
+    Draw,
+    Histories,
+    Schedule,
+    State,
+    Step,
+    Uniforms,
+    Units,
+)
 from adaptrand.designs._walk import walk, walk_all
 from adaptrand.exceptions import InputError
 
@@ -35,11 +44,28 @@ class StepwiseDesign(Design):
         steps = self._steps(state, units)
         if wanted:
             self._require_outcomes(steps, outcomes, wanted)
+        if not recorded:
+            return self._run(state, steps, uniforms, outcomes, progress)
+
+        def redraw(state: State, step: Step) -> Draw:
+            return self._redraw(state, step, uniforms, [recorded[row] for row in step.rows])
+
+        return walk(self, state, steps, redraw, outcomes, progress)
+
+    def _run(
+        self,
+        state: State,
+        steps: Schedule,
+        source: Uniforms | IntArray,
+        outcomes: FloatArray | None,
+        progress: bool | None = None,
+    ) -> Histories:
+        """Draw the steps from uniform numbers, or follow one path's arms."""
 
         def decide(state: State, step: Step) -> Draw:
-            if not recorded:
-                return self._draw(state, step, uniforms)
-            return self._redraw(state, step, uniforms, [recorded[row] for row in step.rows])
+            if isinstance(source, Uniforms):
+                return self._draw(state, step, source)
+            return self._replay(state, step, source[step.rows])
 
         return walk(self, state, steps, decide, outcomes, progress)
 
@@ -52,7 +78,7 @@ class StepwiseDesign(Design):
         self._require_outcomes(
             steps, table, either("the observed outcomes as endog=", "the observed outcomes")
         )
-        run = walk(self, state, steps, lambda s, step: self._replay(s, step, arm[step.rows]), table)
+        run = self._run(state, steps, arm, table)
         return run.marginals[0], None if run.group is None else self._group_labels(units, run)
 
     def _enumerate(
@@ -109,24 +135,20 @@ class StepwiseDesign(Design):
                 name,
             )
 
-    def _require_outcomes(self, steps: Sequence[Step], table: Any, wanted: str) -> None:
+    def _require_outcomes(self, steps: Schedule, table: Any, wanted: str) -> None:
         if self._needs_outcomes and table is None and len(steps) > 1:
             raise ValueError(
                 f"{type(self).__name__} adapts to outcomes after its first batch. Pass {wanted}."
             )
 
-    def _steps(self, state: State, units: Units) -> list[Step]:
+    def _steps(self, state: State, units: Units) -> Schedule:
         """The steps that continue ``state`` through these units."""
         features = self._encode(state, units.covariates)
         codes, labels = self._partition(state, units)
-        in_order, ends = np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes)).tolist()
-        features, index = features[in_order], units.covariates.index
-        steps = [
-            Step(number, label, in_order[start:end], features[start:end], index)
-            for number, (label, start, end) in enumerate(
-                zip(labels, [0, *ends[:-1]], ends, strict=True), start=state.n_steps
-            )
-        ]
+        rows, starts = np.argsort(codes, kind="stable"), np.append(0, np.bincount(codes).cumsum())
+        steps = Schedule(
+            state.n_steps, labels, starts, rows, features[rows], units.covariates.index
+        )
         self._check_steps(steps)
         return steps
 
@@ -140,10 +162,10 @@ class StepwiseDesign(Design):
             return np.zeros(len(units.covariates), dtype=np.intp), pd.Index([state.n_steps])
         return units.group, units.labels
 
-    def _check_steps(self, steps: Sequence[Step]) -> None:
+    def _check_steps(self, steps: Schedule) -> None:
         """Refuse, before anything is drawn, steps that the design cannot take."""
 
-    def _paths_at_once(self, steps: Sequence[Step]) -> int:
+    def _paths_at_once(self, steps: Schedule) -> int:
         """How many paths to run together: few where each costs much time or memory."""
         return 10_000
 

@@ -1,7 +1,7 @@
 """Takes a design through its steps: drawing, replaying, or following every branch."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from adaptrand._progress import ProgressBar
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import require_room
-from adaptrand.designs._protocol import Draw, Histories, State, Step
+from adaptrand.designs._protocol import Draw, Histories, Schedule, State, Step
 from adaptrand.exceptions import TooManyPathsError
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def walk(
     design: "StepwiseDesign",
     state: State,
-    steps: Sequence[Step],
+    steps: Schedule,
     decide: Callable[[State, Step], Draw],
     outcomes: FloatArray | None,
     progress: bool | None = None,
@@ -38,7 +38,7 @@ def walk(
 def walk_all(
     design: "StepwiseDesign",
     state: State,
-    steps: Sequence[Step],
+    steps: Schedule,
     outcomes: FloatArray | None,
     max_paths: int,
 ) -> tuple[Histories, FloatArray]:
@@ -103,8 +103,8 @@ def take_step(
 
 
 class _Record:
-    def __init__(self, design: "StepwiseDesign", steps: Sequence[Step], n_paths: int) -> None:
-        self.order = np.concatenate([step.rows for step in steps])
+    def __init__(self, design: "StepwiseDesign", steps: Schedule, n_paths: int) -> None:
+        self.order = steps.rows
         n_units, n_arms = len(self.order), len(design.arms)
         require_room(
             2 * n_paths * n_units * n_arms,
@@ -116,9 +116,7 @@ class _Record:
         self.group: IntArray | None = None
         if design._joint:
             numbers = np.empty_like(self.order)
-            numbers[self.order] = np.repeat(
-                [step.number for step in steps], [len(step.rows) for step in steps]
-            )
+            numbers[self.order] = np.repeat(steps.first + np.arange(len(steps)), steps.sizes)
             self.group = np.broadcast_to(numbers, self.arm.shape)
 
     def add(self, step: Step, draw: Draw) -> None:

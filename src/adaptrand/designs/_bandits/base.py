@@ -1,7 +1,6 @@
 """What bandits share: a burn-in, a floor, a uniform share, batches and a window."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -13,7 +12,7 @@ from adaptrand._validation import called, number_in, spell, whole_number
 from adaptrand.designs._allocation import require_countable
 from adaptrand.designs._bandits.memory import Memory, WindowMemory
 from adaptrand.designs._independent import IndependentDesign
-from adaptrand.designs._protocol import Draw, State, Step, Units, widen
+from adaptrand.designs._protocol import Draw, Schedule, State, Step, Units, widen
 from adaptrand.exceptions import InputError
 
 #: No rule decays below this, so that no probability rounds to 0 or to 1.
@@ -125,13 +124,13 @@ class Bandit(IndependentDesign):
         codes = (state.n_units % self.batch + np.arange(n)) // self.batch
         return codes, pd.RangeIndex(state.n_steps, state.n_steps + int(codes[-1]) + 1)
 
-    def _require_outcomes(self, steps: Sequence[Step], table: Any, wanted: str) -> None:
-        if table is None and sum(len(step.rows) for step in steps) > self.burn_in:
+    def _require_outcomes(self, steps: Schedule, table: Any, wanted: str) -> None:
+        if table is None and len(steps.rows) > self.burn_in:
             super()._require_outcomes(steps, table, wanted)
 
-    def _paths_at_once(self, steps: Sequence[Step]) -> int:
-        n_units = sum(len(step.rows) for step in steps)
-        rows = max(min(self.window or 0, n_units), *(len(step.rows) for step in steps))
+    def _paths_at_once(self, steps: Schedule) -> int:
+        n_units = len(steps.rows)
+        rows = max(min(self.window or 0, n_units), int(steps.sizes.max()))
         width = steps[0].features.shape[1] + 2
         cells = len(self.arms) * width * (rows + width)
         return min(super()._paths_at_once(steps), max(1, _CELLS_AT_ONCE // cells))

@@ -28,7 +28,7 @@ from adaptrand.designs._bandits.base import (
 )
 from adaptrand.designs._bandits.best import beta_best, gaussian_best
 from adaptrand.designs._covariates import numeric_features, require_affordable
-from adaptrand.designs._protocol import State, Step, Units, widen
+from adaptrand.designs._protocol import Schedule, State, Step, Units, widen
 from adaptrand.exceptions import InputError
 
 # The default prior's standard deviation, in units of sigma.
@@ -265,7 +265,7 @@ class LinearThompson(PosteriorBandit):
     def _require_affordable(self, exog: pd.DataFrame) -> None:
         require_affordable(self._begin(1), exog.filter(self.covariates or exog.columns))
 
-    def _steps(self, state: State, units: Units) -> list[Step]:
+    def _steps(self, state: State, units: Units) -> Schedule:
         sizes = np.bincount(self._partition(state, units)[0])
         require_affordable(state, units.covariates, len(sizes), int(sizes.max()))
         return super()._steps(state, units)

@@ -23,7 +23,7 @@ from adaptrand._validation import (
 )
 from adaptrand.designs import _allocation, _balance
 from adaptrand.designs._allocation import Counts, all_assignments, n_assignments, roundings
-from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units
+from adaptrand.designs._protocol import Branches, Draw, Schedule, State, Step, Uniforms, Units
 from adaptrand.designs._rerandomization import metrics
 from adaptrand.designs._rerandomization.acceptance import (
     Accepted,
@@ -247,7 +247,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
         name = next(name for name in _RULE_CHECKS if getattr(self, name) is not None)
         return name, getattr(self, name)
 
-    def _check_steps(self, steps: Sequence[Step]) -> None:
+    def _check_steps(self, steps: Schedule) -> None:
         name, value = self._setting
         if isinstance(value, tuple) and len(value) <= steps[-1].number:
             raise InputError(
@@ -270,10 +270,10 @@ class SequentialRerandomization(_balance.BalancingDesign):
             return size
         return min(size, n_candidates(self.candidates, sum(counts)))
 
-    def _paths_at_once(self, steps: Sequence[Step]) -> int:
+    def _paths_at_once(self, steps: Schedule) -> int:
         if len(steps) == 1 and self.candidates is None:
             return 2000  # every path has the same law
-        sizes = {len(step.rows) for step in steps}
+        sizes = set(steps.sizes.tolist())
         longest = max(self._list_size(roundings(size, self._ratio)[0][0]) for size in sizes)
         return max(10, 2_000_000 // longest)
 
