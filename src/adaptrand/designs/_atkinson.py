@@ -1,22 +1,22 @@
 """Atkinson's D_A-optimal biased coin."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
 
-from adaptrand._typing import FloatArray
+from adaptrand._kernels.sequential import atkinson
+from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import number_in
 from adaptrand.designs import _balance
+from adaptrand.designs._covariates import steps_between_pauses
 from adaptrand.designs._independent import SequentialDesign
-from adaptrand.designs._protocol import State, Step
+from adaptrand.designs._protocol import Schedule, State, Step
 from adaptrand.exceptions import InputError
-
-# A leverage this close to 1 means that the unit lies outside the span of the earlier ones.
-_OUTSIDE_SPAN = 1e-8
 
 
 @dataclass(frozen=True, kw_only=True)
-class Atkinson(_balance.BalancingDesign, SequentialDesign):
+class Atkinson(SequentialDesign, _balance.BalancingDesign):
     """Favour the arm that most reduces the variance of the effect in a linear model.
 
     Code the two arms as -1 and 1, regress the earlier units' codes on their covariates with an
@@ -55,30 +55,26 @@ class Atkinson(_balance.BalancingDesign, SequentialDesign):
         why = "Without a floor an arm can have probability 0, which breaks positivity."
         self._set(floor=number_in(self.floor, "floor", "(0, 0.5]", why))
 
-    def _predicted_code(self, state: State, step: Step) -> FloatArray:
-        """h on each path, by leaving the new unit out of a fit that includes it with code 0."""
-        seen = state.n_units
-        if not seen:
-            return np.zeros(state.n_paths)
-        (unit,), carried = _balance.whiten(state, step.features)
-        leverage = 1 / (seen + 1) + unit @ unit / seen
-        if leverage > 1 - _OUTSIDE_SPAN:
-            return np.zeros(state.n_paths)
-        by_arm = state.paths["counts"] / (seen + 1) + (carried * unit).sum(axis=2) / seen
-        return np.asarray((by_arm[:, 1] - by_arm[:, 0]) / (1 - leverage))
+    def _steps_at_once(self, state: State, steps: Schedule) -> int:
+        return min(super()._steps_at_once(state, steps), steps_between_pauses(state))
 
-    def _probabilities(self, state: State, step: Step) -> FloatArray:
-        h = self._predicted_code(state, step)[:, None, None]
-        return np.clip(0.5 + h / (1 + h * h) * np.array([1, -1]), self.floor, 1 - self.floor)
+    def _loop(
+        self,
+        state: State,
+        steps: Schedule,
+        arm: IntArray,
+        uniforms: FloatArray | None,
+        outcomes: FloatArray | None,
+    ) -> tuple[FloatArray, None]:
+        past = state.n_units, state.shared, state.paths
+        return atkinson(arm, uniforms, steps.features, *past, self.floor)[0], None
 
     def _rounding_error(self, state: State, step: Step) -> float:
-        if not (seen := state.n_units):
-            return 0.0
-        (unit,), _ = _balance.whiten(state, step.features)
-        slack = 1 - 1 / (seen + 1) - unit @ unit / seen  # one less the unit's leverage
-        if slack < _OUTSIDE_SPAN:
+        past = copy.deepcopy((state.n_units, state.shared, state.paths))
+        arm = np.zeros((state.n_paths, 1), dtype=np.intp)
+        _, h, slack = atkinson(arm, None, step.features, *past, self.floor)
+        if not slack:
             return 0.0
         # The probability is 1/2 + h / (1 + h^2), and h is a ratio with the slack below.
-        h = abs(self._predicted_code(state, step)[0])
-        error = _balance.whitening_error(state, step.features) * (np.sqrt(seen) + h) / slack
-        return float(error / (1 + h * h))
+        error = _balance.whitening_error(state, step.features) * (np.sqrt(state.n_units) + abs(h))
+        return float(error / slack / (1 + h * h))

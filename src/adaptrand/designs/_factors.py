@@ -25,9 +25,12 @@ def margin_numbers(state: State, frame: pd.DataFrame) -> IntArray:
 
 def stratum_numbers(state: State, margins: IntArray) -> IntArray:
     """The number of each unit's combination of levels. With no columns there is one stratum."""
+    codes = np.zeros(len(margins), dtype=np.intp)
+    for column in margins.T:
+        codes = pd.factorize(codes * len(state.vocabulary) + column)[0]
     # Sorted, so that a later call may give the columns in another order.
-    rows = np.sort(margins, axis=1).tolist()
-    return np.array([state.number(("stratum", *row)) for row in rows], dtype=np.intp)
+    strata = np.sort(margins[np.unique(codes, return_index=True)[1]], axis=1).tolist()
+    return np.array([state.number(("stratum", *row)) for row in strata], dtype=np.intp)[codes]
 
 
 def make_room(state: State, *names: str) -> None:

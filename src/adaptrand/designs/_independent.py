@@ -12,6 +12,7 @@ from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import either
 from adaptrand.designs._allocation import MOST_DIGITS
 from adaptrand.designs._base import Design
+from adaptrand.designs._loop import LoopDesign
 from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
 from adaptrand.designs._stepwise import StepwiseDesign
 from adaptrand.designs._walk import require_few_paths
@@ -67,8 +68,11 @@ class IndependentDesign(StepwiseDesign):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SequentialDesign(IndependentDesign):
+class SequentialDesign(LoopDesign, IndependentDesign):
     """Units are assigned one at a time, in row order."""
+
+    def _probabilities(self, state: State, step: Step) -> FloatArray:
+        return self._look(state, step)
 
     def _partition(self, state: State, units: Units) -> tuple[IntArray, pd.Index]:
         return one_at_a_time(self, state, units)

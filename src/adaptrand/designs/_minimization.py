@@ -3,17 +3,17 @@
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
+from adaptrand._kernels.sequential import minimize
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import allocation_ratio, number_in
 from adaptrand.designs._factors import make_room, margin_numbers, stratum_numbers
 from adaptrand.designs._independent import SequentialDesign
-from adaptrand.designs._protocol import Draw, State, Step
+from adaptrand.designs._protocol import Schedule, State
 from adaptrand.exceptions import InputError
 
 Weights: TypeAlias = Sequence[float] | Mapping[Hashable, float] | None
@@ -37,10 +37,9 @@ class _Minimization(SequentialDesign):
         )
         self._set(p=number_in(self.p, "p", f"[{min(self._ratio) / sum(self._ratio)}, 1)", why))
 
-    @cached_property
-    def _scale(self) -> FloatArray:
-        """What one unit adds to its arm's scaled count."""
-        return np.divide(min(self._ratio), self._ratio)
+    @property
+    def _by_range(self) -> bool:
+        return False
 
     @property
     def _takes_exog(self) -> bool:
@@ -63,25 +62,30 @@ class _Minimization(SequentialDesign):
         make_room(state, "counts")
         return cells
 
-    def _imbalances(self, scaled: FloatArray) -> FloatArray:
-        """Paths x cells x arms: a cell's imbalance if the unit joins the arm, up to a constant."""
-        # The change in the sum of squares, which stays small however large the counts are.
-        n_arms, scale = len(self.arms), self._scale
-        centred = scaled - scaled.sum(axis=2, keepdims=True) / n_arms
-        return cast("FloatArray", (2 * centred + (1 - 1 / n_arms) * scale) * scale)
-
-    def _probabilities(self, state: State, step: Step) -> FloatArray:
-        cells, ratio = step.features[0], self._ratio
-        weights = self._cell_weights(len(cells))
-        imbalances = self._imbalances(state.paths["counts"][:, cells] * self._scale)
-        total = np.einsum("pcz,c->pz", imbalances, weights)
-        preferred = (total <= total.min(axis=1, keepdims=True) + _TIE * sum(weights)) * ratio
+    def _loop(
+        self,
+        state: State,
+        steps: Schedule,
+        arm: IntArray,
+        uniforms: FloatArray | None,
+        outcomes: FloatArray | None,
+    ) -> tuple[FloatArray, None]:
+        weights, ratio = self._cell_weights(steps.features.shape[1]), self._ratio
         at_random = (1 - self.p) / (sum(ratio) - min(ratio))
-        preferred *= (1 - at_random * sum(ratio)) / preferred.sum(axis=1, keepdims=True)
-        return cast("FloatArray", (preferred + np.multiply(at_random, ratio))[:, None])
-
-    def _advance(self, state: State, step: Step, draw: Draw) -> None:
-        state.paths["counts"][np.arange(state.n_paths)[:, None], step.features, draw.arm] += 1
+        law = minimize(
+            arm,
+            uniforms,
+            np.ascontiguousarray(steps.features),
+            state.paths["counts"],
+            weights=np.array(weights, dtype=float),
+            ratio=np.array(ratio, dtype=float),
+            scale=np.divide(min(ratio), ratio),
+            at_random=at_random,
+            preferred=1 - at_random * sum(ratio),
+            tie=_TIE * sum(weights),
+            by_range=self._by_range,
+        )
+        return law, None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,10 +181,9 @@ class PocockSimon(_Minimization):
     def _cell_weights(self, n_cells: int) -> Sequence[float]:
         return cast("Any", self.weights) or (1.0,) * n_cells
 
-    def _imbalances(self, scaled: FloatArray) -> FloatArray:
-        if self.criterion == "variance":
-            return super()._imbalances(scaled)
-        return cast("FloatArray", np.ptp(scaled[:, :, None] + np.diag(self._scale), axis=3))
+    @property
+    def _by_range(self) -> bool:
+        return self.criterion == "range"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,13 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from adaptrand._kernels.listed import with_ties
+from adaptrand._kernels.sequential import pairwise
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand._validation import called, either, number_in, plain
+from adaptrand._validation import called, either, first_true, number_in, plain
 from adaptrand.designs import _balance
+from adaptrand.designs._covariates import steps_between_pauses
+from adaptrand.designs._loop import LoopDesign
 from adaptrand.designs._protocol import (
     Branches,
     Draw,
+    Histories,
     Schedule,
     State,
     Step,
@@ -27,7 +30,7 @@ _ORDERINGS = np.array([[0, 1], [1, 0]], dtype=np.intp)
 
 
 @dataclass(frozen=True, kw_only=True)
-class PairwiseSequential(_balance.BalancingDesign):
+class PairwiseSequential(LoopDesign, _balance.BalancingDesign):
     """Split each pair between two arms, favouring the ordering that balances better.
 
     Balance is the Mahalanobis distance between the arms' covariate means over all units so far,
@@ -77,54 +80,74 @@ class PairwiseSequential(_balance.BalancingDesign):
         return pair, pd.RangeIndex(state.n_steps, state.n_steps + int(pair[-1]) + 1)
 
     def _check_steps(self, steps: Schedule) -> None:
-        for step in steps:
-            if len(step.rows) > 2:
-                raise InputError(
-                    f"Group {plain(step.label)!r} has {len(step.rows)} units, but "
-                    f"PairwiseSequential takes pairs. Leave {called('groups')} out to pair "
-                    "consecutive rows, or use SequentialRerandomization.",
-                    "groups",
-                    step.first_label,
-                )
+        if (too_large := steps.sizes > 2).any():
+            step = steps[first_true(too_large)]
+            raise InputError(
+                f"Group {plain(step.label)!r} has {len(step.rows)} units, but "
+                f"PairwiseSequential takes pairs. Leave {called('groups')} out to pair "
+                "consecutive rows, or use SequentialRerandomization.",
+                "groups",
+                step.first_label,
+            )
 
-    def _marginals(self, state: State, step: Step) -> FloatArray:
-        """Paths x units x arms. The first unit's law is that of the orderings."""
-        if len(step.rows) == 1:
-            return np.full((state.n_paths, 1, 2), 0.5)
-        pair, carried = _balance.whiten(state, step.features)
-        # Whitened covariates sum to 0 over both arms, so the first arm's sum gives the distance.
-        sums = carried[:, :1] + pair
-        scale = (1 / (state.paths["counts"] + 1)).sum(axis=1, keepdims=True)
-        distance = (sums * sums).sum(axis=2) * scale
-        cut = np.array([with_ties(least) for least in distance.min(axis=1).tolist()])
-        best = distance <= cut[:, None]
-        law = np.where(best.all(axis=1, keepdims=True), 0.5, np.where(best, self.q, 1 - self.q))
-        return law[:, _ORDERINGS]
+    def _uniforms_wanted(self, steps: Schedule) -> IntArray:
+        return np.ones(len(steps), dtype=np.intp)
+
+    def _steps_at_once(self, state: State, steps: Schedule) -> int:
+        return min(super()._steps_at_once(state, steps), steps_between_pauses(state))
+
+    def _loop(
+        self,
+        state: State,
+        steps: Schedule,
+        arm: IntArray,
+        uniforms: FloatArray | None,
+        outcomes: FloatArray | None,
+    ) -> tuple[FloatArray, None]:
+        past = state.n_units, state.shared, state.paths
+        return pairwise(arm, uniforms, steps.features, steps.starts, *past, self.q), None
+
+    def _run(
+        self,
+        state: State,
+        steps: Schedule,
+        source: Uniforms | IntArray,
+        outcomes: FloatArray | None,
+        progress: bool | None = None,
+    ) -> Histories:
+        if not isinstance(source, Uniforms):
+            self._require_split(steps, source[steps.rows])
+        return super()._run(state, steps, source, outcomes, progress)
 
     def _draw(self, state: State, step: Step, uniforms: Uniforms) -> Draw:
-        marginals = self._marginals(state, step)
+        marginals = self._look(state, step)
         first = choose(marginals[:, 0], uniforms(1)[:, 0])
         return Draw(_ORDERINGS[first, : len(step.rows)], marginals)
 
     def _replay(self, state: State, step: Step, arm: IntArray) -> Draw:
-        if len(arm) == 2 and arm[0] == arm[1]:
+        self._require_split(Schedule.of(step), arm)
+        return Draw(arm[None], self._look(state, step))
+
+    def _require_split(self, steps: Schedule, arm: IntArray) -> None:
+        first, last = arm[steps.starts[:-1]], arm[steps.starts[1:] - 1]
+        if (together := (first == last) & (steps.sizes == 2)).any():
+            step = steps[at := first_true(together)]
             pair = either(
                 f"Rows {step.rows[0]} and {step.rows[1]}",
                 f"The units at {step.name_row(0)} and {step.name_row(1)}",
             )
             raise ImpossibleAssignmentError(
-                f"{pair} are a pair, but both have arm {self.arms[arm[0]]!r}. Check "
+                f"{pair} are a pair, but both have arm {self.arms[first[at]]!r}. Check "
                 f"{called('groups')} and the rows' order, and that no unit was left out.",
                 "arm",
                 step.first_label,
             )
-        return Draw(arm[None], self._marginals(state, step))
 
     def _fewest_branches(self, step: Step) -> int:
         return 2
 
     def _branches(self, state: State, step: Step, max_paths: int) -> Branches:
         require_few_paths(2 * state.n_paths, max_paths)
-        marginals, parent = self._marginals(state, step), np.arange(state.n_paths).repeat(2)
+        marginals, parent = self._look(state, step), np.arange(state.n_paths).repeat(2)
         arm = np.tile(_ORDERINGS[:, : len(step.rows)], (state.n_paths, 1))
         return Branches(parent, Draw(arm, marginals[parent]), marginals[:, 0].ravel())

@@ -10,31 +10,34 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from adaptrand._kernels.sequential import fill_blocks
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import (
     allocation_ratio,
     arm_codes,
     called,
     either,
+    first_true,
     is_sequence,
     name_row,
     plain,
+    require_room,
     spell,
     whole_number,
 )
 from adaptrand.designs._allocation import expected_counts, require_countable
 from adaptrand.designs._factors import make_room, margin_numbers, stratum_numbers
 from adaptrand.designs._independent import one_at_a_time
-from adaptrand.designs._protocol import Branches, Draw, State, Step, Uniforms, Units, choose
-from adaptrand.designs._stepwise import StepwiseDesign
-from adaptrand.designs._walk import require_few_paths, walk
+from adaptrand.designs._loop import LoopDesign
+from adaptrand.designs._protocol import Branches, Draw, Schedule, State, Step, Uniforms, Units
+from adaptrand.designs._walk import require_few_paths
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError
 
 _CHECK = "Check block_size, ratio, the strata and the rows' order, and that no unit was left out."
 
 
 @dataclass(frozen=True, kw_only=True)
-class PermutedBlocks(StepwiseDesign):
+class PermutedBlocks(LoopDesign):
     """Fill blocks as units arrive, each block a random permutation with fixed arm counts.
 
     Each stratum has its own blocks. A unit's propensity is its arm's share of the ratio, which is
@@ -129,33 +132,51 @@ class PermutedBlocks(StepwiseDesign):
     def _redrawn(self, units: Units) -> Units:
         return Units(units.covariates, None, None)
 
-    def _enter(
-        self, state: State, step: Step, size: int | IntArray, paths: slice | IntArray = slice(None)
-    ) -> tuple[IntArray, IntArray, IntArray]:
-        """The unit's block: its free places, its size if it opens now (else 0), and its number."""
-        stratum = step.features[0]
-        left = state.paths["left"][paths, stratum]
-        open_already = left.any(axis=1)
-        opened = np.where(open_already, 0, size)
-        latest, fresh = state.paths["block"][paths, stratum], state.paths["opened"][paths]
-        return left + self._places(opened), opened, np.where(open_already, latest, fresh)
+    def _fill(
+        self,
+        state: State,
+        strata: IntArray,
+        size: IntArray,
+        arm: IntArray,
+        uniforms: FloatArray | None = None,
+    ) -> tuple[FloatArray, IntArray]:
+        """The free places that each unit finds, and its block, which has ``size`` if it is new."""
+        smallest = np.array(self._smallest_block, dtype=np.intp)
+        copies = np.ascontiguousarray(size.reshape(arm.shape) // smallest.sum())
+        return fill_blocks(arm, uniforms, strata, smallest, copies, **state.paths)
 
-    def _as_draw(self, arm: IntArray, opened: IntArray, block: IntArray) -> Draw:
+    def _uniforms_wanted(self, steps: Schedule) -> IntArray:
+        return 2 * steps.sizes  # for a block's size, then for the arm
+
+    def _drawn_size(self, uniforms: FloatArray) -> IntArray:
+        return self._sizes[(uniforms[:, ::2] * len(self._sizes)).astype(int)]
+
+    def _loop(
+        self,
+        state: State,
+        steps: Schedule,
+        arm: IntArray,
+        uniforms: FloatArray | None,
+        outcomes: FloatArray | None,
+    ) -> tuple[FloatArray, IntArray]:
+        # Only draws come this way. Following arms takes the blocks' sizes too, so it calls _fill.
+        pairs = cast("FloatArray", uniforms)
+        size, for_arm = self._drawn_size(pairs), np.ascontiguousarray(pairs[:, 1::2])
+        _, block = self._fill(state, steps.features, size, arm, for_arm)
+        return np.broadcast_to(self._shares, (*arm.shape, len(self.arms))), block
+
+    def _as_draw(self, arm: IntArray, size: IntArray, block: IntArray) -> Draw:
         marginals = np.broadcast_to(self._shares, (len(arm), 1, len(self.arms)))
-        return Draw(arm[:, None], marginals, hidden=opened, group=block)
+        return Draw(arm.reshape(-1, 1), marginals, hidden=size.ravel(), group=block.ravel())
 
     def _draw(self, state: State, step: Step, uniforms: Uniforms) -> Draw:
-        for_size, for_arm = uniforms(2).T
-        sizes = self._sizes
-        left, opened, block = self._enter(state, step, sizes[(for_size * len(sizes)).astype(int)])
-        return self._as_draw(choose(left.astype(float), for_arm), opened, block)
+        pair, arm = uniforms(2), np.empty((state.n_paths, 1), dtype=np.intp)
+        size, scratch = self._drawn_size(pair), state.branch(np.arange(state.n_paths))
+        _, block = self._fill(scratch, step.features, size, arm, pair[:, 1:].copy())
+        return self._as_draw(arm, size, block)
 
     def _advance(self, state: State, step: Step, draw: Draw) -> None:
-        stratum, opened = step.features[0], cast("IntArray", draw.hidden)
-        taken = draw.arm == np.arange(len(self.arms))
-        state.paths["left"][:, stratum] += self._places(opened) - taken
-        state.paths["block"][:, stratum] = draw.group
-        state.paths["opened"] += opened > 0
+        self._fill(state, step.features, cast("IntArray", draw.hidden), draw.arm.copy())
 
     def _fewest_branches(self, step: Step) -> int:
         return 1  # a block's last unit has no choice
@@ -164,31 +185,57 @@ class PermutedBlocks(StepwiseDesign):
         sizes = self._sizes
         ways = np.where(state.paths["left"][:, step.features[0]].any(axis=1), 1, len(sizes))
         paths, which = np.nonzero(np.arange(len(sizes)) < ways[:, None])
-        left, opened, block = self._enter(state, step, sizes[which], paths)
-        option, arm = np.nonzero(left)
+        size, any_arm = sizes[which], np.zeros((len(paths), 1), dtype=np.intp)
+        places, block = self._fill(state.branch(paths), step.features, size, any_arm)
+        option, arm = np.nonzero(left := places[:, 0])
         require_few_paths(len(arm), max_paths)
         chance = left[option, arm] / (left.sum(axis=1) * ways[paths])[option]
-        return Branches(paths[option], self._as_draw(arm, opened[option], block[option]), chance)
+        return Branches(paths[option], self._as_draw(arm, size[option], block[option]), chance)
 
     def _replay(self, state: State, step: Step, arm: IntArray) -> Draw:
+        size = self._fixed_sizes(1)
+        block = self._follow(state.branch(np.arange(1)), Schedule.of(step), size, arm)
+        return self._as_draw(arm, size, block)
+
+    def _fixed_sizes(self, n_units: int) -> IntArray:
         if not isinstance(self.block_size, int):
             raise InputError(
                 "PermutedBlocks drew its block sizes at random, and the arms do not show where "
                 f"blocks end. Pass the group column that assign returned as {spell('groups')}.",
                 "groups",
             )
-        return self._replay_in_block(state, step, arm, self.block_size)
+        return np.full(n_units, self.block_size)
 
-    def _replay_in_block(self, state: State, step: Step, arm: IntArray, size: int) -> Draw:
-        left, opened, block = self._enter(state, step, size)
-        if not left[0, arm[0]]:
+    def _follow(
+        self,
+        state: State,
+        steps: Schedule,
+        size: IntArray,
+        arm: IntArray,
+        recorded: Units | None = None,
+    ) -> IntArray:
+        """Each unit's block on one path. Refuses the first arm or group that cannot have been."""
+        places, (block,) = self._fill(state, steps.features, size, arm[None].astype(np.intp))
+        full = places[0, np.arange(len(arm)), arm] == 0
+        wrong = full if recorded is None else full | (block != recorded.group)
+        if not wrong.any():
+            return cast("IntArray", block)
+        step = steps[row := first_true(wrong)]
+        if recorded is None or full[row]:
             raise ImpossibleAssignmentError(
-                f"arm is {self.arms[arm[0]]!r} at {step.name_row()}, but its block has no "
+                f"arm is {self.arms[arm[row]]!r} at {step.name_row()}, but its block has no "
                 f"place left in that arm. {_CHECK}",
                 "arm",
                 step.first_label,
             )
-        return self._as_draw(arm, opened, block)
+        raise ImpossibleAssignmentError(
+            f"{called('groups')} is {plain(np.asarray(recorded.labels)[recorded.group][row])!r} at "
+            f"{step.name_row()}, which does not follow the design's blocks. Pass the "
+            "group column that assign returned; strata "
+            f"{either('go in exog', 'are covariates')}. {_CHECK}",
+            "groups",
+            step.first_label,
+        )
 
     def propensities(
         self, arm: Any, exog: Any = None, *, groups: Any = None, endog: Any = None
@@ -229,32 +276,19 @@ class PermutedBlocks(StepwiseDesign):
     def _replay_units(
         self, units: Units, arm: IntArray, y: FloatArray | None
     ) -> tuple[FloatArray, NDArray[Any] | None]:
-        if (given := units.group) is None:
-            return super()._replay_units(units, arm, y)
-        state, index, labels = self._begin(1), units.covariates.index, np.asarray(units.labels)
+        what = f"The probabilities of {len(self.arms):,} arms for {len(arm):,} units"
+        require_room(2 * len(arm) * len(self.arms), what, "Use fewer arms or units.")
+        state, law = self._begin(1), np.tile(self._shares, (len(arm), 1))
         steps = self._steps(state, self._redrawn(units))
-        sizes = self._recorded_sizes(steps.features, given)
+        if (given := units.group) is None:
+            return law, self._follow(state, steps, self._fixed_sizes(len(arm)), arm)
+        self._follow(state, steps, self._recorded_sizes(steps.features, given)[given], arm, units)
+        return law, np.asarray(units.labels)[given]
 
-        def replay(state: State, step: Step) -> Draw:
-            row = int(step.rows[0])
-            draw = self._replay_in_block(state, step, arm[step.rows], sizes[given[row]])
-            if cast("IntArray", draw.group)[0] != given[row]:
-                raise ImpossibleAssignmentError(
-                    f"{called('groups')} is {plain(labels[given[row]])!r} at "
-                    f"{name_row(index, row)}, which does not follow the design's blocks. Pass the "
-                    "group column that assign returned; strata "
-                    f"{either('go in exog', 'are covariates')}. {_CHECK}",
-                    "groups",
-                    plain(index[row]),
-                )
-            return draw
-
-        return walk(self, state, steps, replay, None).marginals[0], labels[given]
-
-    def _recorded_sizes(self, strata: IntArray, block: IntArray) -> list[int]:
+    def _recorded_sizes(self, strata: IntArray, block: IntArray) -> IntArray:
         """A size for each recorded block. Where the record is wrong, the replay then fails."""
         counts = np.bincount(block)
         complete = np.isin(counts, self._sizes)
         # A stratum's last block may be unfinished, and the largest size allows the most.
         complete[pd.Series(block).groupby(strata).last().to_numpy()] = False
-        return cast("list[int]", np.where(complete, counts, self._sizes.max()).tolist())
+        return np.where(complete, counts, self._sizes.max())
