@@ -67,3 +67,48 @@ def pairwise(x, arm, pairs, q):
         if abs(distances[0] - distances[1]) > 1e-9:
             second[rows] = (q, 1 - q) if distances[0] < distances[1] else (1 - q, q)
     return second
+
+
+def permuted_blocks(strata, sizes, ratio, uniforms):
+    """Each unit's arm and block, from its two uniform numbers and an urn for each stratum."""
+    urns, latest, arms, blocks = {}, {}, [], []
+    for stratum, (for_size, for_arm) in zip(strata, uniforms, strict=True):
+        if not urns.get(stratum):
+            copies = sizes[int(for_size * len(sizes))] // sum(ratio)
+            urns[stratum] = [z for z, share in enumerate(ratio) for _ in range(share * copies)]
+            latest[stratum] = len(set(blocks))
+        arms.append(urns[stratum].pop(int(for_arm * len(urns[stratum]))))
+        blocks.append(latest[stratum])
+    return arms, blocks
+
+
+def whitened(x):
+    """Centred, with orthonormal columns, and without directions under the rank tolerance."""
+    x = (x - x[0])[:, (x != x[0]).any(axis=0)]
+    if not x.size:
+        return x
+    x = x - x.mean(axis=0)
+    left, values, _ = np.linalg.svd(x / np.hypot.reduce(x, axis=0), full_matrices=False)
+    return left[:, values > 1e-6 * values[0]]
+
+
+def atkinson_by_svd(x, arm, floor):
+    """P(second arm), where nearly collinear covariates count as collinear."""
+    code, second = 2.0 * np.asarray(arm) - 1, []
+    for i in range(len(x)):
+        basis = whitened(x[: i + 1])
+        hat = 1 / (i + 1) + basis @ basis[i]
+        h = 0 if hat[i] > 1 - 1e-8 else hat[:i] @ code[:i] / (1 - hat[i])
+        second.append(np.clip((1 - h) ** 2 / ((1 - h) ** 2 + (1 + h) ** 2), floor, 1 - floor))
+    return second
+
+
+def pairwise_by_svd(x, arm, q):
+    """The same for consecutive pairs."""
+    code, second = 2.0 * np.asarray(arm) - 1, []
+    for i in range(0, len(x), 2):
+        basis = whitened(x[: i + 2])
+        one, other = (np.sum(([*code[:i], z, -z] @ basis) ** 2) for z in (1, -1))
+        p = 0.5 if abs(one - other) < 1e-8 else q if one < other else 1 - q
+        second += [p, 1 - p]
+    return second
