@@ -6,9 +6,23 @@ import numpy as np
 import pytest
 from scipy import integrate, special
 
-from adaptrand.designs._bandits.best import beta_best, gaussian_best
+from adaptrand._kernels.bandit import chance_of_best
+from tests.designs import plain_best
 
 DEVIATIONS = np.array([-9, -5, -2, 0, 2, 5, 9])
+
+
+def by_rows(first, second, is_beta):
+    rows = np.stack([first, second], axis=-1).reshape(-1, first.shape[-1], 2)
+    return np.reshape([chance_of_best(pairs, is_beta) for pairs in rows], first.shape)
+
+
+def beta_best(a, b):
+    return by_rows(a, b, True)
+
+
+def gaussian_best(mean, sd):
+    return by_rows(mean, sd, False)
 
 
 def break_points(centre, sd):
@@ -127,3 +141,13 @@ def test_three_normals_with_one_mean_follow_the_arcsine_formula():
     angle = np.arctan2(first, np.sqrt(first * second + first * third + second * third))
     best = gaussian_best(np.full_like(sd, 1e9), sd)
     assert np.abs(best[:, 0] - (0.25 + angle / (2 * np.pi))).max() < 1e-12
+
+
+@pytest.mark.parametrize("n_arms", [2, 3, 4, 12])
+def test_the_kernel_agrees_with_its_numpy_twin(n_arms):
+    rng = np.random.default_rng(5)
+    n = (10 ** (rng.uniform(-1, 4, (400, 1)) + rng.uniform(0, 1, (400, n_arms)))).astype(int)
+    a, b = binomial_posteriors(n, rng.beta(0.5, 0.5, (400, 1)), 10 ** rng.uniform(-6, 1, (400, 1)))
+    assert np.abs(beta_best(a, b) - plain_best.beta_best(a, b)).max() < 1e-12
+    mean, sd = rng.normal(size=n.shape) / np.sqrt(n + 1), 1 / np.sqrt(n + 1e-4)
+    assert np.abs(gaussian_best(mean, sd) - plain_best.gaussian_best(mean, sd)).max() < 1e-12

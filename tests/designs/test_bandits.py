@@ -9,8 +9,8 @@ import pytest
 from scipy import optimize
 
 from adaptrand.designs import EpsilonGreedy, LinearThompson, NeymanAllocation, Thompson
-from adaptrand.designs._bandits.best import beta_best, gaussian_best
 from tests.designs.numbers import Given
+from tests.designs.plain_best import beta_best, gaussian_best
 
 ARMS = (0, 1, 2)
 RULES = [
@@ -136,7 +136,7 @@ def test_paths_run_together_as_they_do_alone(design):
         given = Given(lambda k: np.transpose([next(columns) for _ in range(k)]))
         return design._assign(state, design._units(exog, None), given, table).marginals
 
-    np.testing.assert_allclose(run(uniforms)[2:], run(uniforms[2:]), atol=1e-13)
+    np.testing.assert_array_equal(run(uniforms)[2:], run(uniforms[2:]))
 
 
 @every_design

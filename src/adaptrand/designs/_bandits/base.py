@@ -7,11 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from adaptrand._kernels.bandit import Memory, totals_shape
 from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand._validation import called, number_in, spell, whole_number
 from adaptrand.designs._allocation import require_countable
-from adaptrand.designs._bandits.memory import Memory, WindowMemory
 from adaptrand.designs._independent import IndependentDesign
+from adaptrand.designs._loop import LoopDesign
 from adaptrand.designs._protocol import Draw, Schedule, State, Step, Units, widen
 from adaptrand.exceptions import InputError
 
@@ -22,22 +23,13 @@ LARGEST_VALUE = 1e100
 #: Where a rule has a floor by default, the arms' floors add up to this.
 DEFAULT_FLOORS = 0.1
 _CELLS_AT_ONCE = 4_000_000
-
-
-def raise_to_floor(probabilities: FloatArray, floor: FloatArray) -> FloatArray:
-    """``max(floor, c * probabilities)``, with the c that makes the last axis sum to 1."""
-    if (probabilities >= floor).all():
-        return probabilities
-    largest = np.sort(probabilities, axis=-1)[..., ::-1].cumsum(axis=-1)
-    n_others = np.arange(probabilities.shape[-1])[::-1]
-    scale = ((1 - n_others * floor) / largest).min(axis=-1, keepdims=True)
-    # A row is left to the last bit, whatever the rows beside it need.
-    is_above = (probabilities >= floor).all(axis=-1, keepdims=True)
-    return np.where(is_above, probabilities, np.maximum(floor, scale * probabilities))
+# Roughly the arithmetic between two chances for Ctrl-C, and that of one arm's quadrature.
+_WORK_AT_ONCE = 100_000_000
+_QUADRATURE_WORK = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Bandit(IndependentDesign):
+class Bandit(LoopDesign, IndependentDesign):
     """Adapts to outcomes, by a rule that reads each arm's totals."""
 
     burn_in: int = 0
@@ -78,13 +70,17 @@ class Bandit(IndependentDesign):
     def _default_floor(self) -> float | None:
         return None
 
+    @property
     @abstractmethod
-    def _rule(self, totals: FloatArray, features: FloatArray, t: FloatArray) -> FloatArray:
-        """Probabilities before the floor: paths x (units or 1) x arms. ``t`` is units x 1."""
+    def _rule(self) -> str:
+        """The rule's name in the kernel."""
 
-    @abstractmethod
-    def _summarise(self, features: FloatArray, member: FloatArray, y: FloatArray) -> FloatArray:
-        """Sums over units, paths x arms x ...; ``member`` is 1 where an arm has an outcome."""
+    def _rule_settings(self) -> dict[str, Any]:
+        return {}
+
+    def _epsilon(self, t: FloatArray) -> FloatArray:
+        """The rule's own chance of a uniform arm, at these units."""
+        return np.zeros(len(t))
 
     def _check_outcomes(self, times: IntArray, y: FloatArray) -> None:
         remedy = f"Outcomes must be within {LARGEST_VALUE:g} of 0. Correct it."
@@ -97,18 +93,33 @@ class Bandit(IndependentDesign):
                 "covariates",
             )
 
-    def _memory(self, state: State) -> Memory:
-        if self.window is None:
-            return Memory(state, self._summarise, len(self.arms))
-        return WindowMemory(state, self._summarise, len(self.arms), self.window)
-
     def _begin(self, n_paths: int) -> State:
-        state, nobody = State(n_paths), np.zeros((n_paths, 0, len(self.arms)))
-        empty = self._summarise(np.zeros((0, 0)), nobody, nobody[..., 0])
-        self._memory(state).begin(empty)
+        state, shape = State(n_paths), (n_paths, len(self.arms), *totals_shape(self._rule, 0))
+        if self.window is not None:
+            for name, kind in ("ring_arm", np.intp), ("ring_y", float), ("ring_seen", np.intp):
+                state.paths[name] = np.zeros((n_paths, 1), dtype=kind)
+        else:
+            state.paths["totals"] = np.zeros(shape)
+            if self._rule != "neyman":  # whose totals are moments, not sums
+                state.paths["totals_rounding"] = np.zeros(shape)
         if self.batch > 1:
-            state.paths["totals_at_batch"] = empty
+            state.paths["totals_at_batch"] = np.zeros(shape)
         return state
+
+    def _memory(self, state: State, n_more: int = 0) -> Memory:
+        """The kernel's view of the state, with room for new units and new levels."""
+        width, length = len(state.vocabulary), min(state.n_units + n_more, self.window or 0)
+        # Copies, since a stored or branched state's arrays are not its own to change.
+        state.paths = {
+            name: widen(array, max(length, 1), 1) if name.startswith("ring_") else array.copy()
+            for name, array in state.paths.items()
+        }
+        if self.window is not None and width:
+            ring = state.shared.get("ring_features", np.zeros((0, 0)))
+            ring = widen(widen(ring, max(length, 1), 0), width, 1)
+            state.shared = {**state.shared, "ring_features": ring}
+        sizes = state.n_paths, len(self.arms), width, state.n_units, self.window or 0
+        return Memory(self._rule, *sizes, state.paths | state.shared)
 
     def _partition(self, state: State, units: Units) -> tuple[IntArray, pd.Index]:
         n = len(units.covariates)
@@ -135,28 +146,56 @@ class Bandit(IndependentDesign):
         cells = len(self.arms) * width * (rows + width)
         return min(super()._paths_at_once(steps), max(1, _CELLS_AT_ONCE // cells))
 
-    def _totals(self, state: State) -> FloatArray:
-        within_batch = state.n_units % self.batch > 0
-        return state.paths["totals_at_batch"] if within_batch else self._memory(state).totals()
+    def _steps_at_once(self, state: State, steps: Schedule) -> int:
+        n_arms, width, size = len(self.arms), steps.features.shape[1] + 2, int(steps.sizes.max())
+        remembered = min(self.window or 0, state.n_units + len(steps.rows))
+        work = n_arms * (size * _QUADRATURE_WORK + width**3) + (size + remembered) * width**2
+        return max(1, _WORK_AT_ONCE // (state.n_paths * work))
+
+    def _loop(
+        self,
+        state: State,
+        steps: Schedule,
+        arm: IntArray,
+        uniforms: FloatArray | None,
+        outcomes: FloatArray | None,
+    ) -> tuple[FloatArray, None]:
+        laws = np.empty((*arm.shape, len(self.arms)))
+        self._take(state, steps.starts, steps.features, arm, uniforms, outcomes, laws)
+        return laws, None
+
+    def _take(
+        self,
+        state: State,
+        starts: IntArray,
+        features: FloatArray,
+        arm: IntArray,
+        uniforms: FloatArray | None = None,
+        outcomes: FloatArray | None = None,
+        laws: FloatArray | None = None,
+    ) -> None:
+        times = state.n_units + np.arange(len(features))
+        t = np.maximum(times + 1.0, self.burn_in + 1.0)
+        settings: dict[str, Any] = {
+            "floor": np.maximum((self.floor or 0.0) * t**-self.floor_decay, LEAST_PROBABILITY),
+            "epsilon": self._epsilon(t),
+            "burn_in": min(self.burn_in, state.n_units + len(t)),
+            "bounds": (0, 1) if self._rule == "beta" else (-LARGEST_VALUE, LARGEST_VALUE),
+        }
+        arrays = _floats(features), arm, _floats(uniforms), _floats(outcomes), laws
+        taken = self._memory(state, len(t)).run(
+            starts, *arrays, batch=self.batch, mix=self.mix, **settings, **self._rule_settings()
+        )
+        if outcomes is not None:
+            self._check_outcomes(times, outcomes[np.arange(taken), arm[:, :taken]])
 
     def _probabilities(self, state: State, step: Step) -> FloatArray:
-        equal = np.full(len(self.arms), 1 / len(self.arms))
-        if state.n_units + len(step.rows) <= self.burn_in:
-            return equal
-        t = state.n_units + 1.0 + np.arange(len(step.rows))[:, None]
-        adaptive_t = np.maximum(t, self.burn_in + 1)
-        floor = np.maximum((self.floor or 0.0) * adaptive_t**-self.floor_decay, LEAST_PROBABILITY)
-        law = self._rule(self._totals(state), step.features, adaptive_t)
-        if self.mix:
-            law = self.mix * equal + (1 - self.mix) * law
-        law = raise_to_floor(law, floor)
-        return law if state.n_units >= self.burn_in else np.where(t > self.burn_in, law, equal)
+        return self._look(state, step)
 
     def _advance(self, state: State, step: Step, draw: Draw) -> None:
-        memory = self._memory(state)
-        if self.batch > 1 and state.n_units % self.batch == 0:
-            state.paths["totals_at_batch"] = memory.totals()
-        memory.push(step.features, draw.arm)
+        # Without the laws, which are known by now and are most of the cost.
+        starts = np.array([0, len(step.rows)], dtype=np.intp)
+        self._take(state, starts, step.features, np.array(draw.arm, np.intp, order="C"))
 
     def _learn(
         self,
@@ -170,7 +209,12 @@ class Bandit(IndependentDesign):
         self._check_outcomes(times, y)
         if features.shape[1] < len(state.vocabulary):  # Levels met since these were assigned.
             features = widen(features, len(state.vocabulary), 1)
-        self._memory(state).learn(times, features, arm, y, previous)
+        times, arm = np.ascontiguousarray(times, np.intp), np.ascontiguousarray(arm, np.intp)
+        self._memory(state).learn(times, arm, _floats(features), _floats(y), _floats(previous))
+
+
+def _floats(array: FloatArray | None) -> Any:
+    return None if array is None else np.ascontiguousarray(array, np.float64)
 
 
 def refuse_outcomes(bad: BoolArray, times: IntArray, y: FloatArray, remedy: str) -> None:
@@ -181,8 +225,3 @@ def refuse_outcomes(bad: BoolArray, times: IntArray, y: FloatArray, remedy: str)
             f"{float(y[path, unit])!r}. {remedy}",
             "outcomes",
         )
-
-
-def arm_sums(member: FloatArray, *terms: FloatArray) -> FloatArray:
-    """Paths x arms x terms: each term (paths x units) summed within each arm."""
-    return np.stack([np.einsum("puk,pu->pk", member, term) for term in terms], axis=-1)

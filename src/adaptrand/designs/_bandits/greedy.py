@@ -2,15 +2,10 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from adaptrand._typing import FloatArray
 from adaptrand._validation import number_in, spell
-from adaptrand.designs._bandits.base import Bandit, arm_sums
+from adaptrand.designs._bandits.base import Bandit
 from adaptrand.exceptions import InputError
-
-# Each mean is uncertain by this share of its arm's mean absolute outcome.
-_TIE_TOLERANCE = 1e-13
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,15 +75,9 @@ class EpsilonGreedy(Bandit):
                 "epsilon",
             )
 
-    def _summarise(self, features: FloatArray, member: FloatArray, y: FloatArray) -> FloatArray:
-        return arm_sums(member, np.ones_like(y), y, np.abs(y))
+    @property
+    def _rule(self) -> str:
+        return "greedy"
 
-    def _rule(self, totals: FloatArray, features: FloatArray, t: FloatArray) -> FloatArray:
-        count, total, size = np.moveaxis(totals, -1, 0)
-        divisor = np.maximum(count, 1)
-        mean = np.where(count > 0, total / divisor, np.inf)
-        slack = _TIE_TOLERANCE * np.abs(size) / divisor
-        is_best = mean + slack >= (mean - slack).max(axis=1, keepdims=True)
-        share = is_best / is_best.sum(axis=1, keepdims=True)
-        explore = self.epsilon * t**-self.decay
-        return explore / len(self.arms) + (1 - explore) * share[:, None]
+    def _epsilon(self, t: FloatArray) -> FloatArray:
+        return self.epsilon * t**-self.decay

@@ -2,16 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from adaptrand._typing import FloatArray
 from adaptrand.designs._bandits.base import DEFAULT_FLOORS, Bandit
-from adaptrand.designs._bandits.memory import Memory, MomentMemory, moments
-from adaptrand.designs._protocol import State
-
-# Each arm's variance starts from this many outcomes' worth of the pooled variance, so that a few
-# outcomes that happen to be alike cannot starve it.
-_POOLED_WEIGHT = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,19 +37,6 @@ class NeymanAllocation(Bandit):
     def _default_floor(self) -> float:
         return DEFAULT_FLOORS / len(self.arms)
 
-    def _memory(self, state: State) -> Memory:
-        if self.window is None:
-            return MomentMemory(state, self._summarise, len(self.arms))
-        return super()._memory(state)
-
-    def _summarise(self, features: FloatArray, member: FloatArray, y: FloatArray) -> FloatArray:
-        return moments(member, y)
-
-    def _rule(self, totals: FloatArray, features: FloatArray, t: FloatArray) -> FloatArray:
-        freedom, squares = np.maximum(totals[..., 0] - 1, 0), totals[..., 2]
-        all_freedom = np.maximum(freedom.sum(axis=1, keepdims=True), 1)
-        pooled = squares.sum(axis=1, keepdims=True) / all_freedom
-        relative = squares / np.where(pooled > 0, pooled, 1)
-        sd = np.sqrt((relative + _POOLED_WEIGHT) / (freedom + _POOLED_WEIGHT))
-        sd = np.where(pooled > 0, sd, 1)
-        return np.asarray(sd / sd.sum(axis=1, keepdims=True))[:, None]
+    @property
+    def _rule(self) -> str:
+        return "neyman"

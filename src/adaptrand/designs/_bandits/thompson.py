@@ -1,9 +1,8 @@
 """Thompson sampling, with and without covariates."""
 
-from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -23,19 +22,15 @@ from adaptrand.designs._bandits.base import (
     DEFAULT_FLOORS,
     LARGEST_VALUE,
     Bandit,
-    arm_sums,
     refuse_outcomes,
 )
-from adaptrand.designs._bandits.best import beta_best, gaussian_best
 from adaptrand.designs._covariates import numeric_features, require_affordable
 from adaptrand.designs._protocol import Schedule, State, Step, Units, widen
 from adaptrand.exceptions import InputError
 
 # The default prior's standard deviation, in units of sigma.
 _VAGUE = 100.0
-# Exploration sampling divides by small chances, which must stay well above the quadrature's error.
-_LEAST_CHANCE = 1e-9
-# Smaller eigenvalues of a precision matrix with unit diagonal are rounding error.
+# Smaller eigenvalues of a precision matrix with unit diagonal are rounding error, as in the kernel.
 _LEAST_EIGENVALUE = 1e-13
 # What rounding does to that matrix, for each of its rows.
 _ROUNDING = np.finfo(float).eps
@@ -116,18 +111,9 @@ class PosteriorBandit(Bandit):
         """2 x arms: each parameter of the prior."""
         return np.broadcast_to(np.asarray(self.prior, dtype=np.float64), (len(self.arms), 2)).T
 
-    @abstractmethod
-    def _chance_of_best(self, totals: FloatArray, features: FloatArray) -> FloatArray:
-        """Paths x (units or 1) x arms."""
-
-    def _rule(self, totals: FloatArray, features: FloatArray, t: FloatArray) -> FloatArray:
-        chance = self._chance_of_best(totals, features)
-        if not self.exploration:
-            return chance
-        chance = np.maximum(chance, _LEAST_CHANCE)
-        # The sum of the others, since 1 - chance loses its digits for a clear leader.
-        weight = chance * (chance @ (1 - np.eye(len(self.arms))))
-        return np.asarray(weight / weight.sum(axis=-1, keepdims=True))
+    def _rule_settings(self) -> dict[str, Any]:
+        prior = np.ascontiguousarray(self._priors().T)
+        return {"prior": prior, "sigma": self.sigma or 0.0, "exploration": self.exploration}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -200,27 +186,9 @@ class Thompson(PosteriorBandit):
         if self.model == "beta":
             refuse_outcomes((y < 0) | (y > 1), times, y, _beta_remedy())
 
-    def _summarise(self, features: FloatArray, member: FloatArray, y: FloatArray) -> FloatArray:
-        return arm_sums(member, y, 1 - y if self.model == "beta" else np.ones_like(y))
-
-    def _chance_of_best(self, totals: FloatArray, features: FloatArray) -> FloatArray:
-        if self.sigma is None:
-            # A correction can leave a total a rounding error below 0.
-            posterior = np.maximum(totals, 0) + self._priors().T
-            return beta_best(posterior[..., 0], posterior[..., 1])[:, None]
-        prior_mean, prior_sd = self._priors()
-        prior_count = (self.sigma / prior_sd) ** 2
-        count = prior_count + totals[..., 1]
-        mean = (prior_count * prior_mean + totals[..., 0]) / count
-        return gaussian_best(mean, self.sigma / np.sqrt(count))[:, None]
-
-
-class _Posterior(NamedTuple):
-    mean: FloatArray  # paths x units x arms
-    sd: FloatArray
-    values: FloatArray  # paths x arms x directions: the scaled precision's eigenvalues
-    whitened: FloatArray  # paths x arms x units x directions
-    effects: FloatArray  # paths x arms x directions
+    @property
+    def _rule(self) -> str:
+        return self.model
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -290,15 +258,9 @@ class LinearThompson(PosteriorBandit):
                 state.paths[name] = widen(array, width, 2, 3)
         return features
 
-    def _summarise(self, features: FloatArray, member: FloatArray, y: FloatArray) -> FloatArray:
-        """The cross-products of (y, 1, covariates), in that order so that new levels go last."""
-        terms = np.ones((*y.shape, features.shape[1] + 2))
-        terms[..., 0], terms[..., 2:] = y, features
-        return np.asarray(np.einsum("puk,pui->pkiu", member, terms) @ terms[:, None])
-
-    def _chance_of_best(self, totals: FloatArray, features: FloatArray) -> FloatArray:
-        posterior = self._posterior(totals, features)
-        return gaussian_best(posterior.mean, posterior.sd)
+    @property
+    def _rule(self) -> str:
+        return "linear"
 
     def _rounding_error(self, state: State, step: Step) -> FloatArray:
         """Paths x units: how far another processor's probabilities may be from this one's.
@@ -307,8 +269,10 @@ class LinearThompson(PosteriorBandit):
         So the bound is wide only for a unit that lies where its arm's covariates are collinear.
         """
         assert self.sigma is not None
-        totals = self._totals(state)
-        _, sd, values, whitened, effects = self._posterior(totals, step.features)
+        within_batch = state.n_units % self.batch > 0
+        totals = state.paths["totals_at_batch"] if within_batch else self._memory(state).totals()
+        values, whitened, effects = self._directions(totals, step.features)
+        sd = self.sigma * np.sqrt(np.einsum("pkuj,pkuj->puk", whitened, whitened))
         error = _ROUNDING * values.shape[-1]
         reach = np.sqrt(np.einsum("pkuj,pkj->puk", whitened**2, 1 / values))
         slopes = np.sqrt((effects**2 / values).sum(axis=2))
@@ -322,7 +286,11 @@ class LinearThompson(PosteriorBandit):
         gain = _EXPLORATION_GAIN if self.exploration and len(self.arms) > 2 else 1
         return np.asarray(np.minimum(gain * shift * adapts, _MOST_ROUNDING))
 
-    def _posterior(self, totals: FloatArray, features: FloatArray) -> _Posterior:
+    def _directions(self, totals: FloatArray, features: FloatArray) -> tuple[FloatArray, ...]:
+        """The scaled precision's eigenvalues, and the units and moments along its eigenvectors.
+
+        ``totals`` has the cross-products of (y, 1, covariates).
+        """
         assert self.sigma is not None
         prior_mean, prior_sd = self._priors()
         prior_count = (self.sigma / prior_sd) ** 2
@@ -334,7 +302,4 @@ class LinearThompson(PosteriorBandit):
         values, vectors = np.linalg.eigh(precision / (scale * scale.swapaxes(2, 3)))
         values = np.maximum(values, _LEAST_EIGENVALUE)
         root = vectors / (scale * np.sqrt(values)[..., None, :])
-        whitened, effects = x @ root, np.einsum("pki,pkij->pkj", moment, root)
-        mean = prior_mean + np.einsum("pkuj,pkj->puk", whitened, effects)
-        sd = self.sigma * np.sqrt(np.einsum("pkuj,pkuj->puk", whitened, whitened))
-        return _Posterior(mean, sd, values, whitened, effects)
+        return values, x @ root, np.einsum("pki,pkij->pkj", moment, root)

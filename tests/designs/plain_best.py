@@ -1,4 +1,4 @@
-"""The probability that each of several independent variables is the largest.
+"""The NumPy twin of the kernel's probability that each of several variables is the largest.
 
 It is the integral of one variable's density times the others' distribution functions. Panels are
 laid from the right, each narrow enough for every density that has mass in it. Distribution
@@ -16,8 +16,6 @@ from adaptrand._typing import FloatArray, IntArray
 _N_NODES = 32
 # Tails are cut where the density is e^-36 of its peak, which leaves out less than 1e-15.
 _TAIL_DROP = 36.0
-_CELLS_AT_ONCE = 4096
-_ROWS_WORTH_SORTING = 16
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)
 
 
@@ -41,27 +39,20 @@ def gaussian_best(mean: FloatArray, sd: FloatArray) -> FloatArray:
 
         spread = np.hypot(sd[..., :1], sd[..., 1:])
         return np.asarray(ndtr((mean - mean[..., ::-1]) / spread))
-    return _in_chunks(_Normal, mean, sd)
+    return _by_rows(_Normal, mean, sd)
 
 
 def beta_best(a: FloatArray, b: FloatArray) -> FloatArray:
     """For Beta variables along the last axis."""
-    return _in_chunks(_LogitBeta, a, b)
+    return _by_rows(_LogitBeta, a, b)
 
 
-def _in_chunks(
+def _by_rows(
     family: Callable[[FloatArray, FloatArray], _Densities], first: FloatArray, second: FloatArray
 ) -> FloatArray:
     shape = first.shape
     first, second = first.reshape(-1, shape[-1]), second.reshape(-1, shape[-1])
-    same: IntArray | slice = slice(None)
-    if len(first) > _ROWS_WORTH_SORTING:  # replications with binary outcomes share posteriors
-        distinct, inverse = np.unique(np.hstack([first, second]), axis=0, return_inverse=True)
-        (first, second), same = np.hsplit(distinct, 2), inverse.ravel()
-    size = max(1, _CELLS_AT_ONCE // shape[-1])
-    chunks = [slice(start, start + size) for start in range(0, len(first), size)]
-    best = np.concatenate([_integrate(family(first[c], second[c])) for c in chunks])
-    return best[same].reshape(shape)
+    return _integrate(family(first, second)).reshape(shape)
 
 
 @cache
