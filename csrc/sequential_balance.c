@@ -34,12 +34,16 @@ static int allocate(whitener *w, const ar_past *past)
     return 1;
 }
 
-static double dot(const double *a, const double *b, ptrdiff_t n)
+/* Four partial sums, in a fixed order, so that additions need not wait for each other. */
+static inline double dot(const double *a, const double *b, ptrdiff_t n)
 {
-    double sum = 0;
+    double sum[4] = {0};
+    for (; n >= 4; n -= 4, a += 4, b += 4)
+        for (int lane = 0; lane < 4; lane++)
+            sum[lane] += a[lane] * b[lane];
     for (ptrdiff_t j = 0; j < n; j++)
-        sum += a[j] * b[j];
-    return sum;
+        sum[0] += a[j] * b[j];
+    return (sum[0] + sum[2]) + (sum[1] + sum[3]);
 }
 
 static double length(const double *a, ptrdiff_t n, ptrdiff_t stride)
@@ -135,27 +139,30 @@ static int invert_triangle(whitener *w, const ar_past *past)
     return squares * (double)width * RANK_TOLERANCE * RANK_TOLERANCE < 1;
 }
 
-/* Jacobi's rotations, after which each row is a singular value times its direction. */
+/* Jacobi's rotations, after which each row is a singular value times its direction. Each leaves
+ * the longer row first, which takes fewer sweeps. */
 static void orthogonalise(double *a, ptrdiff_t rows, ptrdiff_t width, double *squares)
 {
+    const double noise = DBL_EPSILON * DBL_EPSILON;
     for (int sweep = 0, moved = 1; moved && sweep < MOST_SWEEPS; sweep++) {
         moved = 0;
+        for (ptrdiff_t i = 0; i < rows; i++)
+            squares[i] = dot(a + i * width, a + i * width, width);
         for (ptrdiff_t i = 0; i < rows; i++) {
-            double *first = a + i * width;
-            squares[i] = dot(first, first, width);
-            for (ptrdiff_t k = 0; k < i; k++) {
-                double *second = a + k * width, noise = DBL_EPSILON * DBL_EPSILON;
+            for (ptrdiff_t k = i + 1; k < rows; k++) {
                 if (squares[i] < noise || squares[k] < noise)
                     continue;
+                double *first = a + i * width, *second = a + k * width;
                 double cross = dot(first, second, width);
                 if (cross * cross <= noise * (double)width * squares[i] * squares[k])
                     continue;
-                double zeta = (squares[i] - squares[k]) / (2 * cross);
-                double t = copysign(1, zeta) / (fabs(zeta) + sqrt(1 + zeta * zeta));
+                double gap = (squares[i] - squares[k]) / 2;
+                double t = cross / (fabs(gap) + sqrt(gap * gap + cross * cross));
                 double c = 1 / sqrt(1 + t * t);
-                rotate(first, second, width, c, c * t);
-                squares[i] = dot(first, first, width);
-                squares[k] = dot(second, second, width);
+                double longer = (gap < 0 ? squares[k] : squares[i]) + t * cross;
+                squares[k] = (gap < 0 ? squares[i] : squares[k]) - t * cross;
+                squares[i] = longer;
+                rotate(first, second, width, gap < 0 ? c * t : c, gap < 0 ? c : c * t);
                 moved = 1;
             }
         }
@@ -294,7 +301,8 @@ int ar_pairwise(const ar_run *run, ar_past *past, const double *x, const ptrdiff
             ptrdiff_t at = path * run->units + starts[step];
             double law[2] = {0.5, 0.5}; /* of the first unit, and so of the orderings */
             if (size == 2) {
-                double a = distance(&w, past, path, pair), b = distance(&w, past, path, pair + width);
+                double a = distance(&w, past, path, pair);
+                double b = distance(&w, past, path, pair + width);
                 if (a > ar_with_ties(b) || b > ar_with_ties(a)) {
                     law[b < a] = q;
                     law[a < b] = 1 - q;

@@ -3,10 +3,12 @@
 
 #include <math.h>
 
+#define OVERLAPPED 4
+
 /* Adds to each arm's total the cell's imbalance if the unit joins that arm, up to a constant:
  * the change in the sum of squares, which stays small however large the counts are. */
-static void add_variance(const ptrdiff_t *counts, const double *scale, ptrdiff_t arms,
-                         double weight, double *total)
+static inline void add_variance(const ptrdiff_t *counts, const double *scale, ptrdiff_t arms,
+                                double weight, double *restrict total)
 {
     double mean = 0, own = 1 - 1 / (double)arms;
     for (ptrdiff_t z = 0; z < arms; z++)
@@ -18,8 +20,8 @@ static void add_variance(const ptrdiff_t *counts, const double *scale, ptrdiff_t
     }
 }
 
-static void add_range(const ptrdiff_t *counts, const double *scale, ptrdiff_t arms, double weight,
-                      double *total)
+static inline void add_range(const ptrdiff_t *counts, const double *scale, ptrdiff_t arms,
+                             double weight, double *restrict total)
 {
     for (ptrdiff_t joined = 0; joined < arms; joined++) {
         double low = INFINITY, high = 0;
@@ -33,13 +35,13 @@ static void add_range(const ptrdiff_t *counts, const double *scale, ptrdiff_t ar
 }
 
 /* Turns each arm's imbalance into its probability. */
-static void bias(const ar_coin *coin, ptrdiff_t arms, double *law)
+static inline void bias(const ar_coin *coin, ptrdiff_t arms, double *restrict law)
 {
     double least = law[0], tied = 0;
     for (ptrdiff_t z = 1; z < arms; z++)
         least = law[z] < least ? law[z] : least;
     for (ptrdiff_t z = 0; z < arms; z++) {
-        law[z] = (law[z] <= least + coin->tie) * coin->ratio[z];
+        law[z] = coin->ratio[z] * (double[]){0, 1}[law[z] <= least + coin->tie]; /* no branch */
         tied += law[z];
     }
     double share = coin->preferred / tied;
@@ -47,27 +49,38 @@ static void bias(const ar_coin *coin, ptrdiff_t arms, double *law)
         law[z] = law[z] * share + coin->at_random * coin->ratio[z];
 }
 
+static inline void take_unit(const ar_run *run, const ar_coin *coin, ptrdiff_t arms, ptrdiff_t at,
+                             const ptrdiff_t *cells, ptrdiff_t *counts, double *restrict law)
+{
+    for (ptrdiff_t z = 0; z < arms; z++)
+        law[z] = 0;
+    for (ptrdiff_t c = 0; c < coin->per_unit; c++) {
+        if (coin->by_range)
+            add_range(counts + cells[c] * arms, coin->scale, arms, coin->weights[c], law);
+        else
+            add_variance(counts + cells[c] * arms, coin->scale, arms, coin->weights[c], law);
+    }
+    bias(coin, arms, law);
+    ptrdiff_t arm = run->uniforms ? ar_arm_for(law, arms, run->uniforms[at]) : run->arm[at];
+    run->arm[at] = arm;
+    for (ptrdiff_t c = 0, n = coin->per_unit; c < n; c++)
+        counts[cells[c] * arms + arm]++;
+}
+
 void ar_minimize(const ar_run *run, const ar_coin *coin, const ptrdiff_t *cells, ptrdiff_t *counts)
 {
     ptrdiff_t arms = run->arms;
-    for (ptrdiff_t path = 0; path < run->paths; path++, counts += coin->n_cells * arms) {
+    /* A unit waits for the one before it, but the processor can overlap a few paths. */
+    for (ptrdiff_t first = 0; first < run->paths; first += OVERLAPPED) {
         for (ptrdiff_t i = 0; i < run->units; i++) {
-            ptrdiff_t at = path * run->units + i;
             const ptrdiff_t *own = cells + i * coin->per_unit;
-            double *law = run->law + at * arms;
-            for (ptrdiff_t z = 0; z < arms; z++)
-                law[z] = 0;
-            for (ptrdiff_t c = 0; c < coin->per_unit; c++) {
-                if (coin->by_range)
-                    add_range(counts + own[c] * arms, coin->scale, arms, coin->weights[c], law);
+            for (ptrdiff_t path = first; path < first + OVERLAPPED && path < run->paths; path++) {
+                ptrdiff_t at = path * run->units + i, *tally = counts + path * coin->n_cells * arms;
+                if (arms == 2) /* a constant, so that the loops over arms unroll */
+                    take_unit(run, coin, 2, at, own, tally, run->law + 2 * at);
                 else
-                    add_variance(counts + own[c] * arms, coin->scale, arms, coin->weights[c], law);
+                    take_unit(run, coin, arms, at, own, tally, run->law + arms * at);
             }
-            bias(coin, arms, law);
-            if (run->uniforms)
-                run->arm[at] = ar_arm_for(law, arms, run->uniforms[at]);
-            for (ptrdiff_t c = 0; c < coin->per_unit; c++)
-                counts[own[c] * arms + run->arm[at]]++;
         }
     }
 }

@@ -1,5 +1,7 @@
 """The C loops of the covariate-adaptive designs: hard covariates, many paths, pieces of a run."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from adaptrand import designs
 from adaptrand._kernels import sequential
 from adaptrand.designs import Runner, _loop
+from adaptrand.designs._protocol import GeneratorUniforms
+from adaptrand.designs._walk import walk
 from adaptrand.exceptions import ImpossibleAssignmentError
 from tests.designs import plain_rules
 from tests.designs.numbers import Given
@@ -108,3 +112,14 @@ def test_the_kernel_refuses_to_leave_its_arrays(arm, cell, paths):
         sequential.minimize(
             np.full((paths, 1), arm), None, np.array([[cell]]), counts, *coin, False
         )
+
+
+@each_design
+def test_a_step_at_a_time_is_the_whole_loop(design):
+    plan, runner = design.assign(factors(), rng=5), Runner(design)
+    units, uniforms = runner.read_units(factors()), GeneratorUniforms(np.random.default_rng(5))
+    state = runner.begin()
+    run = walk(
+        design, state, design._steps(state, units), partial(design._draw, uniforms=uniforms), None
+    )
+    pd.testing.assert_frame_equal(runner.plan(units, run, None), plan, check_exact=True)

@@ -3,6 +3,7 @@
 import copy
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,6 +20,12 @@ _CELLS_AT_ONCE = 2**17
 @dataclass(frozen=True, kw_only=True)
 class LoopDesign(StepwiseDesign):
     """A step's hooks, which listing and verification use, are one-step calls of the same loop."""
+
+    # Whether a stored draw is verified by simply drawing it again, with no allowance for rounding.
+    _redraws_exactly: ClassVar[bool] = False
+
+    def _assign(self, *args: Any, recorded: Any = (), **options: Any) -> Histories:
+        return super()._assign(*args, recorded=() if self._redraws_exactly else recorded, **options)
 
     @abstractmethod
     def _loop(

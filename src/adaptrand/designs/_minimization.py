@@ -28,7 +28,7 @@ class _Minimization(SequentialDesign):
 
     p: float = 0.85
 
-    _stratifies = True
+    _stratifies = _redraws_exactly = True
 
     def _check_p(self) -> None:
         why = (

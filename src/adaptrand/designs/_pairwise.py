@@ -57,7 +57,7 @@ class PairwiseSequential(LoopDesign, _balance.BalancingDesign):
 
     q: float = 0.75
 
-    _joint = True
+    _joint = _redraws_exactly = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -68,7 +68,7 @@ class PermutedBlocks(LoopDesign):
     block_size: int | Sequence[int] = 4
     ratio: Sequence[float] | Mapping[Hashable, float] | None = None
 
-    _groups_span_steps = _stratifies = True
+    _groups_span_steps = _stratifies = _redraws_exactly = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
