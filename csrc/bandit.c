@@ -117,7 +117,8 @@ static void thompson(const bandit *b, ptrdiff_t path, const double *totals, cons
             double before = prior_count(settings, k), count = before + own[1];
             pair[0] = (before * prior[0] + own[0]) / count, pair[1] = settings->sigma / sqrt(count);
         } else {
-            ar_bandit_predict(b->memory->n_features, fit_of(b, path, k), features, pair, b->scratch);
+            const double *fit = fit_of(b, path, k);
+            ar_bandit_predict(b->memory->n_features, fit, features, pair, b->scratch);
             pair[0] += prior[0], pair[1] *= settings->sigma;
         }
     }
@@ -126,7 +127,7 @@ static void thompson(const bandit *b, ptrdiff_t path, const double *totals, cons
         explore(b->memory->n_arms, b->shares);
 }
 
-/* max(floor, c * law), with the c that makes it sum to 1. Each round puts more arms on the floor. */
+/* max(floor, c * law), with the c that makes it sum to 1. Each round raises more arms. */
 static void raise_to_floor(ptrdiff_t n_arms, double floor, double *law)
 {
     double scale = 1;

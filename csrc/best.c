@@ -11,6 +11,13 @@
 
 #include "elementary.h"
 
+/* GCC would unroll a short loop before it could vectorise it. */
+#if defined(__GNUC__) && !defined(__clang__)
+#define KEEP_LOOP _Pragma("GCC unroll 1")
+#else
+#define KEEP_LOOP
+#endif
+
 enum { NODES = 32, HALF = NODES / 2 };
 /* Tails are cut where the density is e^-36 of its peak, which leaves out less than 1e-15. */
 #define TAIL_DROP 36.0
@@ -173,6 +180,7 @@ static double panel_start(const ar_best *work, int is_beta, double right, double
 /* Summed in an order that suits any width of vector. */
 AR_INLINE double sum_half(double *terms)
 {
+    KEEP_LOOP
     for (int j = 0; j < 8; j++)
         terms[j] += terms[j + 8];
     return ((terms[0] + terms[4]) + (terms[2] + terms[6])) +
@@ -183,6 +191,7 @@ AR_INLINE double sum_half(double *terms)
 AR_INLINE void accumulate(variable *arm)
 {
     double even[HALF], odd[HALF], terms[HALF], odd_part[HALF], even_part[HALF];
+    KEEP_LOOP
     for (int j = 0; j < HALF; j++) {
         even[j] = arm->mass[j] + arm->mass[HALF + j], odd[j] = arm->mass[j] - arm->mass[HALF + j];
         terms[j] = even[j] * weight[j];
@@ -194,6 +203,7 @@ AR_INLINE void accumulate(variable *arm)
         odd_part[j] = of_even, even_part[j] = of_odd;
     }
     double whole = sum_half(terms), middle = arm->below - whole / 2;
+    KEEP_LOOP
     for (int j = 0; j < HALF; j++) {
         arm->cdf[j] = greater(middle - even_part[j] - odd_part[j], 1e-30);
         arm->cdf[HALF + j] = greater(middle - even_part[j] + odd_part[j], 1e-30);
@@ -256,6 +266,7 @@ AR_INLINE double panel(ar_best *work, int is_beta, double left, double right, do
             continue;
         for (int j = 0; j < NODES; j++)
             x[j] = arm->mass[j] * (all[j] / arm->cdf[j]);
+        KEEP_LOOP
         for (int j = 0; j < HALF; j++)
             x[j] += x[HALF + j];
         best[k] += sum_half(x);
@@ -269,7 +280,7 @@ AR_INLINE double panel(ar_best *work, int is_beta, double left, double right, do
         return panel(work, is_beta, left, right, best); \
     }
 PANEL(portable_panel)
-#if defined(__GNUC__) && defined(__x86_64__) && !defined(AR_BEST_PORTABLE)
+#if defined(__GNUC__) && defined(__x86_64__)
 __attribute__((target("avx2"))) PANEL(avx2_panel)
 __attribute__((target("avx512f"))) PANEL(avx512_panel)
 #define FASTEST_PANEL \

@@ -9,6 +9,7 @@ import pytest
 from scipy import optimize
 
 from adaptrand.designs import EpsilonGreedy, LinearThompson, NeymanAllocation, Thompson
+from adaptrand.designs._walk import take_step
 from tests.designs.numbers import Given
 from tests.designs.plain_best import beta_best, gaussian_best
 
@@ -237,3 +238,40 @@ def test_bad_data_are_refused():
 def test_bad_settings_are_refused(kind, settings, message):
     with pytest.raises(ValueError, match=message):
         kind(**settings)
+
+
+@every_design
+def test_cutting_the_loop_into_calls_changes_no_bit(design, monkeypatch):
+    exog, table = units()
+    whole = design.assign(exog, outcomes=table, rng=4)
+    monkeypatch.setattr(type(design), "_steps_at_once", lambda *_: 1)
+    pd.testing.assert_frame_equal(
+        design.assign(exog, outcomes=table, rng=4), whole, check_exact=True
+    )
+
+
+@pytest.mark.parametrize("scale", [1, 1e3, 1e5, 1e8])
+def test_collinear_regressions_stay_within_their_rounding_bound_of_lapack(scale):
+    """At the larger scales the prior is lost in rounding, and eigenvalues are raised."""
+    design, rng = LinearThompson(arms=ARMS, sigma=1, floor=1e-300), np.random.default_rng(5)
+    x = scale * rng.normal(size=(40, 3))
+    exog, table = pd.DataFrame(np.c_[x, x[:, 0] - x[:, 1]]), rng.normal(size=(40, 3))
+    state = design._begin(1)
+    for step in design._steps(state, design._units(exog, None)):
+        _, whitened, effects = design._directions(design._memory(state).totals(), step.features)
+        mean, sd = (
+            (whitened[0, :, 0] * effects[0]).sum(1),
+            np.linalg.norm(whitened[0, :, 0], axis=1),
+        )
+        draw = design._draw(state, step, Given(lambda k: rng.random((1, k))))
+        error = np.abs(draw.marginals - gaussian_best(mean, sd)).max()
+        assert error <= design._rounding_error(state, step).item() + 3e-12  # the least probability
+        take_step(design, state, step, draw, table)
+
+
+def test_a_damaged_state_is_refused_before_the_kernel_reads_it():
+    design = Thompson(window=3)
+    state, unit = design._begin(1), design._units(None, None, n=1)
+    state.paths["ring_arm"][:] = 2
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        design._assign(state, unit, Given(lambda k: np.zeros((1, k))), None)
