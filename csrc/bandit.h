@@ -22,6 +22,7 @@ typedef struct {
     double *at_batch;                               /* if batch > 1 */
     ptrdiff_t *ring_arm, *ring_seen;                /* with a window, as are the next two */
     double *ring_y, *ring_features;                 /* the paths share the features */
+    double *change;                                 /* scratch, for one path's totals */
 } ar_bandit_memory;
 
 typedef struct {

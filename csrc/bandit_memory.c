@@ -93,8 +93,17 @@ static void add(const ar_bandit_memory *memory, const units *some, double sign, 
 
 static void add_to_path(ar_bandit_memory *memory, ptrdiff_t path, const units *some, double sign)
 {
-    ptrdiff_t at = path * memory->n_arms * memory->n_cells;
-    add(memory, some, sign, memory->totals + at, memory->rounding ? memory->rounding + at : NULL);
+    ptrdiff_t size = memory->n_arms * memory->n_cells, at = path * size;
+    double *totals = memory->totals + at, *rounding = memory->rounding;
+    rounding = rounding ? rounding + at : NULL;
+    if (some->n == 1 || memory->rule == AR_NEYMAN) {
+        add(memory, some, sign, totals, rounding);
+        return;
+    }
+    /* Summed first, as in stored experiments, whose corrected outliers must round as they did. */
+    memset(memory->change, 0, (size_t)size * sizeof *totals);
+    add(memory, some, 1, memory->change, NULL);
+    add_terms(totals, rounding, 0, size, sign, memory->change);
 }
 
 void ar_bandit_totals(const ar_bandit_memory *memory, ptrdiff_t path, double *totals)

@@ -275,3 +275,11 @@ def test_a_damaged_state_is_refused_before_the_kernel_reads_it():
     state.paths["ring_arm"][:] = 2
     with pytest.raises(ValueError, match="from 0 to 1"):
         design._assign(state, unit, Given(lambda k: np.zeros((1, k))), None)
+
+
+def test_outcomes_recorded_together_are_summed_first_as_in_stored_experiments():
+    design, y = Thompson(model="gaussian", sigma=1), np.array([[0.1, 1e10, 0.2]])
+    state, units = design._begin(1), (np.arange(3), np.empty((3, 0)), np.zeros((1, 3), int))
+    design._learn(state, *units, y)
+    design._learn(state, *units, np.full((1, 3), np.nan), np.where(y > 1, y, np.nan))
+    assert design._memory(state).totals()[0, 0].tolist() == [0.1 + 1e10 + 0.2 - 1e10, 2]

@@ -36,6 +36,7 @@ class Memory:
         uniforms: FloatArray | None,
         outcomes: FloatArray | None,
         laws: FloatArray | None,
+        /,
         *,
         floor: FloatArray,
         epsilon: FloatArray,

@@ -30,6 +30,7 @@ cdef extern from "bandit.h" nogil:
         ptrdiff_t *ring_seen
         double *ring_y
         double *ring_features
+        double *change
 
     ctypedef struct ar_bandit_settings:
         ptrdiff_t burn_in, batch
@@ -102,6 +103,8 @@ cdef class Memory:
         self.c.n_units, self.c.window = n_units, window
         self.c.at_batch = floats(arrays.get("totals_at_batch"), shape, True)
         if not window:
+            arrays["change"] = np.empty(shape[1:])
+            self.c.change = floats(arrays["change"], shape[1:], True)
             self.c.totals = floats(arrays["totals"], shape, True)
             self.c.rounding = floats(arrays.get("totals_rounding"), shape, True)
             return
@@ -109,10 +112,9 @@ cdef class Memory:
         self.c.ring_y = floats(arrays["ring_y"], (n_paths, length), True)
         self.c.ring_arm = below(arrays["ring_arm"], (n_paths, length), n_arms, True)
         self.c.ring_seen = below(arrays["ring_seen"], (n_paths, length), 2, True)
-        features = arrays["ring_features"] if n_features else self.arrays.setdefault(
-            "no_features", np.empty((length, 0))
-        )
-        self.c.ring_features = floats(features, (length, n_features), True)
+        if not n_features:
+            arrays["ring_features"] = np.empty((length, 0))
+        self.c.ring_features = floats(arrays["ring_features"], (length, n_features), True)
 
     cdef require_ring(self, n_more):
         if self.c.ring_length < min(self.c.n_units + n_more, self.c.window):
@@ -138,7 +140,7 @@ cdef class Memory:
         with nogil:
             ar_bandit_learn(&self.c, n, when, arms, x, now, before)
 
-    def run(self, starts, features, arm, uniforms, outcomes, laws, *, floor, epsilon, burn_in,
+    def run(self, starts, features, arm, uniforms, outcomes, laws, /, *, floor, epsilon, burn_in,
             batch, mix, bounds, prior=None, sigma=0.0, exploration=False):
         """Take the steps, up to one with an outcome out of bounds. Returns the units taken."""
         n, n_arms = len(features), self.c.n_arms
