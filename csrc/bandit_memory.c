@@ -19,15 +19,21 @@ static int is_seen(const units *some, ptrdiff_t i)
 }
 
 /* Keeping what each sum rounds away lets ties survive long runs and corrected outliers. */
-static void add_terms(double *totals, double *rounding, ptrdiff_t at, ptrdiff_t n, double factor,
-                      const double *terms)
+static void add_terms(const ar_bandit_memory *memory, double *totals, double *rounding,
+                      ptrdiff_t at, ptrdiff_t n, double factor, const double *terms)
 {
-    for (ptrdiff_t j = 0; j < n; j++) {
-        double change = factor * terms[j], before = totals[at + j];
-        double after = totals[at + j] = before + change, added = after - before;
-        if (rounding)
+    if (rounding)
+        for (ptrdiff_t j = 0; j < n; j++) {
+            double change = factor * terms[j], before = totals[at + j];
+            double after = totals[at + j] = before + change, added = after - before;
             rounding[at + j] += (before - (after - added)) + (change - added);
-    }
+        }
+    else if (memory->window || factor == 1)
+        for (ptrdiff_t j = 0; j < n; j++)
+            totals[at + j] += factor * terms[j];
+    else /* fma rounds alike everywhere, and as BLAS did in stored experiments' totals */
+        for (ptrdiff_t j = 0; j < n; j++)
+            totals[at + j] = fma(factor, terms[j], totals[at + j]);
 }
 
 static void add_sums(const ar_bandit_memory *memory, const units *some, double sign,
@@ -40,17 +46,17 @@ static void add_sums(const ar_bandit_memory *memory, const units *some, double s
         ptrdiff_t at = some->arm[i] * memory->n_cells;
         double y = some->y[i], pair[2] = {y, memory->rule == AR_BETA ? 1 - y : 1};
         if (memory->rule == AR_GREEDY)
-            add_terms(totals, rounding, at, 3, sign, (double[]){1, y, fabs(y)});
+            add_terms(memory, totals, rounding, at, 3, sign, (double[]){1, y, fabs(y)});
         else if (memory->rule != AR_LINEAR)
-            add_terms(totals, rounding, at, 2, sign, pair);
+            add_terms(memory, totals, rounding, at, 2, sign, pair);
         else {
             const double *x = some->features + i * memory->n_features;
             for (ptrdiff_t j = 0; j < width; j++, at += width) {
                 double factor = sign * (j < 2 ? pair[j] : x[j - 2]);
                 if (factor == 0) /* as for all but one of a covariate's levels */
                     continue;
-                add_terms(totals, rounding, at, 2, factor, pair);
-                add_terms(totals, rounding, at + 2, width - 2, factor, x);
+                add_terms(memory, totals, rounding, at, 2, factor, pair);
+                add_terms(memory, totals, rounding, at + 2, width - 2, factor, x);
             }
         }
     }
@@ -103,7 +109,7 @@ static void add_to_path(ar_bandit_memory *memory, ptrdiff_t path, const units *s
     /* Summed first, as in stored experiments, whose corrected outliers must round as they did. */
     memset(memory->change, 0, (size_t)size * sizeof *totals);
     add(memory, some, 1, memory->change, NULL);
-    add_terms(totals, rounding, 0, size, sign, memory->change);
+    add_terms(memory, totals, rounding, 0, size, sign, memory->change);
 }
 
 void ar_bandit_totals(const ar_bandit_memory *memory, ptrdiff_t path, double *totals)
