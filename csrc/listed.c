@@ -3,33 +3,38 @@
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
-#ifdef __SSE2__
-#include <emmintrin.h>
+#if defined(__GNUC__) && defined(__x86_64__)
+#define X86
+#include <immintrin.h>
 #endif
 
 #include "select.h"
 
-enum { LANES = 16, MOST_INSERTED = 12 };
+enum { LANES = 16, MOST_INSERTED = 32 };
 
-/* Leaves the smaller of each pair in `held` and the larger in `next`. */
-static inline void order_pairs(double *restrict held, double *restrict next)
+#ifdef __GNUC__
+#define INLINE static inline __attribute__((always_inline))
+#else
+#define INLINE static inline
+#endif
+#define EACH_LANE for (size_t lane = 0; lane < LANES; lane++)
+
+/* In each lane, lowers `held` to the greater of a and b. Compilers do not vectorise this well. */
+typedef void Lower(double *held, const double *a, const double *b);
+
+static inline void lower_portably(double *held, const double *a, const double *b)
 {
-#ifdef __SSE2__ /* compilers turn the portable form into slower blends */
+#ifdef X86
     for (size_t lane = 0; lane < LANES; lane += 2) {
-        __m128d a = _mm_loadu_pd(held + lane), b = _mm_loadu_pd(next + lane);
-        _mm_storeu_pd(held + lane, _mm_min_pd(a, b));
-        _mm_storeu_pd(next + lane, _mm_max_pd(a, b));
+        __m128d greater = _mm_max_pd(_mm_loadu_pd(a + lane), _mm_loadu_pd(b + lane));
+        _mm_storeu_pd(held + lane, _mm_min_pd(_mm_loadu_pd(held + lane), greater));
     }
 #else
-    for (size_t lane = 0; lane < LANES; lane++) {
-        double a = held[lane], b = next[lane];
-        held[lane] = a < b ? a : b;
-        next[lane] = a < b ? b : a;
-    }
+    EACH_LANE held[lane] = fmin(held[lane], fmax(a[lane], b[lane]));
 #endif
 }
 
-static void score(const ar_listed *list, const double *offset, double *restrict imbalance)
+INLINE void score(const ar_listed *list, const double *offset, double *restrict imbalance)
 {
     memset(imbalance, 0, list->size * sizeof(double));
     for (size_t j = 0; j < list->dim; j++) {
@@ -49,30 +54,54 @@ static double cut_by_selection(const ar_listed *list, const double *imbalance, u
     return cut;
 }
 
-/* The same cuts for LANES histories at once. Insertion has no branches, so it vectorises. */
-static void cuts_by_insertion(const ar_listed *list, const double *offsets, double *cuts)
+/* The cuts, already widened, for LANES histories at once. Nothing branches, so it vectorises.
+ * `in_cell` is scratch, for the least imbalance with each unit in each arm. */
+INLINE void cuts_in_lanes(const ar_listed *list, const double *offsets, double *restrict in_cell,
+                          double *restrict cuts, Lower lower)
 {
-    double least[MOST_INSERTED][LANES];
+    const size_t cells = list->units * list->arms;
+    _Alignas(64) double least[MOST_INSERTED][LANES];
     for (size_t k = 0; k < list->best; k++)
-        for (size_t lane = 0; lane < LANES; lane++)
-            least[k][lane] = INFINITY;
+        EACH_LANE least[k][lane] = INFINITY;
+    for (size_t cell = 0; cell < cells; cell++)
+        EACH_LANE in_cell[cell * LANES + lane] = INFINITY;
     for (size_t a = 0; a < list->size; a++) {
-        double value[LANES] = {0};
-        for (size_t j = 0; j < list->dim; j++) {
-            double sum = list->sums[j * list->size + a];
-            for (size_t lane = 0; lane < LANES; lane++) {
-                double x = sum + offsets[lane * list->dim + j];
+        _Alignas(64) double value[LANES];
+        EACH_LANE {
+            const double x = list->sums[a] + offsets[lane];
+            value[lane] = x * x;
+        }
+        for (size_t j = 1; j < list->dim; j++) {
+            const double sum = list->sums[j * list->size + a];
+            EACH_LANE {
+                const double x = sum + offsets[j * LANES + lane];
                 value[lane] += x * x;
             }
         }
-        for (size_t k = 0; k < list->best; k++)
-            order_pairs(least[k], value);
+        for (size_t i = 0; i < list->units; i++) {
+            const size_t z = (size_t)list->arm[a * list->units + i];
+            lower(in_cell + (i * list->arms + z) * LANES, value, value);
+        }
+        for (size_t k = list->best; k-- > 1;)
+            lower(least[k], least[k - 1], value);
+        if (list->best)
+            lower(least[0], value, value);
     }
-    memcpy(cuts, least[list->best - 1], sizeof least[0]);
+    double needed[LANES];
+    EACH_LANE needed[lane] = -INFINITY;
+    for (const double *held = in_cell; held < in_cell + cells * LANES; held += LANES)
+        EACH_LANE {
+            const double fills = held[lane] < INFINITY ? held[lane] : -INFINITY;
+            needed[lane] = fills > needed[lane] ? fills : needed[lane];
+        }
+    EACH_LANE {
+        const double cut = list->best ? least[list->best - 1][lane] : list->threshold;
+        cuts[lane] = needed[lane] > ar_with_ties(cut) ? needed[lane] : cut;
+    }
 }
 
 /* Lists the accepted assignments, and counts them in each cell (unit, arm). */
-static size_t tally(const ar_listed *list, const double *imbalance, double cut,
+INLINE size_t tally(const ar_listed *list, const double *imbalance, double cut,
                     int32_t *restrict accepted, int32_t *restrict counts)
 {
     size_t found = 0;
@@ -81,6 +110,17 @@ static size_t tally(const ar_listed *list, const double *imbalance, double cut,
         found += imbalance[a] <= cut;
     }
     memset(counts, 0, list->units * list->arms * sizeof(int32_t));
+    if (list->arms == 2) { /* an arm's code is its count, and the sums vectorise */
+        for (size_t k = 0; k < found; k++)
+            for (size_t i = 0; i < list->units; i++)
+                counts[i] += list->arm[(size_t)accepted[k] * list->units + i];
+        for (size_t i = list->units; i--;) {
+            const int32_t second = counts[i];
+            counts[2 * i] = (int32_t)found - second;
+            counts[2 * i + 1] = second;
+        }
+        return found;
+    }
     for (size_t k = 0; k < found; k++) {
         const int32_t *arm = list->arm + (size_t)accepted[k] * list->units;
         for (size_t i = 0; i < list->units; i++)
@@ -110,29 +150,35 @@ static double widened_cut(const ar_listed *list, const double *imbalance, const 
     return cut;
 }
 
-int ar_listed_accept(const ar_listed *list, const double *offsets, size_t paths, int32_t *accepted,
-                     int32_t *n_accepted, double *marginals)
+INLINE int accept(const ar_listed *list, const double *offsets, size_t paths, int32_t *accepted,
+                  int32_t *n_accepted, double *marginals, Lower lower)
 {
     size_t cells = list->units * list->arms;
     double *imbalance = malloc(list->size * sizeof(double));
     uint64_t *keys = malloc(list->size * sizeof(uint64_t));
     int32_t *counts = malloc(cells * sizeof(int32_t));
-    int ok = imbalance && keys && counts;
-    size_t in_lanes = list->best && list->best <= MOST_INSERTED ? paths - paths % LANES : 0;
+    size_t in_lanes = list->dim && list->best <= MOST_INSERTED ? paths - paths % LANES : 0;
+    double *spare = malloc((1 + list->dim + (in_lanes ? cells : 0)) * LANES * sizeof(double));
+    int ok = imbalance && keys && counts && spare;
+    /* On a cache line's boundary, so that no vector straddles two. */
+    double *across = ok ? spare + -(uintptr_t)spare % 64 / sizeof(double) : NULL;
     double cuts[LANES] = {0};
     for (size_t path = 0; ok && path < paths; path++) {
         int32_t *chosen = accepted + path * list->size;
         score(list, offsets + path * list->dim, imbalance);
         double cut = list->threshold;
         if (path < in_lanes) {
-            if (path % LANES == 0)
-                cuts_by_insertion(list, offsets + path * list->dim, cuts);
+            if (path % LANES == 0) {
+                for (size_t j = 0; j < list->dim; j++)
+                    EACH_LANE across[j * LANES + lane] = offsets[(path + lane) * list->dim + j];
+                cuts_in_lanes(list, across, across + list->dim * LANES, cuts, lower);
+            }
             cut = cuts[path % LANES];
         } else if (list->best) {
             cut = cut_by_selection(list, imbalance, keys);
         }
         size_t found = tally(list, imbalance, ar_with_ties(cut), chosen, counts);
-        double widened = widened_cut(list, imbalance, counts);
+        double widened = path < in_lanes ? -1 : widened_cut(list, imbalance, counts);
         if (widened >= 0)
             found = tally(list, imbalance, ar_with_ties(widened), chosen, counts);
         n_accepted[path] = (int32_t)found;
@@ -142,7 +188,37 @@ int ar_listed_accept(const ar_listed *list, const double *offsets, size_t paths,
     free(imbalance);
     free(keys);
     free(counts);
+    free(spare);
     return ok ? 0 : -1;
+}
+
+#ifdef X86
+/* Wider vectors, without fused operations: the results are the same to the bit. */
+#define AVX2 __attribute__((target("avx2")))
+
+AVX2 static inline void lower_avx2(double *held, const double *a, const double *b)
+{
+    for (size_t lane = 0; lane < LANES; lane += 4) {
+        __m256d greater = _mm256_max_pd(_mm256_loadu_pd(a + lane), _mm256_loadu_pd(b + lane));
+        _mm256_storeu_pd(held + lane, _mm256_min_pd(_mm256_loadu_pd(held + lane), greater));
+    }
+}
+
+AVX2 static int accept_avx2(const ar_listed *list, const double *offsets, size_t paths,
+                            int32_t *accepted, int32_t *n_accepted, double *marginals)
+{
+    return accept(list, offsets, paths, accepted, n_accepted, marginals, lower_avx2);
+}
+#endif
+
+int ar_listed_accept(const ar_listed *list, const double *offsets, size_t paths, int32_t *accepted,
+                     int32_t *n_accepted, double *marginals)
+{
+#ifdef X86
+    if (__builtin_cpu_supports("avx2"))
+        return accept_avx2(list, offsets, paths, accepted, n_accepted, marginals);
+#endif
+    return accept(list, offsets, paths, accepted, n_accepted, marginals, lower_portably);
 }
 
 void ar_add_to_arms(const ptrdiff_t *arm, const double *x, size_t paths, size_t units, size_t arms,

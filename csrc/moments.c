@@ -48,6 +48,20 @@ void ar_score(const ar_units *units, const double *y, const double *propensity,
     }
 }
 
+void ar_received(const ar_units *units, const double *table, double *restrict entries)
+{
+    for (ptrdiff_t i = 0; i < units->n_units; i++)
+        entries[i] = table[i * units->n_arms + units->arm[i]];
+}
+
+int ar_codes_in_range(const ptrdiff_t *codes, ptrdiff_t n, ptrdiff_t count)
+{
+    size_t signs = 0;
+    for (ptrdiff_t i = 0; i < n; i++)
+        signs |= (size_t)codes[i] | ((size_t)count - 1 - (size_t)codes[i]);
+    return count > 0 && signs <= (size_t)-1 / 2;
+}
+
 void ar_group_totals(const ar_units *units, const double *residual, const ptrdiff_t *starts,
                      ptrdiff_t n_groups, double *restrict totals)
 {
@@ -65,16 +79,19 @@ void ar_over_probabilities(const ar_units *units, const double *propensity, cons
                            const double *values, double *restrict sums)
 {
     const ptrdiff_t k = units->n_arms;
+    double pair[2] = {0};
     for (ptrdiff_t i = 0; i < units->n_units; i++) {
         const double value = values ? values[i] : 1;
-        for (ptrdiff_t z = 0; table && z < k; z++)
-            sums[z] += value / table[i * k + z];
-        if (!table) {
+        if (k == 2) { /* in registers, and as one vector */
             const double e[2] = {propensity[i], 1 - propensity[i]};
-            sums[0] += value / e[units->arm[i]];
-            sums[1] += value / e[1 - units->arm[i]];
+            pair[0] += value / (table ? table[2 * i] : e[units->arm[i]]);
+            pair[1] += value / (table ? table[2 * i + 1] : e[1 - units->arm[i]]);
         }
+        for (ptrdiff_t z = 0; k != 2 && z < k; z++)
+            sums[z] += value / table[i * k + z];
     }
+    for (ptrdiff_t z = 0; k == 2 && z < k; z++)
+        sums[z] += pair[z];
 }
 
 void ar_weight_sums(const ar_units *units, const double *propensity, const ptrdiff_t *starts,

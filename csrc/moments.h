@@ -33,6 +33,12 @@ enum {
 void ar_score(const ar_units *units, const double *y, const double *propensity, double *residual,
               double *table);
 
+/* Writes each unit's entry, for the arm that it received, of `table`: rows of K. */
+void ar_received(const ar_units *units, const double *table, double *entries);
+
+/* Whether every code lies in [0, count). */
+int ar_codes_in_range(const ptrdiff_t *codes, ptrdiff_t n, ptrdiff_t count);
+
 /* Adds each group's weighted score, in parts, to its row of the zeroed `totals`. */
 void ar_group_totals(const ar_units *units, const double *residual, const ptrdiff_t *starts,
                      ptrdiff_t n_groups, double *totals);

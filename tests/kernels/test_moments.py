@@ -54,7 +54,8 @@ def test_panels_have_the_covariance_of_their_sum(cov_type, seed, k, largest, wei
 
 def test_an_effect_is_the_delta_method():
     plain = Totals.of([as_log(*twin.random_log(0))]).estimate(COVARIANCES["score"])
-    cubed = Effect("cube", lambda means: (means**3, 3 * means**2)).of(plain)
+    cube = Effect("cube", function=lambda means: (means**3, 3 * means**2))
+    cubed = plain.mapped(cube.of(plain.means, 1)[0])
     assert_allclose(cubed.means, plain.means**3)
     assert_allclose(cubed.cov, plain.cov * 9 * np.outer(plain.means, plain.means) ** 2)
 

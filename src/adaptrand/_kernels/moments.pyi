@@ -1,5 +1,6 @@
 from adaptrand._typing import FloatArray, IntArray
 
+def received(arm: IntArray, table: FloatArray) -> FloatArray: ...
 def score(
     arm: IntArray,
     y: FloatArray,

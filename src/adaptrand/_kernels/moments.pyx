@@ -17,6 +17,8 @@ cdef extern from "moments.h" nogil:
         AR_HIGHEST, AR_SCRATCH, AR_ROWS
 
     void ar_score(const ar_units *, const double *, const double *, double *, double *)
+    void ar_received(const ar_units *, const double *, double *)
+    bint ar_codes_in_range(const ptrdiff_t *, ptrdiff_t, ptrdiff_t)
     void ar_group_totals(const ar_units *, const double *, const ptrdiff_t *, ptrdiff_t, double *)
     void ar_over_probabilities(const ar_units *, const double *, const double *, const double *,
                                double *)
@@ -38,11 +40,7 @@ cdef const double[::1] _flat(array, shape):
 
 cdef const ptrdiff_t[::1] _codes(array, Py_ssize_t count):
     cdef const ptrdiff_t[::1] codes = np.ascontiguousarray(array).reshape(-1)
-    cdef Py_ssize_t i
-    cdef bint bad = count < 1
-    for i in range(codes.shape[0]):
-        bad |= <size_t>codes[i] >= <size_t>count
-    if bad:
+    if not ar_codes_in_range(&codes[0], codes.shape[0], count):
         raise ValueError("An arm's code is out of range.")
     return codes
 
@@ -54,10 +52,25 @@ cdef inline const double *_at(const double[::1] cells, Py_ssize_t offset) noexce
 
 
 cdef _check_starts(const ptrdiff_t[::1] starts, Py_ssize_t n):
-    cdef Py_ssize_t t
-    for t in range(starts.shape[0]):
-        if not 0 <= starts[t] <= n:
-            raise ValueError("starts lies outside the rows.")
+    if not ar_codes_in_range(&starts[0], starts.shape[0], n + 1):
+        raise ValueError("starts lies outside the rows.")
+
+
+def received(arm, table not None):
+    """Each unit's entry for its arm. The table may be one for all replications."""
+    shape = arm.shape
+    cdef Py_ssize_t n = shape[len(shape) - 1], n_arms = table.shape[table.ndim - 1], r
+    cdef Py_ssize_t step = 0 if table.ndim == 2 else n * n_arms
+    cdef const ptrdiff_t[::1] z = _codes(arm, n_arms)
+    cdef const double[::1] cells = _flat(table, (*shape, n_arms) if step else (n, n_arms))
+    entries = np.empty(shape)
+    cdef double[::1] out = entries.reshape(-1)
+    cdef ar_units units
+    with nogil:
+        for r in range(z.shape[0] // n if n else 0):
+            units = ar_units(n, n_arms, &z[r * n], NULL, NULL)
+            ar_received(&units, &cells[r * step], &out[r * n])
+    return entries
 
 
 def score(arm, y, propensity, weights, predictions, Py_ssize_t n_arms):

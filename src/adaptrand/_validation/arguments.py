@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import BoolArray, FloatArray, IntArray
-from adaptrand._validation.columns import holds_levels, standardise, unmask
+from adaptrand._validation.columns import STANDARD, holds_levels, standardise, unmask
 from adaptrand._validation.foreign import refuse_lazy, to_pandas
 from adaptrand._validation.sizes import MAX_COLUMNS, require_room
 from adaptrand._validation.wording import STREAM_ROW, called, either, is_one_unit, spell, word_row
@@ -102,6 +102,14 @@ def as_series(values: Any, name: str) -> pd.Series:
     return pd.Series(values, copy=False)
 
 
+def as_column(values: Any, name: str) -> Any:
+    """One column: an array if it holds NumPy's plain numbers, which need no Series, or else one."""
+    column = values if type(values) is np.ndarray and values.ndim == 1 else as_series(values, name)
+    if isinstance(column.dtype, np.dtype) and column.dtype in STANDARD:
+        return column if isinstance(column, np.ndarray) else column.to_numpy()
+    return as_series(column, name)
+
+
 def as_frame(values: Any, name: str) -> pd.DataFrame:
     """A table. Columns that come without names are called x0, x1, ..."""
     values = unmask(to_pandas(values, name))
@@ -151,8 +159,10 @@ def column(frame: pd.DataFrame, label: Hashable, name: str) -> pd.Series:
     return frame[label]
 
 
-def as_floats(series: pd.Series, name: str, index: pd.Index) -> FloatArray:
+def as_floats(values: Any, name: str, index: pd.Index) -> FloatArray:
     """A numeric column as float64, with NaN for missing values."""
+    if isinstance(series := as_column(values, name), np.ndarray):
+        return series.astype(np.float64, copy=False)
     series = standardise(series)
     if series.dtype.kind in "mMc":
         raise input_error(name, f"has type {series.dtype}. Convert it to real numbers.")
@@ -195,12 +205,14 @@ def group_codes(groups: Any, index: pd.Index, name: str = "groups") -> tuple[Int
 
 def arm_codes(arm: Any, arms: Sequence[Hashable], index: pd.Index) -> IntArray:
     """Each row's position in ``arms``."""
-    series = as_series(arm, "arm")
-    require_present(series, "arm", index, "Give every unit the arm that it was assigned.")
-    codes, seen = pd.factorize(series)
+    codes, seen = pd.factorize(as_column(arm, "arm"))
     position = {label: z for z, label in enumerate(arms)}
-    codes = np.array([position.get(plain(label), -1) for label in seen], dtype=np.intp)[codes]
-    if (codes < 0).any():
+    # A missing arm has the code -1, and so takes the last place.
+    places = [*(position.get(plain(label), -1) for label in seen), -1]
+    codes = np.array(places, dtype=np.intp)[codes]
+    if codes.min(initial=0) < 0:
+        series = as_series(arm, "arm")
+        require_present(series, "arm", index, "Give every unit the arm that it was assigned.")
         row = first_true(codes < 0)
         raise row_error(
             "arm",

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_STANDARD = (np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.bool_))
+STANDARD = (np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.bool_))
 _INT64 = np.iinfo(np.int64)
 # What pandas itself gives text: object before version 3, and str since.
 _TEXT = pd.Series([""]).dtype
@@ -23,7 +23,7 @@ def standardise(series: pd.Series) -> pd.Series:
     """
     dtype = series.dtype
     if isinstance(dtype, np.dtype):
-        if dtype in _STANDARD or dtype.kind in "mMc":
+        if dtype in STANDARD or dtype.kind in "mMc":
             return series
     elif dtype == _TEXT or isinstance(dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
         return series
@@ -52,7 +52,7 @@ def standardise_frame(
     """Every column standardised. The frame given is never changed."""
     result = frame
     for j, dtype in enumerate(frame.dtypes):
-        if isinstance(dtype, np.dtype) and dtype in _STANDARD:
+        if isinstance(dtype, np.dtype) and dtype in STANDARD:
             continue
         given = frame.iloc[:, j]
         if (standard := convert(given)) is not given:

@@ -1,5 +1,6 @@
 """polars and pyarrow objects as pandas ones. Neither library, nor narwhals, loads until needed."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,24 +17,25 @@ _LAZY_REMEDIES = {
 }
 
 
-def _kinds(values: Any) -> set[str]:
-    """The names of the polars and pyarrow classes that ``values`` is an instance of."""
-    bases = type(values).__mro__
-    return {base.__name__ for base in bases if base.__module__.startswith(("polars.", "pyarrow."))}
+@lru_cache(maxsize=64)
+def _kinds(kind: type) -> frozenset[str]:
+    """The names of the polars and pyarrow classes that this one derives from."""
+    foreign = (base for base in kind.__mro__ if base.__module__.startswith(("polars.", "pyarrow.")))
+    return frozenset(base.__name__ for base in foreign)
 
 
 def is_foreign_table(values: Any) -> bool:
-    return bool(_kinds(values) & {"DataFrame", "Table", "RecordBatch"})
+    return bool(_kinds(values.__class__) & {"DataFrame", "Table", "RecordBatch"})
 
 
 def refuse_lazy(values: Any, name: str) -> None:
-    for kind in _kinds(values) & _LAZY_REMEDIES.keys():
+    for kind in _kinds(values.__class__) & _LAZY_REMEDIES.keys():
         raise TypeError(f"{name} is a {kind}, which holds no rows yet. {_LAZY_REMEDIES[kind]}.")
 
 
 def to_pandas(values: Any, name: str) -> Any:
     """A polars or pyarrow table or column under a RangeIndex; anything else as it is."""
-    kinds = _kinds(values)
+    kinds = _kinds(values.__class__)
     if not kinds:
         return values
     refuse_lazy(values, name)

@@ -26,7 +26,9 @@ from adaptrand.exceptions import InputError
 def read_outcome(
     endog: Any, index: pd.Index, missing: str, name: str = "endog"
 ) -> tuple[FloatArray, BoolArray]:
-    y = as_floats(as_series(endog, name), name, index).copy()
+    y = as_floats(endog, name, index).copy()
+    if (kept := np.isfinite(y)).all():
+        return y, kept
     kept = ~np.isnan(y) if missing == "drop" else np.ones(len(y), dtype=bool)
     remedy = f"Correct it; {spell('missing', 'drop')} leaves out units whose outcome is missing."
     if missing == "raise" and (count := np.count_nonzero(np.isnan(y))) > 1:
@@ -45,7 +47,7 @@ def read_weights(
 ) -> FloatArray | None:
     if weights is None:
         return None
-    values = _blank_dropped(as_floats(as_series(weights, "weights"), "weights", index), kept)
+    values = _blank_dropped(as_floats(weights, "weights", index), kept)
     require_finite(values, "weights", index, "Give a unit weight 0 to leave it out.")
     if (values < 0).any():
         row = first_true(values < 0)
@@ -98,16 +100,20 @@ def tied_times(times: pd.Series, rows: IntArray | None) -> BoolArray:
     return np.asarray(ordered[1:] == ordered[:-1], dtype=bool)
 
 
+def _distinct(column: Any) -> Any:
+    return pd.unique(column).tolist() if isinstance(column, np.ndarray) else column.unique()
+
+
 def read_arms(
-    arm: pd.Series, declared: Any, of_design: Sequence[Hashable] | None = None
+    arm: Any, declared: Any, of_design: Sequence[Hashable] | None = None
 ) -> tuple[Hashable, ...]:
     if isinstance(declared, str | set | frozenset) or np.isscalar(declared):
         raise TypeError(f"arms must list the arms in order, not {declared!r}.")
     if declared is None and isinstance(arm.dtype, pd.CategoricalDtype):
         declared = arm.cat.categories
-    labels = arm.unique() if declared is None else to_pandas(declared, "arms")
+    labels = _distinct(arm) if declared is None else to_pandas(declared, "arms")
     if len(labels := labels if hasattr(labels, "__len__") else list(labels)) > MAX_ARMS:
-        source = "" if arm.name is None else f"(the column {arm.name!r}) "
+        source = "" if getattr(arm, "name", None) is None else f"(the column {arm.name!r}) "
         raise input_error(
             "arm",
             f"{source}has {len(labels):,} different values, and the limit is {MAX_ARMS:,} arms. "

@@ -9,7 +9,6 @@ import pandas as pd
 from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand._validation.arguments import (
     as_floats,
-    as_series,
     first_true,
     input_error,
     name_row,
@@ -47,7 +46,7 @@ def read_propensity(
                 f"has the one column {label!r}, which is named for an arm. For one "
                 f"arm's probability pass {pair}; for the received arm's pass the column.",
             )
-    received = as_floats(as_series(value, "propensity"), "propensity", index).copy()
+    received = as_floats(value, "propensity", index).copy()
     bad = ~((received > 0) & (received < 1)) & kept
     if bad.any():
         row = first_true(bad)

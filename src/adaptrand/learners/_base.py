@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Protocol
 
+import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray
@@ -34,6 +35,21 @@ class Learner(ABC):
         Rows are in time order, and ``group_starts`` has T + 1 offsets. The caller overwrites
         the rows of the first group, which has no past.
         """
+
+    def predict_paths(
+        self,
+        exog: FloatArray | None,
+        arm: IntArray,
+        y: FloatArray,
+        group_starts: IntArray,
+        n_arms: int,
+        frame: pd.DataFrame | None = None,
+    ) -> FloatArray:
+        """The same, where ``arm`` and ``y`` have a leading axis of replications."""
+        made = np.empty((*y.shape, n_arms))
+        for path in range(len(y)):
+            made[path] = self.predict(exog, arm[path], y[path], group_starts, n_arms, frame=frame)
+        return made
 
 
 class LearnerState(Protocol):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._kernels.moments import received
 from adaptrand._typing import FloatArray, IntArray, Seed
 from adaptrand._validation import (
     as_frame,
@@ -149,17 +150,15 @@ class Population:
             rows, starts = _time_order(run.order, None if group is None else group[paths[0]])
             as_drawn = len(sets) == 1 and (rows[1:] > rows[:-1]).all()
             cells: Any = slice(None) if as_drawn else np.ix_(paths, rows)
-            arm, marginals, n_arms = run.arm[cells], run.marginals[cells], len(self.design.arms)
+            arm, marginals = run.arm[cells], run.marginals[cells]
             exog = self.covariate_matrix if with_exog else None
-            y = self.outcomes.take(arm + rows * n_arms)
-            received = marginals.take(arm + np.arange(0, marginals.size, n_arms).reshape(arm.shape))
             more: Any = {"exog": None if exog is None else exog[rows], "probabilities": marginals}
             yield (
                 paths,
                 Log(
-                    y,
+                    received(arm, self.outcomes[rows]),
                     arm,
-                    received,
+                    received(arm, marginals),
                     starts,
                     tuple(self.design.arms),
                     group is not None,

@@ -172,7 +172,7 @@ class SumOfSquares(Covariance):
             cov[..., p, :, q, :] += scale * moments.about(centres[p], centres[q])
             cov[..., q, :, p, :] = cov[..., p, :, q, :].swapaxes(-1, -2)
         df = [(s.n_groups - 1) * (div < np.inf) for s, div in zip(sums, divisors, strict=True)]
-        return replace(assemble(sums, cov.reshape(*leading, *2 * [len(sums) * d]), df), **degrees)
+        return assemble(sums, cov.reshape(*leading, *2 * [len(sums) * d]), **{"df": df} | degrees)
 
     def roots(
         self, panel: int, scores: Scores, tally: Tally, shape: Shape, loadings: FloatArray

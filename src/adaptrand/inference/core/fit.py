@@ -103,9 +103,9 @@ def conclude(
     sums, layout, jacobian = totals.sums, totals.layout, None
     counts = np.concatenate([each.counts for each in sums], axis=-1)
     highest, lowest = np.concatenate([each.maxima[..., :2, :] for each in sums], -1).swapaxes(0, -2)
-    sizeable = np.repeat([s.n_rows >= _SIZEABLE for s in sums], sums[0].counts.shape[-1])
+    sizeable = np.array([s.n_rows >= _SIZEABLE for s in sums]).repeat(sums[0].counts.shape[-1])
     constant = (highest == -lowest) & sizeable & totals.shape.adjusted
-    empty, undefined = counts == 0, np.zeros_like(constant)
+    empty, undefined = counts == 0, np.zeros(constant.shape, dtype=bool)
     if not layout.is_linear:
         means = np.concatenate([each.mean()[:-1] + each.mean()[-1] for each in sums])
         jacobian = reduce_panels(means, layout).jacobian

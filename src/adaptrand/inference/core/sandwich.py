@@ -42,8 +42,9 @@ class _Fit:
         totals, residuals = np.bincount(cell, w)[cell], log.residuals()
         for _ in range(2):  # the second pass removes the rounding error of the first
             residuals = residuals - np.bincount(cell, w * residuals)[cell] / totals
-        basis = np.empty((len(w), 0)) if log.exog is None else orthonormal(log.exog)
-        columns, loads = np.column_stack((totals**-0.5, basis)), w / log.propensity / w.sum()
+        basis = np.empty((0, len(w))) if log.exog is None else orthonormal(log.exog)
+        columns, loads = np.empty((len(w), 1 + len(basis))), w / log.propensity / w.sum()
+        columns[:, 0] = 1 / np.sqrt(totals)
         # What the arm's mean is over: the units' weights, times any policy's chances of that arm.
         targets = np.broadcast_to(w[:, None] / w.sum(), (len(w), log.n_arms))
         if log.policies is not None:
@@ -51,11 +52,13 @@ class _Fit:
             loads *= log.policies[np.arange(len(w)), log.arm]
             masses = np.add.reduceat(targets, np.unique(block, True)[1]).ravel()
             loads += w / totals * (masses[cell] - np.bincount(cell, loads)[cell])
-        for z in np.unique(log.arm) if basis.shape[1] else ():
-            own = Whitened(basis[rows := log.arm == z], w[rows])
-            columns[rows, 1:] = own.columns
-            wanted = targets[:, z] @ (basis - own.centre) @ own.rotation
-            loads[rows] += w[rows] * (own.columns @ (wanted - loads[rows] @ own.columns))
+        for z in np.flatnonzero(np.bincount(log.arm)) if len(basis) else ():
+            rows = np.flatnonzero(log.arm == z)
+            own = Whitened(basis, rows, None if log.weights is None else w[rows])
+            columns[rows, 1:] = whitened = own.centred.T @ own.rotation.T
+            target = np.ascontiguousarray(targets[:, z])
+            wanted = own.rotation @ (basis @ target - own.centre * target.sum())
+            loads[rows] += w[rows] * (whitened @ (wanted - loads[rows] @ whitened))
         return cls(cell, columns, w, loads, residuals)
 
 
@@ -79,7 +82,9 @@ class HC2(SumOfSquares):
         return Points(np.arange(log.n_units), values, log.arm)
 
     def _found(self, scores: Scores, fit: _Fit) -> None:
-        scores.notes["coefficients"] = len(np.unique(fit.cell)) * fit.columns.shape[1]
+        scores.notes["coefficients"] = (
+            np.count_nonzero(np.bincount(fit.cell)) * fit.columns.shape[1]
+        )
 
     def kept(self, moments: Moments, points: Points) -> Moments:
         origin = np.zeros(moments.means.shape[-1])

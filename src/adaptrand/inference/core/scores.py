@@ -44,16 +44,18 @@ class Sums:
             min(self.rarest, other.rarest),
         )
 
-    @property
+    @cached_property
     def counts(self) -> IntArray:
         return self.added[..., 3, :-1].astype(np.intp)
 
-    @property
+    @cached_property
     def harmonic_chances(self) -> FloatArray:
         """Each arm's harmonic mean probability or, where that is unknown, its share."""
-        shares = self.counts / self.counts.sum(axis=-1, keepdims=True).clip(1)
-        chances = self.squared_weight / self.inverse.clip(1e-300)
-        return np.where(np.isnan(self.inverse), shares, chances)
+        chances = self.squared_weight / np.maximum(self.inverse, 1e-300)
+        if not (unknown := np.isnan(chances)).any():
+            return chances
+        shares = self.counts / np.maximum(self.counts.sum(axis=-1, keepdims=True), 1)
+        return np.where(unknown, shares, chances)
 
     def mean(self, with_predictions: bool = True) -> FloatArray:
         """mu = sum_t pi_t S_t = sum_i w_i s_i / sum_i w_i, in parts; or that of s - m."""
@@ -122,20 +124,23 @@ class Scores:
 
     @cached_property
     def sums(self) -> Sums:
-        log, weights = self.log, self.log.group_weights()
-        counted = slice(None) if log.weights is None else log.weights > 0
-        offered = () if log.probabilities is None else log.probabilities[..., counted, :]
+        log, offered = self.log, np.inf
+        if log.probabilities is not None:
+            counted = slice(None) if log.weights is None else log.weights > 0
+            offered = float(log.probabilities[..., counted, :].min(initial=np.inf))
         least, row = -self._maxima[..., 3, :].max(), ""
         if log.y.ndim == 1 and least < 1e-3:
             row = log.name_row(int(np.argmax(log.weighted(log.propensity == least) > 0)))
-        squared = log.n_units if log.weights is None else float(log.weights @ log.weights)
-        totals = np.count_nonzero(weights), float(weights.sum()), squared, weights.max(initial=0)
-        limits = float(np.min(offered, initial=np.inf)), (float(least), row)
-        squares = None if log.weights is None else np.broadcast_to(log.weights**2, log.y.shape)
-        inverse = over_probabilities(log, squares)
-        return Sums(
-            self._added, self._maxima, inverse, log.n_units, int(totals[0]), *totals[1:], *limits
-        )
+        squared, squares = float(log.n_units), None
+        groups = log.n_groups, squared, squared, min(squared, 1.0)
+        if log.weights is not None:
+            squared = float(log.weights @ log.weights)
+            squares = np.broadcast_to(log.weights**2, log.y.shape)
+        if log.grouped or log.weights is not None:
+            sizes = log.group_weights()
+            groups = int(np.count_nonzero(sizes)), float(sizes.sum()), squared, sizes.max(initial=0)
+        by_arm = self._added, self._maxima, over_probabilities(log, squares)
+        return Sums(*by_arm, log.n_units, *groups, offered, (float(least), row))
 
     def table(self) -> FloatArray:
         """Every unit's score for every arm, without its weight."""
@@ -190,9 +195,9 @@ def learn(log: Log, learner: Learner, frame: pd.DataFrame | None = None) -> Log:
     """The log with m_i(z) = f(z, X_i; the groups before i's), in every group but the first."""
     what = f"Predicting {log.n_arms:,} values of arm for {log.n_units:,} units"
     require_room(2 * log.y.size * log.n_arms, what, "Check that arm is no identifier, or use IPW.")
-    starts, paths = log.group_starts, zip(*np.atleast_2d(log.arm, log.y), strict=True)
-    made = [learner.predict(log.exog, arm, y, starts, log.n_arms, frame=frame) for arm, y in paths]
-    return replace(log, predictions=made[0] if log.y.ndim == 1 else np.array(made))
+    rows = log.exog, log.arm, log.y, log.group_starts, log.n_arms
+    predict = learner.predict if log.y.ndim == 1 else learner.predict_paths
+    return replace(log, predictions=predict(*rows, frame=frame))
 
 
 def start_predictions(log: Log, start: float | str) -> Log:
@@ -200,7 +205,8 @@ def start_predictions(log: Log, start: float | str) -> Log:
     if log.opens and log.predictions is not None:
         later = None
         if isinstance(start, str):
-            later = Scores(replace(log.span(1, log.n_groups), policies=None)).sums
+            rest = log.span(1, log.n_groups)
+            later = Scores(rest if rest.policies is None else replace(rest, policies=None)).sums
         first = first_predictions(later, start, log.subgroup is not None)
         log.predictions[..., : log.group_starts[1], :] = first[..., None, :]
     return log

@@ -154,8 +154,8 @@ class Totals:
         """
         covariance, slopes = covariance.simplest(self.shape), slopes.reshape(len(self.sums), -1)
         tally, total = cast(Tally, self._tally(covariance)), None
-        for p in np.flatnonzero(slopes.any(axis=1)).tolist():
-            loadings = np.append(slopes[p], slopes[p].sum())
+        for p in slopes.any(axis=1).nonzero()[0].tolist():
+            loadings = np.concatenate((slopes[p], [slopes[p].sum()]))
             if (own := covariance.roots(p, self.panels[p], tally, self.shape, loadings)) is None:
                 return None
             total = own if total is None else replace(own, values=own.values + total.values)

@@ -1,5 +1,6 @@
 """Which means an analysis estimates: of which outcomes, subgroups and policies."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -113,7 +114,7 @@ class Layout:
         return Contrasts(matrix, names, estimand, None if self.by is None else stems)
 
     def require_small(self, n_arms: int) -> None:
-        n_panels = int(np.prod(self.shape))
+        n_panels = math.prod(self.shape)
         if len(self.levels) > _MAX_LEVELS:
             raise input_error(
                 "by",
@@ -149,6 +150,8 @@ def split_outcomes(endog: Any) -> dict[str, Any]:
         endog = pd.DataFrame(endog).to_numpy()
     if getattr(endog, "ndim", 1) == 2 and endog.shape[1] > 1:
         return {f"y{j}": endog[:, j] for j in range(endog.shape[1])}
+    if type(endog) is np.ndarray and endog.ndim == 1:
+        return {"y": endog}
     return {_name(series := as_series(endog, "endog"), "y"): series}
 
 

@@ -65,7 +65,7 @@ def check_exog(log: Log) -> None:
     if log.n_arms == 2:
         targets += [(log.arm, "equals the arm"), (1 - log.arm, "equals the arm")]
     for target, what in targets:
-        for j in np.flatnonzero((log.exog[:64] == target[:64, None]).all(axis=0)):
+        for j in (log.exog[:64] == target[:64, None]).all(axis=0).nonzero()[0]:
             draws = target[log.group_starts[:-1]] if log.grouped else target
             informative = len(draws) - np.unique(draws, return_counts=True)[1].max()
             matches = np.array_equal(log.exog[:, j], target)

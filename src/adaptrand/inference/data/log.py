@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._kernels.moments import received
 from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand._validation import (
     name_row,
@@ -87,8 +88,8 @@ class Log:
         """N x K, as logged or, with two arms, from the received arm's. Otherwise ``None``."""
         if self.probabilities is not None or self.n_arms != 2:
             return self.probabilities
-        received = self.propensity[..., None]
-        return np.where(self.arm[..., None] == [0, 1], received, 1 - received)
+        own = self.propensity[..., None]
+        return np.where(self.arm[..., None] == [0, 1], own, 1 - own)
 
     def weighted(self, values: Any) -> FloatArray:
         return values if self.weights is None else values * self.weights
@@ -101,7 +102,7 @@ class Log:
         """Each outcome less its prediction for the arm received."""
         if self.predictions is None:
             return self.y
-        return self.y - np.take_along_axis(self.predictions, self.arm[..., None], -1)[..., 0]
+        return self.y - received(self.arm, self.predictions)
 
     def cells(self, at_least: int = 0) -> tuple[IntArray, IntArray]:
         """Each unit's cell of group and arm, and the cells' counts. No groups are one group.
@@ -113,8 +114,11 @@ class Log:
         shown = min(len(sizes), self.arm.size // (at_least * self.n_arms or 1) + 1) * self.n_arms
         what = f"Counting {self.n_arms:,} arms in each of {len(sizes):,} groups"
         require_room(3 * shown, what, "Check that neither column is an identifier.")
-        cell = np.arange(len(sizes)).repeat(sizes) * self.n_arms + self.arm.ravel()
-        return cell, np.bincount(np.minimum(cell, shown), minlength=shown)[:shown]
+        cell = self.arm.ravel()
+        if len(sizes) > 1:
+            cell = (np.arange(len(sizes)) * self.n_arms).repeat(sizes) + cell
+        counted = cell if shown == len(sizes) * self.n_arms else np.minimum(cell, shown)
+        return cell, np.bincount(counted, minlength=shown)[:shown]
 
     def with_shares(self, by_weight: bool = False) -> "Log":
         """The log with each arm's share of its group as the propensity."""

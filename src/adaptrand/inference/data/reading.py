@@ -136,7 +136,8 @@ def read_log(
         label = layout.outcomes[first_true(absent) // layout.shape[1]]
         name = "endog" if len(layout.outcomes) == 1 else Named.of(label, f"The outcome {label!r}")
         raise input_error(name, "is missing in every row, so there is nothing to analyse.")
-    arm = as_series(arm, "arm")
+    if not (type(arm) is np.ndarray and arm.ndim == 1 and arm.dtype.kind in "biuf"):
+        arm = as_series(arm, "arm")
     own = None if design is None else design.arms
     labels = read_arms(arm, own if arms is None else arms, own)
     codes = arm_codes(arm, labels, index)
@@ -275,7 +276,7 @@ def _unknown_sequence(tied: BoolArray, rows: IntArray, index: pd.Index) -> Value
 
 def _replay(
     design: Any,
-    arm: pd.Series,
+    arm: Any,
     exog: Any,
     groups: Any,
     y: FloatArray,
@@ -289,7 +290,7 @@ def _replay(
         return values if rows is None else values.iloc[rows]
 
     table, dependent = Runner(design).replay(
-        in_time(arm),
+        in_time(as_series(arm, "arm")),
         None if exog is None else in_time(as_frame(exog, "design_exog")),
         None if groups is None else in_time(as_series(groups, "groups")),
         in_time(pd.Series(y)),

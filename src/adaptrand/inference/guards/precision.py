@@ -45,7 +45,9 @@ def is_extreme(propensity: Any, n_units: int, n_arms: int) -> Any:
 def check_extreme_weight(fitted: Fitted) -> None:
     sums = fitted.totals.overall
     (least, row), n = sums.rarest, sums.n_rows
-    if times := np.sum(is_extreme(-sums.maxima[..., 3, :].max(axis=-1), n, len(fitted.arms))):
+    if times := np.count_nonzero(
+        is_extreme(-sums.maxima[..., 3, :].max(axis=-1), n, len(fitted.arms))
+    ):
         warn(
             f"The propensity at {row} is {least:.3g}, so that one unit stands for {1 / least:,.0f} "
             f"in an experiment of {n:,}, and the interval cannot be trusted. Correct it if it is "
@@ -86,12 +88,14 @@ def is_starved(sums: Sums) -> BoolArray:
     """The arms that had little information, and much less than even allocation gives."""
     chances, counts = sums.harmonic_chances, sums.counts
     h, of_even = chances * sums.weight**2 / sums.squared_weight, chances * counts.shape[-1]
+    bandit = (h < _AMPLE) & (of_even < 0.5 + 0.6 * _SCANT / (_SCANT + h))
+    if not bandit.any():  # the rule for other designs is stricter still
+        return np.asarray(bandit)
     # A fixed ratio or a balancing coin also lowers h, but does not follow an arm's bad luck.
     varies = (-sums.maxima[..., 3, :] < 0.99 * chances).any(axis=-1) & ~np.isnan(
         sums.inverse[..., 0]
     )
     drifts = varies & (counts.min(axis=-1) < 0.9 * counts.mean(axis=-1))
-    bandit = (h < _AMPLE) & (of_even < 0.5 + 0.6 * _SCANT / (_SCANT + h))
     return np.where(drifts[..., None], bandit, (h < _SCANT) & (of_even < 0.3))
 
 
@@ -101,10 +105,12 @@ def check_information(fitted: Fitted) -> None:
     independent = sums.n_groups == sums.counts.sum(axis=-1).max()
     if not independent or covariance.pools_arms or covariance not in COVARIANCES.values():
         return
+    if not (starved := is_starved(sums)).any():
+        return
     used = fit.slopes.reshape(-1, len(fitted.arms)).any(axis=0)
     if totals.layout.policies:
         used &= np.any([each.maxima[0] > -np.inf for each in totals.sums], axis=0)
-    starved = is_starved(sums) & used & (sums.counts > 0)
+    starved = starved & used & (sums.counts > 0)
     if times := np.count_nonzero(starved.any(axis=-1)):
         counts = sums.harmonic_chances * sums.weight**2 / sums.squared_weight
         z = np.where(starved, counts, np.inf).argmin()
@@ -160,28 +166,31 @@ def check_dominance(fitted: Fitted) -> None:
     )
     by_panel = zip(totals.sums, sizes, strict=True)
     largest = np.concatenate(
-        [s.maxima[..., 2, :].clip(0) * n / (s.weight or 1) for s, n in by_panel], -1
+        [np.maximum(s.maxima[..., 2, :], 0) * n / (s.weight or 1) for s, n in by_panel], -1
     )
     variances = np.where(fit.terms[1] > 0, fit.terms[1], np.inf)
     ratios = np.atleast_2d(largest**2 @ slopes.T**2 / variances)
-    suspects = np.argsort(-ratios, axis=1)[:, :_CONTRASTS_EXAMINED]
-    examined = np.zeros(ratios.shape, dtype=bool)
-    np.put_along_axis(examined, suspects, True, axis=1)
-    examined &= ratios > 0.25 / _MOST_DOMINANT
-    for row in (row for row in np.argsort(-ratios.max(axis=0)) if examined[:, row].any()):
+    examined = ratios > 0.25 / _MOST_DOMINANT
+    if len(slopes) > _CONTRASTS_EXAMINED:
+        np.put_along_axis(examined, np.argsort(-ratios)[:, _CONTRASTS_EXAMINED:], False, axis=1)
+    for row in (row for row in (-ratios.max(axis=0)).argsort() if examined[:, row].any()):
         if (found := totals.terms(covariance, slopes[row])) is None:
             return
         log, terms = found
         if not (few := min(_MOST_DOMINANT, len(terms.rows) // _FEW_GROUPS)):
             continue
         values = np.atleast_2d(terms.values)
-        shares = np.partition(values, -few)[:, -few:].sum(axis=1) / values.sum(axis=1).clip(1e-300)
+        most = np.partition(values, -few)[:, -few:].sum(axis=1)
+        shares = most / np.maximum(values.sum(axis=1), 1e-300)
+        if not (fired := examined[:, row] & (shares > 0.5)).any():
+            continue
         # A skewed outcome alone does little harm. A small probability, or a stray value, does.
-        chances = np.atleast_2d(np.minimum.reduceat(log.propensity, terms.rows, axis=-1))
-        unlikely = chances[np.arange(len(values)), values.argmax(axis=1)] * log.n_arms < 0.25
-        if (alone := examined[:, row] & (shares > 0.5)).any():
-            alone[alone] = _stands_out(np.atleast_2d(log.y)[alone])
-        if (fired := examined[:, row] & (shares > 0.5) & (unlikely | alone)).any():
+        chances = np.minimum.reduceat(np.atleast_2d(log.propensity)[fired], terms.rows, axis=-1)
+        unlikely = (
+            chances[np.arange(len(chances)), values[fired].argmax(axis=1)] * log.n_arms < 0.25
+        )
+        fired[fired.nonzero()] = unlikely | _stands_out(np.atleast_2d(log.y)[fired])
+        if fired.any():
             examined[fired] = False
             kind = "groups" if log.grouped and covariance.across_groups else "units"
             warn(

@@ -141,9 +141,9 @@ def _rounding(probabilities: FloatArray) -> FloatArray:
 
 def _gross_departure(log: Log, sums: WeightSums) -> int | None:
     """The arm whose weights are far from 1, or the number of arms if all are together."""
-    excess = np.append(sums.excess, sums.excess.mean())
+    excess = np.concatenate((sums.excess, [sums.excess.sum() / log.n_arms]))
     far = (np.abs(excess) >= _LEAST_DEPARTURE * sums.n_units) & (excess > -sums.n_units)
-    scores = excess / np.sqrt(np.append(sums.squares, 0).clip(1e-9)) * far
+    scores = excess / np.sqrt(np.maximum(np.concatenate((sums.squares, [0])), 1e-9)) * far
     bar = math.log(2 * len(excess) * len(_BETS) / _FALSE_ALARM_RATE)
     for test in dict.fromkeys([int(scores[:-1].argmin()), int(scores[:-1].argmax()), log.n_arms]):
         if abs(scores[test]) < 2:

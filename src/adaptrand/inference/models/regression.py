@@ -28,14 +28,14 @@ class LeastSquares:
         self._basis = orthonormal(exog)
 
     def __str__(self) -> str:
-        rank, columns = self._basis.shape[1], len(self._log.exog_names)
+        rank, columns = len(self._basis), len(self._log.exog_names)
         return "OLS" if rank == columns else f"OLS ({columns} covariates of rank {rank})"
 
     def on(self, log: Log) -> "LeastSquares":
         return LeastSquares(log, np.asarray(log.exog))
 
     def warn_of_overfitting(self) -> None:
-        counts, rank = np.bincount(self._log.arm), self._basis.shape[1]
+        counts, rank = np.bincount(self._log.arm), len(self._basis)
         for z in np.flatnonzero(counts < _UNITS_PER_COVARIATE * rank):
             warn(
                 f"Arm {self._log.arms[z]!r} has {counts[z]} units for {rank} covariates, so its "
@@ -46,28 +46,31 @@ class LeastSquares:
             )
 
     def predict(self, z: int, train: BoolArray, new: BoolArray) -> FloatArray:
-        x, y = self._basis[train], self._log.y[train]
-        n, rank = x.shape
+        units = np.flatnonzero(train)
+        y, n, rank = self._log.y[units], len(units), len(self._basis)
         arm, weights = self._log.arms[z], self._log.weights
         if n < rank + 2:
             raise ValueError(
                 f"OLS on {rank} covariates needs {rank + 2} units to fit to, but arm {arm!r} "
                 f"supplies {n}. Use fewer covariates, or AIPW, whose learner is regularised."
             )
-        own = Whitened(x, weights := None if weights is None else weights[train])
+        own = Whitened(self._basis, units, weights := None if weights is None else weights[units])
         # Out of sample any prediction is valid, and its errors show in the residuals.
         if len(own.flat) and (train & new).any():
             self._refuse_unidentified(arm, own.flat[-1])
         level = np.average(y, weights=weights)
-        slopes = own.rotation @ ((y - level) * (1 if weights is None else weights) @ own.columns)
-        return level + (self._basis[new] - own.centre) @ slopes
+        products = own.centred @ ((y - level) * (1 if weights is None else weights))
+        slopes = own.rotation @ products @ own.rotation
+        fitted = slopes @ self._basis
+        fitted += level - slopes @ own.centre
+        return fitted if new.all() else fitted[new]
 
     def _refuse_unidentified(self, arm: Any, direction: FloatArray) -> None:
         exog = np.asarray(self._log.exog)
         centred = exog - exog[0]
         centred -= centred.mean(axis=0)
         lengths = np.linalg.norm(centred, axis=0)
-        nearness = np.abs(self._basis @ direction @ centred) / np.where(lengths > 0, lengths, 1)
+        nearness = np.abs(direction @ self._basis @ centred) / np.where(lengths > 0, lengths, 1)
         raise ValueError(
             f"In arm {arm!r}, though not in the whole sample, the covariate "
             f"{self._log.exog_names[int(nearness.argmax())]!r} is constant or collinear with "

@@ -47,7 +47,7 @@ def describe(
         :, 0, :, 0
     ]
     for name, counts in zip(layout.outcomes, by_panel, strict=True):
-        lost = np.zeros_like(sums.counts) if dropped is None else dropped
+        lost = 0 * sums.counts if dropped is None else dropped
         if len(layout.outcomes) > 1 and not any(s.log.problem for s in totals.panels):
             lost = lost + sums.counts - counts.sum(axis=0)
         if lost.any():
@@ -84,7 +84,7 @@ def _cost_of_weights(sums: Sums, traits: Traits | None) -> list[str]:
     """A line if the mean of 1 / e(z) is over a quarter above its value under even allocation."""
     if not sums.counts.all():
         return []
-    cost = np.mean(1 / sums.harmonic_chances) / len(sums.counts)
+    cost = (1 / sums.harmonic_chances).sum() / len(sums.counts) ** 2
     if cost <= 1.25:
         return []
     regression = f"FullSampleAdjustment with {spell('cov_type', 'HC2')} is shorter"
