@@ -139,8 +139,8 @@ class Scores:
         if log.grouped or log.weights is not None:
             sizes = log.group_weights()
             groups = int(np.count_nonzero(sizes)), float(sizes.sum()), squared, sizes.max(initial=0)
-        by_arm = self._added, self._maxima, over_probabilities(log, squares)
-        return Sums(*by_arm, log.n_units, *groups, offered, (float(least), row))
+        inverse, rarest = over_probabilities(log, squares), (float(least), row)
+        return Sums(self._added, self._maxima, inverse, log.n_units, *groups, offered, rarest)
 
     def table(self) -> FloatArray:
         """Every unit's score for every arm, without its weight."""

@@ -154,7 +154,7 @@ class Totals:
         """
         covariance, slopes = covariance.simplest(self.shape), slopes.reshape(len(self.sums), -1)
         tally, total = cast(Tally, self._tally(covariance)), None
-        for p in slopes.any(axis=1).nonzero()[0].tolist():
+        for p in np.flatnonzero(slopes.any(axis=1)).tolist():
             loadings = np.concatenate((slopes[p], [slopes[p].sum()]))
             if (own := covariance.roots(p, self.panels[p], tally, self.shape, loadings)) is None:
                 return None
