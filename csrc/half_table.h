@@ -1,52 +1,50 @@
 /* Every assignment of half a block, as a point: the sum of its units' terms.
  *
- * An assignment's `rank` is its place in lexicographic order. Its `slot` is its place in the
- * k-d order, which puts near points in one leaf so that whole tiles can be skipped.
+ * Assignments that tie, as those of discrete covariates do, share one weighted point. A point's
+ * `slot` is its place in the k-d order, which puts near points in one leaf and near leaves in one
+ * branch, so that whole subtrees can be accepted or dropped. Level 0 holds the leaves.
  */
 #ifndef AR_HALF_TABLE_H
 #define AR_HALF_TABLE_H
 
-#include <stddef.h>
-#include <stdint.h>
+#include "ranks.h"
 
-enum { AR_LEAF = 16, AR_BRANCH = 16 }; /* points in a leaf; leaves in a branch */
+enum { AR_LEAF = 16, AR_BRANCH = 16, AR_LEVELS = 8 }; /* points in a leaf; children of a node */
 
 typedef struct {
-    int units, arms, dim;
-    int *counts;    /* [arms] units in each arm */
-    size_t size;    /* assignments */
-    size_t leaves;
-    double *points; /* [rank][dim] */
-    uint32_t *rank; /* [slot] */
-    float *tiles;   /* [leaf][dim + 1][AR_LEAF] coordinates, then squared norms */
-    float *boxes;   /* [branch][dim][2][AR_BRANCH] leaves' bounds, rounded outward */
-    double *radius; /* [leaf] largest norm */
-    double *spread; /* [leaf] diagonal of its box */
+    size_t dim, size; /* assignments */
+    size_t n_points;
+    double *points;   /* [point][dim] */
+    uint32_t *owner;  /* [rank] its point; NULL if none tie, and points are ranks */
+    uint32_t *point;  /* [slot] */
+    uint32_t *weight; /* [slot] assignments, padded with 0 to whole leaves */
+    float *tiles;     /* [leaf][dim + 1][AR_LEAF] coordinates, then squared norms */
+    double *radius;   /* [leaf] largest norm */
     double max_radius;
+    /* Nodes are numbered level by level, each level padded to whole families of AR_BRANCH. */
+    int levels; /* two or more; the last has one family */
+    size_t nodes[AR_LEVELS], first[AR_LEVELS + 1];
+    float *boxes;   /* [family][dim][2][AR_BRANCH] bounds, rounded outward */
+    uint32_t *mass; /* [node] assignments */
 } ar_table;
 
-/* Lists the points from terms[unit][arm][dim]. Both return 0, or -1 when out of memory. */
-int ar_table_list(ar_table *table, const double *terms, int units, int arms, int dim,
-                  const int *counts, size_t size);
-/* Adds `shift` to every point, then builds the leaves. */
+/* Lists the points from terms[unit][arm][dim]. All return 0, or -1 when out of memory. */
+int ar_table_list(ar_table *table, const ar_ranks *ranks, const double *terms, size_t dim);
+/* Adds `shift` to every point, then builds the tree. */
 int ar_table_index(ar_table *table, const double *shift);
+/* Turns a count for each slot into one for each rank. */
+int ar_table_by_rank(const ar_table *table, const uint32_t *by_slot, uint32_t *by_rank);
 void ar_table_free(ar_table *table);
 
-/* Adds each slot's weight to totals[unit][arm] for the arms that its assignment gives. */
-int ar_table_expand(const ar_table *table, const uint32_t *weights, int64_t *totals);
-/* Writes the arms of the assignment with this rank. `left` is scratch of length `arms`. */
-void ar_table_unrank(const ar_table *table, uint64_t rank, int *left, int32_t *arm);
-
-static inline size_t ar_leaf_size(const ar_table *table, size_t leaf)
+static inline size_t ar_point_of(const ar_table *table, size_t rank)
 {
-    size_t rest = table->size - leaf * AR_LEAF;
-    return rest < AR_LEAF ? rest : AR_LEAF;
+    return table->owner ? table->owner[rank] : rank;
 }
 
-/* Lower bounds of a branch's leaves in one dimension; the upper bounds follow them. */
-static inline float *ar_branch_bounds(const ar_table *table, size_t branch, int j)
+/* A node's lower bound in one dimension. Its siblings' follow, and then the upper bounds. */
+static inline float *ar_bounds(const ar_table *table, size_t node, size_t j)
 {
-    return table->boxes + (branch * (size_t)table->dim + (size_t)j) * 2 * AR_BRANCH;
+    return table->boxes + (node / AR_BRANCH * table->dim + j) * 2 * AR_BRANCH + node % AR_BRANCH;
 }
 
 #endif

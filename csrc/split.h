@@ -14,15 +14,15 @@ typedef struct {
 
 /* terms[unit][arm][dim] covers the whole block; `offset` is added to every sum.
  * Returns 0, or -1 when out of memory. Free the split either way. */
-int ar_split_build(ar_split *split, const double *terms, const double *offset, int arms, int dim,
-                   const int *row_counts, size_t rows, const int *column_counts, size_t columns);
+int ar_split_build(ar_split *split, const ar_ranks *rows, const ar_ranks *columns,
+                   const double *terms, const double *offset, size_t dim);
 void ar_split_free(ar_split *split);
 
-/* The imbalance of a pair of ranks. Every decision is this number's, whichever instruction set
+/* The imbalance of a pair of points. Every decision is this number's, whichever instruction set
  * screened the pair, so the accepted set is the same on all of them. */
 static inline double ar_imbalance(const ar_split *split, size_t row, size_t column)
 {
-    size_t dim = (size_t)split->rows.dim;
+    size_t dim = split->rows.dim;
     const double *a = split->rows.points + row * dim, *b = split->columns.points + column * dim;
     double sum = 0;
     for (size_t j = 0; j < dim; j++)
@@ -33,7 +33,7 @@ static inline double ar_imbalance(const ar_split *split, size_t row, size_t colu
 /* Imbalances of `size` scattered pairs. They guide a search and never decide a result. */
 void ar_split_sample(const ar_split *split, size_t size, double *out);
 
-/* Writes the ranks of the columns that `row` accepts, in order, and returns their number. */
-size_t ar_split_accepted_columns(const ar_split *split, size_t row, double cut, uint32_t *out);
+/* Writes the ranks of the columns that the row of this rank accepts, in order, and returns their number. */
+size_t ar_split_accepted_columns(const ar_split *split, size_t row, double cut, int64_t *out);
 
 #endif

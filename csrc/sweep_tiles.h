@@ -1,18 +1,20 @@
 /* The vector loops of a sweep. sweep.c includes this once for each instruction set, after
  * defining NAME, TARGET, WIDTH, the types FLOATS and COUNTS, and the operations NAME(...). */
 
-/* Compares the row leaf's box with those of a branch of column leaves. Sets a bit in `near`
- * where a pair may be at or below high, and in `whole` where every pair is below low. */
-TARGET static inline void NAME(screen)(const sweep *s, size_t branch, unsigned *near,
-                                       unsigned *whole)
+/* Compares the rows' node with a family of the columns'. Counts those that it accepts whole, and
+ * returns a bit for each of the others in which a pair may be at or below high. */
+TARGET static inline unsigned NAME(screen)(sweep *s, int level, size_t family)
 {
     const ar_table *columns = &s->split->columns;
+    const size_t first = columns->first[level] + family * AR_BRANCH;
+    const size_t rest = columns->nodes[level] - family * AR_BRANCH;
+    const float *boxes = ar_bounds(columns, first, 0);
     FLOATS zero = NAME(all)(0);
-    *near = *whole = 0;
+    unsigned near = 0, whole = 0;
     for (int lane = 0; lane < AR_BRANCH; lane += WIDTH) {
         FLOATS least = zero, most = zero;
-        for (int j = 0; j < columns->dim; j++) {
-            const float *bounds = ar_branch_bounds(columns, branch, j) + lane;
+        for (size_t j = 0; j < columns->dim; j++) {
+            const float *bounds = boxes + j * 2 * AR_BRANCH + lane;
             FLOATS low = NAME(add)(NAME(all)(s->row_box[2 * j]), NAME(load)(bounds));
             FLOATS minus_high =
                 NAME(sub)(NAME(all)(s->row_box[2 * j + 1]), NAME(load)(bounds + AR_BRANCH));
@@ -21,9 +23,16 @@ TARGET static inline void NAME(screen)(const sweep *s, size_t branch, unsigned *
             least = NAME(fma)(gap, gap, least);
             most = NAME(fma)(reach, reach, most);
         }
-        *near |= NAME(at_most)(least, NAME(all)(s->near_limit)) << lane;
-        *whole |= NAME(at_most)(most, NAME(all)(s->whole_limit)) << lane;
+        near |= NAME(at_most)(least, NAME(all)(s->near_limit)) << lane;
+        whole |= NAME(at_most)(most, NAME(all)(s->whole_limit)) << lane;
     }
+    if (rest < AR_BRANCH)
+        near &= (1u << rest) - 1;
+    for (unsigned bits = near & whole; bits; bits &= bits - 1) {
+        s->counts.whole[first + lowest_bit(bits)] += s->row_mass;
+        s->whole_columns += columns->mass[first + lowest_bit(bits)];
+    }
+    return near & ~whole;
 }
 
 /* Crosses the row leaf with one column leaf in single precision. Counts the pairs that are
@@ -31,16 +40,18 @@ TARGET static inline void NAME(screen)(const sweep *s, size_t branch, unsigned *
 TARGET static inline void NAME(cross)(sweep *s, size_t leaf)
 {
     enum { STRIP = 8 };
-    const size_t dim = (size_t)s->split->rows.dim;
+    const size_t dim = s->split->rows.dim;
     const float *rows = s->row_tile, *bias = rows + dim * AR_LEAF;
     const float *columns = s->split->columns.tiles + leaf * (dim + 1) * AR_LEAF;
     const FLOATS margin = NAME(all)(s->margin), minus_margin = NAME(all)(-s->margin);
-    uint32_t *column_counts = s->column_counts + leaf * AR_LEAF;
+    uint32_t *column_counts = s->counts.columns + leaf * AR_LEAF;
+    const uint32_t *row_weights = s->split->rows.weight + s->row_leaf * AR_LEAF;
     uint16_t unsure[AR_LEAF] = {0};
     int any_unsure = 0;
 
     for (int lane = 0; lane < AR_LEAF; lane += WIDTH) {
         COUNTS by_column = NAME(load_counts)(column_counts + lane);
+        COUNTS weights = NAME(load_counts)(s->split->columns.weight + leaf * AR_LEAF + lane);
         FLOATS norms = NAME(load)(columns + dim * AR_LEAF + lane);
         for (int top = 0; top < AR_LEAF; top += STRIP) {
             FLOATS excess[STRIP]; /* imbalance minus the band's centre */
@@ -55,9 +66,10 @@ TARGET static inline void NAME(cross)(sweep *s, size_t leaf)
             FLOATS closest = NAME(abs)(excess[0]);
             UNROLL for (int r = 0; r < STRIP; r++) {
                 uint32_t *by_row = s->row_lanes[top + r];
-                NAME(store_counts)(
-                    by_row, NAME(count_less)(NAME(load_counts)(by_row), excess[r], minus_margin));
-                by_column = NAME(count_less)(by_column, excess[r], minus_margin);
+                COUNTS so_far = NAME(load_counts)(by_row);
+                NAME(store_counts)(by_row, NAME(add_if_less)(so_far, weights, excess[r], minus_margin));
+                by_column = NAME(add_if_less)(by_column, NAME(all_counts)(row_weights[top + r]),
+                                              excess[r], minus_margin);
                 closest = NAME(min)(closest, NAME(abs)(excess[r]));
             }
             if (NAME(at_most)(closest, margin)) {
@@ -73,21 +85,31 @@ TARGET static inline void NAME(cross)(sweep *s, size_t leaf)
         settle_pairs(s, leaf, unsure);
 }
 
-TARGET static void NAME(sweep_row_leaf)(sweep *s)
+TARGET static void NAME(descend)(sweep *s, int level, size_t family)
 {
-    size_t leaves = s->split->columns.leaves;
-    for (size_t first = 0; first < leaves; first += AR_BRANCH) {
-        unsigned near, whole;
-        NAME(screen)(s, first / AR_BRANCH, &near, &whole);
-        if (leaves - first < AR_BRANCH)
-            near &= (1u << (leaves - first)) - 1;
-        for (unsigned bits = near & whole; bits; bits &= bits - 1)
-            accept_tile(s, first + lowest_bit(bits));
-        for (unsigned bits = near & ~whole; bits; bits &= bits - 1) {
-            size_t leaf = first + lowest_bit(bits);
-            if (!(s->row_is_point && settle_tied_tile(s, leaf)))
-                NAME(cross)(s, leaf);
-        }
+    for (unsigned bits = NAME(screen)(s, level, family); bits; bits &= bits - 1) {
+        size_t child = family * AR_BRANCH + lowest_bit(bits);
+        if (level > 1)
+            NAME(descend)(s, level - 1, child);
+        else
+            s->open[s->n_open++] = (uint32_t)child;
+    }
+}
+
+TARGET static void NAME(sweep_branch)(sweep *s, size_t branch)
+{
+    const ar_table *rows = &s->split->rows;
+    take_row_node(s, rows->first[1] + branch, 0);
+    s->n_open = 0;
+    NAME(descend)(s, s->split->columns.levels - 1, 0);
+    const uint32_t whole_columns = s->whole_columns;
+    for (size_t leaf = branch * AR_BRANCH; leaf / AR_BRANCH == branch && leaf < rows->nodes[0]; leaf++) {
+        take_row_node(s, leaf, whole_columns);
+        take_row_tile(s, leaf);
+        for (size_t i = 0; i < s->n_open; i++)
+            for (unsigned bits = NAME(screen)(s, 0, s->open[i]); bits; bits &= bits - 1)
+                NAME(cross)(s, s->open[i] * AR_BRANCH + lowest_bit(bits));
+        count_rows(s);
     }
 }
 

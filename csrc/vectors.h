@@ -1,5 +1,5 @@
 /* The same few vector operations in portable C, AVX2 and AVX-512.
- * at_most gives one bit a lane; count_less adds 1 to the lanes where a < b. */
+ * at_most gives one bit a lane; add_if_less adds w to the lanes where a < b. */
 #ifndef AR_VECTORS_H
 #define AR_VECTORS_H
 
@@ -16,10 +16,12 @@
 #ifdef __GNUC__ /* four lanes, which the compiler maps to SSE2 or NEON */
 enum { PORTABLE_WIDTH = 4 };
 typedef float portable_floats __attribute__((vector_size(16)));
-typedef int32_t portable_counts __attribute__((vector_size(16)));
+typedef uint32_t portable_counts __attribute__((vector_size(16)));
 #define portable_all(a) ((portable_floats){a, a, a, a})
 #define portable_abs(a) ((portable_floats)((portable_counts)(a) & INT32_MAX))
-#define portable_count_less(n, a, b) ((n) - ((a) < (b))) /* a true lane is -1 */
+#define portable_all_counts(w) ((portable_counts){w, w, w, w})
+#define portable_less(a, b) ((portable_counts)((a) < (b))) /* a true lane is all ones */
+#define portable_add_if_less(n, w, a, b) ((n) + ((w) & portable_less(a, b)))
 static inline portable_floats portable_pick(portable_counts mask, portable_floats a,
                                             portable_floats b)
 {
@@ -27,7 +29,7 @@ static inline portable_floats portable_pick(portable_counts mask, portable_float
 }
 static inline unsigned portable_at_most(portable_floats a, portable_floats b)
 {
-    portable_counts bits = (a <= b) & (portable_counts){1, 2, 4, 8};
+    portable_counts bits = (portable_counts)(a <= b) & (portable_counts){1, 2, 4, 8};
     return (unsigned)(bits[0] | bits[1] | bits[2] | bits[3]);
 }
 #else
@@ -36,7 +38,9 @@ typedef float portable_floats;
 typedef uint32_t portable_counts;
 #define portable_all(a) (a)
 #define portable_abs fabsf
-#define portable_count_less(n, a, b) ((n) + ((a) < (b)))
+#define portable_all_counts(w) (w)
+#define portable_less(a, b) ((a) < (b))
+#define portable_add_if_less(n, w, a, b) ((n) + (w) * ((a) < (b)))
 #define portable_pick(mask, a, b) ((mask) ? (a) : (b))
 #define portable_at_most(a, b) ((unsigned)((a) <= (b)))
 #endif
@@ -46,11 +50,11 @@ typedef uint32_t portable_counts;
 #define portable_fma(a, b, c) ((a) * (b) + (c))
 static inline portable_floats portable_min(portable_floats a, portable_floats b)
 {
-    return portable_pick(a < b, a, b);
+    return portable_pick(portable_less(a, b), a, b);
 }
 static inline portable_floats portable_max(portable_floats a, portable_floats b)
 {
-    return portable_pick(a > b, a, b);
+    return portable_pick(portable_less(b, a), a, b);
 }
 static inline portable_floats portable_load(const float *p)
 {
@@ -83,8 +87,9 @@ static inline void portable_store_counts(uint32_t *p, portable_counts n)
 #define avx2_max _mm256_max_ps
 #define avx2_fma _mm256_fmadd_ps
 #define avx2_load_counts(p) _mm256_loadu_si256((const __m256i *)(p))
-#define avx2_count_less(n, a, b) \
-    _mm256_sub_epi32(n, _mm256_castps_si256(_mm256_cmp_ps(a, b, _CMP_LT_OQ)))
+#define avx2_all_counts(w) _mm256_set1_epi32((int)(w))
+#define avx2_add_if_less(n, w, a, b) \
+    _mm256_add_epi32(n, _mm256_and_si256(w, _mm256_castps_si256(_mm256_cmp_ps(a, b, _CMP_LT_OQ))))
 #define avx2_store_counts(p, n) _mm256_storeu_si256((__m256i *)(p), n)
 #define avx2_at_most(a, b) ((unsigned)_mm256_movemask_ps(_mm256_cmp_ps(a, b, _CMP_LE_OQ)))
 
@@ -100,9 +105,10 @@ static inline void portable_store_counts(uint32_t *p, portable_counts n)
 #define avx512_load_counts _mm512_loadu_si512
 #define avx512_store_counts _mm512_storeu_si512
 #define avx512_at_most(a, b) ((unsigned)_mm512_cmp_ps_mask(a, b, _CMP_LE_OQ))
-AVX512 static inline __m512i avx512_count_less(__m512i n, __m512 a, __m512 b)
+#define avx512_all_counts(w) _mm512_set1_epi32((int)(w))
+AVX512 static inline __m512i avx512_add_if_less(__m512i n, __m512i w, __m512 a, __m512 b)
 {
-    return _mm512_mask_add_epi32(n, _mm512_cmp_ps_mask(a, b, _CMP_LT_OQ), n, _mm512_set1_epi32(1));
+    return _mm512_mask_add_epi32(n, _mm512_cmp_ps_mask(a, b, _CMP_LT_OQ), n, w);
 }
 #endif
 

@@ -11,6 +11,7 @@ class ProgressBar:
 
     def __init__(self, total: int, description: str, unit: str, show: bool | None = None) -> None:
         self._options = {"total": total, "desc": description, "unit": unit, "leave": False}
+        self._options["unit_scale"] = total > 1e6
         wait = {True: 0.0, None: _PATIENCE_SECONDS, False: float("inf")}[show]
         self._due, self._done = time.monotonic() + wait, 0
         self._bar: Any = None

@@ -34,9 +34,11 @@ def get_num_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_threads(function: Callable[[_Task], _Result], tasks: Sequence[_Task]) -> Iterator[_Result]:
+def in_threads(
+    function: Callable[[_Task], _Result], tasks: Sequence[_Task], n_threads: int
+) -> Iterator[_Result]:
     """Like ``map``. The caller's thread only waits, so it answers Ctrl-C at once."""
-    pool = ThreadPoolExecutor(get_num_threads())
+    pool = ThreadPoolExecutor(n_threads)
     try:
         futures = [pool.submit(function, task) for task in tasks][::-1]
         while futures:

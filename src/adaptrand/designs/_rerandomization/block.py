@@ -1,8 +1,10 @@
 """All the assignments of a large block, held as tables of half-block sums."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import product
 from typing import Any, NamedTuple
@@ -10,18 +12,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from adaptrand._kernels.enumeration import INSTRUCTION_SETS, LEAF, Split
+from adaptrand._kernels.enumeration import INSTRUCTION_SETS, Pass, Split, expand, unrank
 from adaptrand._progress import ProgressBar
-from adaptrand._threads import in_threads
+from adaptrand._threads import get_num_threads, in_threads
 from adaptrand._typing import FloatArray
 from adaptrand.designs._allocation import Counts, divisions, n_assignments
 
 # The widest that the processor has. Results do not depend on it.
 instruction_set = INSTRUCTION_SETS[-1]
 # Pairs times dimensions in one call of the kernel: a fraction of a second at worst.
-TASK_WORK = 2**30
+TASK_WORK = 2**32
 # Below this much work in a sweep, starting threads costs more than it saves.
 THREADED_WORK = 2**28
+# Tables up to this size are kept between passes. Larger ones are built again, a few at a time.
+KEPT_BYTES = 2**30
+WORKING_BYTES = 3 * 2**30
+_BRANCH = 256
 
 
 class Halves(NamedTuple):
@@ -43,22 +49,8 @@ def halves(counts: Counts, n_first: int | None = None) -> tuple[Halves, ...]:
     return tuple(found)
 
 
-def table_bytes(counts: Counts, dim: int) -> int:
-    entries = sum(each.rows + each.columns for each in halves(counts))
-    return entries * (13 * dim + 24)
-
-
-def unrank(counts: Counts, ranks: NDArray[np.intp]) -> NDArray[np.int32]:
-    """The assignments at these places in lexicographic order."""
-    left, size = np.tile(counts, (len(ranks), 1)), np.full(len(ranks), n_assignments(counts))
-    arm, each = np.empty((len(ranks), sum(counts)), dtype=np.int32), np.arange(len(ranks))
-    for unit in range(arm.shape[1]):
-        parts = size[:, None] * left // (arm.shape[1] - unit)
-        ends = parts.cumsum(axis=1)
-        arm[:, unit] = z = (ranks[:, None] >= ends).sum(axis=1)
-        size, left[each, z] = parts[each, z], left[each, z] - 1
-        ranks = ranks - ends[each, z] + size
-    return arm
+def table_bytes(split: Halves, dim: int) -> int:
+    return (split.rows + split.columns) * (13 * dim + 32)
 
 
 def pair_counts(arm: NDArray[np.int32], weights: NDArray[Any], n_arms: int) -> FloatArray:
@@ -74,13 +66,13 @@ def pair_counts(arm: NDArray[np.int32], weights: NDArray[Any], n_arms: int) -> F
 class Sweep:
     """One pass: the assignments at or below ``low``, and those in the band above it."""
 
-    row_counts: list[NDArray[np.uint32]]
-    column_counts: list[NDArray[np.uint32]]
-    below: int
-    inside: int
-    least: float
-    most: float
-    kept: FloatArray
+    below: int = 0
+    inside: int = 0
+    least: float = math.inf
+    most: float = -math.inf
+    kept: FloatArray = field(default_factory=lambda: np.empty(0))
+    #: For each split that accepts any, by rank: its rows' counts and its columns'.
+    counts: dict[int, Sequence[NDArray[np.uint32]]] = field(default_factory=dict)
 
 
 class Block:
@@ -90,13 +82,28 @@ class Block:
         self, terms: FloatArray, offset: FloatArray, counts: Counts, n_first: int | None = None
     ) -> None:
         self.terms, self.offset, self.counts = terms, offset, counts
-        self.size = n_assignments(counts)
-        self._pair_work = len(offset) + 5
-        self._map: Any = in_threads if self.size * self._pair_work >= THREADED_WORK else map
-        self._halves = halves(counts, n_first)
-        self.splits: list[Split] = list(
-            self._map(lambda each: Split(terms, offset, *each), self._halves)
-        )
+        self.size, self._halves = n_assignments(counts), halves(counts, n_first)
+        # Where swapping two arms changes no score, the later splits mirror the earlier ones.
+        even = len(counts) == 2 and counts[0] == counts[1] and not offset.any()
+        n = len(self._halves)
+        self._n_own = (n + 1) // 2 if even and np.array_equal(terms[:, 0], -terms[:, 1]) else n
+        self._copies = [1 + (i < n - self._n_own) for i in range(self._n_own)]
+        self._pairs = [each.rows * each.columns for each in self._halves[: self._n_own]]
+        sizes = [table_bytes(each, len(offset)) for each in self._halves[: self._n_own]]
+        self._pair_work, self._threads = len(offset) + 5, get_num_threads()
+        if self.size * self._pair_work < THREADED_WORK:
+            self._threads = 0
+        self._splits: dict[int, Split] = {}
+        if sum(sizes) <= KEPT_BYTES:
+            self._splits = dict(enumerate(self._map(self._split, range(self._n_own))))
+        else:
+            self._threads = max(1, min(self._threads, WORKING_BYTES // max(sizes)))
+
+    def _map(self, function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+        return in_threads(function, tasks, self._threads) if self._threads else map(function, tasks)
+
+    def _split(self, number: int) -> Split:
+        return self._splits.get(number) or Split(self.terms, self.offset, *self._halves[number])
 
     def given(self, unit: int, arm: int) -> "Block":
         """The assignments that put ``unit`` in ``arm``."""
@@ -105,47 +112,101 @@ class Block:
 
     def sample(self, size: int) -> FloatArray:
         """About ``size`` imbalances, spread evenly over the block."""
-        pairs = np.cumsum([0] + [split.rows * split.columns for split in self.splits])
-        ends = np.rint(pairs * (size / self.size)).astype(int)
-        values = np.empty(ends[-1])
-        for split, start, end in zip(self.splits, ends[:-1], ends[1:], strict=True):
-            split.sample(values[start:end])
-        return values
+        ends = np.rint(np.cumsum([0, *np.multiply(self._pairs, self._copies)]) * (size / self.size))
+        tasks = [(i, int(count)) for i, count in enumerate(np.diff(ends)) if count]
+        return np.concatenate(list(self._map(lambda t: self._split(t[0]).sample(t[1]), tasks)))
 
-    def _tasks(self) -> Iterator[tuple[int, int, int]]:
-        for number, split in enumerate(self.splits):
-            leaves = max(1, TASK_WORK // (LEAF * split.columns * self._pair_work))
-            for first in range(0, split.row_leaves, leaves):
-                yield number, first, min(first + leaves, split.row_leaves)
-
-    def sweep(self, low: float, high: float, stride: int = 1, capacity: int = 0) -> Sweep:
-        """Count at ``low``; keep every ``stride``-th value in (low, high], up to ``capacity``."""
-        code = INSTRUCTION_SETS.index(instruction_set)
-        rows = [np.zeros(split.row_leaves * LEAF, np.uint32) for split in self.splits]
-        columns = [np.zeros(split.column_leaves * LEAF, np.uint32) for split in self.splits]
-        inside, least, most, kept, room = 0, math.inf, -math.inf, [], capacity
+    @contextmanager
+    def _passes(
+        self, begin: Callable[[Split], Pass], end: Callable[[int, Pass], Any], small_first: bool
+    ) -> Iterator[Iterator[Any]]:
+        """What ``end`` makes of each pass. A large split is shared among threads, if it is kept."""
+        code, stop, lock = (
+            INSTRUCTION_SETS.index(instruction_set),
+            threading.Event(),
+            threading.Lock(),
+        )
+        total, shared, tasks = sum(self._pairs), self._threads > 1 and bool(self._splits), []
+        for i in sorted(range(self._n_own), key=self._pairs.__getitem__, reverse=not small_first):
+            n_parts = 1 + shared * 2 * self._threads * self._pairs[i] // total
+            tasks += [(i, part, n_parts) for part in range(n_parts)]
 
         def run(task: tuple[int, int, int]) -> Any:
-            number, first, last = task
-            limits = low, high, stride, capacity
-            return self.splits[number].sweep(code, first, last, *limits, rows[number])
+            number, part, n_parts = task
+            own = begin(split := self._split(number))
+            step = TASK_WORK // (_BRANCH * split.column_points * self._pair_work)
+            step = max(1, min(step, split.branches // (4 * n_parts - 3)))
+            for first in range(part * step, split.branches, n_parts * step):
+                if stop.is_set():
+                    return None
+                own.run(code, first, first + step)
+                with lock:
+                    done = min(step, split.branches - first) / split.branches
+                    bar.update(round(done * self._pairs[number] * self._copies[number]))
+            return end(number, own)
 
-        tasks = list(self._tasks())
-        with ProgressBar(len(tasks), f"Scoring {self.size:.2g} assignments", "part") as bar:
-            for (number, _, _), result in zip(tasks, self._map(run, tasks), strict=True):
-                by_column, found, smallest, largest, values = result
-                columns[number] += by_column
-                inside, least, most = inside + found, min(least, smallest), max(most, largest)
-                kept.append(values if len(values) <= room else values[:room].copy())
+        with ProgressBar(self.size, f"Scoring {self.size:.2g} assignments", "") as bar:
+            try:
+                yield self._map(run, tasks)
+            finally:
+                stop.set()
+
+    def sweep(self, low: float, high: float, stride: int = 1, capacity: int = 0) -> Sweep:
+        """Count at ``low``; keep every ``stride``-th value in (low, high], up to ``capacity``.
+
+        With no band, it also counts by rank.
+        """
+
+        def end(number: int, own: Pass) -> Any:
+            found = own.found()
+            return number, found, own.finish() if low == high and found[0] else None
+
+        total, kept, room = Sweep(), [], capacity
+        with self._passes(lambda s: Pass(s, low, high, stride, capacity, 0), end, False) as passes:
+            for number, (below, inside, least, most, values), counts in passes:
+                copies = self._copies[number]
+                total.below, total.inside = (
+                    total.below + copies * below,
+                    total.inside + copies * inside,
+                )
+                total.least, total.most = min(total.least, least), max(total.most, most)
+                kept.append(values[:room].repeat(copies)[:room])
                 room -= len(kept[-1])
-                bar.update()
-        below = sum(int(counts.sum(dtype=np.int64)) for counts in rows)
-        return Sweep(rows, columns, below, inside, least, most, np.concatenate(kept))
+                if counts is not None:
+                    earlier = total.counts.get(number)
+                    total.counts[number] = list(map(np.add, earlier, counts)) if earlier else counts
+        for number, counts in list(total.counts.items()):
+            if self._copies[number] == 2:
+                total.counts[len(self._halves) - 1 - number] = [each[::-1] for each in counts]
+        total.kept = np.concatenate(kept)
+        return total
+
+    def smallest(self, k: int) -> float:
+        """The k-th smallest imbalance, in one pass whose bound falls as it goes."""
+        best, lock = [np.full(k, math.inf)], threading.Lock()
+
+        def end(number: int, own: Pass) -> None:
+            with lock:
+                values = np.append(best[0], own.found()[-1].repeat(self._copies[number]))
+                best[0] = np.partition(values, k - 1)[:k]
+
+        def begin(split: Split) -> Pass:
+            return Pass(split, -1, math.nextafter(best[0][-1], -1), 1, k + k // 2 + 4, k)
+
+        with self._passes(begin, end, small_first=True) as passes:
+            list(passes)
+        return float(best[0][-1])
 
     def cell_counts(self, sweep: Sweep) -> NDArray[np.int64]:
         """Units x arms: how many of the sweep's accepted assignments put each unit in each arm."""
-        tasks = list(zip(self.splits, sweep.row_counts, sweep.column_counts, strict=True))
-        return np.sum(list(self._map(lambda task: Split.expand(*task), tasks)), axis=0)
+
+        def cells(number: int) -> NDArray[np.int64]:
+            half, (rows, columns) = self._halves[number], sweep.counts[number]
+            own = np.vstack((expand(half.row_counts, rows), expand(half.column_counts, columns)))
+            return own + own[:, ::-1] if self._copies[number] == 2 else own
+
+        own = [number for number in sweep.counts if number < self._n_own]
+        return sum(self._map(cells, own), np.zeros(self.terms.shape[:2], dtype=np.int64))
 
     def pair_counts(self, cut: float) -> FloatArray:
         """Arms x units x units: how many assignments at or below the cut put both in the arm.
@@ -154,42 +215,43 @@ class Block:
         quarters put every two units in one half.
         """
         n_units, n_arms = self.terms.shape[:2]
-        both, quarters = np.zeros((n_arms, n_units, n_units)), np.arange(n_units) % 4
+        both = np.zeros((n_arms, n_units, n_units))
         for partner in (1, 2, 3):
-            sides = [
-                np.flatnonzero(np.isin(quarters, (0, partner)) == is_first) for is_first in (1, 0)
-            ]
+            in_first = np.isin(np.arange(n_units) % 4, (0, partner))
+            sides = np.flatnonzero(in_first), np.flatnonzero(~in_first)
             block = Block(
                 self.terms[np.concatenate(sides)], self.offset, self.counts, len(sides[0])
             )
             sweep = block.sweep(cut, cut)
-            for side, (units, slots) in enumerate(
-                zip(sides, (sweep.row_counts, sweep.column_counts), strict=True)
-            ):
+            for side, units in enumerate(sides):
                 total = np.zeros((n_arms, len(units), len(units)))
-                for split, half, counts in zip(block.splits, block._halves, slots, strict=True):
-                    weights = split.by_rank(counts, side)
-                    ranks = np.flatnonzero(weights)
-                    total += pair_counts(
-                        unrank(half.column_counts if side else half.row_counts, ranks),
-                        weights[ranks],
-                        n_arms,
-                    )
+                for number, counts in sweep.counts.items():
+                    half, ranks = block._halves[number], np.flatnonzero(counts[side])
+                    arm = unrank(*(half[2:] if side else half[:2]), ranks)
+                    total += pair_counts(arm, counts[side][ranks], n_arms)
                 both[:, units[:, None], units] = total
         return both
 
     def accepted(self, sweep: Sweep, cut: float, which: NDArray[np.int64]) -> NDArray[np.int32]:
-        """Accepted assignments by number, in an order that the tiling does not affect."""
-        by_row = np.concatenate(list(map(Split.by_rank, self.splits, sweep.row_counts)))
-        ends = np.cumsum(by_row)
-        rows = np.searchsorted(ends, which, side="right")
-        first_rows = np.cumsum([0] + [split.rows for split in self.splits])
-        arm = np.empty((len(which), len(self.terms)), dtype=np.int32)
+        """Accepted assignments by number, in order of split, row and column."""
+        arm, start = np.empty((len(which), len(self.terms)), dtype=np.int32), 0
+        for number, (by_row, _) in sorted(sweep.counts.items()):
+            end = start + int(by_row.sum(dtype=np.int64))
+            if len(members := np.flatnonzero((start <= which) & (which < end))):
+                arm[members] = self._accepted(number, by_row, cut, which[members] - start)
+            start = end
+        return arm
+
+    def _accepted(
+        self, number: int, by_row: NDArray[np.uint32], cut: float, which: NDArray[np.int64]
+    ) -> NDArray[np.int32]:
+        if number >= self._n_own:
+            last, mirror = int(by_row.sum(dtype=np.int64)) - 1, len(self._halves) - 1 - number
+            return 1 - self._accepted(mirror, by_row[::-1], cut, last - which)
+        split, half, ends = self._split(number), self._halves[number], by_row.cumsum(dtype=np.int64)
+        rows, columns = np.searchsorted(ends, which, side="right"), np.empty_like(which)
         in_order = np.argsort(rows)
         for members in np.split(in_order, np.flatnonzero(np.diff(rows[in_order])) + 1):
             row = rows[members[0]]
-            number = int(np.searchsorted(first_rows, row, side="right")) - 1
-            arm[members] = self.splits[number].accepted(
-                row - first_rows[number], cut, which[members] - (ends[row] - by_row[row])
-            )
-        return arm
+            columns[members] = split.accepted_columns(row, cut)[which[members] - ends[row]]
+        return np.hstack((unrank(*half[:2], rows), unrank(*half[2:], columns)))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,9 +113,9 @@ class SequentialRerandomization(_balance.BalancingDesign):
 
     Notes
     -----
-    Without ``groups`` all units form one block. A block may have up to 1.5e11 assignments
-    (40 units at 1:1); a larger one raises :class:`~adaptrand.exceptions.BlockTooLargeError`
-    unless ``candidates`` is given.
+    Without ``groups`` all units form one block. Any rule is exact up to 40 units at 1:1, and a
+    strict one up to about 52. A block that would take over 30 minutes of one core, or 4 GB, raises
+    :class:`~adaptrand.exceptions.BlockTooLargeError` unless ``candidates`` is given.
 
     Examples
     --------
@@ -255,11 +256,14 @@ class SequentialRerandomization(_balance.BalancingDesign):
                 "Give one value for each block, or a single value for all.",
                 name,
             )
-        for step in {len(step.rows): step for step in reversed(steps)}.values():
+        # The first block of each size stands for the rest, unless it is large.
+        sizes = steps.sizes
+        for place in np.union1d(np.unique(sizes, return_index=True)[1], np.flatnonzero(sizes > 24)):
+            step = steps[place]
             options = [counts for counts, _ in roundings(len(step.rows), self._ratio)]
             check_arms(step, options)
             if self.candidates is None and not callable(self.metric):
-                check_enumerable(step, options)
+                check_enumerable(step, options, partial(self._rule, step))
             else:
                 check_candidates(step, max(map(self._list_size, options)), len(self.arms))
 
@@ -290,7 +294,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
         """Each rounding, with its weight, its rule and its assignments, if they are few."""
         for rounding, (counts, weight) in enumerate(roundings(len(step.rows), self._ratio)):
             size, listed = self._list_size(counts), None
-            if size < n_assignments(counts):
+            if self.candidates is not None and size < n_assignments(counts):
                 listed = draw_candidates(counts, size, (self.candidate_seed, step.number, rounding))
             elif size * len(step.rows) <= MAX_LISTED_CELLS:
                 listed = all_assignments(counts)
@@ -340,8 +344,12 @@ class SequentialRerandomization(_balance.BalancingDesign):
         """The marginals, and each path's weight of complete randomization. Visits every part."""
         marginals = np.zeros((state.n_paths, len(step.rows), len(self.arms)))
         for part in self._parts(state, step):
-            paths = slice(None) if len(part.paths) == state.n_paths else part.paths
-            marginals[paths] += part.weight * part.accepted.marginals
+            if len(part.paths) < state.n_paths:
+                marginals[part.paths] += part.weight * part.accepted.marginals
+            elif part.weight < 1 or part.rounding:
+                marginals += part.weight * part.accepted.marginals
+            else:
+                marginals = part.accepted.marginals
             visit(part)
             del part  # free its tables before the next are built
         if not self.floor:
@@ -424,7 +432,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
 
 def _equal_rows(table: NDArray[Any]) -> Iterator[tuple[NDArray[Any], IntArray]]:
     """Each distinct row, with the positions that hold it."""
-    if (table == table[0]).all():
+    if (table[1:] == table[:-1]).all():  # much quicker than against one short row
         yield table[0], np.arange(len(table))
         return
     distinct, which = np.unique(table, axis=0, return_inverse=True)

@@ -1,16 +1,23 @@
 """The largest blocks that are taken on."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from adaptrand._validation import plain, require_room, spell
 from adaptrand.designs._allocation import Counts, log10_assignments, n_assignments, spell_count
 from adaptrand.designs._protocol import Step
-from adaptrand.designs._rerandomization.block import table_bytes
+from adaptrand.designs._rerandomization.acceptance import Rule
+from adaptrand.designs._rerandomization.block import halves, table_bytes
 from adaptrand.exceptions import BlockTooLargeError
 
-MAX_ASSIGNMENTS = 150_000_000_000  # just above a 1:1 block of 40
+# Up to this many assignments, which is just above a 1:1 block of 40, any rule is taken on.
+ALWAYS_TAKEN = 150_000_000_000
+MAX_SECONDS = 1800  # of one core, as estimated
 MAX_TABLE_BYTES = 4 * 2**30
+# Seconds to put an assignment of half a block in its table, and to cross a pair in a dimension.
+_PER_ENTRY, _PER_PAIR = 3e-7, 7e-11
 MAX_UNITS = 2000
 MAX_CANDIDATE_CELLS = 200_000_000
 MAX_CONTRAST_CELLS = 100_000_000
@@ -32,24 +39,64 @@ def check_arms(step: Step, roundings: Sequence[Counts]) -> None:
     )
 
 
-def check_enumerable(step: Step, roundings: Sequence[Counts]) -> None:
+def _seconds(step: Step, counts: Counts, rule: Rule) -> float:
+    """To build the tables, and cross the leaves that lie near enough to the cut to straddle it."""
+    from scipy.stats import chi2
+
+    x = step.features - step.features[0]
+    rank = np.linalg.matrix_rank(x / np.abs(x).max(axis=0).clip(1e-300))
+    dim, size, splits = max(int(rank), 1) * (len(counts) - 1), n_assignments(counts), halves(counts)
+    # Whole numbers have few distinct sums, and tied assignments are crossed once.
+    spans = np.log(np.abs(x).sum(axis=0) / 2 + 1).sum() * (len(counts) - 1)
+    distinct = math.exp(min(spans, 100)) if (x == x.round()).all() else math.inf
+    points = [(min(each.rows, distinct), min(each.columns, distinct)) for each in splits]
+    leaf = 2 * math.sqrt(dim) * (16 / max(map(max, points))) ** (1 / dim)
+    radius = math.sqrt(chi2.ppf(rule.best / size, dim) if rule.best else rule.threshold)
+    crossed = chi2.cdf((radius + leaf) ** 2, dim) - chi2.cdf(max(radius - leaf, 0) ** 2, dim)
+    building = _PER_ENTRY * (1 + dim / 20) * sum(each.rows + each.columns for each in splits)
+    crossing = _PER_PAIR * (dim + 5) * crossed * sum(rows * columns for rows, columns in points)
+    return float(building + crossing) * (2.5 if rule.best else 1)
+
+
+def check_enumerable(step: Step, roundings: Sequence[Counts], rule: Callable[[int], Rule]) -> None:
     size, width = step.features.shape
-    total = sum(map(n_assignments, roundings))
-    if total > MAX_ASSIGNMENTS:
-        limit = f"{MAX_ASSIGNMENTS:.1e} assignments"
+    total, dim = sum(map(n_assignments, roundings)), width * (len(roundings[0]) - 1)
+    stricter = ""
+    if total > 2**53:
+        problem = f"is beyond the {2**53:.0e} that can be counted"
     elif size > MAX_UNITS:
-        limit = f"{MAX_UNITS:,} units"
-    elif table_bytes(roundings[0], width * (len(roundings[0]) - 1)) > MAX_TABLE_BYTES:
-        limit = f"{MAX_TABLE_BYTES // 2**30} GB of tables, which {width} covariates exceed"
-    else:
+        problem = f"takes at most {MAX_UNITS:,} units"
+    elif (memory := _bytes(roundings[0], dim)) > MAX_TABLE_BYTES:
+        limit = MAX_TABLE_BYTES // 2**30
+        problem = (
+            f"would need {memory / 2**30:,.1f} GB for {width} covariates, and the limit is {limit}"
+        )
+    elif total <= ALWAYS_TAKEN:
         return
+    else:
+        seconds = sum(_seconds(step, counts, rule(n_assignments(counts))) for counts in roundings)
+        if seconds <= MAX_SECONDS:
+            return
+        minutes, limit = seconds / 60, MAX_SECONDS // 60
+        problem = f"would take about {minutes:,.0f} minutes of one core, and the limit is {limit}"
+        stricter = (
+            f" A stricter rule, such as {spell('best', 1000)}, or fewer covariates take less."
+        )
     logs = [log10_assignments(counts) for counts in roundings]
     most = max(logs)
     count = spell_count(total, most + math.log10(sum(10 ** (each - most) for each in logs)))
     raise BlockTooLargeError(
-        f"Block {plain(step.label)!r} has {size} units and {count} assignments; the limit on "
-        f"exact enumeration is {limit}. Split it into smaller blocks with {spell('groups')}, or "
-        f"pass {spell('candidates')} to choose among a random set of assignments."
+        f"Block {plain(step.label)!r} has {size} units and {count} assignments; exact enumeration "
+        f"{problem}.{stricter} Split it into smaller blocks with {spell('groups')}, or pass "
+        f"{spell('candidates')} to choose among a random set of assignments."
+    )
+
+
+def _bytes(counts: Counts, dim: int) -> int:
+    """One split's tables, and a count for every assignment of each half."""
+    splits = halves(counts)
+    return max(table_bytes(each, dim) for each in splits) + 4 * sum(
+        s.rows + s.columns for s in splits
     )
 
 

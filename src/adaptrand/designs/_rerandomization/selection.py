@@ -15,6 +15,7 @@ from adaptrand.designs._rerandomization.block import Block
 CAPACITY = 2**21
 # Half-width of a bracket, in standard errors of the sample's quantile.
 CONFIDENCE = 3.0
+RARE = 1e-5
 
 
 def _rounding(value: float) -> float:
@@ -39,6 +40,8 @@ def _bracket(sample: FloatArray, share: float) -> tuple[float, float, float]:
 
 
 def kth_smallest(block: Block, k: int) -> float:
+    if k <= min(CAPACITY // 2, block.size * RARE):  # too rare for a sample to find
+        return block.smallest(k)
     # The answer lies in (floor, ceiling], above `below` assignments and among `inside`.
     floor, ceiling, below, inside = -1.0, math.inf, 0, block.size
     # This size balances the cost of sampling against that of the values in the bracket.
