@@ -173,7 +173,7 @@ static void fill_leaf(ar_table *table, size_t leaf)
         bounds[AR_BRANCH] = (float)(high + fabs(high) * 0x1p-22 + 1e-18);
     }
     for (size_t i = 0; i < AR_LEAF; i++) {
-        tile[dim * AR_LEAF + i] = i < size ? (float)norms[i] : FAR_AWAY;
+        tile[dim * AR_LEAF + i] = i >= size ? FAR_AWAY : dim > AR_DIRECT ? (float)norms[i] : 0;
         largest = norms[i] > largest ? norms[i] : largest;
         table->mass[leaf] += table->weight[leaf * AR_LEAF + i];
     }

@@ -11,6 +11,10 @@
 
 enum { AR_LEAF = 16, AR_BRANCH = 16, AR_LEVELS = 8 }; /* points in a leaf; children of a node */
 
+/* Up to this many dimensions a tile is crossed as |a + b|^2, and its norms are 0. The quicker
+ * |a|^2 + 2 a.b + |b|^2 would leave too many pairs within its error of so small a cut. */
+enum { AR_DIRECT = 2 };
+
 typedef struct {
     size_t dim, size; /* assignments */
     size_t n_points;

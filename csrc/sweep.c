@@ -120,11 +120,14 @@ static void take_row_tile(sweep *s, size_t leaf)
     size_t coordinates = rows->dim * AR_LEAF;
     const float *tile = rows->tiles + leaf * (coordinates + AR_LEAF);
     for (size_t i = 0; i < coordinates; i++)
-        s->row_tile[i] = 2 * tile[i];
+        s->row_tile[i] = rows->dim > AR_DIRECT ? 2 * tile[i] : tile[i];
     for (size_t i = coordinates; i < coordinates + AR_LEAF; i++)
         s->row_tile[i] = tile[i] - s->centre;
     double reach = rows->radius[leaf] + s->split->columns.max_radius;
-    s->margin = (float)(s->half_width + reach * reach * float_error(s) + 1e-30);
+    double slip = 2 * reach * FLT_EPSILON, error = slip * (2 * sqrt(s->near_limit) + slip);
+    if (rows->dim > AR_DIRECT)
+        error = reach * reach * float_error(s);
+    s->margin = (float)(s->half_width + error + 1e-30);
     s->row_leaf = leaf;
     memset(s->row_lanes, 0, sizeof s->row_lanes);
 }

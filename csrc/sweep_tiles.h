@@ -37,7 +37,7 @@ TARGET static inline unsigned NAME(screen)(sweep *s, int level, size_t family)
 
 /* Crosses the row leaf with one column leaf in single precision. Counts the pairs that are
  * surely below low, and hands those that may be in the band to settle_pairs. */
-TARGET static inline void NAME(cross)(sweep *s, size_t leaf)
+TARGET ALWAYS static inline void NAME(cross)(sweep *s, size_t leaf, const int direct)
 {
     enum { STRIP = 8 };
     const size_t dim = s->split->rows.dim;
@@ -60,8 +60,10 @@ TARGET static inline void NAME(cross)(sweep *s, size_t leaf)
             for (size_t j = 0; j < dim; j++) {
                 FLOATS b = NAME(load)(columns + j * AR_LEAF + lane);
                 const float *a = rows + j * AR_LEAF + top;
-                UNROLL for (int r = 0; r < STRIP; r++)
-                    excess[r] = NAME(fma)(NAME(all)(a[r]), b, excess[r]);
+                UNROLL for (int r = 0; r < STRIP; r++) {
+                    FLOATS x = direct ? NAME(add)(NAME(all)(a[r]), b) : NAME(all)(a[r]);
+                    excess[r] = NAME(fma)(x, direct ? x : b, excess[r]);
+                }
             }
             FLOATS closest = NAME(abs)(excess[0]);
             UNROLL for (int r = 0; r < STRIP; r++) {
@@ -107,8 +109,13 @@ TARGET static void NAME(sweep_branch)(sweep *s, size_t branch)
         take_row_node(s, leaf, whole_columns);
         take_row_tile(s, leaf);
         for (size_t i = 0; i < s->n_open; i++)
-            for (unsigned bits = NAME(screen)(s, 0, s->open[i]); bits; bits &= bits - 1)
-                NAME(cross)(s, s->open[i] * AR_BRANCH + lowest_bit(bits));
+            for (unsigned bits = NAME(screen)(s, 0, s->open[i]); bits; bits &= bits - 1) {
+                size_t column_leaf = s->open[i] * AR_BRANCH + lowest_bit(bits);
+                if (rows->dim > AR_DIRECT)
+                    NAME(cross)(s, column_leaf, 0);
+                else
+                    NAME(cross)(s, column_leaf, 1);
+            }
         count_rows(s);
     }
 }

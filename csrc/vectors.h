@@ -9,8 +9,10 @@
 
 #ifdef __GNUC__
 #define UNROLL _Pragma("GCC unroll 8")
+#define ALWAYS __attribute__((always_inline))
 #else
 #define UNROLL
+#define ALWAYS
 #endif
 
 #ifdef __GNUC__ /* four lanes, which the compiler maps to SSE2 or NEON */
