@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 
 def whitened_problem(x, past):
@@ -47,6 +48,88 @@ def tuned_numpy(x, past, threshold, height=128, width=512):
         treated += np.r_[by_row @ first, by_column @ second]
         total += by_row.sum()
     return treated / total
+
+
+def _half_sums(w):
+    """For each count of treated units, the subsets as bits and their sums, by doubling."""
+    sums, count = np.zeros((1, w.shape[1])), np.zeros(1, dtype=np.int8)
+    for row in w:
+        sums, count = np.vstack([sums, sums + row]), np.append(count, count + 1)
+    order = np.argsort(count, kind="stable")
+    return [(bits, sums[bits]) for bits in np.split(order, np.bincount(count).cumsum()[:-1])]
+
+
+def _by_halves(x, past, cross):
+    """P(treated), given a way to count each half-block sum's accepted partners."""
+    w, carry = whitened_problem(x, past)
+    half = len(w) // 2
+    counts = np.zeros((2, 2**half))
+    for (i, a), (j, b) in zip(_half_sums(w[:half]), _half_sums(w[half:])[::-1], strict=True):
+        counts[0, i], counts[1, j] = cross(a + carry, -b)
+    treated = []
+    for _ in range(half):
+        counts = counts.reshape(2, 2, -1)
+        treated.append(counts[:, 1].sum(axis=1))
+        counts = counts[:, 0] + counts[:, 1]
+    return np.transpose(treated[::-1]).ravel() / counts[0, 0]
+
+
+def kd_tree(x, past, threshold):
+    """SciPy's trees, descended together. Unbalanced ones were the quickest of those tried."""
+
+    def cross(a, b):
+        first, second = (cKDTree(p, balanced_tree=False, compact_nodes=False) for p in (a, b))
+        pairs = first.sparse_distance_matrix(second, threshold**0.5, output_type="ndarray")
+        return np.bincount(pairs["i"], minlength=len(a)), np.bincount(pairs["j"], minlength=len(b))
+
+    return _by_halves(x, past, cross)
+
+
+def sorted_sums(x, past, threshold):
+    """With one covariate, each sum's partners are a range of the other half's sorted sums."""
+
+    def cross(a, b):
+        orders, reach = (a[:, 0].argsort(), b[:, 0].argsort()), threshold**0.5
+        a, b = a[orders[0], 0], b[orders[1], 0]
+        counts = np.empty(len(a)), np.empty(len(b))
+        for out, order, own, other in zip(counts, orders, (a, b), (b, a), strict=True):
+            out[order] = other.searchsorted(own + reach, "right") - other.searchsorted(own - reach)
+        return counts
+
+    return _by_halves(x, past, cross)
+
+
+def pocock_simon(levels, rng, p=0.85):
+    """Two arms, in plain Python. Returns P(treated)."""
+    gaps, chances = {}, []
+    cells = [list(enumerate(row)) for row in levels.to_numpy().tolist()]
+    for own, uniform in zip(cells, rng.random(len(cells)).tolist(), strict=True):
+        gap = sum(gaps.get(cell, 0) for cell in own)
+        chances.append(0.5 if gap == 0 else p if gap < 0 else 1 - p)
+        for cell in own:
+            gaps[cell] = gaps.get(cell, 0) + (1 if uniform < chances[-1] else -1)
+    return chances
+
+
+def atkinson(x, rng):
+    """By rank-one updates of a slightly regularised inverse. Returns P(treated)."""
+    inverse, moment, chances = np.eye(x.shape[1]) * 1e6, np.zeros(x.shape[1]), []
+    for row, uniform in zip(x, rng.random(len(x)), strict=True):
+        h = (gain := inverse @ row) @ moment
+        chances.append(0.5 - h / (1 + h * h))
+        inverse -= np.outer(gain, gain / (1 + gain @ row))
+        moment += row if uniform < chances[-1] else -row
+    return chances
+
+
+def thompson(outcomes, rng, draws=1000):
+    """Each unit's probabilities from posterior draws, which gives them to about 0.015."""
+    totals, chances = np.ones((2, outcomes.shape[1])), []
+    for row in outcomes:
+        best = rng.beta(*totals, (draws, len(row))).argmax(axis=1)
+        chances.append(np.bincount(best, minlength=len(row)) / draws)
+        totals[:, best[0]] += row[best[0]], 1 - row[best[0]]
+    return chances
 
 
 def itertools_product(x, past, accept):

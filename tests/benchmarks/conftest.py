@@ -24,7 +24,7 @@ def report():
 
     def record(table, cells):
         _ROWS.append(cells)
-        if os.environ.get("WRITE_FIGURES"):
+        if table and os.environ.get("WRITE_FIGURES"):
             write_row(table, cells)
 
     return record

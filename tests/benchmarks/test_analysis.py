@@ -25,6 +25,11 @@ def aipw(n):
     return lambda: ar.AIPW(y, arm, 0.5, x).fit().bse.iloc[0]
 
 
+def lin(n):
+    y, arm, x = trial(n)
+    return lambda: ar.FullSampleAdjustment(y, arm, x).fit(cov_type="HC2").bse.iloc[0]
+
+
 def interacted_ols(n):
     from statsmodels.regression.linear_model import OLS
 
@@ -67,6 +72,22 @@ STUDY = ("analysis", "Section 6.2, 1,000 replications", study)
 COMPARISONS = [
     Comparison(*FIT, "statsmodels, interacted OLS", partial(interacted_ols, 10**6), rounds=(5, 2)),
     Comparison(*FIT, "estimatr `lm_lin`", LM_LIN, rounds=(5, 1)),
+    Comparison(
+        "analysis",
+        "`FullSampleAdjustment` with HC2, the same",
+        partial(lin, 10**6),
+        "statsmodels, interacted OLS",
+        partial(interacted_ols, 10**6),
+        rounds=(3, 2),
+    ),
+    Comparison(
+        "analysis",
+        "default AIPW, 100 units",
+        partial(aipw, 100),
+        "statsmodels, interacted OLS",
+        partial(interacted_ols, 100),
+        rounds=(300, 300),
+    ),
     Comparison(*STUDY, "NumPy over replications", partial(study, baselines.plain_study)),
     Comparison(*STUDY, "the same, tuned", partial(study, baselines.vectorised_study)),
     tenfold("default AIPW, 1e7 units", aipw, 10**7, "1e6 units"),

@@ -1,7 +1,7 @@
 """A large block after a first block of 8, with about 1% of its assignments accepted."""
 
+import time
 from functools import partial
-from math import comb
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ import adaptrand as ar
 from adaptrand._kernels.enumeration import INSTRUCTION_SETS
 from adaptrand.designs._rerandomization import block as block_module
 from tests.benchmarks import baselines
-from tests.benchmarks.figures import Comparison, both_sides
+from tests.benchmarks.figures import Comparison, both_sides, duration
 from tests.benchmarks.processes import in_r, peak_megabytes
 
 pytestmark = pytest.mark.speed
@@ -75,12 +75,19 @@ COMPARISONS = [
     against_numpy("blocks", "block of 36", 36),
     Comparison(
         "blocks",
-        "block of 40",
-        partial(ours, 40),
-        "tuned NumPy, scaled from 32",
-        partial(checked, baselines.tuned_numpy, 32),
-        scale=comb(40, 20) / comb(32, 16),
-        rounds=(2, 2),
+        "block of 40, `threshold=0.0015`",
+        partial(ours, 40, threshold=0.0015),
+        "SciPy's cKDTree",
+        partial(checked, baselines.kd_tree, 40, threshold=0.0015),
+        rounds=(4, 1),
+    ),
+    Comparison(
+        "blocks",
+        "block of 40, J = 1",
+        partial(ours, 40, 1),
+        "NumPy's sort",
+        partial(checked, baselines.sorted_sums, 40, 1),
+        rounds=(6, 4),
     ),
     Comparison(
         *BLOCK_24,
@@ -102,14 +109,6 @@ COMPARISONS = [
     ),
     *(against_numpy("shapes", f"block of 30, J = {j}", 30, j) for j in (1, 2, 10, 30)),
     *(against_numpy("shapes", f"block of 30, {k}", 30, kernel=k) for k in INSTRUCTION_SETS[:-1]),
-    Comparison(
-        "shapes",
-        "block of 21, three arms",
-        partial(ours, 21, arms=3),
-        "tuned NumPy for two arms and J = 10, scaled",
-        partial(checked, baselines.tuned_numpy, 30, 10),
-        scale=comb(21, 7) * comb(14, 7) / comb(30, 15),
-    ),
 ]
 
 
@@ -118,11 +117,17 @@ def test_block(compare, comparison, side):
     assert np.size(compare(comparison, side))
 
 
-def test_memory_of_a_block_of_40(report):
+@pytest.mark.parametrize(
+    ("size", "rule", "threads"), [(40, "threshold=0.554", 1), (50, "best=1000", 2)]
+)
+def test_a_large_block(report, size, rule, threads):
+    start = time.perf_counter()
     peak = peak_megabytes(
-        "import numpy as np, adaptrand as ar\n"
-        "x, groups = np.random.default_rng(0).normal(size=(48, 5)), np.repeat([0, 1], [8, 40])\n"
-        "ar.designs.SequentialRerandomization(threshold=0.554).assign(x, groups=groups, rng=1)"
+        f"import numpy as np, adaptrand as ar; ar.set_num_threads({threads})\n"
+        f"x = np.random.default_rng(0).normal(size=(8 + {size}, 5))\n"
+        f"groups = np.repeat([0, 1], [8, {size}])\n"
+        f"ar.designs.SequentialRerandomization({rule}).assign(x, groups=groups, rng=1)"
     )
-    report("memory", ["block of 40", f"{peak:.0f} MB"])
-    assert peak < 500
+    job = f"block of {size}, `{rule}`, {'one thread' if threads == 1 else 'two threads'}"
+    report("large", [job, duration(time.perf_counter() - start), f"{peak:.0f} MB"])
+    assert peak < 4000

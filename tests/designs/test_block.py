@@ -13,7 +13,7 @@ pytestmark = pytest.mark.parametrize("kernel", ["portable", "avx2", "avx512"], i
 COUNTS = (10, 10)
 
 
-@pytest.fixture(scope="module", params=["normal", "binary", "line", "far"])
+@pytest.fixture(scope="module", params=["normal", "binary", "line", "far", "mirrored"])
 def scored(request):
     rng = np.random.default_rng(0)
     w = {
@@ -21,17 +21,21 @@ def scored(request):
         "binary": rng.integers(2, size=(20, 2)) * 0.3,
         "line": rng.normal(size=(20, 1)),
         "far": rng.normal(size=(20, 3)),
+        "mirrored": rng.normal(size=(20, 2)),
     }[request.param]
-    offset = np.full(w.shape[1], 300.0 if request.param == "far" else 0.0)
+    offset = np.full(w.shape[1], {"far": 300.0, "mirrored": 0.0}.get(request.param, 0.1))
     arm = all_assignments(COUNTS)
     values = ((offset + (2 * arm - 1) @ w) ** 2).sum(axis=1)
     return Block(np.stack([-w, w], axis=1), offset, COUNTS), arm, values
 
 
 @pytest.mark.parametrize("share", [1e-4, 0.01, 0.6])
-def test_accepted_set(kernel, scored, share, monkeypatch):
+@pytest.mark.parametrize("kept_bytes", [0, 2**30])
+def test_accepted_set(kernel, scored, share, kept_bytes, monkeypatch):
     monkeypatch.setattr(block_module, "TASK_WORK", 50_000)
+    monkeypatch.setattr(block_module, "KEPT_BYTES", kept_bytes)
     block, arm, values = scored
+    block = Block(block.terms, block.offset, COUNTS)
     cut = with_ties(np.quantile(values, share))
     sweep, expected = block.sweep(cut, cut), arm[values <= cut]
     assert np.array_equal(block.cell_counts(sweep)[:, 1], expected.sum(axis=0))
@@ -50,3 +54,5 @@ def test_kth_smallest(kernel, scored, capacity, confidence, monkeypatch):
     for k in (1, 7, 1848, edge, edge + 1, 100_000, len(values)):
         found = selection.kth_smallest(block, k)
         assert found == pytest.approx(values[k - 1], rel=1e-11, abs=1e-14)
+        if k < 5000:
+            assert block.smallest(k) == pytest.approx(values[k - 1], rel=1e-11, abs=1e-14)

@@ -1,0 +1,89 @@
+"""Speed as a multiple of the first release's. ADAPTRAND_RELEASE may name an install of it."""
+
+import os
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from tests.benchmarks.figures import Comparison, Elapsed, both_sides
+from tests.benchmarks.processes import last_number
+
+pytestmark = pytest.mark.speed
+SCRIPT = """
+import time, warnings, numpy as np, pandas as pd, adaptrand as ar
+from adaptrand.designs import *
+warnings.simplefilter("ignore")
+rng, Blocks = np.random.default_rng(0), SequentialRerandomization
+normal = lambda *shape: rng.normal(size=shape)
+factors = lambda n, *ks: pd.DataFrame({{f"f{{k}}": rng.choice(list("abcde")[:k], n) for k in ks}})
+clicks = lambda n, k: 1.0 * (rng.random((n, k)) < 0.3 + 0.02 * np.arange(k))
+after_8 = lambda n: np.repeat([0, 1], [8, n])
+{}
+times = []
+while len(times) < 2 or sum(times) < 1.5:
+    start = time.perf_counter()
+    {}
+    times.append(time.perf_counter() - start)
+print(min(times))
+"""
+FACTORS = "x = factors(5000, 2, 3, 4, 5)"
+TRIAL = "x = normal({0}, 10); arm = rng.integers(2, size={0}); y = x.sum(1) + normal({0})"
+JOBS = {
+    "Pocock-Simon": (FACTORS, "PocockSimon().assign(x, rng=1)"),
+    "Atkinson": (FACTORS, "Atkinson().assign(x, rng=1)"),
+    "Thompson": ("y = clicks(2000, 4)", "Thompson(arms=range(4)).assign(outcomes=y, rng=1)"),
+    "simulated Pocock-Simon": (
+        "x, y = factors(1000, 2, 3, 4, 5), normal(1000, 2)",
+        "ar.simulate(PocockSimon(), y, 'aipw', exog=x, replications=500, rng=1)",
+    ),
+    "simulated Thompson": (
+        "y = clicks(500, 4)",
+        "ar.simulate(Thompson(arms=range(4)), y, replications=100, rng=1)",
+    ),
+    "Section 6.2": (
+        "x = normal(1600); y = 5 * x + normal(1600)",
+        "ar.simulate(Blocks(best=7), {0: y, 1: y}, exog=x, groups=np.arange(1600) // 8, rng=1)",
+    ),
+    "regression": (TRIAL.format(10**6), "ar.FullSampleAdjustment(y, arm, x).fit()"),
+    "small AIPW": (TRIAL.format(100), "ar.AIPW(y, arm, 0.5, x).fit()"),
+    "first block of 34": ("x = normal(34, 5)", "Blocks(threshold=0.554).assign(x, rng=1)"),
+    "38 with two factors": (
+        "x = factors(46, 2, 3)",
+        "Blocks(accept=0.1).assign(x, groups=after_8(38), rng=1)",
+    ),
+    **{
+        f"{n} at 1%": (
+            f"x = normal(8 + {n}, 5)",
+            f"Blocks(threshold=0.554).assign(x, groups=after_8({n}), rng=1)",
+        )
+        for n in (30, 36, 40)
+    },
+}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def release(tmp_path_factory):
+    if "ADAPTRAND_RELEASE" not in os.environ:
+        folder, url = tmp_path_factory.mktemp("release"), Path(__file__).parents[2].as_uri()
+        install = ["pip", "install", "--no-deps", "--target", folder, f"git+{url}@80855a0"]
+        if subprocess.run([sys.executable, "-m", *install], capture_output=True).returncode:
+            pytest.skip("the release cannot be built from this copy's history")
+        os.environ["ADAPTRAND_RELEASE"] = str(folder)
+
+
+def timed(job, old):
+    path = {"PYTHONPATH": os.environ["ADAPTRAND_RELEASE"]} if old else {}
+    return lambda: Elapsed(last_number(sys.executable, "-c", SCRIPT.format(*job), **path))
+
+
+@both_sides(
+    Comparison(
+        None, name, partial(timed, job, False), "80855a0", partial(timed, job, True), rounds=(1, 1)
+    )
+    for name, job in JOBS.items()
+)
+def test_against_the_release(compare, comparison, side):
+    assert compare(comparison, side) > 0
