@@ -150,6 +150,70 @@ static double widened_cut(const ar_listed *list, const double *imbalance, const 
     return cut;
 }
 
+/* With one dimension, the accepted assignments are a run of the list sorted by their sums. */
+typedef struct {
+    double sum;
+    uint64_t cells;   /* a bit for each (unit, arm) that the assignment fills */
+    size_t end, path; /* the latest run that began here, and the path that had it */
+} Place;
+
+static int by_sum(const void *a, const void *b)
+{
+    const double left = ((const Place *)a)->sum, right = ((const Place *)b)->sum;
+    return (left > right) - (left < right);
+}
+
+/* The sorted list, between two infinite ends. `fillable` gets all of its cells. */
+static Place *sorted_line(const ar_listed *list, uint64_t *fillable)
+{
+    Place *line = calloc(list->size + 2, sizeof(Place));
+    if (!line)
+        return NULL;
+    for (size_t a = 0; a < list->size; a++) {
+        line[a + 1].sum = list->sums[a];
+        for (size_t i = 0; i < list->units; i++)
+            line[a + 1].cells |= 1ull << (i * list->arms + (size_t)list->arm[a * list->units + i]);
+        *fillable |= line[a + 1].cells;
+    }
+    qsort(line + 1, list->size, sizeof(Place), by_sum);
+    line[0].sum = -INFINITY;
+    line[list->size + 1].sum = INFINITY;
+    return line;
+}
+
+/* Grows a run outwards from perfect balance. Sets its cut, already widened, and returns the
+ * earlier path that had the same run, or else this one. */
+static size_t cut_on_line(const ar_listed *list, Place *line, uint64_t fillable, double offset,
+                          size_t path, double *cut)
+{
+    size_t below = 0;
+    for (size_t n = list->size + 1; n > 1; n -= n / 2)
+        below += line[below + n / 2].sum + offset < 0 ? n / 2 : 0;
+    size_t above = below + 1;
+    uint64_t filled = 0;
+    double at = 0, limit = 0, stated = 0;
+    for (size_t found = 0; found < list->size; found++) {
+        const double left = -(line[below].sum + offset), right = line[above].sum + offset;
+        const double gap = left < right ? left : right, value = gap * gap;
+        if (found >= list->best && value > limit && filled == fillable)
+            break;
+        if (found < list->best)
+            stated = limit = ar_with_ties(at = value);
+        else if (filled != fillable && value > stated)
+            limit = ar_with_ties(at = value);
+        const size_t leftwards = left < right;
+        filled |= line[above - leftwards * (above - below)].cells;
+        below -= leftwards;
+        above += 1 - leftwards;
+    }
+    *cut = at;
+    if (line[below].end != above) {
+        line[below].end = above;
+        line[below].path = path;
+    }
+    return line[below].path;
+}
+
 INLINE int accept(const ar_listed *list, const double *offsets, size_t paths, int32_t *accepted,
                   int32_t *n_accepted, double *marginals, Lower lower)
 {
@@ -159,22 +223,35 @@ INLINE int accept(const ar_listed *list, const double *offsets, size_t paths, in
     int32_t *counts = malloc(cells * sizeof(int32_t));
     size_t in_lanes = list->dim && list->best <= MOST_INSERTED ? paths - paths % LANES : 0;
     double *spare = malloc((1 + list->dim + (in_lanes ? cells : 0)) * LANES * sizeof(double));
+    /* Sorting pays for many paths and short runs, and needs finite sums. */
+    int on_line = in_lanes && list->dim == 1 && list->best && cells <= 64;
+    for (size_t a = 0; on_line && a < list->size + paths; a++)
+        on_line = isfinite(a < paths ? offsets[a] : list->sums[a - paths]);
+    uint64_t fillable = 0;
+    Place *line = on_line ? sorted_line(list, &fillable) : NULL;
     int ok = imbalance && keys && counts && spare;
     /* On a cache line's boundary, so that no vector straddles two. */
     double *across = ok ? spare + -(uintptr_t)spare % 64 / sizeof(double) : NULL;
     double cuts[LANES] = {0};
     for (size_t path = 0; ok && path < paths; path++) {
         int32_t *chosen = accepted + path * list->size;
-        score(list, offsets + path * list->dim, imbalance);
         double cut = list->threshold;
-        if (path < in_lanes) {
+        size_t twin = line ? cut_on_line(list, line, fillable, offsets[path], path, &cut) : path;
+        if (twin < path) {
+            n_accepted[path] = n_accepted[twin];
+            memcpy(chosen, accepted + twin * list->size, (size_t)n_accepted[twin] * sizeof *chosen);
+            memcpy(marginals + path * cells, marginals + twin * cells, cells * sizeof(double));
+            continue;
+        }
+        score(list, offsets + path * list->dim, imbalance);
+        if (!line && path < in_lanes) {
             if (path % LANES == 0) {
                 for (size_t j = 0; j < list->dim; j++)
                     EACH_LANE across[j * LANES + lane] = offsets[(path + lane) * list->dim + j];
                 cuts_in_lanes(list, across, across + list->dim * LANES, cuts, lower);
             }
             cut = cuts[path % LANES];
-        } else if (list->best) {
+        } else if (!line && list->best) {
             cut = cut_by_selection(list, imbalance, keys);
         }
         size_t found = tally(list, imbalance, ar_with_ties(cut), chosen, counts);
@@ -189,6 +266,7 @@ INLINE int accept(const ar_listed *list, const double *offsets, size_t paths, in
     free(keys);
     free(counts);
     free(spare);
+    free(line);
     return ok ? 0 : -1;
 }
 

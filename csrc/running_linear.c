@@ -4,6 +4,7 @@
 #include "running_linear.h"
 
 #include <math.h>
+#include <stdlib.h>
 #include <string.h>
 
 enum { BATCH = 4 }; /* rows added to the products in one pass */
@@ -79,6 +80,29 @@ static void add_waiting(Arm *arm, ptrdiff_t J)
     arm->n_waiting = 0;
 }
 
+double ar_linear_penalty(double n, ptrdiff_t J)
+{
+    return fmax((double)(J + 1) * (double)(J + 1) / n, LEAST_PENALTY * n);
+}
+
+double ar_linear_factor(double agreement, double energy, double n)
+{
+    const double trust = TRUSTED_UNITS * energy / n;
+    return agreement + trust > 0 ? fmin((agreement + trust) / (energy + trust), 1) : 0;
+}
+
+/* A solve costs J^3, so with many covariates they are spaced out from the start. */
+double ar_linear_next_solve(double n, ptrdiff_t J)
+{
+    return n + 1 + floor(fmax(n, fmin(16 * n, (double)J)) / 32);
+}
+
+static double inverse_deviation(double sum, double squares, double n)
+{
+    const double variance = (squares - sum * (sum / n)) / n;
+    return variance > 0 && isfinite(variance) ? 1 / sqrt(variance) : 0;
+}
+
 /* 1 / each covariate's standard deviation over all arms, or 0 if it has none. */
 static void standardise(const ar_linear *model, double *inverse_sd)
 {
@@ -94,8 +118,7 @@ static void standardise(const ar_linear *model, double *inverse_sd)
             sum += row[0];
             squares += row[j + 1];
         }
-        const double variance = (squares - sum * (sum / n)) / n;
-        inverse_sd[j] = variance > 0 && isfinite(variance) ? 1 / sqrt(variance) : 0;
+        inverse_sd[j] = inverse_deviation(sum, squares, n);
     }
 }
 
@@ -106,7 +129,7 @@ static void solve(const ar_linear *model, Arm *arm)
     double *inverse_sd = model->scratch + J, *lower = inverse_sd + J, *slopes = arm->slopes;
     standardise(model, inverse_sd);
     const double n = arm->count, *sums = products(arm, J), *with_y = sums + triangle(J + 1);
-    const double penalty = fmax((double)(J + 1) * (double)(J + 1) / n, LEAST_PENALTY * n);
+    const double penalty = ar_linear_penalty(n, J);
     arm->y_mean = with_y[0] / n;
 
     for (ptrdiff_t j = 0; j < J; j++) {
@@ -134,10 +157,8 @@ static void solve(const ar_linear *model, Arm *arm)
         arm->offset += slopes[j] * (sums[triangle(j + 1)] / n);
     }
     arm->limit = arm->y_high - arm->y_low;
-    const double trust = TRUSTED_UNITS * arm->energy / n, agreement = arm->agreement + trust;
-    arm->factor = agreement > 0 ? fmin(agreement / (arm->energy + trust), 1) : 0;
-    /* A solve costs J^3, so with many covariates they are spaced out from the start. */
-    arm->next_solve = n + 1 + floor(fmax(n, fmin(16 * n, (double)J)) / 32);
+    arm->factor = ar_linear_factor(arm->agreement, arm->energy, n);
+    arm->next_solve = ar_linear_next_solve(n, J);
 }
 
 /* Bounded by the range of the arm's outcomes, so that one wild covariate does limited harm. */
@@ -235,4 +256,26 @@ const ptrdiff_t *ar_running_linear(const ar_linear *model, const ar_linear_rows 
         learn(model, arm, x, rows->y[i]);
     }
     return starts;
+}
+
+int ar_linear_prepare(const ar_linear_paths *data, const ar_linear_rows *rows)
+{
+    const ptrdiff_t N = data->n_units, J = data->n_covariates;
+    Pooled *pooled = calloc((size_t)(pooled_size(J) + 3 * J), sizeof(double));
+    if (!pooled)
+        return -1;
+    double *x = pooled->columns + 2 * J, *sums = x + J, *squares = sums + J;
+    for (ptrdiff_t i = 0; i < N; i++) {
+        set_scales(pooled, rows->x + i * rows->row_step, rows->column_step, J);
+        load(pooled, rows->x + i * rows->row_step, rows->column_step, J, x);
+        pooled->count += 1;
+        for (ptrdiff_t j = 0; j < J; j++) {
+            data->x[j * N + i] = x[j];
+            sums[j] += x[j];
+            squares[j] += x[j] * x[j];
+            data->inverse_sd[i * J + j] = inverse_deviation(sums[j], squares[j], pooled->count);
+        }
+    }
+    free(pooled);
+    return 0;
 }

@@ -28,4 +28,26 @@ const ptrdiff_t *ar_running_linear(const ar_linear *model, const ar_linear_rows 
                                    const ptrdiff_t *starts, ptrdiff_t first, ptrdiff_t end,
                                    double *predictions);
 
+/* The rules for an arm of n units: its ridge penalty, its slopes' factor, its next solve. */
+double ar_linear_penalty(double n, ptrdiff_t n_covariates);
+double ar_linear_factor(double agreement, double energy, double n);
+double ar_linear_next_solve(double n, ptrdiff_t n_covariates);
+
+/* What all paths through the same units share. */
+typedef struct {
+    ptrdiff_t n_units, n_arms, n_covariates;
+    double *x;                  /* [covariate][unit], scaled, and then AR_LINEAR_PADDING zeros */
+    double *inverse_sd;         /* [unit][covariate], over the units up to this one */
+    const ptrdiff_t *group_end; /* for each unit, the first unit of the next group */
+} ar_linear_paths;
+
+enum { AR_LINEAR_PADDING = 8 };
+
+/* Fills x and inverse_sd from the rows' covariates. Both return 0, or -1 when out of memory. */
+int ar_linear_prepare(const ar_linear_paths *data, const ar_linear_rows *rows);
+/* From arm[path][unit] and y[path][unit], fills predictions[path][unit][arm]. Marks the paths on
+ * which rounding decides a factor, where only ar_running_linear gives a single fit's numbers. */
+int ar_running_linear_paths(const ar_linear_paths *data, ptrdiff_t n_paths, const ptrdiff_t *arm,
+                            const double *y, double *predictions, char *fragile);
+
 #endif

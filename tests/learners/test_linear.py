@@ -128,3 +128,23 @@ def test_actg175_is_as_precise_as_lm_lin():
     formula = "cd420 ~ cd40 + cd80 + age + wtkg + karnof + preanti + symptom"
     model = ar.AIPW.from_formula(formula, load("actg175"), arm="treat", propensity={1: 0.75})
     assert model.fit().bse.item() == pytest.approx(5.2024880869, rel=0.05)  # R's estimatr
+
+
+@settings(max_examples=60, deadline=None)
+@given(
+    n=st.integers(1, 200),
+    width=st.integers(1, 6),
+    n_arms=st.integers(2, 4),
+    group_size=st.sampled_from([1, 3, 20]),
+    levels=st.sampled_from([1, 2, 3, 10**6]),
+    seed=st.integers(0, 2**32),
+)
+def test_many_paths_at_once_equal_one_at_a_time(n, width, n_arms, group_size, levels, seed):
+    rng = np.random.default_rng(seed)
+    x = 0.1 * rng.integers(levels, size=(n, width))
+    arm = rng.choice(n_arms, size=(19, n), p=rng.dirichlet(np.ones(n_arms)))
+    y = 10 * x[:, 0] / levels + arm + rng.normal(size=arm.shape)
+    starts = np.append(np.arange(0, n, group_size), n)
+    alone = [Linear().predict(x, *path, starts, n_arms) for path in zip(arm, y, strict=True)]
+    together = Linear().predict_paths(x, arm, y, starts, n_arms)
+    np.testing.assert_allclose(together, alone, rtol=0, atol=1e-9)

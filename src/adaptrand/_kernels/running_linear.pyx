@@ -27,6 +27,43 @@ cdef extern from "running_linear.h" nogil:
                                        const ptrdiff_t *starts, ptrdiff_t first, ptrdiff_t end,
                                        double *predictions)
 
+    ctypedef struct ar_linear_paths:
+        ptrdiff_t n_units, n_arms, n_covariates
+        double *x
+        double *inverse_sd
+        const ptrdiff_t *group_end
+
+    enum: AR_LINEAR_PADDING
+    int ar_linear_prepare(const ar_linear_paths *, const ar_linear_rows *)
+    int ar_running_linear_paths(const ar_linear_paths *, ptrdiff_t, const ptrdiff_t *,
+                                const double *, double *, char *)
+
+
+def run_paths(exog, arm, y, group_starts, n_arms):
+    """What a new LinearState predicts on each path, and the paths where rounding could tell."""
+    check_rows(arm[0], y[0], group_starts, n_arms)
+    if arm.shape != y.shape or len(exog) != y.shape[1] or not 0 <= arm.min() <= arm.max() < n_arms:
+        raise ValueError("exog, arm and y must cover the same rows, with arms' codes in range.")
+    cdef const double[:, ::1] x = np.ascontiguousarray(exog, np.float64), outcomes = y
+    cdef const ptrdiff_t[:, ::1] codes = arm
+    cdef const ptrdiff_t[::1] ends = np.repeat(group_starts[1:], np.diff(group_starts))
+    cdef double[:, ::1] shared = np.zeros((2, exog.size + AR_LINEAR_PADDING))
+    cdef double[:, :, ::1] predictions = np.empty((*y.shape, n_arms))
+    cdef ar_linear_rows rows = ar_linear_rows(&x[0, 0], x.shape[1], 1, NULL, NULL)
+    cdef ar_linear_paths data = ar_linear_paths(
+        x.shape[0], n_arms, x.shape[1], &shared[0, 0], &shared[1, 0], &ends[0]
+    )
+    cdef char[::1] fragile = np.zeros(len(y), np.int8)
+    cdef int failed
+    with nogil:
+        failed = ar_linear_prepare(&data, &rows) or ar_running_linear_paths(
+            &data, codes.shape[0], &codes[0, 0], &outcomes[0, 0], &predictions[0, 0, 0],
+            &fragile[0]
+        )
+    if failed:
+        raise MemoryError("Out of memory while fitting the running regressions.")
+    return predictions.base, np.flatnonzero(fragile.base)
+
 
 class LinearState:
     """The running regressions, which continue from one call of run to the next."""

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from adaptrand._kernels.running_linear import LinearState
+from adaptrand._kernels.running_linear import LinearState, run_paths
 from adaptrand._kernels.running_mean import check_rows
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import either, spell
@@ -19,6 +20,8 @@ from adaptrand.learners._window import (
 )
 
 MAX_COVARIATES = 2000
+# Paths are fitted side by side only if they are several, and the call is too short to need Ctrl-C.
+_FEWEST_PATHS, _MOST_IN_LANES = 4, 30
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,24 @@ class Linear(ResumableLearner):
         if self.window is None:
             return LinearState(n_arms, n_covariates)
         return _Staggered(n_arms, n_covariates, self.window)
+
+    def predict_paths(
+        self,
+        exog: FloatArray | None,
+        arm: IntArray,
+        y: FloatArray,
+        group_starts: IntArray,
+        n_arms: int,
+        frame: pd.DataFrame | None = None,
+    ) -> FloatArray:
+        together = self.window is None and len(y) >= _FEWEST_PATHS
+        if together and exog is not None and 0 < exog.shape[1] <= _MOST_IN_LANES:
+            arm, y = np.ascontiguousarray(arm), np.ascontiguousarray(y)
+            made, fragile = run_paths(exog, arm, y, group_starts, n_arms)
+            for path in fragile:
+                made[path] = self.predict(exog, arm[path], y[path], group_starts, n_arms)
+            return made
+        return super().predict_paths(exog, arm, y, group_starts, n_arms, frame)
 
 
 class _Staggered:
