@@ -302,12 +302,11 @@ int ar_listed_accept(const ar_listed *list, const double *offsets, size_t paths,
 void ar_add_to_arms(const ptrdiff_t *arm, const double *x, size_t paths, size_t units, size_t arms,
                     size_t width, double *sums, ptrdiff_t *counts)
 {
-    for (size_t path = 0; path < paths; path++) {
-        for (size_t i = 0; i < units; i++) {
-            size_t cell = path * arms + (size_t)arm[path * units + i];
-            counts[cell]++;
-            for (size_t j = 0; j < width; j++)
-                sums[cell * width + j] += x[i * width + j];
-        }
+    for (size_t path = 0; path < paths; path++, arm += units) {
+        for (size_t i = 0; i < units; i++)
+            counts[path * arms + (size_t)arm[i]]++;
+        for (size_t j = 0; j < width; j++)
+            for (size_t i = 0; i < units; i++)
+                sums[(path * arms + (size_t)arm[i]) * width + j] += x[i * width + j];
     }
 }

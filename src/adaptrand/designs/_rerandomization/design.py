@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,8 +24,17 @@ from adaptrand._validation import (
 )
 from adaptrand.designs import _allocation, _balance
 from adaptrand.designs._allocation import Counts, all_assignments, n_assignments, roundings
-from adaptrand.designs._protocol import Branches, Draw, Schedule, State, Step, Uniforms, Units
-from adaptrand.designs._rerandomization import metrics
+from adaptrand.designs._protocol import (
+    Branches,
+    Draw,
+    Histories,
+    Schedule,
+    State,
+    Step,
+    Uniforms,
+    Units,
+)
+from adaptrand.designs._rerandomization import metrics, stretch
 from adaptrand.designs._rerandomization.acceptance import (
     Accepted,
     EnumeratedAccepted,
@@ -43,7 +52,7 @@ from adaptrand.designs._rerandomization.check import (
     earlier_arms,
 )
 from adaptrand.designs._rerandomization.limits import check_arms, check_candidates, check_enumerable
-from adaptrand.designs._walk import require_few_paths, take_step
+from adaptrand.designs._walk import require_few_paths, take_step, walk
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError
 
 # Up to this many (assignment, unit) cells, listing a block costs less than splitting it.
@@ -358,6 +367,46 @@ class SequentialRerandomization(_balance.BalancingDesign):
         needed = np.divide(shortfall, room, out=np.zeros_like(room), where=shortfall > 1e-15)
         mixture = needed.max(axis=(1, 2))
         return marginals + mixture[:, None, None] * room, mixture
+
+    def _goes_by_stretches(self, state: State, steps: Schedule) -> bool:
+        """Whether many paths, in row order, all choose from the same short lists."""
+        plain = self.carry and self.metric is None and self.candidates is None and not self.floor
+        if not (plain and state.n_paths > 1 and state.n_units == 0 and len(steps) > 1):
+            return False
+        options = [roundings(size, self._ratio) for size in set(steps.sizes.tolist())]
+        return (
+            0 < steps.features.shape[1] <= stretch.MOST_COVARIATES
+            and bool((np.diff(steps.rows) > 0).all())
+            and all(
+                not others and n_assignments(counts) * sum(counts) <= MAX_LISTED_CELLS
+                for (counts, _), *others in options
+            )
+        )
+
+    def _run(
+        self,
+        state: State,
+        steps: Schedule,
+        source: Uniforms | IntArray,
+        outcomes: FloatArray | None,
+        progress: bool | None = None,
+    ) -> Histories:
+        if not (isinstance(source, Uniforms) and self._goes_by_stretches(state, steps)):
+            return super()._run(state, steps, source, outcomes, progress)
+        firsts = stretch.stretch_starts(steps.sizes)
+
+        def decide(state: State, step: Step) -> Draw:
+            blocks = steps[firsts[step.number] : firsts[step.number + 1]]
+            ((counts, _),) = roundings(int(blocks.sizes[0]), self._ratio)
+            rules = [self._rule(block, n_assignments(counts)) for block in blocks]
+            return stretch.draw_stretch(state, step, counts, rules, source)
+
+        # The state takes in a stretch as it would one large block.
+        merged = replace(steps, labels=steps.labels[firsts[:-1]], starts=steps.starts[firsts])
+        run = walk(self, state, merged, decide, outcomes, progress)
+        state.n_steps = len(steps)
+        group = np.repeat(np.arange(len(steps)), steps.sizes)
+        return run._replace(group=np.broadcast_to(group, run.arm.shape))
 
     def _draw(self, state: State, step: Step, uniforms: Uniforms) -> Draw:
         size = len(step.rows)
