@@ -60,6 +60,25 @@ class Column:
     place: str = "line"
     value_labels: Mapping[Any, str] = field(default_factory=dict)
 
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def head(self, rows: int) -> pd.Series:
+        return self.cells.iloc[:rows]
+
+    @property
+    def bare_missing(self) -> BoolArray:
+        """For each row, whether it is an unquoted NA among quoted labels, as R writes a gap."""
+        return np.zeros(len(self), dtype=bool)
+
+    def plain_numbers(self, decimal: str | None) -> pd.Series | None:
+        """The rows of a text column as floats, if they need no interpreting."""
+        return None
+
+    def plain_times(self) -> pd.Series | None:
+        """The rows of a text column as moments, if they are all in ISO form."""
+        return None
+
     @cached_property
     def _factorized(self) -> tuple[np.ndarray, np.ndarray]:
         codes, distinct = pd.factorize(self.cells, use_na_sentinel=False)
