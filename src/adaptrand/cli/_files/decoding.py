@@ -1,8 +1,12 @@
 """Turns a text file's bytes into text."""
 
 import codecs
+import os
 import re
+from contextlib import suppress
+from pathlib import Path
 
+BLOCK_BYTES = 2**20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark is a prefix of this one
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -13,6 +17,43 @@ _MARKS = (
 # Western text has lone accented letters, and none of cp1252's five unassigned bytes.
 _NOT_WESTERN = re.compile(rb"[\xc0-\xff][\x80-\xff]{3}|[\x81-\x9f]\S[\x81-\x9f]\S[\x81-\x9f]")
 _UNASSIGNED = re.compile(rb"[\x81\x8d\x8f\x90\x9d]")
+
+
+class FileBytes:
+    """A file that is sliced like bytes, so that a large one is never in memory all at once."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path = Path(path)
+        self._stat = self._path.stat()
+
+    def __len__(self) -> int:
+        return self._stat.st_size
+
+    def __getitem__(self, span: slice) -> bytes:
+        start, stop, _ = span.indices(len(self))
+        with self._path.open("rb") as file:
+            file.seek(start)
+            data, now = file.read(stop - start), os.fstat(file.fileno())
+        if (now.st_size, now.st_mtime_ns) != (len(self), self._stat.st_mtime_ns):
+            raise ValueError(f"{self._path} changed while it was being read. Try again.")
+        return data
+
+
+Source = bytes | FileBytes
+
+
+def as_utf8(data: Source, encoding: str | None, notes: list[str]) -> tuple[Source, int]:
+    """The text in UTF-8, and where it starts. Most files are that already and are not copied."""
+    start = len(codecs.BOM_UTF8) * (data[:3] == codecs.BOM_UTF8)
+    clean = data[start : start + 3] != codecs.BOM_UTF8 and data[-1:] != b"\x1a"
+    if clean and (encoding or "utf-8").lower() in ("utf-8", "utf8"):
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        blocks = (data[at : at + BLOCK_BYTES] for at in range(0, len(data), BLOCK_BYTES))
+        with suppress(UnicodeDecodeError):
+            if not any("\0" in decoder.decode(block) for block in blocks):
+                decoder.decode(b"", final=True)
+                return data, start
+    return decode(data[:], encoding, notes).encode(), 0
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:

@@ -4,32 +4,102 @@ import csv
 import io
 import re
 from collections.abc import Sequence
+from functools import partial
 from itertools import islice
 
 import numpy as np
+import pandas as pd
 
+from adaptrand._typing import BoolArray, IntArray
 from adaptrand._validation import first_true
 from adaptrand.cli._files import layout
 from adaptrand.cli._files.cells import Contents, trim
-from adaptrand.cli._files.decoding import decode
+from adaptrand.cli._files.decoding import BLOCK_BYTES, Source, as_utf8
+from adaptrand.cli._files.fields import Fields, IrregularTextError, regularize
 from adaptrand.cli._files.options import ReadOptions
+from adaptrand.cli._files.text_column import TextColumn
 
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
+_WRITE_TABLE = re.compile(r'"[^"]*"( "[^"]*")*\r?\n"[^"]*" [^\s,;|]')
 
 
-def read_delimited(data: bytes, options: ReadOptions, expected: Sequence[str]) -> Contents:
+def read_delimited(data: Source, options: ReadOptions, expected: Sequence[str]) -> Contents:
     notes: list[str] = []
-    text = decode(data, options.encoding, notes)
+    data, start = as_utf8(data, options.encoding, notes)
+    top = data[start : start + BLOCK_BYTES].decode(errors="ignore")
     delimiter = options.delimiter
-    if declared := _DECLARATION.match(text):
-        delimiter, text = delimiter or declared[1], text[declared.end() :]
-    delimiter = delimiter or _detect_delimiter(text, options.header_row, expected)
-    grid = _split(text, delimiter, notes)
+    if declared := _DECLARATION.match(top):
+        delimiter, start = delimiter or declared[1], start + len(declared[0].encode())
+    delimiter = delimiter or _detect_delimiter(top, options.header_row, expected)
+    grid = TextGrid(data, start, delimiter)
+    if grid.fields.spanning.any():
+        notes.append(
+            f"A quoted value at line {grid.lines[first_true(grid.fields.spanning)]} runs over "
+            "several lines, which were read as one row."
+        )
     columns = layout.extract_columns(grid, options.header_row, expected, notes)
     return Contents(columns, notes, delimiter if len(columns) > 1 else None)
 
 
+class TextGrid(layout.Grid):
+    """A grid whose cells stay in the file's bytes until they are asked for."""
+
+    lengths: IntArray
+
+    def __init__(self, data: Source, start: int, delimiter: str) -> None:
+        try:
+            if not delimiter.isascii():
+                raise IrregularTextError
+            self.fields = Fields(data, start, delimiter)
+        except IrregularTextError:
+            data, delimiter = regularize(data[start:].decode(), delimiter)
+            self.fields = Fields(data, 0, delimiter)
+        self.lines, self.lengths, self.place = self.fields.lines, self.fields.lengths, "line"
+        self._field = re.compile(rf'((?:"[^"]*")+|[^{re.escape(delimiter)}]*).?', re.DOTALL)
+
+    def _written(self, row: int) -> list[str]:
+        return self._field.findall(self.fields.row(row).decode())[: self.lengths[row]]
+
+    def texts(self, row: int) -> list[str]:
+        return [
+            trim(text[1:-1].replace('""', '"') if text.startswith('"') else text)
+            for text in self._written(row)
+        ]
+
+    def column(self, name: str, j: int, rows: IntArray, index: pd.Index) -> TextColumn:
+        return TextColumn(name, partial(self.fields.column, j=j), rows, index)
+
+    def occupied(self, rows: IntArray) -> IntArray:
+        return self.fields.occupied(rows)
+
+    def filled_rows(self) -> BoolArray:
+        filled = self.fields.filled.copy()
+        unsure = np.flatnonzero(~filled & ~self.fields.blank)
+        filled[unsure] = self.has_content(unsure)
+        return filled
+
+    def starting_with(self, words: Sequence[str], j: int, rows: IntArray) -> IntArray:
+        choices = b"|".join(re.escape(word.replace('"', '""').encode().lower()) for word in words)
+        pattern = re.compile(rb"\n[^\w\n]*(?:%s)(?!\w)" % choices)
+        for piece in self.fields.column(rows, j):
+            if pattern.search(b"\n" + piece.lower()):
+                return super().starting_with(words, j, rows)
+        return rows[:0]
+
+    def has_row_names(self, header: int, rows: IntArray) -> bool:
+        width = self.lengths[header]
+        # Without R's quotes, the extra field could as well come from a decimal comma.
+        if (self.lengths[rows] != width + 1).any() or not all(
+            text.startswith('"') for text in self._written(header)
+        ):
+            return False
+        names = self.column("", 0, rows, pd.RangeIndex(len(rows)))
+        return bool(width in self.occupied(rows) and names.quoted.all() and names.cells.is_unique)
+
+
 def _detect_delimiter(text: str, header_row: int | None, expected: Sequence[str]) -> str:
+    if _WRITE_TABLE.match(text):
+        return " "
     start = (header_row or 1) - 1
     lines = list(islice(io.StringIO(text, newline=""), start, start + layout.HEADER_SEARCH_ROWS))
 
@@ -50,36 +120,6 @@ def _detect_delimiter(text: str, header_row: int | None, expected: Sequence[str]
             len(header),
         )
 
-    return max(",\t;|", key=merit)
-
-
-def _split(text: str, delimiter: str, notes: list[str], tidied: bool = False) -> layout.Grid:
-    reader = csv.reader(
-        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True
-    )
-    # One flat list: a million lists of fields would keep the garbage collector busy.
-    fields: list[str] = []
-    counts, ends = [], [0]
-    try:
-        for row in reader:
-            fields += row
-            counts.append(len(row))
-            ends.append(reader.line_num)
-    except csv.Error as error:
-        if not tidied:  # spaces after a closing quote are harmless
-            spaces = rf'"[ \xa0]+(?={re.escape(delimiter)}|[\r\n]|$)'
-            return _split(re.sub(spaces, '"', text), delimiter, notes, tidied=True)
-        raise ValueError(
-            f"Line {ends[-1] + 1} has a badly quoted value ({error}). Close the quotation mark, "
-            "and double any that is part of the value."
-        ) from None
-    lengths, lines = np.array(counts, dtype=np.intp), np.array(ends[:-1], dtype=np.intp) + 1
-    if (spanning := np.diff(ends) > 1).any():
-        notes.append(
-            f"A quoted value at line {lines[first_true(spanning)]} runs over several lines, "
-            "which were read as one row."
-        )
-    width = lengths.max(initial=0)
-    cells = np.full((len(lengths), width), "", dtype=object)
-    cells[np.arange(width) < lengths[:, None]] = np.array(fields, dtype=object)
-    return layout.Grid(cells, lines, "line", lengths)
+    best = max(",\t;|", key=merit)
+    # Spaces also stand inside names, so they count only if they alone give the needed columns.
+    return " " if merit(best)[:1] == (0,) and merit(" ")[:1] >= (2,) else best

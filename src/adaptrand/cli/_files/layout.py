@@ -14,7 +14,22 @@ from adaptrand.cli._files.cells import Column, as_text, fold
 
 HEADER_SEARCH_ROWS = 100
 _FIGURE = re.compile(r"[-+]?[\d.,]*\d\s?%?")
-_SUMMARY = re.compile(r"(grand ?)?totals?:?|(sum|summe|gesamt|average|mean):?", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"((grand|sub)[- ]?)?totals?:?|(sum|summe|gesamt|average|mean):?"
+    r"|((grand |sub)?totals?\b[a-z ]*|sum|summe|gesamt|average|mean|count)\s*[:=(][\sn=]*[\d.,]+.*",
+    re.IGNORECASE,
+)
+# An id is held to a stricter test than a label, because enrolment cannot be undone.
+_NOT_AN_ID = re.compile(
+    r"((grand|sub)[- ]?)?totals?([\s:=(].*)?|.*\stotals?:?|gesamt\w*(\W.*)?"
+    r"|(sum|summe|average|mean|median|count|overall)(( of [a-z ]+)? [\d.,]+|\s*[:=(].*)?"
+    r"|(n|number of [a-z ]+)\s*[:=].*|end of (report|file|list|data)"
+    r"|\(?[\d.,]+ (rows?|records?|participants|patients|subjects|responses|units)\b.*",
+    re.IGNORECASE,
+)
+_IMPORT_ID = '{"importid"'
+# Qualtrics' own columns, as its row of questions words them.
+_QUALTRICS = ("response id", "responseid", "start date", "end date", "recorded date", "ip address")
 
 
 @dataclass
@@ -28,6 +43,46 @@ class Grid:
 
     def texts(self, row: int) -> list[str]:
         return [as_text(cell) for cell in self.cells[row]]
+
+    def column(self, name: str, j: int, rows: IntArray, index: pd.Index) -> Column:
+        return Column(name, pd.Series(self.cells[rows, j], index, dtype=object), self.place)
+
+    def occupied(self, rows: IntArray) -> IntArray:
+        """The columns that may hold something in these rows."""
+        return np.flatnonzero((self.cells != "")[rows].any(axis=0))
+
+    def filled_rows(self) -> BoolArray:
+        return self.has_content(np.arange(len(self.lines)))
+
+    def has_row_names(self, header: int, rows: IntArray) -> bool:
+        """Whether each row starts with a name that has no cell in the header, as R writes."""
+        return False
+
+    def texts_down(self, j: int, rows: IntArray) -> pd.Series:
+        column = self.column("", j, rows, pd.RangeIndex(len(rows)))
+        return column.spread(column.texts, object)
+
+    def has_content(self, rows: IntArray, first_column: int = 0) -> BoolArray:
+        found = np.zeros(len(rows), dtype=bool)
+        for j in self.occupied(rows):
+            if j >= first_column and len(undecided := np.flatnonzero(~found)):
+                found[undecided] = self.texts_down(j, rows[undecided]) != ""
+        return found
+
+    def starting_with(self, words: Sequence[str], j: int, rows: IntArray) -> IntArray:
+        """The rows whose cell in column ``j`` is one of these words, or opens Qualtrics' ids."""
+        texts = self.texts_down(j, rows).str.lower()
+        return rows[texts.isin([word.lower() for word in words]) | texts.str.startswith(_IMPORT_ID)]
+
+
+def refuse_summaries(ids: pd.Series) -> None:
+    """Stop at an id such as "Total: 2", wherever it stands."""
+    for line, text in ids.dropna().items():
+        if _NOT_AN_ID.fullmatch(text):
+            raise ValueError(
+                f"Column {ids.name!r}, line {line}: {text!r} looks like a summary, not a unit. "
+                "Delete that row. If it is a unit, give it on its own with --id."
+            )
 
 
 def count_matches(row: Sequence[str], expected: Sequence[str]) -> int:
@@ -53,7 +108,7 @@ def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> int:
 def extract_columns(
     grid: Grid, header_row: int | None, expected: Sequence[str], notes: list[str]
 ) -> list[Column]:
-    used = np.flatnonzero(_has_content(grid.cells))
+    used = np.flatnonzero(grid.filled_rows())
     if not len(used):
         raise ValueError("The file is empty. It needs a header and rows of data.")
     if header_row is None:
@@ -69,41 +124,38 @@ def extract_columns(
     else:
         raise ValueError(f"--header-row {header_row}: that {grid.place} is empty or past the end.")
     names = grid.texts(header)
-    rows = _without_repeated_headers(grid, used[used > header], names, notes)
+    rows = _without_extra_headers(grid, used[used > header], header, notes)
     rows = _without_footer(grid, rows, names, notes)
     if not len(rows):
         raise ValueError(f"There are no data below the header, {grid.place} {grid.lines[header]}.")
-    _check_lengths(grid, header, rows, names)
+    if grid.has_row_names(header, rows):
+        notes.append("Ignored the first field of each row, a row name as R's write.table writes.")
+        names, first = ["", *names], 1
+    else:
+        _check_lengths(grid, header, rows, names)
+        first = 0
+    if not all(names[first:]):
+        for j in grid.occupied(rows):
+            unnamed = first <= j < len(names) and not names[j]
+            if unnamed and any(any(grid.texts_down(j, some)) for some in (rows[:100], rows)):
+                notes.append(f"Ignored column {j + 1}, which has values but no name.")
     index = pd.Index(grid.lines[rows], name="line")
-    columns = []
-    for j, name in enumerate(names):
-        cells = grid.cells[rows, j]
-        if name:
-            columns.append(Column(name, pd.Series(cells, index, dtype=object), grid.place))
-        elif any(map(as_text, cells)):
-            notes.append(f"Ignored column {j + 1}, which has values but no name.")
-    return columns
+    return [grid.column(name, j, rows, index) for j, name in enumerate(names) if name]
 
 
-def _has_content(cells: np.ndarray) -> BoolArray:
-    found = np.zeros(len(cells), dtype=bool)
-    for column in cells.T:
-        undecided = np.flatnonzero(~found & (column != ""))
-        found[undecided] = [as_text(cell) != "" for cell in column[undecided]]
-    return found
-
-
-def _without_repeated_headers(
-    grid: Grid, rows: IntArray, names: list[str], notes: list[str]
-) -> IntArray:
-    """Drop the headers that joining files leaves behind."""
-    folded = [fold(name) for name in names]
+def _without_extra_headers(grid: Grid, rows: IntArray, header: int, notes: list[str]) -> IntArray:
+    """Drop the headers that joining files leaves behind, and those that Qualtrics adds."""
+    if not len(rows):
+        return rows
+    names = grid.texts(header)
+    folded = _folded(names)
     first = next(j for j, name in enumerate(names) if name)
-    cells = grid.cells[rows, first]
-    headings = {name.lower() for name in names if name}
-    repeats = []
-    for row in rows[[i for i, cell in enumerate(cells) if as_text(cell).lower() in headings]]:
-        again = [fold(text) for text in grid.texts(row)]
+    suspects = grid.starting_with([*filter(None, names), _IMPORT_ID], first, rows)
+    repeats, qualtrics = [], []
+    # A label may be spelled like a heading in many rows, so the last column sifts them first.
+    last = grid.texts_down(len(folded) - 1, suspects).map(fold) if len(suspects) else []
+    for row in suspects[[text in folded or text.startswith(_IMPORT_ID) for text in last]]:
+        again = _folded(grid.texts(row))
         if again == folded:
             repeats.append(row)
         elif sorted(again) == sorted(folded):
@@ -111,10 +163,33 @@ def _without_repeated_headers(
                 f"The header is repeated at {grid.place} {grid.lines[row]} with its columns in "
                 "another order. Give every part of the file the same order."
             )
+        elif again[first].startswith(_IMPORT_ID):
+            qualtrics.append(row)
+    for at in np.searchsorted(rows, [header, *repeats], side="right"):
+        if at < len(rows) and (
+            (at + 1 < len(rows) and rows[at + 1] in qualtrics)
+            or _are_questions(grid.texts(rows[at]), folded)  # a workbook has no row of ids
+        ):
+            qualtrics.append(rows[at])
     if repeats:
         more = f" and {len(repeats) - 1} more" if len(repeats) > 1 else ""
         notes.append(f"Skipped a repeated header at {grid.place} {grid.lines[repeats[0]]}{more}.")
-    return np.setdiff1d(rows, repeats, assume_unique=True)
+    if qualtrics:
+        lines = " and ".join(f"{grid.place} {line}" for line in grid.lines[np.unique(qualtrics)])
+        notes.append(f"Skipped {lines}, which Qualtrics adds to its header.")
+    return np.delete(rows, np.searchsorted(rows, repeats + qualtrics))
+
+
+def _folded(texts: list[str]) -> list[str]:
+    width = max(j for j, text in enumerate(texts) if text) + 1
+    return [fold(text) for text in texts[:width]]
+
+
+def _are_questions(texts: list[str], folded_names: list[str]) -> bool:
+    return any(
+        text.lower() in _QUALTRICS and (fold(text) == name or re.fullmatch(r"v\d+", name))
+        for text, name in zip(texts, folded_names, strict=False)
+    )
 
 
 def _without_footer(grid: Grid, rows: IntArray, names: list[str], notes: list[str]) -> IntArray:
@@ -125,8 +200,8 @@ def _without_footer(grid: Grid, rows: IntArray, names: list[str], notes: list[st
         line, partial = grid.lines[rows[-1]], len(others) + 1 < width
         summary = (
             _SUMMARY.fullmatch(first)
-            and (partial or any(_sums_up(grid.cells[rows, k]) for k, _ in others))
-            and first not in map(as_text, grid.cells[rows[:-1], j])  # else it is a label
+            and (partial or any(_sums_up(grid.texts_down(k, rows)) for k, _ in others))
+            and first not in grid.texts_down(j, rows[:-1]).to_numpy()  # else it is a label
         )
         remark = partial and not others and " " in first and rows[-1] > rows[-2] + 1
         if not (summary or remark):
@@ -137,12 +212,12 @@ def _without_footer(grid: Grid, rows: IntArray, names: list[str], notes: list[st
     return rows
 
 
-def _sums_up(cells: np.ndarray) -> bool:
-    """Whether the last cell is, to within rounding, the sum or mean of those above it."""
-    texts = pd.Series([as_text(cell).replace(",", ".") for cell in cells])
-    values = pd.to_numeric(texts, errors="coerce").astype(float)
+def _sums_up(texts: pd.Series) -> bool:
+    """Whether the last cell is the sum or mean of the numbers above it, or counts the labels."""
+    values = pd.to_numeric(texts.str.replace(",", "."), errors="coerce").astype(float)
     above, last = values.iloc[:-1], values.iloc[-1]
-    return bool(np.isclose(last, [above.sum(), above.mean()], rtol=5e-3).any())
+    summaries = [above.sum(), above.mean()] if above.notna().any() else [len(above)]
+    return bool(np.isclose(last, summaries, rtol=5e-3).any())
 
 
 def _check_lengths(grid: Grid, header: int, rows: IntArray, names: list[str]) -> None:
@@ -151,9 +226,10 @@ def _check_lengths(grid: Grid, header: int, rows: IntArray, names: list[str]) ->
         return
     lengths, declared = grid.lengths[rows], grid.lengths[header]
     named = max(j for j, name in enumerate(names) if name) + 1
-    bad = (lengths < named) | _has_content(grid.cells[rows, declared:])
+    bad, longer = lengths < named, lengths > declared
+    bad[longer] = grid.has_content(rows[longer], declared)
     uneven = lengths > max(declared, lengths.min())
-    if uneven.any() and not _has_content(grid.cells[rows, named - 1 : named]).all():
+    if uneven.any() and (grid.texts_down(named - 1, rows) == "").any():
         bad |= uneven  # its empty extra field could be the last column's, pushed along
     if bad.any():
         row = first_true(bad)
