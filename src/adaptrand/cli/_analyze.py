@@ -1,6 +1,7 @@
 """``adaptrand analyze``: from flags and a file to a fitted model."""
 
 import inspect
+import shlex
 from argparse import Namespace
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -9,9 +10,11 @@ import pandas as pd
 
 from adaptrand import inference
 from adaptrand._validation import NamedColumns, column
-from adaptrand.cli._arms import find_arm, order_arms, read_contrast
+from adaptrand.cli._arms import as_among, find_arm, order_arms, read_contrast
 from adaptrand.cli._columns import Columns, reading
 from adaptrand.cli._formula import outcomes, respell, variables
+from adaptrand.cli._long_layout import check_one_row_each
+from adaptrand.cli._outcomes import read_outcomes
 from adaptrand.cli._output import Output, is_database
 from adaptrand.cli._report import report
 from adaptrand.cli._values import number, pairs, read_design, require_number, spelling, split
@@ -79,6 +82,11 @@ def _from_experiment(arguments: Namespace, options: dict[str, Any]) -> Any:
     for name in _KNOWN_TO_EXPERIMENT:
         if getattr(arguments, name):
             raise ValueError(f"An experiment file needs no --{name}. Leave it out.")
+    if arguments.event or arguments.missing_codes:
+        raise ValueError(
+            "An experiment file holds its outcomes as numbers. Give --event and --missing-codes "
+            "to 'adaptrand record'."
+        )
     if arguments.estimator not in ("aipw", "ipw", "lin", "dim"):
         raise ValueError(
             f"An experiment file is analysed by aipw, ipw, lin or dim. For {arguments.estimator}, "
@@ -129,12 +137,14 @@ def _from_file(arguments: Namespace, options: dict[str, Any]) -> Any:
 
         formula = respell(arguments.formula, lambda name: table.find(name, "--formula"))
         numeric = outcomes(formula)
+        read = read_outcomes(table, numeric, arguments.event)
         data = {
-            name: table.numbers(name) if name in numeric else columns.covariate(name, "--formula")
+            name: read[name] if name in read else columns.covariate(name, "--formula")
             for name in variables(formula)
         }
         options["arm"] = table.find(arguments.arm, "--arm")
         data[options["arm"]], options["arms"] = _read_arms(columns, arguments, design)
+        check_one_row_each(table, data[options["arm"]], read, arguments.clusters)
         options |= _read_columns(columns, arguments, options["arms"])
         if arguments.by and (by := table.find(arguments.by, "--by")) in (options["arm"], *numeric):
             options["by"] = by  # by name, so that the model can refuse it
@@ -176,10 +186,23 @@ def _read_arms(
 ) -> tuple[pd.Series, Sequence[Hashable]]:
     labels = columns.labels(arguments.arm, "--arm")
     seen = list(labels.dropna().unique())
+    named = split(arguments.arms, "--arms") if arguments.arms else []
+    if design is not None:
+        named = list(map(str, design.arms))
+    columns.table.check_labels(arguments.arm, meant=named)
+    if (respelt := [as_among(label, named) for label in seen]) != seen:
+        labels, seen = labels.map(dict(zip(seen, respelt, strict=True))), respelt
     if design is None:
-        if arguments.arms:
-            return labels, split(arguments.arms, "--arms")
-        return labels, order_arms(seen, arguments.propensity)
+        if named:
+            return labels, named
+        ordered = order_arms(seen, arguments.propensity)
+        first = next((arm for arm in columns.table.label_order(arguments.arm) if arm in seen), None)
+        if first and first != ordered[0] and not (arguments.reference or arguments.policy):
+            columns.notes.append(
+                f"The first arm, and so the reference, is {ordered[0]!r}, though the file's labels "
+                f"put {first!r} first. For that, pass --reference {shlex.quote(first)}."
+            )
+        return labels, ordered
     by_text = {str(arm): arm for arm in design.arms}
     for label in seen:
         if label not in by_text:
@@ -206,11 +229,13 @@ def _read_columns(
     for name in ("groups",) if arguments.design else ("groups", "clusters"):
         if label := getattr(arguments, name):
             options[name] = columns.labels(label, f"--{name}")
+            table.check_labels(label)
     for name in ("weights", "per"):
         if label := getattr(arguments, name):
             options[name] = finding(table.numbers)(label, f"--{name}")
     if arguments.by:
         labels = columns.labels(arguments.by, "--by").rename(table.find(arguments.by, "--by"))
+        table.check_labels(arguments.by)
         levels = order_arms(list(labels.dropna().unique()), None)
         options["by"] = labels.astype(pd.CategoricalDtype(levels))
     chances = finding(table.probabilities)

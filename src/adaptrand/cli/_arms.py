@@ -1,14 +1,22 @@
 """Arms and contrasts, from their spelling in a shell, where every label is text."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 from adaptrand._validation import suggest
+from adaptrand.cli._files import canonical
 from adaptrand.cli._values import number, pairs, require_number, spelling, split
+
+
+def as_among(label: str, known: Collection[str]) -> str:
+    """The known label that looks the same on a screen, else ``label``."""
+    alike = (other for other in known if canonical(other) == canonical(label))
+    return label if label in known else next(alike, label)
 
 
 def find_arm(label: str, arms: Sequence[Hashable], flag: str, kind: str = "an arm") -> Hashable:
     by_text = {str(arm): arm for arm in arms}
+    label = as_among(label, by_text)
     if label not in by_text:
         raise ValueError(f"{flag}: {label!r} is not {kind}. {suggest(label, list(by_text))}")
     return by_text[label]

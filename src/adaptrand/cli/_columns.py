@@ -9,12 +9,22 @@ from typing import Any
 import pandas as pd
 
 from adaptrand._escape import from_spreadsheet
-from adaptrand.cli._files import ReadOptions, read_file
+from adaptrand.cli._files import ReadOptions, read_file, refuse_summaries
 from adaptrand.cli._messages import say
 from adaptrand.cli._values import split
 from adaptrand.designs import Bernoulli, Clustered, Design
 
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+# Narrower than what can be read as a time, because "1.2.10" and "Ward A 1" are labels.
+_DATE = re.compile(
+    rf"""((mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ )?(
+        \d{{4}}[-/.]\d\d?[-/.]\d\d? | \d\d?[-/.]\ ?\d\d?[-/.]\ ?\d{{4}} | \d\d?/\d\d?/\d\d
+        | \d\d?[-/. ]*{_MONTH}[-/., ]*\d\d(\d\d)? | {_MONTH}\.?\ +\d\d?(,?|\ .*)\ \d{{4}}
+    )([T,:\s].*\d:\d.*)?""",
+    re.IGNORECASE | re.VERBOSE,
+)
+SHORT_DATE = re.compile(r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})")
 
 
 class Columns:
@@ -23,18 +33,24 @@ class Columns:
     def __init__(self, path: str, arguments: Namespace, expected: Sequence[str]) -> None:
         self.table = read_file(path, ReadOptions.from_arguments(arguments), expected=list(expected))
         self.notes: list[str] = []
+        self._date_order = arguments.date_order
         self._text = {self.table.find(name, "--text") for name in text_columns(arguments)}
 
     def has(self, name: str) -> bool:
         return name.casefold() in (label.casefold() for label in self.table.columns)
 
     def labels(self, name: str, flag: str, *, ids: bool = False) -> pd.Series:
-        return self._unescaped(self.table.labels(self.table.find(name, flag), ids=ids))
+        labels = self.table.labels(self.table.find(name, flag), ids=ids)
+        if ids:
+            refuse_summaries(labels)
+        return self._unescaped(labels)
 
     def holds_dates(self, name: str, flag: str) -> bool:
         found = self.table.find(name, flag)
-        texts = self.table.labels(found, ids=True).dropna()
-        return found not in self._text and not texts.empty and all(map(ISO_DATE.fullmatch, texts))
+        texts = set(self.table.labels(found, ids=True).dropna()) - {"NA", "N/A", "."}
+        forms = [ISO_DATE, _DATE, SHORT_DATE] if self._date_order else [ISO_DATE, _DATE]
+        dates = (any(form.fullmatch(text) for form in forms) for text in texts)
+        return found not in self._text and bool(texts) and all(dates)
 
     def covariate(
         self, name: str, flag: str, kind: str | None = None, design: Design | None = None
@@ -69,6 +85,8 @@ def reading(path: str, arguments: Namespace, expected: Sequence[str]) -> Iterato
     yield columns
     for note in dict.fromkeys([*columns.table.notes, *columns.notes]):
         say("note", note)
+    for warning in dict.fromkeys(columns.table.warnings):
+        say("warning", warning)
 
 
 def text_columns(arguments: Namespace) -> list[str]:

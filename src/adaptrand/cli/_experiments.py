@@ -10,26 +10,49 @@ import pandas as pd
 
 from adaptrand._escape import safe_csv
 from adaptrand._validation import suggest
-from adaptrand.cli._columns import ISO_DATE, has_text_levels, reading, text_columns
+from adaptrand.cli._columns import ISO_DATE, SHORT_DATE, has_text_levels, reading, text_columns
+from adaptrand.cli._files import RespellingError
 from adaptrand.cli._messages import printable, say
+from adaptrand.cli._outcomes import typed_outcome
 from adaptrand.cli._output import Output, render
-from adaptrand.cli._values import number, pairs, read_design, require_number, spelling, split
-from adaptrand.designs import Design
+from adaptrand.cli._values import (
+    number,
+    pairs,
+    read_design,
+    require_number,
+    spelling,
+    split,
+    whole_or_text,
+)
+from adaptrand.designs import Clustered, Design
 from adaptrand.experiment import Experiment, Types
 
 _SAFE = "The assignment is safe: repeat the command to get the same arms."
+_LEVELS_SHOWN = 20
 
 
 def init(arguments: Namespace) -> None:
     design = read_design(
         arguments.design, arguments.set, arguments.clusters, arguments.cluster_size
     )
-    Experiment.create(design, arguments.file, rng=arguments.seed).close()
+    levels = _read_levels(arguments.levels, design)
+    Experiment.create(design, arguments.file, rng=arguments.seed, levels=levels or None).close()
     if arguments.seed is not None:
         say(
             "warning", "Whoever knows --seed can foresee assignments. Leave it out of a real trial."
         )
     print(printable(f"Created {arguments.file} with {design.describe()}."), flush=True)
+
+
+def _read_levels(items: Sequence[str], design: Design) -> dict[str, list[Any]]:
+    levels: dict[str, list[Any]] = {}
+    inner = design.design if isinstance(design, Clustered) else design
+    for given, text in pairs(items, "--levels").items():
+        name, listed = spelling(given, _known_names(design, {})), split(text, f"--levels {given}")
+        # Levels are text, unless the design looks them up among numbers.
+        numbers = getattr(inner, "by", None) == name and not has_text_levels(design, name)
+        levels[name] = [whole_or_text(item) if numbers else item for item in listed]
+    return levels
 
 
 def assign(arguments: Namespace) -> None:
@@ -38,15 +61,28 @@ def assign(arguments: Namespace) -> None:
     with Experiment.open(arguments.file) as experiment:
         types = experiment.covariate_types()
         kinds = {name: "number" if kind == "coded" else kind for name, kind in types.items()}
+        declared = {
+            name: "text" if any(isinstance(level, str) for level in levels) else None
+            for name, levels in experiment.declared_levels.items()
+        }
         for name in text_columns(arguments):
             if (kind := kinds.get(spelling(name, list(kinds)))) not in (None, "text"):
                 raise ValueError(f"--text: earlier units fixed the type of {name!r} as {kind}.")
         read = _units_from_flags if arguments.table is None else _units_from_file
-        ids, exog = read(arguments, experiment.design, kinds)
-        plan = experiment.assign(ids, exog)
+        ids, exog = read(arguments, experiment.design, kinds, declared)
+        plan = experiment.assign(ids, exog, confirm=arguments.confirm, dry_run=arguments.dry_run)
+        if arguments.dry_run:
+            _report_new_levels(plan)
+            counts = f"{len(plan)} would be assigned, and {len(ids) - len(plan)} already are"
+            say("note", f"Nothing was stored. Of these units, {counts}.")
+            if not types and len(exog.columns):
+                say("note", f"The covariates would be: {_listed_types(plan.attrs['types'])}.")
+            output.write_table(plan)
+            return
         try:
+            _report_new_levels(plan)
             if not types and (types := experiment.covariate_types()):
-                listed = ", ".join(f"{name} ({kind or 'blank'})" for name, kind in types.items())
+                listed = _listed_types(types)
                 design = experiment.design
                 uses = " The design uses them all." * (
                     design.traits.takes_exog and not design.covariates
@@ -56,6 +92,17 @@ def assign(arguments: Namespace) -> None:
         except BaseException as error:
             error.add_note(_SAFE)
             raise
+
+
+def _listed_types(types: Types) -> str:
+    return ", ".join(f"{name} ({kind or 'blank'})" for name, kind in types.items())
+
+
+def _report_new_levels(plan: pd.DataFrame) -> None:
+    for name, levels in plan.attrs["new_levels"].items():
+        more = f" and {len(levels) - _LEVELS_SHOWN:,} more" * (len(levels) > _LEVELS_SHOWN)
+        shown = ", ".join(map(repr, levels[:_LEVELS_SHOWN]))
+        say("note", f"New level{'s' * (len(levels) > 1)} of {name!r}: {shown}{more}.")
 
 
 def _require_one_source(arguments: Namespace, what: str, *flags: str) -> None:
@@ -71,10 +118,15 @@ def _known_names(design: Design, kinds: Types) -> list[str]:
     return list(kinds or map(str, design.covariates or ([] if cluster is None else [cluster])))
 
 
+def _uses(design: Design, name: str) -> bool:
+    named = design.covariates
+    return design.traits.takes_exog and (named is None or name in map(str, named))
+
+
 def _units_from_file(
-    arguments: Namespace, design: Design, kinds: Types
+    arguments: Namespace, design: Design, kinds: Types, declared: Types
 ) -> tuple[pd.Series, pd.DataFrame]:
-    known = _known_names(design, kinds)
+    known = list(dict.fromkeys([*_known_names(design, kinds), *declared]))
     with reading(arguments.table, arguments, [arguments.id_column, *known]) as columns:
         table = columns.table
         ids = columns.labels(arguments.id_column, "--id-column", ids=True)
@@ -85,12 +137,18 @@ def _units_from_file(
         names = dict.fromkeys([*(spelling(name, known) for name in chosen), *known])
         exog = {}
         for name in names:
-            kind = kinds.get(name)
+            kind = kinds.get(name) or declared.get(name)
             if not (kind or name == design.traits.cluster) and columns.holds_dates(
                 name, "covariates"
             ):
                 kind = "time"
-            exog[name] = columns.covariate(name, "covariates", kind, design)
+            try:
+                exog[name] = columns.covariate(name, "covariates", kind, design)
+            except RespellingError:
+                if not (name in declared or _uses(design, name)):
+                    raise
+                # The experiment decides, as it knows which spellings are stored or confirmed.
+                exog[name] = columns.labels(name, "covariates", ids=True)
         used = {table.find(name, "covariates") for name in names}
         if unused := [name for name in others if name not in used]:
             columns.notes.append(f"These columns are not stored: {', '.join(unused)}.")
@@ -98,11 +156,11 @@ def _units_from_file(
 
 
 def _units_from_flags(
-    arguments: Namespace, design: Design, kinds: Types
+    arguments: Namespace, design: Design, kinds: Types, declared: Types
 ) -> tuple[list[str], pd.DataFrame]:
     if arguments.covariates is not None:
         raise ValueError("--covariates chooses among a file's columns. With --id, use --set.")
-    known = _known_names(design, kinds)
+    known = list(dict.fromkeys([*_known_names(design, kinds), *declared]))
     given = pairs(arguments.set, "--set")
     values = {spelling(name, known): text for name, text in given.items()}
     if len(values) < len(given):
@@ -117,8 +175,18 @@ def _units_from_flags(
     exog = {}
     for name, text in values.items():
         default = "text" if name in as_text or has_text_levels(design, name) else None
-        exog[name] = [_covariate(text, kinds.get(name) or default, f"--set {name}")]
+        kind = kinds.get(name) or declared.get(name) or default
+        if arguments.date_order and kind in (None, "time"):
+            text = _as_iso_date(text, arguments.date_order)
+        exog[name] = [_covariate(text, kind, f"--set {name}")]
     return [arguments.id], pd.DataFrame(exog, index=[0])
+
+
+def _as_iso_date(text: str, order: str) -> str:
+    if not (match := SHORT_DATE.fullmatch(text)):
+        return text
+    part = dict(zip("ymd" if len(match[1]) == 4 else order, match.groups(), strict=True))
+    return f"{part['y']}-{part['m']:0>2}-{part['d']:0>2}" if len(part["y"]) == 4 else text
 
 
 def _covariate(text: str, kind: str | None, flag: str) -> Any:
@@ -144,12 +212,13 @@ def record(arguments: Namespace) -> None:
             print(f"{experiment.withdraw(arguments.id).corrected} withdrawn.", flush=True)
             return
         if arguments.table is None:
-            ids, y = pd.Series([arguments.id]), pd.Series([require_number(arguments.y, "--y")])
+            ids, y = pd.Series([arguments.id]), pd.Series([typed_outcome(arguments)])
         else:
             expected = [arguments.id_column, arguments.y_column]
             with reading(arguments.table, arguments, expected) as columns:
                 ids = columns.labels(arguments.id_column, "--id-column", ids=True)
-                y = columns.table.numbers(columns.table.find(arguments.y_column, "--y-column"))
+                name = columns.table.find(arguments.y_column, "--y-column")
+                y = columns.table.outcome(name, arguments.event, partial=True)
         given = y.notna()
         new, corrected, unchanged = experiment.record(ids[given], y[given])
     counts = f"{new} new, {corrected} corrected, {unchanged} unchanged"
@@ -161,7 +230,7 @@ def export(arguments: Namespace) -> None:
     with Experiment.open(arguments.file) as experiment:
         table = experiment.outcomes() if arguments.outcomes else experiment.log()
         output.write_table(table)
-        if output.format == "csv" and not arguments.outcomes:
+        if output.format in ("csv", "xlsx", "parquet") and not arguments.outcomes:
             say("note", f"Analyse this log with {shlex.join(_analysis_flags(experiment, table))}")
             if (cluster := experiment.design.traits.cluster) is not None:
                 flag = shlex.join(["--clusters", str(cluster)])

@@ -1,7 +1,7 @@
 """The commands and their flags."""
 
 import re
-from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -9,6 +9,7 @@ from adaptrand._version import __version__
 from adaptrand.cli import _experiments
 from adaptrand.cli._analyze import ESTIMATORS, analyze
 from adaptrand.cli._files import add_read_arguments
+from adaptrand.cli._help import epilog
 from adaptrand.cli._output import FORMATS
 from adaptrand.experiment import BUILT_IN
 from adaptrand.inference import COVARIANCES
@@ -18,6 +19,7 @@ _NAMES = ", ".join(name for name in BUILT_IN if name != "Clustered")
 _SIZE = "with --clusters, give the design each cluster's number of units as the covariate 'size'"
 _DESIGN = f"one of {_NAMES}; or the design as JSON, or in a .json file"
 _TEXT = "covariates that are categories, though they look like numbers"
+_EVENT = "the outcome's level that counts as 1, by label or code; the others count as 0"
 _COV_TYPES = list(dict.fromkeys([*COVARIANCES, "HC2", "CR2", "superpopulation"]))
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
 _PAIRS: dict[str, Any] = {"action": "extend", "nargs": "+", "default": [], "metavar": "NAME=VALUE"}
@@ -25,7 +27,7 @@ _PAIRS: dict[str, Any] = {"action": "extend", "nargs": "+", "default": [], "meta
 
 class _Parser(ArgumentParser):
     def __init__(self, **options: Any) -> None:
-        super().__init__(allow_abbrev=False, **options)
+        super().__init__(allow_abbrev=False, formatter_class=RawDescriptionHelpFormatter, **options)
         # Before Python 3.14, -1,1 and -1e-3 would be taken for flags.
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
@@ -51,12 +53,18 @@ def parse(argv: Sequence[str] | None) -> Namespace:
 
 
 def _build_parser() -> ArgumentParser:
-    parser = _Parser(prog="adaptrand", description="Run and analyse adaptive experiments.")
+    parser = _Parser(
+        prog="adaptrand",
+        description="Run and analyse adaptive experiments.",
+        epilog=epilog("adaptrand"),
+    )
     parser.add_argument("--version", action="version", version=f"adaptrand {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(run: Any, summary: str, file: str = "the experiment file") -> ArgumentParser:
-        sub = commands.add_parser(run.__name__, help=summary, description=summary)
+        sub = commands.add_parser(
+            run.__name__, help=summary, description=summary, epilog=epilog(run.__name__)
+        )
         sub.add_argument("file", metavar="FILE", help=file)
         sub.set_defaults(run=run)
         return sub
@@ -83,6 +91,12 @@ def _analyze_flags(parser: ArgumentParser) -> None:
     data = parser.add_argument_group("data")
     add = data.add_argument
     add("--formula", help="'y ~ age + sex'; 'y ~ 1' without covariates; 'y1 + y2 ~ age'")
+    add(
+        "--event",
+        **_REPEATED,
+        metavar="LEVEL",
+        help=f"{_EVENT}. For one of several outcomes, repeatable: COLUMN=LEVEL",
+    )
     add("--arm", metavar="COLUMN", help="the arm that each unit received")
     either = data.add_mutually_exclusive_group().add_argument
     either(
@@ -166,6 +180,11 @@ def _init_flags(parser: ArgumentParser) -> None:
     add("--set", **_PAIRS, help="its settings, such as arms=usual,new block_size=4")
     add("--clusters", metavar="COLUMN", help="assign whole clusters, which this column names")
     add("--cluster-size", action="store_true", help=_SIZE)
+    add(
+        "--levels",
+        **_PAIRS | {"metavar": "NAME=A,B"},
+        help="the only levels that a covariate may take",
+    )
     add("--seed", type=seed, help="for tests only; by default the seed is secret")
 
 
@@ -181,6 +200,17 @@ def _assign_flags(parser: ArgumentParser) -> None:
     add("--set", **_PAIRS, help="with --id, the unit's covariates")
     add("--covariates", metavar="COLUMNS", help="the columns to store (default: all)")
     add("--text", metavar="COLUMNS", help=_TEXT)
+    add(
+        "--dry-run",
+        action="store_true",
+        help="show what would be stored; store nothing, show no arm",
+    )
+    add(
+        "--confirm",
+        **_REPEATED,
+        metavar="TEXT",
+        help="repeatable: accept this id or level, though it resembles another or was not declared",
+    )
     add("--arm-only", action="store_true", help="hide groups and probabilities from staff")
     _output_flags(parser, "text")
     add_read_arguments(parser)
@@ -191,8 +221,9 @@ def _record_flags(parser: ArgumentParser) -> None:
     add("table", nargs="?", metavar="OUTCOMES", help="a file of ids and outcomes, or -")
     _id_flags(parser)
     either = parser.add_mutually_exclusive_group().add_argument
-    either("--y", metavar="NUMBER", help="with --id, the unit's outcome")
+    either("--y", metavar="VALUE", help="with --id, the unit's outcome: a number, yes or no")
     either("--withdraw", action="store_true", help="with --id, take its outcome back")
     add("--y-column", default="y", metavar="COLUMN", help="default: y")
+    add("--event", metavar="LEVEL", help=f"with a file, {_EVENT}")
     parser.set_defaults(text=None)
     add_read_arguments(parser)

@@ -1,6 +1,7 @@
 """The choices that settle an ambiguous file, and their command-line flags."""
 
 import argparse
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -17,6 +18,7 @@ class ReadOptions:
     header_row: int | None = None
     sheet: str | None = None
     date_order: str | None = None
+    missing_codes: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         for name in ("delimiter", "decimal"):
@@ -45,3 +47,10 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
     add("--header-row", metavar="N", type=int, help="line of the column names, counted from 1")
     add("--sheet", metavar="NAME", help="sheet of a workbook, by name or number from 1")
     add("--date-order", choices=DATE_ORDERS, help="how to read a date such as 03/04/2026")
+    add(
+        "--missing-codes",
+        action="append",
+        default=[],
+        metavar="CODES",
+        help="outcomes and covariates that mean missing: -99,Refused or, for one column, y=-99",
+    )

@@ -1,38 +1,48 @@
 """A file's columns, each interpreted only when a command says what it is for."""
 
+import csv
 import re
 import unicodedata
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 import pandas as pd
 
 from adaptrand._validation import suggest
-from adaptrand.cli._files import numbers, times
-from adaptrand.cli._files.cells import MISSING, Column, Contents, Unreadable, fold, trim
+from adaptrand.cli._files import numbers, outcomes, times
+from adaptrand.cli._files.cells import MISSING, Column, Contents, Unreadable, as_text, fold, trim
+from adaptrand.cli._files.labels import SUSPECT, blank_missing, merge_lookalikes
 from adaptrand.cli._files.options import ReadOptions
 
 _CODE = re.compile(r"0\d+")
 _CURRENCY = "$€£¥₹ \xa0"
 
 
+class RespellingError(ValueError):
+    """A column has two spellings of what seems to be one label."""
+
+
 class Table:
     """Columns of a file. Accessors return a Series indexed by the line in that file.
 
     ``columns`` holds the header's names. ``notes`` holds sentences about what was inferred or
-    skipped, and grows as columns are read, so print it last.
+    skipped, and grows as columns are read, so print it last. ``warnings`` does the same for
+    what was probably misread.
     """
 
     def __init__(self, contents: Contents, options: ReadOptions) -> None:
         self.columns = [column.name for column in contents.columns]
         self.notes = contents.notes
         self._columns = contents.columns
+        self.warnings: list[str] = []
         self._date_order = options.date_order
+        self._missing_codes = [item for row in csv.reader(options.missing_codes) for item in row]
         marks = cache(lambda: numbers.proven_marks(contents.columns))
         self._decimals = numbers.DecimalContext(options.decimal, contents.delimiter, marks)
 
     def __len__(self) -> int:
-        return len(self._columns[0].cells)
+        return len(self._columns[0])
 
     def find(self, name: str, flag: str | None = None) -> str:
         """The header's own spelling of ``name``, which ``flag`` asked for."""
@@ -53,25 +63,91 @@ class Table:
 
     def labels(self, name: str, ids: bool = False) -> pd.Series:
         """Text as written. Unless these are ``ids``, two spellings of one label are an error."""
-        column = self._column(name)
+        return self._labels(self._column(name), ids)
+
+    def _labels(self, column: Column, ids: bool = False) -> pd.Series:
         texts = column.texts
         if column.value_labels:
             texts = _apply_value_labels(column)
+        texts = blank_missing(column, texts)
         if not ids:
+            texts = merge_lookalikes(texts)
             _refuse_respellings(column, texts)
         return column.spread([text or None for text in texts], object)
 
+    def check_labels(self, name: str, meant: Sequence[str] = ()) -> None:
+        """Warn of labels that look like a missing value, unless they are ``meant``."""
+        column = self._column(name)
+        texts = _apply_value_labels(column) if column.value_labels else column.texts
+        suspect = SUSPECT.union(outcomes.labels_of_missing_codes(column))
+        if found := suspect.intersection(texts).difference(meant):
+            for i, text in enumerate(blank_missing(column, texts)):
+                if text in found:
+                    self.warnings.append(
+                        f"In {column.name!r}, {text!r} at {column.where(i)} was read as a label. "
+                        "If the value is missing, leave the cell empty."
+                    )
+
+    def label_order(self, name: str) -> list[str]:
+        """A column's value labels or a factor's levels, as the file orders them."""
+        labels = self._column(name).value_labels
+        is_factor = all(label == as_text(code) for code, label in labels.items())
+        as_listed = is_factor or any(isinstance(code, str) for code in labels)
+        return [trim(labels[code]) for code in (labels if as_listed else sorted(labels))]
+
+    def outcome(self, name: str, event: str | None = None, partial: bool = False) -> pd.Series:
+        """Floats: numbers, 1 for yes and 0 for no, or 1 for ``event`` and 0 for other levels.
+
+        A ``partial`` file is one batch of many, which may have no event.
+        """
+        if event is None and (plain := self._plain_numbers(name)) is not None:
+            return plain
+        column = self._measured(name)
+        if event is not None:
+            values = outcomes.code_events(column, event, partial, self.notes, self.warnings)
+            return column.spread(values)
+        if (answers := outcomes.code_answers(column, self.notes)) is not None:
+            return column.spread(answers)
+        result = self._numbers(column, " For a word that means missing, pass --missing-codes.")
+        if column.value_labels:
+            values = numbers.read_numbers(column, self._decimals)
+            outcomes.show_codes(column, values, self.notes, self.warnings)
+        return result
+
     def numbers(self, name: str) -> pd.Series:
         """Floats, with NaN where a value is missing."""
-        return self._numbers(self._column(name))
+        plain = self._plain_numbers(name)
+        return self._numbers(self._measured(name)) if plain is None else plain
+
+    def _plain_numbers(self, name: str) -> pd.Series | None:
+        column = self._unread(name)
+        return None if self._codes_for(column) else column.plain_numbers(self._decimals.given)
+
+    def _measured(self, name: str) -> Column:
+        """A column without the codes that --missing-codes gives for it, or for every column."""
+        column = self._column(name)
+        return outcomes.without_codes(column, self._codes_for(column), self.notes)
+
+    def _codes_for(self, column: Column) -> list[str]:
+        items = [item.rpartition("=") for item in self._missing_codes if item != "none"]
+        return [
+            code.strip()
+            for name, _, code in items
+            if code.strip() and (not name or self.find(name, "--missing-codes") == column.name)
+        ]
 
     def _numbers(self, column: Column, remedy: str = "") -> pd.Series:
+        if column.value_labels and "none" not in self._missing_codes:
+            values = numbers.read_numbers(column, self._decimals, remedy=remedy)
+            self.warnings += outcomes.check_labelled_codes(column, values)
         if column.cells.dtype.kind == "f" and not np.isinf(column.cells).any():
             return column.cells.astype(np.float64).rename(column.name)
         return column.spread(numbers.read_numbers(column, self._decimals, remedy=remedy))
 
     def probabilities(self, name: str) -> pd.Series:
         """Floats from 0 to 1, written as such or with a percent sign."""
+        if (plain := self._plain_numbers(name)) is not None and plain.between(0, 1).all():
+            return plain
         column = self._column(name)
         values = numbers.read_numbers(column, self._decimals, percent=True)
         column.refuse_any(
@@ -86,6 +162,9 @@ class Table:
 
     def times(self, name: str) -> pd.Series:
         """Values to sort by: numbers, or dates and times."""
+        for read in (self._unread(name).plain_times, lambda: self._plain_numbers(name)):
+            if (plain := read()) is not None:
+                return plain
         column = self._column(name)
         if column.cells.dtype.kind in "Mi":
             return column.cells.rename(column.name)
@@ -93,15 +172,17 @@ class Table:
         if not numbers.are_plain(present) and 2 * sum(map(numbers.is_number, present)) < len(
             present
         ):
-            return column.spread(times.read_times(column, self._date_order))
-        values = self.numbers(name)
+            return column.spread(times.read_times(column, self._date_order, self.notes))
+        values = self._numbers(column)
         if values.max() >= 2**53 and all(map(str.isdecimal, column.texts)):
             return column.spread([int(text) for text in column.texts])  # floats would tie
         return values
 
     def covariate(self, name: str, kind: str | None = None) -> pd.Series:
         """Numbers or text, as the values show or as ``kind`` says: number, text or time."""
-        column = self._column(name)
+        if kind in (None, "number") and (plain := self._plain_numbers(name)) is not None:
+            return plain
+        column = self._measured(name)
         remedy = "" if kind else " If the column holds categories, name it in --text."
         kind = kind or self._covariate_kind(column)
         if kind == "number":
@@ -110,8 +191,8 @@ class Table:
             return self.times(name)
         if kind != "text":
             raise ValueError(f"kind must be 'number', 'text' or 'time', not {kind!r}.")
-        labels = self.labels(name)
-        for i, text in enumerate(column.texts):
+        labels = self._labels(column)
+        for i, text in enumerate(blank_missing(column, column.texts)):
             if text and MISSING.fullmatch(text):
                 self._note(
                     f"Column {column.name!r} is text, so {text!r} at {column.where(i)} is a "
@@ -145,13 +226,18 @@ class Table:
             self._note(f"Column {column.name!r} holds dates; each was read as a category.")
         return "text"
 
+    def _unread(self, name: str) -> Column:
+        return self._columns[self.columns.index(self.find(name))]
+
     def _column(self, name: str) -> Column:
-        column = self._columns[self.columns.index(self.find(name))]
+        column = self._unread(name)
         if column.cells.dtype == object:
             for i, cell in enumerate(column.distinct):
                 if isinstance(cell, Unreadable):
                     column.refuse(i, cell.problem)
-        return column
+        if (gaps := column.bare_missing).any():
+            return Column(column.name, column.cells.mask(gaps, ""), column.place)
+        return outcomes.without_codes(column, list(column.missing_codes), self.notes)
 
     def _note(self, sentence: str) -> None:
         if sentence not in self.notes:
@@ -180,7 +266,7 @@ def _refuse_respellings(column: Column, texts: list[str]) -> None:
         first = seen.setdefault(words if value is None else value, i)
         if texts[first] != text:
             how = "case, spacing or encoding" if value is None else "how the number is written"
-            raise ValueError(
+            raise RespellingError(
                 f"Column {column.name!r} has {texts[first]!r} at {column.where(first)} and "
                 f"{text!r} at {column.where(i)}, which differ only in {how}. Spell them alike if "
                 "they are the same, or rename one."
