@@ -42,6 +42,11 @@ class FileBytes:
 Source = bytes | FileBytes
 
 
+def open_bytes(path: str | os.PathLike[str]) -> Source:
+    with Path(path).open("rb") as file:  # a pipe has no size, and is read at once
+        return FileBytes(path) if os.fstat(file.fileno()).st_size > BLOCK_BYTES else file.read()
+
+
 def as_utf8(data: Source, encoding: str | None, notes: list[str]) -> tuple[Source, int]:
     """The text in UTF-8, and where it starts. Most files are that already and are not copied."""
     start = len(codecs.BOM_UTF8) * (data[:3] == codecs.BOM_UTF8)

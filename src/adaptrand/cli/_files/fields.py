@@ -122,10 +122,11 @@ class Fields:
             yield piece.tobytes()
 
     def occupied(self, rows: IntArray) -> IntArray:
-        """The columns in which any of ``rows`` has a byte."""
+        """The columns in which any of ``rows`` has more than empty quotes."""
         found = np.zeros(MAX_COLUMNS, dtype=bool)
         for text, edges, first, count in self._visit(rows):
-            k = np.flatnonzero(_sizes(text, edges[:-1], edges[1:]))
+            quotes = 2 * (text[edges[:-1] + 1] == _QUOTE)
+            k = np.flatnonzero(_sizes(text, edges[:-1], edges[1:]) > quotes)
             row = np.searchsorted(first, k, side="right") - 1
             j = k - first[row]
             found[j[(row >= 0) & (j < count[row])]] = True

@@ -29,7 +29,10 @@ _NOT_AN_ID = re.compile(
 )
 _IMPORT_ID = '{"importid"'
 # Qualtrics' own columns, as its row of questions words them.
-_QUALTRICS = ("response id", "responseid", "start date", "end date", "recorded date", "ip address")
+_QUALTRICS = (
+    *("response id", "responseid", "start date", "end date", "recorded date", "ip address"),
+    *("recipient email", "user language", "distribution channel", "duration (in seconds)"),
+)
 
 
 @dataclass
@@ -76,12 +79,13 @@ class Grid:
 
 
 def refuse_summaries(ids: pd.Series) -> None:
-    """Stop at an id such as "Total: 2", wherever it stands."""
+    """Stop at an id such as "Total: 2", or the column's own name, wherever it stands."""
+    heading = fold(str(ids.name))
     for line, text in ids.dropna().items():
-        if _NOT_AN_ID.fullmatch(text):
+        if _NOT_AN_ID.fullmatch(text) or fold(text) == heading:
             raise ValueError(
-                f"Column {ids.name!r}, line {line}: {text!r} looks like a summary, not a unit. "
-                "Delete that row. If it is a unit, give it on its own with --id."
+                f"Column {ids.name!r}, line {line}: {text!r} looks like a summary or a heading, "
+                "not a unit. Delete that row. If it is a unit, give it on its own with --id."
             )
 
 
