@@ -1,9 +1,10 @@
-"""Results as text, CSV, JSON or LaTeX, on standard output or in a file."""
+"""Results as text, CSV, JSON or LaTeX, on standard output or in a file, or as xlsx or Parquet."""
 
 import io
 import json
 import math
 import os
+import re
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -12,11 +13,20 @@ from typing import Any
 import pandas as pd
 
 from adaptrand._escape import latex_tabular, safe_csv
-from adaptrand.cli._messages import printable
+from adaptrand.cli._files import require
+from adaptrand.cli._messages import printable, say
 
 FORMATS = ("text", "csv", "json", "latex")
 _BY_SUFFIX = {".txt": "text", ".csv": "csv", ".json": "json", ".tex": "latex"}
-_NOT_WRITTEN = (".xlsx", ".xls", ".dta", ".parquet", ".tsv")
+_BINARY = {".xlsx": "xlsx", ".parquet": "parquet", ".pq": "parquet"}
+_REFUSED = (".xls", ".dta", ".tsv")
+_NOT_WRITTEN = re.compile(
+    r"\.(z?sav|por|sas7bdat|xpt|rds|rda|rdata|ods|xls[bm]|numbers|feather|arrow|ipc|orc|avro|jsonl"
+    r"|ndjson|gz|bz2|xz|zip|zst|7z|tar|pdf|docx?|odt|rtf|html?|xml|md|ya?ml|h5|hdf5|mat|pkl|pickle"
+    r"|np[yz]|db|sqlite3?|png|svg)"
+)
+_WRITTEN = "Use .csv, .xlsx, .parquet, .json or .tex."
+_SHEET_ROWS, _CELL_CHARACTERS = 2**20, 32_767
 
 
 def is_database(name: str) -> bool:
@@ -40,7 +50,7 @@ class Output:
     def __init__(self, arguments: Namespace, default: str, *inputs: str | None) -> None:
         self._path = None if arguments.output in (None, "-") else Path(arguments.output)
         suffix = self._path.suffix.lower() if self._path else ""
-        self.format: str = arguments.format or _BY_SUFFIX.get(suffix, default)
+        self.format: str = arguments.format or (_BY_SUFFIX | _BINARY).get(suffix, default)
         if (path := self._path) is None:
             return
         if path.is_file() and any(name and _same_file(path, name) for name in inputs):
@@ -51,10 +61,20 @@ class Output:
             and is_database(str(path).rpartition("-")[0])
         ):
             raise ValueError(f"--output {path} would overwrite a database. Choose another name.")
-        if suffix in _NOT_WRITTEN:
-            raise ValueError(f"--output cannot write {suffix} files. Use .csv, .json or .tex.")
+        if suffix in _REFUSED:
+            raise ValueError(f"--output cannot write {suffix} files. {_WRITTEN}")
+        if suffix in _BINARY and arguments.format:
+            raise ValueError(f"--format {self.format} does not fit a {suffix} file. Leave it out.")
         if path.is_dir() or not path.parent.is_dir():
             raise ValueError(f"--output {path} must name a file in a directory that exists.")
+        if self.format == "parquet":
+            require("pyarrow.parquet", "Writing Parquet")
+        if _NOT_WRITTEN.fullmatch(suffix):
+            say(
+                "warning",
+                f"--output does not write {suffix} files, so {path} will hold {self.format} "
+                f"despite its name. {_WRITTEN}",
+            )
 
     def write(self, text: str) -> None:
         text = text.rstrip("\n") + "\n"
@@ -67,7 +87,53 @@ class Output:
         sys.stdout.flush()
 
     def write_table(self, frame: pd.DataFrame) -> None:
-        self.write(render(frame, self.format))
+        if self._path is None or self.format in FORMATS:
+            self.write(render(frame, self.format))
+        else:
+            self._path.write_bytes((_as_xlsx if self.format == "xlsx" else _as_parquet)(frame))
+
+
+def _as_parquet(frame: pd.DataFrame) -> bytes:
+    columns = {}
+    for name, cells in frame.items():
+        # A Parquet column has one type, but ids and arms may mix numbers and text.
+        mixed = cells.dtype.kind == "O" and len(set(map(type, cells.dropna().unique()))) > 1
+        columns[str(name)] = cells.astype(object).map(str, na_action="ignore") if mixed else cells
+    return pd.DataFrame(columns).to_parquet(index=False)
+
+
+def _as_xlsx(frame: pd.DataFrame) -> bytes:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    if len(frame) >= _SHEET_ROWS:
+        raise ValueError(f"A sheet holds {_SHEET_ROWS - 1:,} rows of data. Use .csv or .parquet.")
+    columns = [[str(name), *cells.tolist()] for name, cells in frame.items()]
+    for column in columns:
+        for text in (value for value in column if isinstance(value, str)):
+            if len(text) > _CELL_CHARACTERS or ILLEGAL_CHARACTERS_RE.search(text):
+                raise ValueError(
+                    f"xlsx cannot hold {text[:40]!r}, in {column[0]!r}. Use .csv or .parquet."
+                )
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("adaptrand")
+
+    def written(value: Any) -> Any:
+        # A sheet's times have no zone, and are read to the millisecond.
+        if isinstance(value, pd.Timestamp) and not (value.tz or value.microsecond % 1000):
+            return value.to_pydatetime()
+        if (value := _cell(value)) is None or isinstance(value, bool):
+            return value
+        # Left to itself, openpyxl makes =1+1 a formula and rounds numbers to 16 digits.
+        cell = WriteOnlyCell(sheet, str(value))
+        is_number = isinstance(value, float) or (isinstance(value, int) and abs(value) < 10**15)
+        cell.data_type = "n" if is_number else "s"
+        return cell
+
+    for row in zip(*columns, strict=True):
+        sheet.append(list(map(written, row)))
+    book.save(out := io.BytesIO())
+    return out.getvalue()
 
 
 def _cell(value: Any) -> Any:

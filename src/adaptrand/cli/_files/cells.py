@@ -3,7 +3,7 @@
 import datetime as dt
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NoReturn
@@ -59,6 +59,8 @@ class Column:
     cells: pd.Series
     place: str = "line"
     value_labels: Mapping[Any, str] = field(default_factory=dict)
+    # Cells, as text, that the file itself declares to mean missing.
+    missing_codes: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.cells)

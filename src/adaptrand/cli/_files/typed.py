@@ -1,69 +1,98 @@
-"""Reads Parquet and Stata files, whose columns come with names and types."""
+"""Columns that come with names and types, and the readers of Parquet and Feather."""
 
-import io
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property, partial
+from operator import attrgetter
+from typing import Any, cast
 
 import pandas as pd
 
-from adaptrand.cli._files.cells import Column, Contents, Unreadable, trim
+from adaptrand.cli._files.cells import Column, Contents, Unreadable, as_text, trim
+from adaptrand.cli._files.libraries import reading, require
+
+NESTED = Unreadable("[...]", "is a list or record. Give each value a column of its own.")
 
 
-@contextmanager
-def reading(form: str) -> Iterator[None]:
-    """One message for the many exceptions that libraries raise on a damaged file."""
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:
-        raise ValueError(
-            f"The file cannot be read as {form} ({error}). Save it again, or as CSV."
-        ) from error
+def typed_column(name: object, cells: Any, labels: Mapping[Any, str] | None = None) -> Column:
+    index = pd.RangeIndex(1, len(cells) + 1, name="line")
+    return Column(trim(str(name)), pd.Series(cells).set_axis(index), "row", labels or {})
+
+
+def factor_labels(levels: Iterable[Any]) -> dict[Any, str]:
+    """Each level as its own label, so that the levels 1, 2 and 3 stay categories."""
+    return {level: as_text(level) for level in levels}
+
+
+class LazyColumn(Column):
+    """A column that is read from its file when it is first used."""
+
+    def __init__(self, name: str, load: Callable[[], Column], place: str = "row") -> None:
+        self.name, self.place, self._load = trim(name), place, load
+
+    @cached_property
+    def _loaded(self) -> Column:
+        return self._load()
+
+    cells = cast(Any, property(attrgetter("_loaded.cells")))
+    value_labels = cast(Any, property(attrgetter("_loaded.value_labels")))
+    missing_codes = cast(Any, property(attrgetter("_loaded.missing_codes")))
 
 
 def read_parquet(data: bytes) -> Contents:
-    try:
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-    except ImportError:
-        raise ValueError(
-            "Reading Parquet needs pyarrow. Install it with: pip install pyarrow"
-        ) from None
+    pa, parquet = (require(name, "Reading Parquet") for name in ("pyarrow", "pyarrow.parquet"))
     with reading("Parquet"):
-        table = pq.ParquetFile(pa.BufferReader(data)).read()
-    nested = Unreadable("[...]", "is a list or record. Give each value a column of its own.")
-    columns = []
-    for name, values in zip(table.column_names, table.columns, strict=True):
-        if pa.types.is_dictionary(values.type):
-            values = values.cast(values.type.value_type)
-        if pa.types.is_binary(values.type):
-            with reading("Parquet"):
+        file = parquet.ParquetFile(pa.BufferReader(data))
+        schema = file.schema_arrow
+    return _arrow_contents(schema, "Parquet", lambda j: file.read([schema.names[j]]))
+
+
+def read_feather(data: bytes) -> Contents:
+    pa = require("pyarrow", "Reading Feather")
+    with reading("Feather"):
+        if data.startswith(b"ARROW1"):
+            schema = pa.ipc.open_file(data).schema
+
+            def read(j: int) -> Any:
+                only = pa.ipc.IpcReadOptions(included_fields=[j])
+                return pa.ipc.open_file(data, options=only).read_all()
+
+            return _arrow_contents(schema, "Feather", read)
+        if data.startswith(b"FEA1"):
+            table = require("pyarrow.feather", "Reading Feather").read_table(pa.BufferReader(data))
+        else:
+            table = pa.ipc.open_stream(data).read_all()
+    return _arrow_contents(table.schema, "Feather", lambda j: table.select([j]))
+
+
+def _arrow_contents(schema: Any, form: str, read: Callable[[int], Any]) -> Contents:
+    import pyarrow as pa
+
+    def load(j: int) -> Column:
+        name = schema.names[j]
+        with reading(form):
+            values, levels = read(j).column(name if schema.names.count(name) == 1 else 0), []
+            if pa.types.is_dictionary(values.type):
+                levels = [level for part in values.chunks for level in part.dictionary.to_pylist()]
+                # pyarrow cannot decode the string views that polars writes.
+                values = pa.chunked_array(
+                    [pa.array(p.dictionary.to_pylist()).take(p.indices) for p in values.chunks]
+                    if str(values.type.value_type) == "string_view"
+                    else values.cast(values.type.value_type)
+                )
+            elif name in _pandas_factors(schema):  # Parquet keeps only text as a dictionary
+                levels = values.drop_null().unique().to_pylist()
+            if pa.types.is_binary(values.type):
                 values = values.cast(pa.string(), safe=False)
-        if pa.types.is_nested(values.type):
-            cells = pd.Series([nested] * len(values))
-        else:  # as floats, long ids beside a missing one would lose digits
+                levels = levels and values.drop_null().unique().to_pylist()
+            if pa.types.is_nested(values.type):
+                return typed_column(name, [NESTED] * len(values))
+            # As floats, long ids beside a missing one would lose digits.
             cells = values.to_pandas(integer_object_nulls=True)
-        columns.append(_column(name, cells))
-    return Contents(columns)
+        return typed_column(name, cells, factor_labels(levels))
+
+    return Contents([LazyColumn(name, partial(load, j)) for j, name in enumerate(schema.names)])
 
 
-def read_stata(data: bytes) -> Contents:
-    with reading("Stata"), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UnicodeWarning)
-        with pd.read_stata(io.BytesIO(data), convert_categoricals=False, iterator=True) as reader:
-            frame = reader.read()
-            label_sets = reader.value_labels()
-            # pandas has no public record of which label set each variable uses.
-            set_names = reader._lbllist
-    columns = [_column(name, cells) for name, cells in frame.items()]
-    for column, set_name in zip(columns, set_names, strict=True):
-        column.value_labels = label_sets.get(set_name, {})
-    latin = any(warning.category is UnicodeWarning for warning in caught)
-    return Contents(columns, ["Text that is not UTF-8 was read as Latin-1."] if latin else [])
-
-
-def _column(name: object, cells: pd.Series) -> Column:
-    index = pd.RangeIndex(1, len(cells) + 1, name="line")
-    return Column(trim(str(name)), cells.set_axis(index), "row")
+def _pandas_factors(schema: Any) -> list[str]:
+    described = (schema.pandas_metadata or {}).get("columns", [])
+    return [column["name"] for column in described if column["pandas_type"] == "categorical"]
