@@ -36,13 +36,13 @@ class ShellWording(Wording):
     def setting(self, name: str, value: object) -> str:
         name = _RENAMED.get(name, name)
         if name not in self._flags and _is_design_setting(name):
-            text = _EXAMPLES.get(name, "VALUE") if value is ... else _typed(value)
+            text = _EXAMPLES.get(name, "VALUE") if value is ... else as_typed(value)
             return f"--set {shlex.quote(f'{name}={text}')}"
         if value is ... or value is True:
             return _flag(name)
         if value is False or value is None:
             return f"no {_flag(name)}"
-        return f"{_flag(name)} {shlex.quote(_typed(value))}"
+        return f"{_flag(name)} {shlex.quote(as_typed(value))}"
 
     def subject(self, name: str) -> str:
         if name in _CELLS:
@@ -76,15 +76,15 @@ def _is_design_setting(name: str) -> bool:
     return any(name in inspect.signature(design).parameters for design in BUILT_IN.values())
 
 
-def _typed(value: object) -> str:
+def as_typed(value: object) -> str:
     """A value as the flags' readers take it, before the shell's quoting."""
     if isinstance(value, Placeholder):
         # A placeholder may also be a number, already formatted.
         return value if value[:1].isdigit() else value.upper()
     if isinstance(value, Mapping):
-        return _listed(f"{key}={_typed(item)}" for key, item in value.items())
+        return _listed(f"{key}={as_typed(item)}" for key, item in value.items())
     if isinstance(value, list | tuple):
-        return _listed(map(_typed, value)) or "[]"
+        return _listed(map(as_typed, value)) or "[]"
     return str(value).lower() if value is None or isinstance(value, bool) else str(value)
 
 

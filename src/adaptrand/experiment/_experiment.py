@@ -1,5 +1,6 @@
 """An experiment that enrols units over time, from any number of processes."""
 
+import logging
 import os
 import secrets
 from collections.abc import Mapping, Sequence
@@ -26,12 +27,14 @@ from adaptrand.designs import Design, Runner
 from adaptrand.exceptions import ExperimentFileError, InputError
 from adaptrand.experiment._history import Course, Record
 from adaptrand.experiment._json import build_design, dump_design, dump_state, load_state
+from adaptrand.experiment._levels import Levels, Register, factors, read_confirmed, read_levels
 from adaptrand.experiment._store import Outcome, Store, Tables, Unit
 from adaptrand.experiment._units import Types, covariate_frame, read_covariates, read_ids
 from adaptrand.experiment._verify import Verification, verify
 from adaptrand.inference import AIPW, IPW, DifferenceInMeans, FullSampleAdjustment, Model
 from adaptrand.inference.data import Logged, look_up
 
+_LOGGER = logging.getLogger("adaptrand.experiment")
 _SEED_BYTES = 32
 _MODELS: dict[str, Any] = {
     "aipw": AIPW,
@@ -56,6 +59,8 @@ class Experiment:
     ----------
     design : Design
         How units are assigned.
+    declared_levels : dict
+        The ``levels`` that it was created with.
 
     Examples
     --------
@@ -76,6 +81,7 @@ class Experiment:
         self._store = store
         with store.tables(write=False) as tables:
             design, seed = tables.get("design"), tables.get("seed")
+            self.declared_levels: Levels = tables.get("levels") or {}
         try:
             self.design: Design = build_design(design["name"], design["settings"])
             self._seed = bytes.fromhex(seed)
@@ -87,7 +93,12 @@ class Experiment:
 
     @classmethod
     def create(
-        cls, design: Design, path: str | os.PathLike[str] | None = None, *, rng: Seed = None
+        cls,
+        design: Design,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        rng: Seed = None,
+        levels: Mapping[str, Any] | None = None,
     ) -> Self:
         """Start an experiment.
 
@@ -100,6 +111,9 @@ class Experiment:
         rng : int or Generator, optional
             For tests and demonstrations only: whoever knows it can foresee the assignments. By
             default the seed is secret, and kept in the file alone.
+        levels : mapping, optional
+            The levels that some covariates may take, such as ``{"site": ["North", "South"]}``.
+            :meth:`assign` then refuses any other, unless it is confirmed.
         """
         seed = secrets.token_bytes if rng is None else np.random.default_rng(rng).bytes
         meta = {
@@ -108,6 +122,8 @@ class Experiment:
             "state": dump_state(Runner(design).begin()),
             "created_by": __version__,
         }
+        if levels is not None:
+            meta["levels"] = read_levels(levels)
         return cls(Store.create(None if path is None else Path(path).resolve(), meta))
 
     @classmethod
@@ -153,11 +169,16 @@ class Experiment:
             raise ExperimentFileError(f"The experiment cannot be continued. {checked}")
         return course
 
-    def assign(self, ids: Any, exog: Any = None) -> pd.DataFrame:
+    def assign(
+        self, ids: Any, exog: Any = None, *, confirm: Any = (), dry_run: bool = False
+    ) -> pd.DataFrame:
         """Assign units, and commit their arms before returning them.
 
         A design that assigns in blocks takes the new units of one call as a block. Units that
         were assigned before keep their arms, so a call that may have failed is safe to repeat.
+
+        A new id, or a new level of a covariate that the design uses, is refused if it differs
+        from another only in case, spacing, punctuation or Unicode form.
 
         Parameters
         ----------
@@ -167,13 +188,23 @@ class Experiment:
         exog : table or mapping, optional
             Covariates, the same ones in every call. All are stored, whether or not the design
             uses them. For a single id, a mapping from name to value.
+        confirm : str or sequence, optional
+            Ids and levels that are meant as they are written, though they resemble others or
+            were not declared. Each needs confirming only once.
+        dry_run : bool, default False
+            Make every check, store nothing, and return the ``id`` and covariates of the units
+            that would be stored, with their types in ``attrs["types"]``. No arm is shown.
 
         Returns
         -------
         DataFrame
             ``id``, ``group``, ``arm``, ``propensity`` and each ``p_<arm>``, in the input's order.
+            After the first call, ``attrs["new_levels"]`` lists by covariate the levels that are
+            new. They also go to the logger ``adaptrand.experiment``, at level INFO.
         """
         ids, frame = _read_units(ids, exog)
+        confirmed = read_confirmed(confirm)
+        new_levels: Levels = {}
         for label in frame.columns:
             if str(label) in (*self._plan([]).columns, "y", "assigned_at"):
                 raise InputError(
@@ -190,13 +221,27 @@ class Experiment:
             for row, unit in units.items():
                 _require_same_covariates(unit, records[row], frame.index, row)
             if new := [row for row in range(len(ids)) if row not in units]:
+                register = Register(tables, factors(self.design, types), self.declared_levels)
+                new_levels = register.admit(ids, records, frame.index, new, confirmed)
                 course, event = self._resume(tables, types), tables.add_event("assign", len(new))
                 drawn = course.assign(event, [ids[r] for r in new], [records[r] for r in new])
                 units.update(zip(new, drawn, strict=True))
                 tables.add_units(drawn)
                 tables.put("types", types)
                 tables.put("state", dump_state(course.state))
-        return self._plan([units[row] for row in range(len(ids))]).set_axis(frame.index)
+            # A dry run goes this far, so that the design refuses what it would refuse.
+            if dry_run:
+                tables.roll_back()
+        plan = self._plan([units[row] for row in range(len(ids))]).set_axis(frame.index)
+        if dry_run:
+            stored = covariate_frame(records, types, frame.index)
+            stored.insert(0, "id", plan["id"].array)
+            plan = stored.iloc[new].copy()
+            plan.attrs["types"] = types
+        elif new_levels:
+            _LOGGER.info("New levels: %s", new_levels)
+        plan.attrs["new_levels"] = new_levels
+        return plan
 
     def record(self, ids: Any, outcomes: Any = None) -> Recorded:
         """Record outcomes, at any time and in any order.

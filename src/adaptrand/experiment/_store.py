@@ -107,12 +107,32 @@ class Tables:
     def events(self) -> list[Event]:
         return list(map(Event._make, self._sql.execute("SELECT * FROM events ORDER BY event")))
 
-    def units(self) -> list[Unit]:
-        return list(map(_unit, self._sql.execute("SELECT * FROM units ORDER BY position")))
+    def units(self, start: int | None = None) -> list[Unit]:
+        where = "" if start is None else f"WHERE position >= {start:d}"
+        return list(map(_unit, self._sql.execute(f"SELECT * FROM units {where} ORDER BY position")))
 
     def outcomes(self) -> list[Outcome]:
         rows = self._sql.execute("SELECT * FROM outcomes ORDER BY event, position")
         return list(map(Outcome._make, rows))
+
+    def create_spellings(self) -> None:
+        """Not in the schema, because a version 1 file need not have it."""
+        self._sql.execute(
+            """CREATE TABLE IF NOT EXISTS spellings (
+                name TEXT, skeleton TEXT, json TEXT, PRIMARY KEY (name, skeleton, json)
+            ) WITHOUT ROWID"""
+        )
+
+    def add_spellings(self, spellings: Iterable[tuple[str, str, str]]) -> None:
+        rows = ((name, skeleton, json.dumps(text)) for name, skeleton, text in spellings)
+        self._sql.executemany("INSERT OR IGNORE INTO spellings VALUES (?, ?, ?)", rows)
+
+    def spellings(self, name: str, skeleton: str) -> list[str]:
+        query = "SELECT json FROM spellings WHERE name = ? AND skeleton = ?"
+        return [json.loads(text) for (text,) in self._sql.execute(query, (name, skeleton))]
+
+    def roll_back(self) -> None:
+        self._sql.rollback()
 
 
 class Store:

@@ -54,7 +54,7 @@ def read_ids(ids: Any, index: pd.Index) -> list[str | int]:
     return list(found.values())
 
 
-def _stored_value(value: Any, as_text: bool) -> tuple[Any, str | None]:
+def stored_value(value: Any, as_text: bool) -> tuple[Any, str | None]:
     if value is None or value is pd.NA or value is np.ma.masked or value != value:
         return None, None
     if isinstance(value, date):
@@ -83,7 +83,7 @@ def read_covariates(frame: pd.DataFrame, types: Types | None) -> tuple[list[dict
         as_text = types[name] == "text"
         values = series if as_text else standardise_labels(series)
         for row, given in enumerate(values.tolist()):
-            value, kind = _stored_value(given, as_text)
+            value, kind = stored_value(given, as_text)
             if types[name] is None:
                 coded = kind == "number" and isinstance(series.dtype, pd.CategoricalDtype)
                 types[name] = "coded" if coded else kind
