@@ -206,12 +206,14 @@ def test_date_cells_beside_text(tmp_path):
         for row in [("t", "n"), *((cell, 1) for cell in cells)]:
             book.active.append(row)
         book.save(tmp_path / "t.xlsx")
-        return read_file(tmp_path / "t.xlsx").times("t")
+        table = read_file(tmp_path / "t.xlsx")
+        return table.times("t").dt.day.tolist(), len(table.warnings)
 
     with pytest.raises(ValueError, match="row 4: '13/03/2026' is text beside date cells"):
         read(dt.datetime(2026, 11, 3), dt.datetime(2026, 12, 3), "13/03/2026")
-    assert read(dt.datetime(2026, 3, 11), "2026-03-13").dt.day.tolist() == [11, 13]
-    assert read(dt.datetime(2026, 3, 14), "13/03/2026").dt.day.tolist() == [14, 13]
+    assert read(dt.datetime(2026, 3, 11), "2026-03-13") == ([11, 13], 0)
+    assert read(dt.datetime(2026, 3, 14), "13/03/2026") == ([14, 13], 0)
+    assert read(dt.datetime(2026, 4, 3), "13/04/2026") == ([3, 13], 1)
 
 
 def test_redcaps_long_layout(run):

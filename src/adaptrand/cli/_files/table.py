@@ -172,7 +172,9 @@ class Table:
         if not numbers.are_plain(present) and 2 * sum(map(numbers.is_number, present)) < len(
             present
         ):
-            return column.spread(times.read_times(column, self._date_order, self.notes))
+            return column.spread(
+                times.read_times(column, self._date_order, self.notes, self.warnings)
+            )
         values = self._numbers(column)
         if values.max() >= 2**53 and all(map(str.isdecimal, column.texts)):
             return column.spread([int(text) for text in column.texts])  # floats would tie

@@ -54,7 +54,9 @@ def _match_written(text: str) -> re.Match[str] | None:
     return _WRITTEN.fullmatch(text)
 
 
-def read_times(column: Column, date_order: str | None, notes: list[str]) -> pd.Series:
+def read_times(
+    column: Column, date_order: str | None, notes: list[str], warnings: list[str]
+) -> pd.Series:
     """The moment of each distinct cell, in UTC if the cells name their time zones."""
     texts = [
         "" if MISSING.fullmatch(text) or text == _UNFINISHED else text for text in column.texts
@@ -81,8 +83,8 @@ def read_times(column: Column, date_order: str | None, notes: list[str]) -> pd.S
         )
         offsets = _settle_zones(column, zones, notes)
         clocks = [clock + offsets[zone] for clock, zone in zip(clocks, zones, strict=True)]
-    _check_date_cells(column, dates, notes)
     days = _settle_dates(column, dates, date_order)
+    warnings += _check_date_cells(column, dates, days)
     stamps = pd.Series([days[date] + clock for date, clock in zip(dates, clocks, strict=True)])
     moments = pd.to_datetime(stamps, format="ISO8601", errors="coerce", utc=True)
     column.refuse_any(present & moments.isna().to_numpy(), _NOT_A_TIME)
@@ -126,22 +128,25 @@ def _settle_zones(column: Column, zones: list[str], notes: list[str]) -> dict[st
     return offsets
 
 
-def _check_date_cells(column: Column, dates: list[str], notes: list[str]) -> None:
-    """A spreadsheet that expects the other order converts 11/03, wrongly, and leaves 13/03."""
+def _check_date_cells(column: Column, dates: list[str], days: dict[str, str]) -> list[str]:
+    """A spreadsheet that expects the other order converts 11/03, wrongly, and leaves 13/03.
+
+    Refuses a column where that is the likelier story, and returns a warning where it is possible.
+    """
     typed = [cell for cell in column.distinct if isinstance(cell, dt.date) and pd.notna(cell)]
-    numeric = (i for i, date in enumerate(dates) if re.match(r"\d\d?[-/. ]+\d", date))
-    if not typed or (text := next(numeric, None)) is None:
-        return
-    if all(cell.day <= 12 for cell in typed) and any(cell.day != cell.month for cell in typed):
-        column.refuse(
-            text,
-            "is text beside date cells, whose day and month the spreadsheet may have swapped. "
-            "Import the original again with this column as text, or make every cell a date.",
-        )
-    notes.append(
-        f"Column {column.name!r} has date cells beside text, as at {column.where(text)}. Check "
-        "that the spreadsheet has not swapped the day and month of any."
+    texts = [i for i, date in enumerate(dates) if typed and re.match(r"\d\d?[-/. ]+\d", date)]
+    if not texts or not any(cell.month != cell.day <= 12 for cell in typed):
+        return []
+    problem = (
+        "is text beside date cells, whose day and month the spreadsheet may have swapped. Import "
+        "the original again with this column as text, or make every cell a date."
     )
+    if all(cell.day <= 12 for cell in typed):
+        sure = [dt.date.fromisoformat(days[dates[i]]).toordinal() for i in texts]
+        swapped = [dt.date(cell.year, cell.day, cell.month).toordinal() for cell in typed]
+        if 2 * np.ptp(sure + swapped) < np.ptp(sure + [cell.toordinal() for cell in typed]):
+            column.refuse(texts[0], problem)
+    return [f"In {column.name!r}, {column.texts[texts[0]]!r} at {column.where(texts[0])} {problem}"]
 
 
 def _iso_date(date: str, order: str) -> str | None:
