@@ -2,10 +2,12 @@
 
 import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_clib import build_clib
 
 # Contracting a*b + c would make results depend on the processor.
 WINDOWS = sys.platform == "win32"
@@ -35,7 +37,24 @@ wrappers = [
     for source in sorted(Path("src/adaptrand/_kernels").glob("*.pyx"))
 ]
 
+
+class BuildInParallel(build_clib):
+    """Setuptools compiles a library's files one at a time."""
+
+    def build_libraries(self, libraries):
+        compile_files = self.compiler.compile
+
+        def compile_each(sources, **options):
+            with ThreadPoolExecutor(1 if WINDOWS else os.cpu_count()) as pool:
+                found = pool.map(lambda source: compile_files([source], **options), sources)
+                return [name for objects in found for name in objects]
+
+        self.compiler.compile = compile_each
+        super().build_libraries(libraries)
+
+
 setup(
+    cmdclass={"build_clib": BuildInParallel},
     libraries=[("adaptrand_kernels", kernels)],
     ext_modules=cythonize(wrappers, build_dir="build/cython", language_level=3),
     options={"build_ext": {"parallel": os.cpu_count()}},

@@ -39,15 +39,16 @@ def _axes(
 def orthonormal(exog: FloatArray) -> FloatArray:
     """Rank x units: uncorrelated rows of mean 0 and variance 1 that span the covariates."""
     table, root_n = np.empty(exog.shape[::-1]), np.sqrt(len(exog))
-    ranges = np.zeros(len(table))
+    ranges, means = np.zeros((2, len(table)))
     for units in _strips(table):
         strip = np.subtract(exog[units].T, exog[0, :, None], out=table[:, units])
-        ranges = np.maximum(ranges, np.abs(strip).max(axis=1))
+        ranges = np.maximum(ranges, np.maximum(strip.max(axis=1), -strip.min(axis=1)))
+        means += strip @ np.full(strip.shape[1], 1 / len(exog))
     # Powers of two keep the squares in range, and round nothing.
-    table *= np.ldexp(1.0, -np.frexp(ranges)[1].clip(-1000))[:, None]
-    means, products = table.mean(axis=1, keepdims=True), np.zeros((len(table), len(table)))
+    powers, products = np.ldexp(1.0, -np.frexp(ranges)[1].clip(-1000)), np.zeros(2 * [len(table)])
     for units in _strips(table):
-        strip = np.subtract(table[:, units], means, out=table[:, units])
+        strip = np.subtract(table[:, units], means[:, None], out=table[:, units])
+        strip *= powers[:, None]
         products += strip @ strip.T
     scales = 1 / np.where(ranges > 0, np.sqrt(products.diagonal()) / root_n, 1)
     rotation = root_n * _axes(table, products, _COLLINEAR * root_n, scales)[1] * scales

@@ -62,7 +62,8 @@ class FixedDesign(Model):
         self._n_folds = n_folds
         self._require_units(log)
         self._notes.append(self._check_design())
-        self._log = log.with_shares(by_weight=True)
+        counted = log.source == "none" and log.weights is None  # by read_log, already
+        self._log = log if counted else log.with_shares(by_weight=True)
 
     def _adjust(self, log: Log) -> Log:
         if log.layout.is_plain:
