@@ -249,6 +249,11 @@ def test_the_unpacked_size_is_limited(read, monkeypatch, form):
         read(CONTENTS[form]())
 
 
+def test_a_file_that_swells_is_refused_early(read):
+    with pytest.raises(ValueError, match="200 times its size"):
+        read(gzip.compress(bytes(2**22)) * 1000)
+
+
 def test_a_far_cell_is_refused_only_if_it_has_a_value(tmp_path):
     book = Workbook()
     book.active["A1"], book.active["A2"] = "y", 1

@@ -11,6 +11,8 @@ from adaptrand.cli._files.decoding import Source
 from adaptrand.cli._files.libraries import reading
 
 MAX_UNPACKED_BYTES = 2**29
+# Real data never shrink this much, so a file that would fill the memory is found early.
+_MAX_RATIO, _ANY_RATIO_BYTES = 200, 2**25
 _PIECE = 2**22
 _STREAMS = {
     ("gzip", "gzip"): re.compile(rb"\x1f\x8b"),
@@ -33,7 +35,7 @@ def zipped_form(data: bytes) -> str | None:
     """Which office format a zip is, if any. One that is too large is refused unopened."""
     with reading("xlsx or another zip"):
         archive = zipfile.ZipFile(io.BytesIO(data))
-    _check_size(sum(member.file_size for member in archive.infolist()))
+    _check_size(sum(member.file_size for member in archive.infolist()), len(data))
     names = archive.namelist()
     if "word/document.xml" in names:
         raise ValueError("The file is a Word document. Save its data as CSV or xlsx.")
@@ -46,10 +48,11 @@ def _inside(data: Source, notes: list[str]) -> bytes | None:
     start = data[:16]
     for (form, module), signature in _STREAMS.items():
         if signature.match(start):
-            return _drain(importlib.import_module(module).open(io.BytesIO(data[:])), form)
-    if not start.startswith(b"PK\x03\x04") or zipped_form(data := data[:]):
+            source = io.BytesIO(data[:])
+            return _drain(importlib.import_module(module).open(source), source, form)
+    if not start.startswith(b"PK\x03\x04") or zipped_form(whole := data[:]):
         return None
-    archive = zipfile.ZipFile(io.BytesIO(data))
+    archive = zipfile.ZipFile(source := io.BytesIO(whole))
     # macOS adds hidden files of its own.
     names = [n for n in archive.namelist() if n[-1:] != "/" and PurePosixPath(n).name[:1] != "."]
     if len(names) != 1:
@@ -58,21 +61,27 @@ def _inside(data: Source, notes: list[str]) -> bytes | None:
     notes.append(f"Read {names[0]!r} from the zip.")
     with reading("zip"):
         member = archive.open(names[0])
-    return _drain(member, "zip")
+    return _drain(member, source, "zip")
 
 
-def _drain(stream: Any, form: str) -> bytes:
+def _drain(stream: Any, source: io.BytesIO, form: str) -> bytes:
     out = io.BytesIO()
-    with reading(form), stream:
-        while out.tell() <= MAX_UNPACKED_BYTES and (piece := stream.read(_PIECE)):
-            out.write(piece)
-    _check_size(out.tell())
-    return out.getvalue()
+    with stream:
+        while True:
+            with reading(form):
+                if not out.write(stream.read(_PIECE)):
+                    return out.getvalue()
+            _check_size(out.tell(), source.tell())
 
 
-def _check_size(size: int) -> None:
+def _check_size(size: int, packed_size: int) -> None:
     if size > MAX_UNPACKED_BYTES:
-        raise ValueError(
-            f"The file unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 20} MiB. "
-            "Save its data as plain CSV or as Parquet."
-        )
+        limit = f"{MAX_UNPACKED_BYTES >> 20} MiB"
+    elif size > max(_ANY_RATIO_BYTES, _MAX_RATIO * packed_size):
+        limit = f"{_MAX_RATIO} times its size"
+    else:
+        return
+    raise ValueError(
+        f"The file unpacks to more than the limit of {limit}. "
+        "Save its data as plain CSV or as Parquet."
+    )

@@ -28,7 +28,8 @@ _SIGNATURES = {
     "SPSS portable": rb".{40}ASCII SPSS PORT FILE",
     "SAS": rb"\0{12}\xc2\xea\x81\x60",
     "SAS transport": rb"HEADER RECORD\*{7}LIB",
-    "R": rb"RD[XAB][23]\r?\n|X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n",
+    "R": rb"RD[XAB][23]\r?\n|X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0\0\0"
+    rb"|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n",
     "JSON Lines": _BOM + rb'\{\s*"[^"\n]*"\s*:|\xff\xfe\{\0"\0',
 }
 _NOT_READ = {
