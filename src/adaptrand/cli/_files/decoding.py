@@ -76,8 +76,8 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         ) from None
     if "\0" in text:
         raise ValueError(
-            "The file is not CSV, xlsx, Parquet or Stata, or it is damaged: it holds zero bytes. "
-            "Save it in one of those formats, or name its --encoding."
+            "The file is in no format that is read, or it is damaged: it holds zero bytes. "
+            "Save it as CSV or xlsx, or name its --encoding."
         )
     return text.lstrip("\ufeff").removesuffix("\x1a")
 
