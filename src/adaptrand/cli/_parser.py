@@ -23,6 +23,7 @@ _EVENT = "the outcome's level that counts as 1, by label or code; the others cou
 _COV_TYPES = list(dict.fromkeys([*COVARIANCES, "HC2", "CR2", "superpopulation"]))
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
 _PAIRS: dict[str, Any] = {"action": "extend", "nargs": "+", "default": [], "metavar": "NAME=VALUE"}
+_LEVELS: dict[str, Any] = _PAIRS | {"metavar": "NAME=A,B"}
 
 
 class _Parser(ArgumentParser):
@@ -182,7 +183,7 @@ def _init_flags(parser: ArgumentParser) -> None:
     add("--cluster-size", action="store_true", help=_SIZE)
     add(
         "--levels",
-        **_PAIRS | {"metavar": "NAME=A,B"},
+        **_LEVELS,
         help="the only levels that a covariate may take",
     )
     add("--seed", type=seed, help="for tests only; by default the seed is secret")

@@ -1,10 +1,13 @@
 """What is left of a label without its case, spacing, punctuation and Unicode form."""
 
+import html
 import re
 import unicodedata
 from decimal import Decimal
 
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)")
+# What comes along when text is pasted from a terminal, a web page or Markdown.
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?(?:b|i|u|p|br|em|strong|span|div)>|\*\*(.*\w.*)\*\*")
 _TYPED_FOR = str.maketrans({"\N{MINUS SIGN}": "-"} | dict.fromkeys("`\xb4\u02bc", "'"))
 # Punctuation that carries meaning, in the first group. [^\W_] is a letter or a digit.
 _PIECE = re.compile(
@@ -22,6 +25,8 @@ _PIECE = re.compile(
 
 def skeleton(text: str) -> str:
     """The same for 'St. Mary' and 'st mary', but not for 'A+' and 'A-', or '1.5' and '15'."""
+    if not text.isalnum():
+        text = html.unescape(_MARKUP.sub(lambda found: found[1] or "", text))
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text.translate(_TYPED_FOR))
         text = "".join(map(_plain_character, unicodedata.normalize("NFKC", text.casefold())))
