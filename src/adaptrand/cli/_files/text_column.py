@@ -93,19 +93,26 @@ class TextColumn(Column):
     def plain_times(self) -> pd.Series | None:
         parts, zoned = [], set()
         for piece in map(_unquoted, self._pieces(self._rows)):
-            for shape in set(piece.translate(_DIGITS_TO_ZERO).split(b"\n")) - {b"", b"NA"}:
+            shapes, width = piece.translate(_DIGITS_TO_ZERO), piece.find(b"\n") + 1
+            alike = width > 3 and shapes == shapes[:width] * (len(piece) // width)
+            for shape in set(shapes[: width if alike else None].split(b"\n")) - {b"", b"NA"}:
                 if not (match := _ISO_SHAPE.fullmatch(shape)):
                     return None
                 zoned.add(bool(match[1]))
             if not piece or len(zoned) > 1:
                 return None
             try:
-                parts.append(
-                    pd.to_datetime(_parse(piece, dtype=object), format="ISO8601", utc=True)
-                )
+                if alike and zoned == {False} and width <= len("2026-01-01 00:00:00.000000\n"):
+                    stamps = np.frombuffer(piece.replace(b"\n", b""), f"S{width - 1}")
+                    parts.append(pd.Series(stamps.astype("datetime64[us]")))
+                else:
+                    moments = pd.to_datetime(
+                        _parse(piece, dtype=object), format="ISO8601", utc=True
+                    )
+                    parts.append(moments.dt.tz_localize(None))
             except ValueError:
                 return None
-        return self._joined(parts).dt.tz_localize(None) if zoned else None
+        return self._joined(parts) if zoned else None
 
     def _joined(self, parts: list[pd.Series]) -> pd.Series:
         return pd.concat(parts, ignore_index=True).set_axis(self._index).rename(self.name)
