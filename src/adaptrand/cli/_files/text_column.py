@@ -52,7 +52,7 @@ class TextColumn(Column):
         return cells.set_axis(self._index[:rows])
 
     @cached_property
-    def cells(self) -> pd.Series:  # type: ignore[override]
+    def cells(self) -> pd.Series:
         return self.head(len(self))
 
     @property
