@@ -4,6 +4,7 @@ import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
@@ -41,10 +42,10 @@ wrappers = [
 class BuildInParallel(build_clib):
     """Setuptools compiles a library's files one at a time."""
 
-    def build_libraries(self, libraries):
+    def build_libraries(self, libraries: list[Any]) -> None:
         compile_files = self.compiler.compile
 
-        def compile_each(sources, **options):
+        def compile_each(sources: list[str], **options: Any) -> list[str]:
             with ThreadPoolExecutor(1 if WINDOWS else os.cpu_count()) as pool:
                 found = pool.map(lambda source: compile_files([source], **options), sources)
                 return [name for objects in found for name in objects]

@@ -73,6 +73,7 @@ def test_a_trial_with_a_late_pupil(run, pupils, design):
     )
     blocks = log["group"] if design in ("complete", "rerandomized") else None
     assert ("for dim, add it" in notes) == (blocks is not None)
+    blocks = blocks if log["group"].nunique() > 1 else None
     dim = expected(
         ar.DifferenceInMeans(log["y"], log["arm"], groups=blocks, clusters=log["school"])
     )
@@ -95,7 +96,6 @@ def test_a_replay_agrees_with_the_experiment(run, pupils, design, estimator):
     terms = "1" if estimator in ("ipw", "dim") else "age"
     flags = f"--formula 'y ~ {terms}' --estimator {estimator} --use-t"
     replay = f"log.csv --arm arm --clusters SCHOOL --design {DESIGNS[design]} {flags}"
-    replay += " --groups group" * ((design, estimator) == ("complete", "dim"))
     assert_allclose(figures(run, replay), figures(run, f"t.db {flags}"))
     log = pd.read_csv("log.csv")
     log.loc[0, "arm"] = 1 - log.loc[0, "arm"]

@@ -79,10 +79,14 @@ class TextGrid(layout.Grid):
         return filled
 
     def starting_with(self, words: Sequence[str], j: int, rows: IntArray) -> IntArray:
-        choices = b"|".join(re.escape(word.replace('"', '""').encode().lower()) for word in words)
+        written = [word.replace('"', '""').encode().lower() for word in words]
+        choices = b"|".join(map(re.escape, written))
         pattern = re.compile(rb"\n[^\w\n]*(?:%s)(?!\w)" % choices)
         for piece in self.fields.column(rows, j):
-            if pattern.search(b"\n" + piece.lower()):
+            text = b"\n" + piece.lower()
+            bytes_there = np.bincount(np.frombuffer(text, np.uint8), minlength=256) > 0
+            possible = (word for word in written if bytes_there[list(word)].all())
+            if any(word in text for word in possible) and pattern.search(text):
                 return super().starting_with(words, j, rows)
         return rows[:0]
 

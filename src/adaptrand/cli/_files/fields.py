@@ -117,7 +117,8 @@ class Fields:
             k = first + np.minimum(j, count - 1)
             sizes = np.where(j < count, _sizes(text, edges[k], edges[k + 1]), 0) + 1
             ends = np.cumsum(sizes)
-            piece = text[np.repeat(edges[k] + 1 - ends + sizes, sizes) + np.arange(ends[-1])]
+            shifts = np.repeat((edges[k] + 1 - ends + sizes).astype(edges.dtype), sizes)
+            piece = text.take(np.add(shifts, np.arange(ends[-1], dtype=edges.dtype), out=shifts))
             piece[ends - 1] = _LF
             yield piece.tobytes()
 

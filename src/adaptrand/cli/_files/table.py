@@ -264,10 +264,11 @@ def _refuse_respellings(column: Column, texts: list[str]) -> None:
     seen: dict[object, int] = {}
     for i, text in enumerate(texts):
         value = numbers.exact_value(text)
-        words = tuple(unicodedata.normalize("NFC", text).casefold().split())
+        bare = unicodedata.normalize("NFKC", text).casefold()
+        words = tuple((bare.rstrip(".,;") or bare).split())
         first = seen.setdefault(words if value is None else value, i)
         if texts[first] != text:
-            how = "case, spacing or encoding" if value is None else "how the number is written"
+            how = "case, spacing or punctuation" if value is None else "how the number is written"
             raise RespellingError(
                 f"Column {column.name!r} has {texts[first]!r} at {column.where(first)} and "
                 f"{text!r} at {column.where(i)}, which differ only in {how}. Spell them alike if "

@@ -13,6 +13,7 @@ from numpy.lib import NumpyVersion
 from adaptrand._typing import BoolArray, IntArray
 from adaptrand.cli._files.cells import Column
 
+_PROBED = 1000
 _FIELD = re.compile(rb'((?:"[^"]*")+|[^\n]*)\n')
 _CODE = re.compile(rb"\n0\d")
 # A mark that cannot be one for thousands, as it could in 1.234.
@@ -26,6 +27,12 @@ _EXACT = {"float_precision": "round_trip"} if NumpyVersion(pd.__version__) < "3.
 def _parse(written: bytes, **options: Any) -> pd.Series:
     source = io.BytesIO(b"cells\n" + written)
     return pd.read_csv(source, sep="\0", engine="c", skip_blank_lines=False, **options)["cells"]
+
+
+def _is_short(numbers: bytes) -> bool:
+    """Whether each has at most 15 digits and no exponent, so that any parser reads it exactly."""
+    ends = np.flatnonzero(np.frombuffer(numbers, np.uint8) == ord("\n"))
+    return np.diff(ends, prepend=-1).max() <= 16 and b"e" not in numbers and b"E" not in numbers
 
 
 class TextColumn(Column):
@@ -53,7 +60,13 @@ class TextColumn(Column):
 
     @cached_property
     def cells(self) -> pd.Series:
-        return self.head(len(self))
+        if len(self) < 10 * _PROBED or self.head(_PROBED).nunique() > _PROBED // 10:
+            return self.head(len(self))
+        # Few labels are made into strings once each.
+        coded = _parse(self._written(), dtype="category", na_filter=False).array
+        codes, seen = pd.factorize(coded.codes)
+        self._factorized = codes, coded.categories.to_numpy(dtype=object)[seen]
+        return pd.Series(self._factorized[1][codes], self._index, dtype=object, name="cells")
 
     @property
     def quoted(self) -> BoolArray:
@@ -82,7 +95,7 @@ class TextColumn(Column):
             piece = piece.replace(b",", b".")
             proven = proven or bool(_DECIMAL.search(b"\n" + piece))
             try:
-                parts.append(_parse(piece, dtype=np.float64, **_EXACT))
+                parts.append(_parse(piece, dtype=np.float64, **{} if _is_short(piece) else _EXACT))
             except ValueError:
                 return None
         values = self._joined(parts)
