@@ -37,6 +37,13 @@ def test_no_docstring_example_is_missed():
     )
 
 
+@pytest.mark.parametrize("page", sorted((ROOT / "docs").glob("*.md")), ids=lambda page: page.name)
+def test_every_snippet_of_the_manual_is_run_when_the_site_is_built(page):
+    text = page.read_text("utf-8")
+    assert not re.search(r"^ *```+ *py", text, re.MULTILINE)
+    assert ("{code-cell}" in text) == ("kernelspec" in text[:200])
+
+
 def test_readme(capsys):
     readme = (ROOT / "README.md").read_text("utf-8")
     code, shown = re.search(r"```python\n(.*?)```\s*```text\n(.*?)```", readme, re.DOTALL).groups()

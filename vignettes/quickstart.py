@@ -1,18 +1,19 @@
 # %% [markdown]
 # # From assignment to summary
 #
-# A simulated trial of 320 people, who arrive in blocks of 16. The true effect is 2.
+# A {term}`bandit` sends more visitors to the page that looks better. {term}`AIPW` estimates the
+# effect from its log. It needs each visitor's outcome, page, and chance of the new page.
 
 # %%
 import numpy as np
-import pandas as pd
 
 import adaptrand as ar
 
+# A simulated test of two pages. Spending rises as it runs, and the new page adds 1.
 rng = np.random.default_rng(0)
-df = pd.DataFrame({"age": rng.normal(50, 10, 320), "block": np.arange(320) // 16})
-design = ar.designs.SequentialRerandomization(accept=0.01)
-df = df.join(design.assign(df[["age"]], groups=df["block"], rng=rng))
-df["y"] = 2 * df["arm"] + 0.3 * df["age"] + rng.normal(size=320)  # simulated outcomes
-model = ar.AIPW.from_formula("y ~ age", df, arm="arm", propensity="propensity", groups="block")
-print(model.fit(use_t=True).summary())
+spend = np.linspace(10, 20, 2000) + rng.normal(0, 3, 2000)
+bandit = ar.designs.Thompson(arms=["old", "new"], model="gaussian", sigma=5, floor=0.15)
+log = bandit.assign(outcomes={"old": spend, "new": spend + 1}, rng=rng)
+
+model = ar.AIPW(log["y"], log["arm"], {"new": log["p_new"]}, arms=["old", "new"])
+print(model.fit(cov_type="pooled").summary())

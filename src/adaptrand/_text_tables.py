@@ -48,6 +48,9 @@ class TextTable(SimpleTable):
 
 
 class TextSummary(Summary):
+    #: A finished LaTeX table, if there is one, to give in place of these tables.
+    manuscript = ""
+
     def _notes(self) -> list[str]:
         return (self.extra_txt or "").splitlines()
 
@@ -61,7 +64,7 @@ class TextSummary(Summary):
 
     def as_latex(self) -> str:
         tables = [table.as_latex_tabular() for table in self.tables]
-        return "\n\n".join([*tables, *map(latex, self._notes())])
+        return self.manuscript or "\n\n".join([*tables, *map(latex, self._notes())])
 
     def as_csv(self) -> str:
         notes = safe_csv([[note] for note in self._notes()])

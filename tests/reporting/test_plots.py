@@ -87,9 +87,12 @@ def test_conf_seq(results):
 
 
 def test_balance(results):
-    raw, weighted, _ = results.plot("balance").lines
-    assert_array_equal(raw.get_xdata(), results.diagnostics().balance["raw"])
-    assert_array_equal(weighted.get_xdata(), results.diagnostics().balance["weighted"])
+    *lines, _ = results.plot("balance").lines
+    by_arm = results.diagnostics().balance.groupby("arm", sort=False)
+    for (_, table), raw, weighted in zip(by_arm, lines[::2], lines[1::2], strict=True):
+        assert_array_equal(raw.get_xdata(), table["raw"])
+        assert_array_equal(weighted.get_xdata(), table["weighted"])
+    assert len({line.get_marker() for line in lines}) == len(by_arm)
     with pytest.raises(ValueError, match="exog="):
         fits()["ipw"].plot("balance")
 

@@ -2,9 +2,11 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from adaptrand.inference import Results
 from adaptrand.plots import _style
-from adaptrand.plots._style import COLOURS, GUIDE, choose, level, require, text
+from adaptrand.plots._style import COLOURS, GUIDE, MARKERS, choose, level, require, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,7 +55,8 @@ def region(
 def balance(results: Results, ax: "Axes | None" = None, *, exog: Any = None) -> "Axes":
     """How far each arm's covariate means lie from the overall means, raw and weighted.
 
-    Each covariate has a mark for each arm. ``results.diagnostics().balance`` has the numbers.
+    Up to six arms each have their own colour and shape.
+    ``results.diagnostics().balance`` has the numbers.
 
     Parameters
     ----------
@@ -70,13 +73,21 @@ def balance(results: Results, ax: "Axes | None" = None, *, exog: Any = None) -> 
     table = results.diagnostics(exog).balance
     if table is None:
         raise ValueError("This model has no covariates. Pass those to compare as exog=.")
-    codes, covariates = table.index.get_level_values("covariate").factorize()
-    ax = _style.rows(ax, list(covariates), spacing=0.45)
-    raw = ax.plot(table["raw"].to_numpy(), codes - 0.15, "s", color=COLOURS[1], fillstyle="none")
-    weighted = ax.plot(table["weighted"].to_numpy(), codes + 0.15, "o", color=COLOURS[0])
-    for line in raw + weighted:
-        line.set_markersize(5)
+    covariates = table.index.get_level_values("covariate").unique()
+    arms = table.index.get_level_values("arm")[: len(table) // len(covariates)]
+    named = len(arms) <= len(COLOURS)
+    ax = _style.rows(ax, list(covariates), spacing=0.16 * (len(arms) + 1) if named else 0.45)
+    marks = []
+    for z in range(len(arms)):
+        raw, weighted = table.iloc[z :: len(arms)].to_numpy().T
+        y = np.arange(len(covariates)) + named * 0.7 * ((z + 0.5) / len(arms) - 0.5)
+        colour, shape = (COLOURS[z], MARKERS[z]) if named else ("0.3", "o")
+        look: dict[str, Any] = {"color": colour, "marker": shape, "ls": "", "markersize": 5}
+        ax.hlines(y, raw, weighted, color=colour, lw=0.6)
+        ax.plot(raw, y, fillstyle="none", **look)
+        marks += ax.plot(weighted, y, **look)
     ax.axvline(0, **GUIDE)
     ax.set(xlabel="Each arm's mean less the overall mean, in SDs", ylabel="Covariate")
-    _style.legend(ax, raw + weighted, ["Raw", "Weighted"], None)
+    labels = list(arms) if named else [f"{len(arms)} arms"]
+    _style.legend(ax, marks[: len(labels)], labels, "Arm (open: raw; filled: weighted)")
     return ax

@@ -130,7 +130,8 @@ def conf_seq(
 ) -> "Axes":
     """Running estimates inside their confidence sequences, from the end of the burn-in.
 
-    The vertical axis may cut off the wide intervals of the first 2% of the log.
+    The vertical axis may cut off the wide intervals of the first 2% of the log. Several bands
+    are drawn as outlines, with their latest intervals side by side on the right.
 
     Parameters
     ----------
@@ -155,13 +156,20 @@ def conf_seq(
             "have not varied. Gather more units."
         )
     ax, lines, named = _style.axes(ax), [], len(terms) <= len(COLOURS)
+    latest = []
     for j, band in enumerate(bands):
         t, estimate, low, high = band.to_numpy(dtype=np.float64).T
         colour, dashes = (COLOURS[j], DASHES[j]) if named else ("0.3", "-")
-        lines += ax.plot(t, estimate, color=colour, linestyle=dashes, lw=1.5 if named else 0.6)
-        shade = 0.15 if named else 0.6 / len(terms)
+        lines += ax.plot(t, estimate, color=colour, linestyle=dashes, lw=1.8 if named else 0.6)
+        # Shadings that overlap blend into a colour that is nobody's, so several bands are outlined.
+        shade = 0.15 * (len(terms) == 1) if named else 0.6 / len(terms)
         ax.fill_between(t, low, high, facecolor=(colour, shade), edgecolor=colour,
-                        linestyle=dashes, linewidth=0.6 if named else 0)  # fmt: skip
+                        linestyle=dashes, linewidth=0.8 if named else 0)  # fmt: skip
+        if named and len(terms) > 1 and len(t):  # the latest intervals, side by side
+            beside = (1.02 + 0.02 * j) * max(each["t"].max() for each in bands if not each.empty)
+            latest.append((beside, estimate[-1], low[-1], high[-1], colour, MARKERS[j]))
+    for x, value, least, most, colour, marker in latest:
+        ax.plot([x] * 3, [least, value, most], color=colour, lw=2, marker=marker, markevery=[1])
     if np.isclose(results.select(terms).basis.fit.contrasts.matrix.sum(axis=1), 0).any():
         ax.axhline(0, **GUIDE)
     _frame_later_band(ax, pd.concat([band for band in bands if not band.empty]))

@@ -180,7 +180,7 @@ class Model(Front):
 
     def _describe(self, totals: Totals, covariance: Covariance) -> Description:
         about = type(self).__name__, self.arms
-        return describe(
+        facts = describe(
             *about,
             totals,
             covariance,
@@ -189,6 +189,10 @@ class Model(Front):
             self._backfilled,
             self._traits,
         )
+        if not (covariates := dict.fromkeys(n.partition("[")[0] for n in self._log.exog_names)):
+            return facts
+        adjusted = f"Adjusted for {', '.join(covariates)}."
+        return replace(facts, reported=(adjusted, *(facts.reported or ())))
 
 
 def _require_stated_strata(design: Design) -> None:

@@ -159,7 +159,8 @@ class CrossFit(FixedDesign):
         return replace(log, propensity=shares, predictions=predictions)
 
     def _describe(self, totals: Totals, covariance: Covariance) -> Description:
-        return replace(super()._describe(totals, covariance), ngroups=int(self._fold.max()) + 1)
+        facts = super()._describe(totals, covariance)
+        return replace(facts, ngroups=self._n_folds, grouping="Folds")
 
 
 def _deal(arm: IntArray, n_folds: int, rng: np.random.Generator) -> IntArray:

@@ -147,9 +147,10 @@ class FixedDesign(Model):
         facts = replace(super()._describe(totals, covariance), min_propensity=None, scored=False)
         if self._log.clusters is None:
             return facts
+        if not self._log.grouped:
+            return replace(facts, ngroups=self._log.n_clusters, grouping="Clusters")
         note = f"Units are in {self._log.n_clusters:,} clusters."
-        groups = facts.ngroups if self._log.grouped else self._log.n_clusters
-        return replace(facts, ngroups=groups, notes=(*facts.notes, note))
+        return replace(facts, notes=(*facts.notes, note), reported=(*(facts.reported or ()), note))
 
 
 class DifferenceInMeans(FixedDesign):

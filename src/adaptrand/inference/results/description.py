@@ -29,6 +29,9 @@ class Description:
     backfilled: bool = False
     scored: bool = True  # the estimate is the plain mean of scores that the paper's theory covers
     layout: Layout = Layout()  # noqa: RUF009
+    grouping: str = "Groups (T)"  # what ngroups counts
+    #: The notes for a manuscript's readers, without the advice to its author. If unknown, all.
+    reported: tuple[str, ...] | None = None
 
 
 def describe(
@@ -42,7 +45,7 @@ def describe(
     traits: Traits | None = None,
 ) -> Description:
     sums, layout, population = totals.overall, totals.layout, "the units in the experiment"
-    notes = [f"Covariance: {covariance.description}.", *notes]
+    method, notes = notes, [f"Covariance: {covariance.description}."]
     by_panel = np.array([each.counts for each in totals.sums]).reshape(*layout.shape, -1)[
         :, 0, :, 0
     ]
@@ -61,6 +64,7 @@ def describe(
     if layout.by is not None:
         sizes = zip(layout.levels, by_panel.sum(axis=2).max(axis=0), strict=True)
         notes.append(f"Units by {layout.by}: {', '.join(f'{g}: {n}' for g, n in sizes)}.")
+    reported, notes = tuple(notes), [notes[0], *method, *notes[1:]]
     if weightless := sums.n_rows - sums.counts.sum():
         notes.append(f"N leaves out {weightless} units of weight 0.")
     if (least := sums.least_offered) <= 1:
@@ -77,7 +81,9 @@ def describe(
         sums.rarest[0],
     )
     population += ", weighted" * totals.shape.weighted
-    return Description(estimator, *data, population, tuple(notes), backfilled, layout=layout)
+    return Description(
+        estimator, *data, population, tuple(notes), backfilled, layout=layout, reported=reported
+    )
 
 
 def _cost_of_weights(sums: Sums, traits: Traits | None) -> list[str]:

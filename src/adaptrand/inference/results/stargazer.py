@@ -23,7 +23,7 @@ def _stargazer_data(results: Results) -> dict[str, Any]:
         "conf_int_low_values": limits[0],
         "conf_int_high_values": limits[1],
         "nobs": results.nobs,
-        "ngroups": None if results.ngroups == results.nobs else results.ngroups,
+        "ngroups": None if results.ngroups in (1, results.nobs) else results.ngroups,
         "resid_std_err": None,
         "f_statistic": None,
     }

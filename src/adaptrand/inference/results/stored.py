@@ -25,6 +25,7 @@ _FACTS = {
     "estimator": "estimator", "outcome": "outcome", "arms": "arms", "arm_counts": "arm_counts",
     "ngroups": "ngroups", "cov_type": "cov_type", "min_propensity": "min_propensity",
     "population": "population", "notes": "notes", "backfilled": "backfilled", "scored": "scored",
+    "grouping": "grouping", "reported": "reported",
 }  # fmt: skip
 _LOG = {
     "y": "y", "arm": "arm", "propensity": "propensity", "group_starts": "group_starts",

@@ -7,6 +7,7 @@ import numpy as np
 
 from adaptrand._text_tables import WIDTH, TextSummary, TextTable
 from adaptrand._warn import diverting_warnings
+from adaptrand.inference.results.manuscript import manuscript_table
 
 if TYPE_CHECKING:
     from adaptrand.inference.results.results import Results
@@ -18,10 +19,13 @@ _ADJUSTED = {
 }
 
 
-def _number(value: float) -> str:
-    if np.isnan(value):
-        return "nan"
-    return f"{value:.4f}" if value == 0 or 0.01 <= abs(value) < 1e10 else f"{value:.3e}"
+def _numbers(*values: float) -> list[str]:
+    """A row's estimate, error and limits in one format, with three digits or more of the error."""
+    sizes = np.abs([value for value in values if np.isfinite(value) and value])
+    scale = values[1] if values[1] > 0 else sizes.max(initial=0) or 1
+    places = max(4, 2 - int(np.floor(np.log10(scale))))
+    form = f".{places}f" if places <= 7 and sizes.max(initial=0) < 1e10 else ".3e"
+    return [format(value, form) for value in values]
 
 
 def _interactions(results: "Results") -> list[str]:
@@ -53,9 +57,11 @@ def summarise(
         "Population:": facts.population,
         "Covariance:": facts.cov_type,
         "Units (N):": str(sum(facts.arm_counts)),
-        "Groups (T):": str(facts.ngroups),
+        f"{facts.grouping}:": str(facts.ngroups),
         "Units by arm:": counts,
     }
+    if facts.ngroups in (1, sum(facts.arm_counts)):
+        del about[f"{facts.grouping}:"]
     if facts.min_propensity is not None:
         about["Smallest propensity:"] = f"{facts.min_propensity:.4g}"
     top = [
@@ -72,15 +78,14 @@ def summarise(
     }[alternative]
     header = ["", ratio or "coef", "se of log" if ratio else "std err", letter, tail]
     header += [f"[{limits[0]:g}", f"{limits[1]:g}]", *(["df"] if use_t else [])]
-    body = [
-        [
-            *(term, _number(value), _number(error), f"{z:.3f}", f"{p:.3f}"),
-            *(_number(low), _number(high), *(f"{round(d, 1):.10g}" for d in df)),
-        ]
-        for term, value, error, z, p, low, high, *df in tidy.itertuples(index=False)
-    ]
+    body = []
+    for term, value, error, z, p, low, high, *df in tidy.itertuples(index=False):
+        shown, degrees = _numbers(value, error, low, high), (f"{round(d, 1):.10g}" for d in df)
+        body.append([term, *shown[:2], f"{z:.3f}", f"{p:.3f}", *shown[2:], *degrees])
 
-    notes = [*facts.notes, *_interactions(results), *([_ADJUSTED[adjust]] if adjust else [])]
+    notes = [*_interactions(results), *([_ADJUSTED[adjust]] if adjust else [])]
+    if alternative != "two-sided":
+        notes.append("Tests and intervals are one-sided.")
     used = fit.contrasts.matrix.any(axis=0)
     if (fit.empty & used).any():
         notes.append("Contrasts that involve an arm which nobody received are not estimated.")
@@ -95,5 +100,7 @@ def summarise(
         TextTable(top, None, f"{facts.estimator} results"),
         TextTable(body, header, None),
     ]
-    summary.extra_txt = "\n".join(notes)
+    summary.extra_txt = "\n".join([*facts.notes, *notes])
+    reported = [*(facts.notes if facts.reported is None else facts.reported), *notes]
+    summary.manuscript = manuscript_table(tidy, facts, estimand, ratio, alpha, reported)
     return summary
