@@ -41,7 +41,7 @@ def test_stargazer(results):
     for low, high in results.conf_int().to_numpy():
         assert f"({low:.3f} , {high:.3f})" in latex
     assert f"Observations & {results.nobs} " in latex
-    assert ("groups" in latex) == (results.ngroups < results.nobs)
+    assert ("groups" in latex) == (1 < results.ngroups < results.nobs)
     assert "R^2" not in latex
     assert r"a\_b \& " in latex
 

@@ -35,7 +35,8 @@ def _interactions(results: "Results") -> list[str]:
     if not 0 < len(terms) <= _MOST_INTERACTIONS or results.basis.fit.estimate.folds:
         return []
     with diverting_warnings(lambda *_: None):  # the table shows which terms are left out
-        found = [f"{term}, p = {results.interaction_test(term).pvalue:.3f}" for term in terms]
+        chances = {term: results.interaction_test(term).pvalue for term in terms}
+    found = [f"{t}, p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}" for t, p in chances.items()]
     return [f"Interaction, unadjusted: {'; '.join(found)}."]
 
 
