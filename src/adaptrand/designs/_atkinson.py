@@ -17,13 +17,9 @@ from adaptrand.exceptions import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class Atkinson(SequentialDesign, _balance.BalancingDesign):
-    """Favour the arm that most reduces the variance of the effect in a linear model.
+    r"""Balance continuous covariates as units arrive one by one, with Atkinson's biased coin.
 
-    Code the two arms as -1 and 1, regress the earlier units' codes on their covariates with an
-    intercept, and let h be the prediction for the new unit. The second arm has probability
-    ``(1 - h)**2 / ((1 - h)**2 + (1 + h)**2)``. Where the earlier units do not determine h (the
-    first few units, or a new level), the coin is fair. Shifting or rescaling a covariate changes
-    nothing.
+    It favours the arm that most reduces the variance of the effect in a linear model.
 
     Parameters
     ----------
@@ -34,6 +30,19 @@ class Atkinson(SequentialDesign, _balance.BalancingDesign):
     covariates : sequence of str, optional
         The columns of ``exog`` to use, all by default. Text and categorical columns enter
         level by level.
+
+    Notes
+    -----
+    Code the two arms as -1 and 1, regress the earlier units' codes on their covariates with an
+    intercept, and let :math:`h` be the prediction for the new unit. Before the floor, the second
+    arm has probability
+
+    .. math::
+
+        e = \frac{(1 - h)^2}{(1 - h)^2 + (1 + h)^2}.
+
+    Where the earlier units do not determine :math:`h` (the first few units, or a new level), the
+    coin is fair. Shifting or rescaling a covariate changes nothing.
 
     Examples
     --------

@@ -40,7 +40,10 @@ from adaptrand.exceptions import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class Design(ABC):
-    """An immutable description of how units are assigned to arms.
+    """The base of every design: an immutable description of how units are assigned to arms.
+
+    :meth:`assign` draws the arms. :meth:`propensities` replays a finished experiment, and so does
+    a model that is given the design as ``propensity``. For a rule of your own, use :class:`Custom`.
 
     Parameters
     ----------
@@ -49,6 +52,14 @@ class Design(ABC):
     covariates : sequence of str, optional
         The columns of ``exog`` that the design uses. By default, all of them. ``()`` says
         that a design which could stratify does not.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> design = ar.designs.Efron()
+    >>> plan = design.assign(n=20, rng=1)
+    >>> design.propensities(plan["arm"]).equals(plan[["p_0", "p_1"]])
+    True
     """
 
     arms: Sequence[Hashable] = (0, 1)
@@ -155,8 +166,10 @@ class Design(ABC):
         ----------
         arm : column
             The arm that each unit received.
-        exog, groups
-            As they were given to :meth:`assign`.
+        exog : table, optional
+            The covariates that were given to :meth:`assign`, one row a unit.
+        groups : column, optional
+            The block of each unit, as it was given to :meth:`assign`.
         endog : column, optional
             Outcomes, for a design that adapts to them.
 

@@ -29,7 +29,7 @@ _POSITIVITY = "Every unit needs a positive probability of every arm (positivity)
 
 @dataclass(frozen=True, kw_only=True)
 class Bernoulli(IndependentDesign):
-    """Draw each unit's arm independently, with probabilities that ignore the history.
+    r"""Simple randomization: draw each unit's arm independently, whatever came before.
 
     Parameters
     ----------
@@ -42,6 +42,16 @@ class Bernoulli(IndependentDesign):
         The column of ``exog`` whose levels are the keys of ``p``.
     arms : sequence, default (0, 1)
         The arms' labels.
+    covariates : sequence of str, optional
+        Leave it out: it is set to the column that ``by`` or ``p`` names.
+
+    Notes
+    -----
+    With :math:`p_i(z)` the chance that ``p`` gives unit :math:`i` of arm :math:`z`,
+
+    .. math::
+
+        P(Z_1 = z_1, \dots, Z_N = z_N) = \prod_i p_i(z_i).
 
     Examples
     --------

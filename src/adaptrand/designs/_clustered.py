@@ -62,7 +62,7 @@ class _Members(NamedTuple):
 
 @dataclass(frozen=True)
 class Clustered(Design):
-    """Assign whole clusters, such as schools or clinics, by any design.
+    r"""Assign whole clusters, such as schools or clinics, by any design.
 
     The design sees one row for each cluster: the mean of each numeric covariate, and the share of
     each level of a factor. A factor that is constant within clusters stays a factor. A bandit
@@ -80,6 +80,12 @@ class Clustered(Design):
 
     Notes
     -----
+    If unit :math:`i` is in cluster :math:`c`, its arm and its probability of arm :math:`z` are
+
+    .. math::
+
+        Z_i = Z_c, \qquad e_i(z) = e_c(z).
+
     ``groups`` are blocks of whole clusters. The ``group`` that ``assign`` returns is the unit's
     block or, where clusters are drawn one by one, its cluster.
 
@@ -123,7 +129,21 @@ class Clustered(Design):
         return self.design.traits._replace(**own)
 
     def check(self, exog: Any, *, groups: Any = None, arm: Any = None) -> BlockCheck:
-        """:meth:`SequentialRerandomization.check` for the clusters, from their units' rows."""
+        """See what a rerandomized block of clusters accepts, before it is drawn.
+
+        Parameters
+        ----------
+        exog : table
+            Covariates and the column ``by``, one row a unit.
+        groups : column, optional
+            The block of each unit. The last block is the one checked.
+        arm : column, optional
+            The arms of the units in earlier blocks, unless ``carry`` is false.
+
+        Returns
+        -------
+        BlockCheck
+        """
         if not isinstance(self.design, SequentialRerandomization):
             raise TypeError(f"check is for rerandomization, not {type(self.design).__name__}.")
         units = self._units(exog, groups)

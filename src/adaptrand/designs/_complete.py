@@ -16,7 +16,7 @@ from adaptrand.exceptions import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class CompleteRandomization(StepwiseDesign):
-    """Fix the number of units in each arm, and draw uniformly among such assignments.
+    r"""Fix the number of units in each arm, and draw uniformly among such assignments.
 
     With ``groups``, each group is randomized on its own.
 
@@ -27,6 +27,18 @@ class CompleteRandomization(StepwiseDesign):
         are rounded at random so that their expectations are exact.
     arms : sequence, default (0, 1)
         The arms' labels.
+    covariates : None
+        Refused: this design uses no covariates. Pass strata as ``groups``.
+
+    Notes
+    -----
+    With :math:`n_z` of a group's :math:`n` units in arm :math:`z`, each assignment :math:`a` has
+
+    .. math::
+
+        P(a) = \frac{n_1! \cdots n_K!}{n!}.
+
+    A unit's propensity is its arm's share of the ratio.
 
     Examples
     --------

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from adaptrand._docstrings import borrows
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import called, plain, standardise_frame, standardise_labels
+from adaptrand.designs._base import Design
 from adaptrand.designs._custom_block import BlockLaw, read_block_law
 from adaptrand.designs._independent import IndependentDesign, one_at_a_time
 from adaptrand.designs._protocol import (
@@ -38,6 +40,13 @@ class History:
         The number of earlier units.
     arm : ndarray
         Their arms' labels.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> rule = lambda history: 0.75 if history.t and history.arm[-1] == 0 else 0.5
+    >>> ar.designs.Custom(rule).propensities([0, 1, 1])["p_1"].tolist()
+    [0.5, 0.75, 0.5]
     """
 
     def __init__(self, state: State, path: int, block_size: int | None = None) -> None:
@@ -86,9 +95,10 @@ class History:
         return covariates
 
 
+@borrows(Design)
 @dataclass(frozen=True)
 class Custom(IndependentDesign):
-    """Assign each unit, or each block, with the probabilities that your own function gives.
+    r"""Assign each unit, or each block, with the probabilities that your own function gives.
 
     Parameters
     ----------
@@ -102,6 +112,16 @@ class Custom(IndependentDesign):
         blocks together.
     arms, covariates
         As in :class:`Design`.
+
+    Notes
+    -----
+    With :math:`H_i` the history when unit :math:`i` arrives, its probability of arm :math:`z` is
+
+    .. math::
+
+        e_i(z) = \operatorname{rule}(H_i)_z.
+
+    With ``blocks``, it is the total probability of the assignments that give it that arm.
 
     Examples
     --------

@@ -90,17 +90,27 @@ class _Minimization(SequentialDesign):
 
 @dataclass(frozen=True, kw_only=True)
 class Efron(_Minimization):
-    """Efron's biased coin: favour the arm with the fewest units in the new unit's stratum.
+    r"""Efron's biased coin: favour the arm with the fewest units in the new unit's stratum.
 
     Parameters
     ----------
     p : float, default 2/3
         The probability of the arm that is behind. Level arms are equally likely.
     arms : sequence, default (0, 1)
-        The arms' labels. More than two are treated as in :class:`PocockSimon`.
+        The arms' labels. With more than two, the arm that leaves the least imbalance has
+        probability ``p`` and the others share the rest. Ties are broken at random.
     covariates : sequence of str, optional
         The factors whose combinations are the strata. By default all columns of ``exog``;
         without ``exog`` there is one stratum.
+
+    Notes
+    -----
+    With two arms, which have :math:`n_0` and :math:`n_1` earlier units of the stratum, the second
+    has probability
+
+    .. math::
+
+        e = \begin{cases} p & n_1 < n_0 \\ 1/2 & n_1 = n_0 \\ 1 - p & n_1 > n_0. \end{cases}
 
     Examples
     --------
@@ -124,7 +134,7 @@ class Efron(_Minimization):
 
 @dataclass(frozen=True, kw_only=True)
 class PocockSimon(_Minimization):
-    """Minimization: favour the arm that best balances the new unit's level of each factor.
+    r"""Minimization: favour the arm that best balances the new unit's level of each factor.
 
     Parameters
     ----------
@@ -142,6 +152,19 @@ class PocockSimon(_Minimization):
         The arms' labels.
     covariates : sequence of str, optional
         The factors, by default all columns of ``exog``.
+
+    Notes
+    -----
+    Suppose that the new unit joins arm :math:`z`, and let :math:`n_{jk}` count the units in arm
+    :math:`k` that share its level of factor :math:`j`. With weights :math:`w`, ratio :math:`r`, and
+    :math:`d` the variance or the range, the imbalance is
+
+    .. math::
+
+        G(z) = \sum_j w_j \, d(n_{j1} / r_1, \dots, n_{jK} / r_K).
+
+    At an equal ratio, the arm with the least :math:`G` has probability :math:`p`, and each of the
+    others :math:`(1 - p) / (K - 1)`.
 
     Examples
     --------
@@ -188,7 +211,7 @@ class PocockSimon(_Minimization):
 
 @dataclass(frozen=True, kw_only=True)
 class HuHu(_Minimization):
-    """Hu and Hu's design: balance the whole trial, the unit's stratum and its levels at once.
+    r"""Hu and Hu's design: balance the whole trial, the unit's stratum and its levels at once.
 
     Parameters
     ----------
@@ -202,9 +225,20 @@ class HuHu(_Minimization):
         The weight of each factor. By default they share 0.5 equally. A mapping's keys name the
         covariates. Only the ratios between all the weights matter.
     arms : sequence, default (0, 1)
-        The arms' labels. More than two are treated as in :class:`PocockSimon`.
+        The arms' labels. With more than two, the arm that leaves the least imbalance has
+        probability ``p`` and the others share the rest. Ties are broken at random.
     covariates : sequence of str, optional
         The factors, by default all columns of ``exog``.
+
+    Notes
+    -----
+    Suppose that the new unit joins arm :math:`z` of two. Let :math:`D`, :math:`D_s` and :math:`D_j`
+    be the differences between the arms' counts overall, in its stratum, and in its level of factor
+    :math:`j`. Probability :math:`p` goes to the arm with the least
+
+    .. math::
+
+        G(z) = w_\text{overall} D^2 + w_\text{stratum} D_s^2 + \sum_j w_j D_j^2.
 
     Examples
     --------

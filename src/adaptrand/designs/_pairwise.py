@@ -31,7 +31,7 @@ _ORDERINGS = np.array([[0, 1], [1, 0]], dtype=np.intp)
 
 @dataclass(frozen=True, kw_only=True)
 class PairwiseSequential(LoopDesign, _balance.BalancingDesign):
-    """Split each pair between two arms, favouring the ordering that balances better.
+    r"""Split each pair between two arms, favouring the ordering that balances better.
 
     Balance is the Mahalanobis distance between the arms' covariate means over all units so far,
     the pair included. Consecutive rows are paired, unless ``groups`` gives the pairs. A tie, or
@@ -46,6 +46,15 @@ class PairwiseSequential(LoopDesign, _balance.BalancingDesign):
     covariates : sequence of str, optional
         The columns of ``exog`` to balance, all by default. Text and categorical columns are
         balanced level by level.
+
+    Notes
+    -----
+    Let :math:`\Sigma` be the covariates' covariance, and :math:`\bar x_0` and :math:`\bar x_1` the
+    arms' means under an ordering. Probability :math:`q` goes to the ordering with the smaller
+
+    .. math::
+
+        M = (\bar x_1 - \bar x_0)^\top \Sigma^+ (\bar x_1 - \bar x_0).
 
     Examples
     --------

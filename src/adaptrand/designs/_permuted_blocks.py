@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from adaptrand._docstrings import borrows
 from adaptrand._kernels.sequential import fill_blocks
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import (
@@ -26,6 +27,7 @@ from adaptrand._validation import (
     whole_number,
 )
 from adaptrand.designs._allocation import expected_counts, require_countable
+from adaptrand.designs._base import Design
 from adaptrand.designs._factors import make_room, margin_numbers, stratum_numbers
 from adaptrand.designs._independent import one_at_a_time
 from adaptrand.designs._loop import LoopDesign
@@ -38,7 +40,7 @@ _CHECK = "Check block_size, ratio, the strata and the rows' order, and that no u
 
 @dataclass(frozen=True, kw_only=True)
 class PermutedBlocks(LoopDesign):
-    """Fill blocks as units arrive, each block a random permutation with fixed arm counts.
+    r"""Fill blocks as units arrive, each block a random permutation with fixed arm counts.
 
     Each stratum has its own blocks. A unit's propensity is its arm's share of the ratio, which is
     its probability when the block opens, so the analysis must keep blocks together: ``assign``
@@ -56,6 +58,15 @@ class PermutedBlocks(LoopDesign):
     covariates : sequence of str, optional
         The factors whose combinations are the strata. By default all columns of ``exog``;
         without ``exog`` there is one stratum.
+
+    Notes
+    -----
+    A block of size :math:`b` has :math:`b_z` places for arm :math:`z`. With ratio :math:`r`, the
+    propensity and the probability of each permutation :math:`a` are
+
+    .. math::
+
+        e(z) = \frac{b_z}{b} = \frac{r_z}{\sum_k r_k}, \qquad P(a) = \frac{b_1! \cdots b_K!}{b!}.
 
     Examples
     --------
@@ -237,14 +248,24 @@ class PermutedBlocks(LoopDesign):
             step.first_label,
         )
 
+    @borrows(Design.propensities)
     def propensities(
         self, arm: Any, exog: Any = None, *, groups: Any = None, endog: Any = None
     ) -> pd.DataFrame:
         """Verify a recorded history, and return each unit's probability of each arm.
 
-        As :meth:`Design.propensities`, except that ``groups`` is the ``group`` column that
-        :meth:`assign` returned, and is verified too. Without it, a history with random block
-        sizes is accepted if some sequence of sizes could have given it.
+        Parameters
+        ----------
+        arm, exog, endog
+            As in :meth:`Design.propensities`.
+        groups : column, optional
+            The ``group`` column that :meth:`assign` returned, which is verified too. Without it, a
+            history with random block sizes is accepted if some sequence of sizes could give it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the input's index, and a column ``p_<arm>`` for each arm.
         """
         if groups is not None or isinstance(self.block_size, int):
             return super().propensities(arm, exog, groups=groups, endog=endog)

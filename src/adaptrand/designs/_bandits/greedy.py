@@ -10,10 +10,7 @@ from adaptrand.exceptions import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class EpsilonGreedy(Bandit):
-    """Mostly the arm with the largest sample mean, and otherwise any arm.
-
-    With ``e = epsilon * t**-decay`` at unit t (counted from 1), each of K arms has probability
-    ``e / K``, and the best arms share ``1 - e``. Arms with no outcome yet count as the best.
+    r"""A bandit that mostly gives the arm with the largest sample mean, and otherwise any arm.
 
     Parameters
     ----------
@@ -38,6 +35,20 @@ class EpsilonGreedy(Bandit):
         the floor.
     arms : sequence, default (0, 1)
         The arms' labels.
+    covariates : None
+        Refused: this design uses no covariates.
+
+    Notes
+    -----
+    At unit :math:`t`, counted from 1, let :math:`B` be the best of the :math:`K` arms. Arms with no
+    outcome yet count as the best. Arm :math:`z` has probability
+
+    .. math::
+
+        e_t(z) = \frac{\epsilon_t}{K} + (1 - \epsilon_t) \frac{1\{z \in B\}}{|B|}, \qquad
+        \epsilon_t = \text{epsilon} \cdot t^{-\text{decay}}.
+
+    ``mix`` and then the floor are applied to these probabilities.
 
     Examples
     --------

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 
+from adaptrand._docstrings import borrows
 from adaptrand.designs._bandits.base import DEFAULT_FLOORS, Bandit
+from adaptrand.designs._bandits.greedy import EpsilonGreedy
 
 
+@borrows(EpsilonGreedy)
 @dataclass(frozen=True, kw_only=True)
 class NeymanAllocation(Bandit):
-    """Each arm in proportion to the standard deviation of its outcomes so far.
+    r"""Give more units to the arms whose outcomes have varied more so far.
 
     It aims at the shortest interval, not the best outcome. Each arm's variance is shrunk towards
     the pooled variance, by the weight of four outcomes. Until some arm's outcomes differ, the
@@ -15,10 +18,21 @@ class NeymanAllocation(Bandit):
 
     Parameters
     ----------
-    floor : float, optional
-        The least probability is ``floor * t**-floor_decay``. By default ``0.1 / len(arms)``.
-    arms, burn_in, floor_decay, batch, window, mix
+    floor
+        As in :class:`EpsilonGreedy`. Here t counts units from 1. By default ``0.1 / len(arms)``.
+    arms, burn_in, floor_decay, batch, window, mix, covariates
         As in :class:`EpsilonGreedy`.
+
+    Notes
+    -----
+    Arm :math:`z` has :math:`n_z` outcomes so far, with sample variance :math:`s_z^2`, and
+    :math:`s^2` is the pooled variance. The arm's probability is
+
+    .. math::
+
+        e_t(z) \propto \sqrt{\frac{d_z s_z^2 + 4 s^2}{d_z + 4}}, \qquad d_z = \max(n_z - 1, 0).
+
+    ``mix`` and then the floor are applied to these probabilities.
 
     Examples
     --------

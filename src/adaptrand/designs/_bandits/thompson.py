@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from adaptrand._docstrings import borrows
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import (
     either,
@@ -24,6 +25,7 @@ from adaptrand.designs._bandits.base import (
     Bandit,
     refuse_outcomes,
 )
+from adaptrand.designs._bandits.greedy import EpsilonGreedy
 from adaptrand.designs._covariates import numeric_features, require_affordable
 from adaptrand.designs._protocol import Schedule, State, Step, Units, widen
 from adaptrand.exceptions import InputError
@@ -116,9 +118,10 @@ class PosteriorBandit(Bandit):
         return {"prior": prior, "sigma": self.sigma or 0.0, "exploration": self.exploration}
 
 
+@borrows(EpsilonGreedy)
 @dataclass(frozen=True, kw_only=True)
 class Thompson(PosteriorBandit):
-    """Each arm with its posterior probability of having the largest mean.
+    r"""Thompson sampling: a bandit that gives each arm its posterior chance of being the best.
 
     The probabilities are computed by quadrature, and the arm is drawn from them.
 
@@ -134,10 +137,22 @@ class Thompson(PosteriorBandit):
     exploration : bool, default False
         Kasy and Sautmann's exploration sampling: probabilities proportional to p (1 - p), where
         p is the probability of being best.
-    floor : float, optional
-        The least probability is ``floor * t**-floor_decay``. By default ``0.1 / len(arms)``.
-    arms, burn_in, floor_decay, batch, window, mix
+    floor
+        As in :class:`EpsilonGreedy`. Here t counts units from 1. By default ``0.1 / len(arms)``.
+    arms, burn_in, floor_decay, batch, window, mix, covariates
         As in :class:`EpsilonGreedy`.
+
+    Notes
+    -----
+    Each arm's mean :math:`\theta_z` has its own posterior, and arm :math:`z` has probability
+
+    .. math::
+
+        e_t(z) = P(\theta_z = \max_k \theta_k \mid \text{outcomes so far}).
+
+    After :math:`n` outcomes that sum to :math:`S`, the posterior is Beta(a + S, b + n - S), or
+    normal with precision :math:`1 / \text{sd}^2 + n / \sigma^2`.
+    ``mix`` and then the floor are applied to these probabilities.
 
     Examples
     --------
@@ -191,9 +206,10 @@ class Thompson(PosteriorBandit):
         return self.model
 
 
+@borrows(Thompson)
 @dataclass(frozen=True, kw_only=True)
 class LinearThompson(PosteriorBandit):
-    """Each arm with its posterior probability of being the best for the unit's covariates.
+    r"""A contextual bandit: each arm gets its posterior chance of being the best for this unit.
 
     Each arm has its own Bayesian linear regression, with an intercept, a slope for each numeric
     covariate and a coefficient for each level of a categorical one.
@@ -210,6 +226,17 @@ class LinearThompson(PosteriorBandit):
         The columns of ``exog`` to use. By default, all of them.
     arms, exploration, burn_in, floor, floor_decay, batch, window, mix
         As in :class:`Thompson`.
+
+    Notes
+    -----
+    In arm :math:`z`, outcomes are normal about :math:`x^\top \beta_z`. A unit with covariates
+    :math:`x_t` gets that arm with probability
+
+    .. math::
+
+        e_t(z) = P(x_t^\top \beta_z = \max_k x_t^\top \beta_k \mid \text{outcomes so far}).
+
+    ``mix`` and then the floor are applied to these probabilities.
 
     Examples
     --------

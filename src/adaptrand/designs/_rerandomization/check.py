@@ -25,7 +25,9 @@ _RARELY = 0.2
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BlockCheck:
-    """What :meth:`SequentialRerandomization.check` returns. Every figure is exact.
+    """How much balance a rerandomized block gains, and how much randomness it keeps.
+
+    :meth:`SequentialRerandomization.check` returns one. Every figure is exact.
 
     Attributes
     ----------
@@ -43,6 +45,14 @@ class BlockCheck:
         For each two units, the chance that they share an arm.
     by_chance : float
         That chance under complete randomization.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> age = [31, 45, 52, 38, 60, 29, 41, 47, 55, 36]
+    >>> check = ar.designs.SequentialRerandomization(accept=0.5).check({"age": age})
+    >>> check.n_assignments, check.n_accepted
+    (252, 138)
     """
 
     n_assignments: int
@@ -78,7 +88,13 @@ class BlockCheck:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each pair's chance of sharing an arm, with :func:`adaptrand.plots.same_arm`."""
+        """Draw each pair's chance of sharing an arm, with :func:`adaptrand.plots.same_arm`.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+        """
         from adaptrand import plots
 
         return plots.same_arm(self, ax)

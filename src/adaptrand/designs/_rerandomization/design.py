@@ -77,7 +77,7 @@ class _Part(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class SequentialRerandomization(_balance.BalancingDesign):
-    """Assign block by block, drawing uniformly from the assignments that balance best.
+    r"""Assign block by block, drawing uniformly from the assignments that balance best.
 
     Every assignment of a block is scored by the Mahalanobis distance between the arms' covariate
     means over all units so far. Those at or below a cut are accepted, ties included, and the cut
@@ -122,6 +122,15 @@ class SequentialRerandomization(_balance.BalancingDesign):
 
     Notes
     -----
+    Under assignment :math:`a`, arm :math:`z` has :math:`n_z` units with covariate means
+    :math:`\bar x_z`. With :math:`\Sigma` the covariates' sample covariance and :math:`c` the cut,
+    the distance and unit :math:`i`'s propensity are
+
+    .. math::
+
+        M(a) = \sum_z n_z (\bar x_z - \bar x)^\top \Sigma^+ (\bar x_z - \bar x), \qquad
+        e_i(z) = \frac{\#\{a : M(a) \le c,\ a_i = z\}}{\#\{a : M(a) \le c\}}.
+
     Without ``groups`` all units form one block. Any rule is exact up to 40 units at 1:1, and a
     strict one up to about 52. A block that would take over 30 minutes of one core, or 4 GB, raises
     :class:`~adaptrand.exceptions.BlockTooLargeError` unless ``candidates`` is given.
@@ -178,8 +187,10 @@ class SequentialRerandomization(_balance.BalancingDesign):
 
         Parameters
         ----------
-        exog, groups
-            As in :meth:`assign`. The last block is the one checked.
+        exog : table
+            Covariates, one row a unit, in order of arrival.
+        groups : column, optional
+            The block of each unit. The last block is the one checked.
         arm : column, optional
             The arms of the units in earlier blocks, unless ``carry`` is false.
 

@@ -1,5 +1,6 @@
 """Thin fronts that read arguments, feed the core and run the guards."""
 
+from adaptrand._docstrings import borrows
 from adaptrand.inference.models.adaptive_weights import AdaptiveWeights
 from adaptrand.inference.models.base import Model
 from adaptrand.inference.models.cross_fit import CrossFit
@@ -9,3 +10,7 @@ from adaptrand.inference.models.fixed_design import (
 )
 from adaptrand.inference.models.streams import StreamingAIPW, StreamingIPW
 from adaptrand.inference.models.weighting import AIPW, IPW
+
+# Not decorators, since IPW and AIPW import the streams.
+borrows(IPW)(StreamingIPW)
+borrows(StreamingIPW, AIPW)(StreamingAIPW)

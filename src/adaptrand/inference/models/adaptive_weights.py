@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from adaptrand._docstrings import borrows
 from adaptrand._typing import FloatArray, Seed
 from adaptrand._validation import is_number, require_choice, spell
 from adaptrand.inference.core import Covariance, Estimate, Scores, Shape, Sums, Tally, Totals
@@ -53,31 +54,64 @@ class _Weighted(Covariance):
         return cast(Estimate, tally["whole"])
 
 
+@borrows(AIPW)
 class AdaptiveWeights(AIPW):
-    """AIPW that gives less weight to the times at which an arm was unlikely.
+    r"""Estimate effects after a bandit, giving less weight to the times when an arm was unlikely.
 
-    It trades bias for variance: if outcomes drift, it does not estimate the units' mean.
+    It reweights the scores of augmented inverse-propensity weighting (:class:`AIPW`), and trades
+    bias for variance: if outcomes drift, it does not estimate the units' mean.
 
     Parameters
     ----------
-    endog, arm, propensity, exog, learner, start, missing_exog
-        As in :class:`AIPW`. With three or more arms, ``propensity`` must give every arm's.
+    endog, arm
+        As in :class:`AIPW`.
+    propensity
+        As in :class:`AIPW`. With three or more arms, every arm's is needed here.
+    exog, learner, start, missing_exog
+        As in :class:`AIPW`.
     allocation : {"constant", "two-point"}
         ``"constant"`` weights by the root of the probability. ``"two-point"`` allows for an arm
         either staying likely or fading away.
     decay : float
         For ``"two-point"``: the exponent a, in [0, 1), of the design's floor c t^-a on the
         probabilities.
-    predictions : optional
+    predictions
         As in :class:`AIPW`. ``predictions=0`` weights plain IPW scores.
     groups : array_like, optional
         Batches on which to replay a design. Units must be drawn independently within them.
     order, arms, missing, rng, design_exog, by, per, policies
-        As in :class:`IPW`.
+        As in :class:`AIPW`.
+
+    Notes
+    -----
+    With :math:`s_i` the AIPW score of unit :math:`i` for an arm, and :math:`e_i` its probability
+    of that arm, the arm's mean and its variance are
+
+    .. math::
+
+        \hat\mu = \frac{\sum_i h_i s_i}{\sum_i h_i}, \qquad
+        \hat v = \frac{\sum_i h_i^2 (s_i - \hat\mu)^2}{(\sum_i h_i)^2}.
+
+    ``"constant"`` has :math:`h_i = \sqrt{e_i}`. ``"two-point"``, with :math:`a` the ``decay``, has
+
+    .. math::
+
+        \frac{h_i^2}{e_i} = \lambda_i \prod_{j < i} (1 - \lambda_j), \qquad
+        \lambda_i = \frac{e_i}{N - i + 1} + \frac{(1 - e_i)(1 - a)}{1 - a + N (i / N)^a - i}.
 
     References
     ----------
     Hadad, Hirshberg, Zhan, Wager and Athey (2021), PNAS 118(15).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import adaptrand as ar
+    >>> y = np.random.default_rng(0).binomial(1, [0.4, 0.6], size=(300, 2))  # simulated
+    >>> design = ar.designs.Thompson(floor=0.2)
+    >>> log = design.assign(outcomes=y, rng=1)
+    >>> ar.AdaptiveWeights(log["y"], log["arm"], design).fit().params.round(2).to_dict()
+    {'1 vs 0': 0.08}
     """
 
     default_cov_type = "score"

@@ -96,9 +96,14 @@ class Model(Front):
             ``propensity`` is a design, IPW too takes covariates, for the design's use.
         data : DataFrame
             One row for each unit. A Dask DataFrame is fitted partition by partition.
-        arm, propensity, **options
-            As in the constructor. ``propensity``, ``predictions`` and ``design_exog`` may also
-            be lists of column names.
+        arm : str
+            The column of the arm that each unit received.
+        propensity : str, list, float, mapping or design
+            The column that holds the probability of the arm received, a list with a column for
+            each arm, or any other form in the class's parameters.
+        **options
+            The class's other parameters. ``predictions`` and ``design_exog`` may be lists of
+            column names.
         """
         if "exog" in options:
             raise TypeError("from_formula takes covariates in the formula, not as exog.")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._docstrings import borrows
 from adaptrand._typing import IntArray, Seed
 from adaptrand.inference.core import (
     WITHIN,
@@ -22,7 +23,7 @@ from adaptrand.inference.core import (
     assemble,
 )
 from adaptrand.inference.data import Log
-from adaptrand.inference.models.fixed_design import FixedDesign
+from adaptrand.inference.models.fixed_design import FixedDesign, FullSampleAdjustment
 from adaptrand.inference.models.front import given
 from adaptrand.inference.models.regression import Regression, read_regression
 from adaptrand.inference.results import Description
@@ -75,8 +76,12 @@ def _folds_of(log: Log, fold: pd.Series) -> IntArray:
     return np.asarray(fold[log.keys(np.arange(log.n_units), False)])
 
 
+@borrows(FullSampleAdjustment)
 class CrossFit(FixedDesign):
-    """Regression adjustment in each fold, with predictions from the other folds.
+    r"""Adjust for covariates with a flexible learner, when the probabilities did not change.
+
+    The units are split into folds, and each fold's predictions come from the others, so that
+    overfitting does not shrink the residuals.
 
     Parameters
     ----------
@@ -91,7 +96,28 @@ class CrossFit(FixedDesign):
     rng : int or Generator, optional
         Draws the folds and seeds the learner. Without it, each model has different folds.
     propensity, arms, missing, design_exog, by, per, policies
-        As in :class:`DifferenceInMeans`.
+        As in :class:`FullSampleAdjustment`.
+
+    Notes
+    -----
+    Unit :math:`i` is in fold :math:`g`, where arm :math:`z` has the share :math:`p_g(z)` of the
+    units. With :math:`m_i(z)` its prediction from the other folds, the arm's mean is
+
+    .. math::
+
+        \hat\mu(z) = \frac{1}{N} \sum_i
+        \left( m_i(z) + 1\{Z_i = z\} \frac{Y_i - m_i(z)}{p_g(z)} \right).
+
+    Each fold has Neyman's variance of its residuals.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import adaptrand as ar
+    >>> age, noise = np.random.default_rng(0).normal(size=(2, 100))  # simulated
+    >>> arm = ar.designs.CompleteRandomization().assign(n=100, rng=1)["arm"]
+    >>> ar.CrossFit(2 * arm + age + noise, arm, age, rng=2).fit().params.round(2).to_dict()
+    {'1 vs 0': 1.95}
     """
 
     def __init__(

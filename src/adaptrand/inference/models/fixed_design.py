@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._docstrings import borrows
 from adaptrand._typing import IntArray, Seed
 from adaptrand._validation import called, first_true, spell
 from adaptrand._warn import warn
@@ -29,6 +30,7 @@ from adaptrand.inference.models.regression import (
     fill_with_means,
     read_regression,
 )
+from adaptrand.inference.models.weighting import IPW
 from adaptrand.inference.results import Description
 
 # One probability, logged to three digits or more, differs from itself by at most this share.
@@ -153,8 +155,11 @@ class FixedDesign(Model):
         return replace(facts, notes=(*facts.notes, note), reported=(*(facts.reported or ()), note))
 
 
+@borrows(IPW)
 class DifferenceInMeans(FixedDesign):
-    """Each arm's sample mean, with the variance that suits the blocks, clusters and weights.
+    r"""Compare the arms' sample means, in an experiment whose probabilities did not change.
+
+    The variance suits the blocks, clusters and weights that you give.
 
     Parameters
     ----------
@@ -167,11 +172,22 @@ class DifferenceInMeans(FixedDesign):
     weights : array_like, optional
         Non-negative weights for a target population.
     propensity : optional
-        In any form that :class:`IPW` takes. It is only checked: probabilities that differ within
-        a block give a ``VaryingPropensityWarning``, unless they come from a design that only
-        balances the arms.
+        The probability of the arm received, a table or mapping of each arm's, or the design. It is
+        only checked: probabilities that differ within a block give a ``VaryingPropensityWarning``,
+        unless they come from a design that only balances the arms.
     arms, missing, design_exog, by, per, policies
         As in :class:`IPW`.
+
+    Notes
+    -----
+    Block :math:`t` holds the share :math:`\pi_t` of the units. Its :math:`n_{tz}` units in arm
+    :math:`z` have mean :math:`\bar Y_{tz}` and sample variance :math:`v_{tz}`. Without clusters or
+    weights, and with every :math:`n_{tz} \ge 2`, the arm's mean and Neyman's variance are
+
+    .. math::
+
+        \hat\mu(z) = \sum_t \pi_t \bar Y_{tz}, \qquad
+        \hat v(z) = \sum_t \pi_t^2 \frac{v_{tz}}{n_{tz}}.
 
     Examples
     --------
@@ -256,18 +272,19 @@ def _require_whole_clusters(log: Log) -> None:
         )
 
 
+@borrows(DifferenceInMeans)
 class FullSampleAdjustment(FixedDesign):
-    """Regression adjustment fitted to all units. With OLS the estimate is Lin's (2013).
+    r"""Estimate effects by regression on baseline covariates. With OLS it is Lin's (2013).
 
-    Each arm's mean is its mean prediction over all units plus its mean residual. It gives the
-    shortest interval after a design that reads no outcome: put the balanced covariates in the
-    model, and call ``fit(cov_type="HC2", use_t=True)``. The variance comes from in-sample
-    residuals, so a flexible learner makes the intervals far too short.
+    It gives the shortest interval after a design that reads no outcome, such as minimization or
+    rerandomization: put the balanced covariates in the model, and call
+    ``fit(cov_type="HC2", use_t=True)``. The variance comes from in-sample residuals, so a
+    flexible learner makes the intervals far too short.
 
     Parameters
     ----------
     endog, arm
-        As in :class:`IPW`.
+        As in :class:`DifferenceInMeans`.
     exog : table
         Covariates measured before assignment.
     learner : scikit-learn estimator, optional
@@ -283,8 +300,31 @@ class FullSampleAdjustment(FixedDesign):
         or more such gaps.
     groups : array_like, optional
         The blocks on which a design is replayed.
-    propensity, arms, missing, design_exog, by, per, policies
+    propensity, arms, missing, design_exog, per, policies
+        As in :class:`DifferenceInMeans`.
+    by
         As in :class:`DifferenceInMeans`. Each subgroup gets its own regressions.
+
+    Notes
+    -----
+    With :math:`m_z` the regression fitted to the :math:`n_z` units of arm :math:`z`, the arm's mean
+    is its mean prediction over all :math:`N` units plus its mean residual:
+
+    .. math::
+
+        \hat\mu(z) = \frac{1}{N} \sum_i m_z(X_i)
+            + \frac{1}{n_z} \sum_{i : Z_i = z} (Y_i - m_z(X_i)).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import adaptrand as ar
+    >>> age, noise = np.random.default_rng(0).normal(size=(2, 100))  # simulated
+    >>> arm = ar.designs.Atkinson().assign(age, rng=1)["arm"]
+    >>> model = ar.FullSampleAdjustment(2 * arm + age + noise, arm, age)
+    >>> model.fit(cov_type="HC2", use_t=True).conf_int().round(2)
+               0     1
+    1 vs 0  1.52  2.29
     """
 
     def __init__(

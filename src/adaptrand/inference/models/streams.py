@@ -236,19 +236,40 @@ class Stream(Front):
 
 
 class StreamingIPW(Stream):
-    """:class:`IPW` for a log that is read in chunks, in memory that does not grow with it.
+    r"""Inverse-propensity weighting (:class:`IPW`) for a log that is too large for memory.
+
+    Pass the log to :meth:`update` in chunks, and call :meth:`fit` at any time. Memory does not
+    grow with the log.
 
     Parameters
     ----------
     formula : str
         The outcome, as in ``"y ~ 1"``.
-    arm, propensity, weights, missing, by, per, policies, normalize
-        As in :meth:`IPW.from_formula`, with strings naming each chunk's columns. A design
+    arm : str
+        The column of the arm that each unit received.
+    propensity : float, str, list or mapping
+        A number or a column's name is the probability of **the arm received**. A list of names
+        gives every arm's, and a mapping from arm to a number or a name gives those arms'. A design
         cannot be replayed on a stream.
     arms : sequence
         Every arm, in order. The first is the reference.
     groups : str, optional
         A column of labels that never decrease. A group may straddle chunks.
+    weights, by, per : str, optional
+        As in :class:`IPW`. Give the name of a column.
+    missing, policies, normalize
+        As in :class:`IPW`.
+
+    Notes
+    -----
+    Unit :math:`i` has outcome :math:`Y_i`, arm :math:`Z_i`, and probability :math:`e_i(z)` of arm
+    :math:`z` given the past. Its score, and the arm's mean over the :math:`N` units, are
+
+    .. math::
+
+        s_i(z) = \frac{1\{Z_i = z\} Y_i}{e_i(z)}, \qquad \hat\mu(z) = \frac{1}{N} \sum_i s_i(z).
+
+    The stream keeps only sums, from which it gets these means and their covariance.
 
     Examples
     --------
@@ -282,19 +303,50 @@ class StreamingIPW(Stream):
 
 
 class StreamingAIPW(Stream):
-    """:class:`AIPW` for a log that is read in chunks, in memory that does not grow with it.
+    r"""Augmented inverse-propensity weighting (:class:`AIPW`) for a log too large for memory.
+
+    Pass the log to :meth:`update` in chunks, and call :meth:`fit` at any time. Memory does not
+    grow with the log.
 
     Parameters
     ----------
     formula : str
-        As in ``"y ~ age + sex"``. The first chunk, with its categorical dtypes, fixes the
-        levels, centres and knots. A new level in a later chunk is an error.
-    arm, propensity, arms, groups, weights, missing, by, per, policies, normalize
+        The outcome and covariates, such as ``"y ~ age + sex"``. The first chunk, with its
+        categorical dtypes, fixes the levels, centres and knots. A new level later is an error.
+    arm, propensity, arms, groups, weights, missing, by, per, policies
         As in :class:`StreamingIPW`.
     learner : {"linear", "mean"}, Linear or RunningMean, optional
-        As in :class:`AIPW`. Other learners need the earlier rows, and are refused.
-    predictions, start
-        As in :class:`AIPW`. After ``merge``, ``start`` serves the first group of each part.
+        What predicts the outcomes: by default a running regression or, without covariates, a
+        running mean. Other learners need the earlier rows, and are refused.
+    predictions : list or mapping, optional
+        Logged predictions, used in place of a learner: a column's name for each arm, or a mapping
+        from arm to a number or a name.
+    start
+        As in :class:`AIPW`. After ``merge``, it serves the first group of each part.
+    normalize : bool
+        Refused: the predictions already do what normalising does for :class:`IPW`.
+
+    Notes
+    -----
+    Unit :math:`i` has outcome :math:`Y_i`, arm :math:`Z_i`, and probability :math:`e_i(z)` of arm
+    :math:`z` given the past. Its prediction :math:`m_i(z)` uses earlier groups alone. Its score,
+    and the arm's mean over the :math:`N` units, are
+
+    .. math::
+
+        s_i(z) = m_i(z) + 1\{Z_i = z\} \frac{Y_i - m_i(z)}{e_i(z)}, \qquad
+        \hat\mu(z) = \frac{1}{N} \sum_i s_i(z).
+
+    The stream keeps only sums, and the learner's state.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> stream = ar.StreamingAIPW("y ~ 1", arm="arm", propensity=0.5, arms=["a", "b"])
+    >>> stream = stream.update({"y": [1.0, 4.0, 2.0], "arm": ["a", "b", "a"]})
+    >>> stream = stream.update({"y": [5.0, 3.0, 6.0], "arm": ["b", "a", "b"]})
+    >>> stream.fit(use_t=True).params.round(2).to_dict()
+    {'b vs a': 3.87}
     """
 
     default_cov_type, _adjusts = "residual", True

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from adaptrand._docstrings import borrows
 from adaptrand._typing import Seed
 from adaptrand._validation import as_frame, called, require_room, spell, whole_number, widest
 from adaptrand.exceptions import InputError
@@ -24,7 +25,11 @@ from adaptrand.learners import MAX_COVARIATES, Learner, Linear, resolve
 
 
 class IPW(Model):
-    """Inverse-propensity weighting for an experiment with known, possibly adaptive, probabilities.
+    r"""Estimate treatment effects by inverse-propensity weighting (IPW).
+
+    Use it when you know the probability with which each unit got its arm, even if that changed
+    as the experiment ran. It is unbiased and needs no model of the outcome. :class:`AIPW` usually
+    gives a shorter interval.
 
     Parameters
     ----------
@@ -64,6 +69,18 @@ class IPW(Model):
     normalize : bool
         Divide by the sum of the inverse weights, not by N: Hajek's estimator.
 
+    Notes
+    -----
+    Unit :math:`i` has outcome :math:`Y_i`, arm :math:`Z_i`, and probability :math:`e_i(z)` of arm
+    :math:`z` given the past. Its score, and the arm's mean over the :math:`N` units, are
+
+    .. math::
+
+        s_i(z) = \frac{1\{Z_i = z\} Y_i}{e_i(z)}, \qquad \hat\mu(z) = \frac{1}{N} \sum_i s_i(z).
+
+    Effects are contrasts of these means. Their default covariance is the sample covariance of the
+    scores over :math:`N`. With ``groups``, each group's total score counts as one observation.
+
     References
     ----------
     Li and Zhao (2026), arXiv:2602.21998.
@@ -101,8 +118,13 @@ class IPW(Model):
         super().__init__(**given(locals()))
 
 
+@borrows(IPW)
 class AIPW(Model):
-    """Augmented IPW, with each group's outcomes predicted from earlier groups only.
+    r"""Estimate treatment effects by augmented inverse-propensity weighting (AIPW).
+
+    It is the usual choice after a bandit, or any design whose probabilities change. It predicts
+    each unit's outcome from earlier units and weights only the errors. Good predictions shorten
+    the interval, and bad ones cause no bias.
 
     Parameters
     ----------
@@ -119,8 +141,10 @@ class AIPW(Model):
     start : "backfill" or float
         The first group's predictions: the later groups' estimated arm means, or this number.
         Both are unbiased; only the first makes contrasts independent of the outcome's origin.
-    groups, order, weights, arms, missing, rng, design_exog, by, per, policies
-        As in :class:`IPW`. A design is replayed on ``exog`` if there is no ``design_exog``.
+    groups, order, weights, arms, missing, rng, by, per, policies
+        As in :class:`IPW`.
+    design_exog
+        As in :class:`IPW`. By default, ``exog``.
     missing_exog : {"raise", "fill"}
         ``"fill"`` gives a missing covariate the mean of its earlier values, and adds an indicator.
     n_orders : int
@@ -128,6 +152,20 @@ class AIPW(Model):
         With 16, the seed hardly matters.
     normalize : bool
         Refused: the predictions already do what normalising does for :class:`IPW`.
+
+    Notes
+    -----
+    Unit :math:`i` has outcome :math:`Y_i`, arm :math:`Z_i`, and probability :math:`e_i(z)` of arm
+    :math:`z` given the past. Its prediction :math:`m_i(z)` uses earlier groups alone. Its score,
+    and the arm's mean over the :math:`N` units, are
+
+    .. math::
+
+        s_i(z) = m_i(z) + 1\{Z_i = z\} \frac{Y_i - m_i(z)}{e_i(z)}, \qquad
+        \hat\mu(z) = \frac{1}{N} \sum_i s_i(z).
+
+    Effects are contrasts of these means. Their default covariance is the sample covariance of
+    :math:`s_i - m_i` over :math:`N`. With ``groups``, each group's total counts as one observation.
 
     Examples
     --------
