@@ -1,6 +1,10 @@
 """Sphinx settings. ADAPTRAND_QUICK=1 runs the vignettes at a reduced size."""
 
+import os
+
 import adaptrand
+
+os.environ["TQDM_DISABLE"] = "1"  # the pages' kernels inherit it
 
 project = "adaptrand"
 author = "The adaptrand developers"

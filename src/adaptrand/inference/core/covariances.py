@@ -205,7 +205,8 @@ class AcrossGroups(SumOfSquares):
             raise Refusal(
                 "A covariance across groups needs two groups of positive weight, but there is "
                 f"{sums.n_groups}. If the units were drawn independently, leave out "
-                f"{spell('groups')}."
+                f"{spell('groups')}. For one block of units or clusters, use FullSampleAdjustment "
+                "or DifferenceInMeans."
             )
         return cells[0].means[..., 0, :], sums.weight**2 * (1 - 1 / sums.n_groups)
 

@@ -183,7 +183,8 @@ def first_predictions(later: Sums | None, start: float | str, of_subgroup: bool)
             return np.zeros(1)
         raise InputError(
             f"{spell('start', 'backfill')} needs a group of positive weight after the first, and "
-            "a learner needs earlier groups. For one completely randomized trial, pass "
+            "a learner needs earlier groups. For one block of clusters, use FullSampleAdjustment "
+            f"with {spell('clusters')}. For one completely randomized trial of units, pass "
             f"{spell('propensity', 'shares')} with {spell('order', 'random')} and no groups. "
             f"Otherwise use IPW, or a number as {called('start')}.",
             "start",

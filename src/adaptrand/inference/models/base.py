@@ -57,7 +57,10 @@ class Model(Front):
         if isinstance(propensity, Logged):
             self._notes.append(f"Propensities are as logged by {propensity.design.describe()}.")
         if propensity is None and self.needs_propensity:
-            raise TypeError("propensity is required, but it is None.")
+            raise TypeError(
+                "propensity is required, but it is None. Pass the logged probabilities, the "
+                "design, or 'shares' for complete randomization."
+            )
         self._log: Log = read_log(endog, arm, propensity, **inputs)
         replays = design is not None and design.traits.reads_history
         rows = Rows(self._log, learns, replays, self.needs_propensity)

@@ -52,7 +52,8 @@ class FixedDesign(Model):
             if self._traits is None and inputs.get("groups") is not None:
                 raise InputError(
                     f"{called('groups')} serves only to replay a design. Put the blocks among "
-                    "the covariates, or use DifferenceInMeans.",
+                    "the covariates, or use DifferenceInMeans. Pass clusters as "
+                    f"{spell('clusters')}.",
                     "groups",
                 )
             log = replace(log, grouped=False, group_labels=None)
@@ -108,10 +109,9 @@ class FixedDesign(Model):
                 "the arms. The interval is conservative unless the model holds the covariates that "
                 "the design balanced."
             )
-        among = "every unit of a block" if log.grouped else "every unit"
-        assumes = (
-            f"Assumes Bernoulli or complete randomization, with the same probabilities for {among}."
-        )
+        kind = "unit" if log.clusters is None else "cluster"
+        among = f"every {kind}" + " of a block" * log.grouped
+        assumes = f"Assumes a design that reads no outcome and gives {among} the same chances."
         if log.source == "none":
             return f"{assumes} No propensity was given, so this was not checked."
         block = log.cells()[0] // log.n_arms
