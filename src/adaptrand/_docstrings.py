@@ -8,7 +8,7 @@ from typing import TypeVar
 Documented = TypeVar("Documented")
 
 # A numpydoc entry: its names, its type if it has one, and its indented text.
-_ENTRY = re.compile(r"^(\w+(?:, \w+)*)( : .*)?\n((?: {4}.*\n)+)", re.MULTILINE)
+_ENTRY = re.compile(r"^([\w*]+(?:, [\w*]+)*)( : .*)?\n((?: {4}.*\n)+)", re.MULTILINE)
 _POINTER = re.compile(r" {4}As in :\w+:`[\w.]+`\.\s*")
 
 

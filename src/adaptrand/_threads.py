@@ -20,13 +20,28 @@ def set_num_threads(n: int | None) -> None:
     n : int or None
         ``None`` restores the default: ``OMP_NUM_THREADS`` if it is set, as it is in joblib's
         workers, and otherwise every core that the process may use.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> ar.set_num_threads(1)
+    >>> ar.get_num_threads()
+    1
+    >>> ar.set_num_threads(None)
     """
     global _cap
     _cap = None if n is None else whole_number(n, "n")
 
 
 def get_num_threads() -> int:
-    """The number of threads that enumerate a block."""
+    """The number of threads that enumerate a rerandomized block.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> ar.get_num_threads() >= 1
+    True
+    """
     if _cap is not None:
         return _cap
     if (shared := os.environ.get("OMP_NUM_THREADS", "")).isdigit() and int(shared):

@@ -45,7 +45,23 @@ _MODELS: dict[str, Any] = {
 
 
 class Recorded(NamedTuple):
-    """How many outcomes a call added, changed, or found already there."""
+    """How many outcomes a call to :meth:`Experiment.record` added, changed, or found there.
+
+    Attributes
+    ----------
+    new, corrected, unchanged : int
+        The units that had no outcome before, a different one, and the same one.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> experiment = ar.Experiment.create(ar.designs.Efron())
+    >>> plan = experiment.assign(["ann", "bob"])
+    >>> experiment.record({"ann": 1.0})
+    Recorded(new=1, corrected=0, unchanged=0)
+    >>> experiment.record({"ann": 2.0, "bob": 3.0})
+    Recorded(new=1, corrected=1, unchanged=0)
+    """
 
     new: int
     corrected: int
@@ -53,7 +69,9 @@ class Recorded(NamedTuple):
 
 
 class Experiment:
-    """A running experiment, in memory or in one SQLite file. Use :meth:`create` or :meth:`open`.
+    """Run a live experiment: assign units as they arrive, record outcomes, and keep the log.
+
+    It is held in memory or in one SQLite file. Get one from :meth:`create` or :meth:`open`.
 
     Attributes
     ----------
@@ -128,7 +146,13 @@ class Experiment:
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
-        """Continue the experiment in a file. A foreign or newer file is refused, untouched."""
+        """Continue the experiment in a file. A foreign or newer file is refused, untouched.
+
+        Parameters
+        ----------
+        path : path
+            The file that :meth:`create` made.
+        """
         return cls(Store.open(Path(path).resolve()))
 
     def close(self) -> None:
@@ -277,7 +301,13 @@ class Experiment:
         return self._set_outcomes(read_ids(ids, index), y.tolist(), index)
 
     def withdraw(self, ids: Any) -> Recorded:
-        """Take back outcomes that were recorded in error. They stay in :meth:`outcomes`."""
+        """Take back outcomes that were recorded in error. They stay in :meth:`outcomes`.
+
+        Parameters
+        ----------
+        ids : str, int or sequence
+            The units' ids.
+        """
         ids = [ids] if _is_single(ids) else ids
         index = shared_index({"ids": ids})
         return self._set_outcomes(read_ids(ids, index), [None] * len(index), index)

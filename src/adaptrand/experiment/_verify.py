@@ -20,7 +20,9 @@ _TOLERANCE = 1e-9
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Verification:
-    """What :meth:`Experiment.verify` returns. It is true if nothing disagrees.
+    """Whether a stored experiment agrees with a replay of its design.
+
+    :meth:`Experiment.verify` returns one. It is true if nothing disagrees.
 
     Attributes
     ----------
@@ -29,6 +31,14 @@ class Verification:
     mismatches : DataFrame
         A row for each disagreement: ``id`` (``None`` if it is not about one unit), ``field``,
         and its ``stored`` and ``replayed`` values.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> experiment = ar.Experiment.create(ar.designs.Efron())
+    >>> plan = experiment.assign(["ann", "bob"])
+    >>> experiment.verify().ok
+    True
     """
 
     n_units: int

@@ -15,6 +15,12 @@ class Learner(ABC):
     """An immutable description of how to predict outcomes from the past.
 
     This is the type of every built-in learner. To write your own, see :class:`Predictor`.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> isinstance(ar.learners.Linear(), ar.learners.Learner)
+    True
     """
 
     #: Whether ``predict`` should be given the covariates as the user's own table.

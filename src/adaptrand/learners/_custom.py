@@ -8,16 +8,29 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from adaptrand._docstrings import borrows
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import first_true
 from adaptrand.learners._base import Learner
 from adaptrand.learners._schedule import check_schedule, describe_schedule, stages, with_progress
+from adaptrand.learners._sklearn import Sklearn
 from adaptrand.learners._window import Window, check_window, describe_window
 
 
 @runtime_checkable
 class Predictor(Protocol):
-    """The one method that an object needs in order to be passed as ``learner=``."""
+    """The one method that an object needs in order to be passed as ``learner=``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import adaptrand as ar
+    >>> from types import SimpleNamespace
+    >>> zero = SimpleNamespace(predict_arms=lambda x, arm, y, new, k: np.zeros((len(new), k)))
+    >>> model = ar.AIPW([1.0, 4.0, 2.0, 5.0], [0, 1, 0, 1], 0.5, learner=zero, start=0)
+    >>> model.fit(use_t=True).params.round(6).tolist()
+    [3.0]
+    """
 
     def predict_arms(
         self, exog: FloatArray, arm: IntArray, endog: FloatArray, new_exog: FloatArray, n_arms: int
@@ -41,6 +54,7 @@ class Predictor(Protocol):
         """
 
 
+@borrows(Sklearn)
 @dataclass(frozen=True)
 class Custom(Learner):
     """Run your own :class:`Predictor`, showing it only the past.
@@ -62,7 +76,7 @@ class Custom(Learner):
     ...     def predict_arms(self, exog, arm, endog, new_exog, n_arms):
     ...         return np.full((len(new_exog), n_arms), np.median(endog))
     >>> model = ar.AIPW([1.0, 4.0, 2.0, 5.0], [0, 1, 0, 1], 0.5, learner=Median(), start=0)
-    >>> model.fit().predictions[1].tolist()
+    >>> model.fit(use_t=True).predictions[1].tolist()
     [0.0, 1.0, 2.5, 2.0]
     """
 

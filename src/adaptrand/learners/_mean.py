@@ -12,7 +12,7 @@ from adaptrand.learners._window import Window, check_window, describe_window, ol
 
 @dataclass(frozen=True)
 class RunningMean(ResumableLearner):
-    """Predict each arm's outcome by its mean in earlier groups; ``learner="mean"``.
+    r"""Predict each arm's outcome by its mean in earlier groups; ``learner="mean"``.
 
     An arm not yet seen gets the mean of all earlier outcomes. Covariates are not used.
 
@@ -20,6 +20,22 @@ class RunningMean(ResumableLearner):
     ----------
     window : int or Window, optional
         Use only this many of the latest units, counted over all arms.
+
+    Notes
+    -----
+    Over the :math:`n_z` earlier units of arm :math:`z` that are in the window,
+
+    .. math::
+
+        m(z) = \frac{1}{n_z} \sum_{j : Z_j = z} Y_j.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> learner = ar.learners.RunningMean()
+    >>> model = ar.AIPW([1.0, 4.0, 2.0, 5.0], list("abab"), 0.5, learner=learner, start=0)
+    >>> model.fit(use_t=True).predictions["a"].tolist()
+    [0.0, 1.0, 1.0, 1.5]
     """
 
     window: int | Window | None = None

@@ -4,14 +4,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from adaptrand._docstrings import borrows
 from adaptrand.inference import Results
 from adaptrand.plots import _style
+from adaptrand.plots._forest import estimates
 from adaptrand.plots._style import COLOURS, GUIDE, MARKERS, choose, level, require, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@borrows(estimates)
 def region(
     results: Results, ax: "Axes | None" = None, *, alpha: float = 0.05, terms: Any = None
 ) -> "Axes":
@@ -19,7 +22,9 @@ def region(
 
     Parameters
     ----------
-    results, ax, alpha
+    results : Results
+        What ``fit`` returned.
+    ax, alpha
         As in :func:`estimates`.
     terms : pair of str, optional
         The two contrasts, if the fit has more. The region is for this pair alone.
@@ -27,6 +32,13 @@ def region(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> y = [3.0, 6.0, 7.0, 2.0, 7.0, 9.0, 5.0, 8.0, 8.0, 4.0, 5.0, 10.0]
+    >>> res = ar.DifferenceInMeans(y, list("abc") * 4).fit(use_t=True)
+    >>> ax = ar.plots.region(res)
     """
     require(results, Results, "fit()")
     names = list(results.params.index)
@@ -52,6 +64,7 @@ def region(
     return ax
 
 
+@borrows(estimates)
 def balance(results: Results, ax: "Axes | None" = None, *, exog: Any = None) -> "Axes":
     """How far each arm's covariate means lie from the overall means, raw and weighted.
 
@@ -60,7 +73,9 @@ def balance(results: Results, ax: "Axes | None" = None, *, exog: Any = None) -> 
 
     Parameters
     ----------
-    results, ax
+    results : Results
+        What ``fit`` returned.
+    ax
         As in :func:`estimates`.
     exog : table, optional
         Covariates, one row for each row of the model's input. By default the model's own.
@@ -68,6 +83,16 @@ def balance(results: Results, ax: "Axes | None" = None, *, exog: Any = None) -> 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import adaptrand as ar
+    >>> y = np.random.default_rng(0).normal([0.0, 0.5, 1.0], size=(600, 3))  # simulated
+    >>> log = ar.designs.Bernoulli(arms=list("abc")).assign(outcomes=y, rng=1)
+    >>> res = ar.IPW(log["y"], log["arm"], log["propensity"]).fit()
+    >>> age = np.random.default_rng(2).normal(50, 10, size=600)
+    >>> ax = ar.plots.balance(res, exog=age)
     """
     require(results, Results, "fit()")
     table = results.diagnostics(exog).balance

@@ -60,6 +60,13 @@ def estimates(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> y = [3.0, 6.0, 7.0, 2.0, 7.0, 9.0, 5.0, 8.0, 8.0, 4.0, 5.0, 10.0]
+    >>> res = ar.DifferenceInMeans(y, list("abc") * 4).fit(use_t=True)
+    >>> ax = ar.plots.estimates(res, simultaneous=True)
     """
     fits = _read_fits(results)
     terms = choose(terms, [term for fit in fits for term in fit.params.index], "terms")

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._docstrings import borrows
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import as_floats, as_frame, require_finite, whole_number
 from adaptrand.inference import Results
 from adaptrand.plots import _style
+from adaptrand.plots._forest import estimates
 from adaptrand.plots._style import COLOURS, DASHES, GUIDE, MARKERS, choose, level, require, text
 
 if TYPE_CHECKING:
@@ -40,6 +42,11 @@ def propensities(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> ax = ar.plots.propensities(ar.designs.Efron().assign(n=50, rng=1))
     """
     labels, columns, complete = _probabilities(source)
     if arms is not None:  # a frame knows its arms only as text
@@ -120,6 +127,7 @@ def _summarise(values: FloatArray, edges: IntArray) -> tuple[FloatArray, FloatAr
     return mean, np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
 
 
+@borrows(estimates)
 def conf_seq(
     results: Results,
     ax: "Axes | None" = None,
@@ -135,7 +143,9 @@ def conf_seq(
 
     Parameters
     ----------
-    results, ax, alpha
+    results : Results
+        What ``fit`` returned.
+    ax, alpha
         As in :func:`estimates`.
     terms : str or sequence of str, optional
         The contrasts to show. By default, all; more than six are drawn in grey, unnamed.
@@ -145,6 +155,15 @@ def conf_seq(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import adaptrand as ar
+    >>> y = np.random.default_rng(0).normal([0.0, 0.5, 1.0], size=(600, 3))  # simulated
+    >>> log = ar.designs.Bernoulli(arms=list("abc")).assign(outcomes=y, rng=1)
+    >>> res = ar.IPW(log["y"], log["arm"], log["propensity"]).fit()
+    >>> ax = ar.plots.conf_seq(res)
     """
     require(results, Results, "fit()")
     terms = choose(terms, list(results.params.index), "terms")

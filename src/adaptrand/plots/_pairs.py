@@ -30,6 +30,13 @@ def same_arm(check: BlockCheck, ax: "Axes | None" = None) -> "Axes":
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> age = [31, 45, 52, 38, 60, 29, 41, 47, 55, 36]
+    >>> check = ar.designs.SequentialRerandomization(accept=0.5).check({"age": age})
+    >>> ax = ar.plots.same_arm(check)
     """
     _style.require(check, BlockCheck, "check()")
     pairs, even = check.pairs, check.by_chance

@@ -34,6 +34,14 @@ def violins(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import adaptrand as ar
+    >>> y = np.random.default_rng(0).normal(size=200)  # simulated
+    >>> sim = ar.simulate(ar.designs.Efron(), {0: y, 1: y + 0.4}, "aipw", replications=50, rng=1)
+    >>> ax = ar.plots.violins(sim)
     """
     require(simulation, Simulation, "simulate()")
     draws = simulation.draws

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from adaptrand._docstrings import borrows
 from adaptrand._validation import number_in, whole_number
 from adaptrand._warn import counting_warnings
 from adaptrand.designs import Design
@@ -12,21 +13,28 @@ from adaptrand.learners import resolve
 from adaptrand.simulation._estimators import read_estimators
 from adaptrand.simulation._population import Population
 from adaptrand.simulation._question import Question
+from adaptrand.simulation._simulate import simulate
 from adaptrand.simulation._theory import Theory, compute_theory
 
 MAX_PATHS = 100_000
 
 
 class ExactDistribution:
-    """What :func:`exact_distribution` returns. Iterating gives each (probability, trial).
+    """Every history of a small experiment, as :func:`exact_distribution` returns them.
 
-    Estimators, and the ``options`` ``effect``, ``by``, ``per``, ``policies`` and ``normalize``,
-    are given as in :func:`simulate`. Warnings about single paths are not shown.
+    Iterating gives each (probability, trial). Warnings about single paths are not shown.
 
     Attributes
     ----------
     probability : ndarray
         Each path's probability.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> paths = ar.exact_distribution(ar.designs.Efron(), {0: [1, 2, 3], 1: [2, 4, 6]})
+    >>> paths.probability.round(3).tolist()
+    [0.056, 0.111, 0.167, 0.167, 0.167, 0.167, 0.111, 0.056]
     """
 
     def __init__(self, population: Population, max_paths: int) -> None:
@@ -49,30 +57,68 @@ class ExactDistribution:
         return pd.DataFrame(labels[self._run.arm], columns=self._population.units.covariates.index)
 
     def trial(self, path: int) -> pd.DataFrame:
-        """One path: ``y``, the columns of :meth:`Design.assign`, and the covariates."""
+        """One path: ``y``, the columns of :meth:`Design.assign`, and the covariates.
+
+        Parameters
+        ----------
+        path : int
+            The path's position, from 0.
+        """
         return self._population.trial(self._run, path)
 
     def expect(self, function: Callable[[pd.DataFrame], Any]) -> Any:
-        """The expectation of a function of the trial: a number, an array or a pandas object."""
+        """The expectation of a function of the trial.
+
+        Parameters
+        ----------
+        function : callable
+            Takes a trial's frame, and returns a number, an array or a pandas object.
+        """
         with counting_warnings():
             return sum(chance * function(trial) for chance, trial in self)
 
     def estimates(
         self, estimator: Any = "ipw", contrast: Any = None, **options: Any
     ) -> pd.DataFrame:
-        """The estimates, with a row for each path."""
+        """The estimates, with a row for each path.
+
+        Parameters
+        ----------
+        estimator : str or callable
+            ``"ipw"``, ``"aipw"``, ``"dim"`` or ``"lin"``; or a function that takes a trial and
+            returns a model, Results or estimates.
+        contrast : {"means", "average", "pairwise"}, array_like or mapping, optional
+            By default each arm against the first.
+        **options
+            ``effect``, ``by``, ``per``, ``policies`` and ``normalize``, which :func:`simulate`
+            describes.
+        """
         question = Question.read(self._population, contrast, **options)
         (chosen,) = read_estimators({"": estimator}, question).values()
         with counting_warnings():
             fits = chosen.fit(self._population, self._run, question, None)
         return pd.DataFrame(fits.estimate, columns=fits.terms)
 
+    @borrows(estimates)
     def mean(self, estimator: Any = "ipw", contrast: Any = None, **options: Any) -> pd.Series:
-        """The estimator's exact expectation."""
+        """The estimator's exact expectation.
+
+        Parameters
+        ----------
+        estimator, contrast, **options
+            As in :meth:`estimates`.
+        """
         return self.probability @ self.estimates(estimator, contrast, **options)
 
+    @borrows(estimates)
     def cov(self, estimator: Any = "ipw", contrast: Any = None, **options: Any) -> pd.DataFrame:
-        """The estimator's exact covariance."""
+        """The estimator's exact covariance.
+
+        Parameters
+        ----------
+        estimator, contrast, **options
+            As in :meth:`estimates`.
+        """
         estimates = self.estimates(estimator, contrast, **options)
         centred = estimates - self.probability @ estimates
         return centred.T * self.probability @ centred
@@ -82,8 +128,9 @@ class ExactDistribution:
 
         Parameters
         ----------
-        learner : optional
-            As in :class:`AIPW`. By default there is none, and the quantities are IPW's.
+        learner : str, scikit-learn estimator or learner, optional
+            What makes AIPW's predictions, such as ``"linear"`` or ``"mean"``. By default there is
+            none, and the quantities are IPW's.
         start : float
             The first group's predictions. The theory does not cover a back-filled start.
 
@@ -98,6 +145,7 @@ class ExactDistribution:
             return compute_theory(self._population, self._run, self.probability, learner, start)
 
 
+@borrows(simulate)
 def exact_distribution(
     design: Design,
     outcomes: Any,
@@ -108,6 +156,8 @@ def exact_distribution(
     max_paths: int = MAX_PATHS,
 ) -> ExactDistribution:
     """List every history that a design can produce on fixed potential outcomes.
+
+    In a small experiment, this gives an estimator's bias and variance without simulation error.
 
     Parameters
     ----------

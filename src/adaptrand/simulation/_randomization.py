@@ -33,7 +33,7 @@ _MAX_LISTED_CELLS = 2**26
 
 @dataclass(frozen=True, eq=False)
 class RandomizationTest:
-    """What :func:`randomization_test` returns.
+    """The p-value from running a design again, as :func:`randomization_test` returns it.
 
     Attributes
     ----------
@@ -46,6 +46,14 @@ class RandomizationTest:
         The Monte Carlo standard error of the p-value; 0 if it is exact.
     n_paths : int
         The number of paths listed or drawn.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> design = ar.designs.CompleteRandomization()
+    >>> test = ar.randomization_test(design, [1, 2, 3, 7, 8, 9], [0, 0, 0, 1, 1, 1])
+    >>> test.n_paths, round(test.pvalue, 12)
+    (20, 0.1)
     """
 
     statistic: float
@@ -72,6 +80,11 @@ class RandomizationTest:
         A limit is infinite if the test is one-sided, or if the design has too few paths to
         reject at this level. The search covers a grid and then bisects its ends, so an
         accepted stretch narrower than the grid, far from the rest, can be missed.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
         """
         alpha, null = number_in(alpha, "alpha", "(0, 1)"), self._null
         if null.n_arms != 2:
@@ -143,7 +156,7 @@ def randomization_test(
     rng: Seed = None,
     progress: bool | None = None,
 ) -> RandomizationTest:
-    """Test that every unit has the same, given effect, by running the design again.
+    r"""Test that every unit has the same, given effect, by running the design again.
 
     The test keeps its level in any sample, a single rerandomized block included.
 
@@ -153,8 +166,10 @@ def randomization_test(
         The design that assigned the arms.
     endog, arm : array_like
         The outcomes and the arms received, in order of assignment.
-    exog, groups
-        As they were given to :meth:`Design.assign`.
+    exog : table, optional
+        The covariates that the design was given, one row a unit.
+    groups : column, optional
+        The block of each unit, as the design was given it.
     effect : float or mapping
         The null: each other arm's effect against the first, or a mapping from arm to effect.
     statistic : {"ipw", "dim", "studentized", "adjusted"} or callable
@@ -181,6 +196,15 @@ def randomization_test(
     Returns
     -------
     RandomizationTest
+
+    Notes
+    -----
+    With :math:`T` the statistic, and :math:`P(a)` the design's chance of assignment :math:`a` under
+    the null, the exact two-sided p-value is
+
+    .. math::
+
+        p = \sum_a P(a) \, 1\{|T(a)| \ge |T(\text{observed})|\}.
 
     Examples
     --------

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._docstrings import borrows
 from adaptrand._escape import notebook_html
 from adaptrand._progress import ProgressBar
 from adaptrand._typing import FloatArray, Seed
 from adaptrand._validation import number_in, require_room, whole_number
 from adaptrand._warn import counting_warnings
 from adaptrand.designs import Design
+from adaptrand.inference import IPW
 from adaptrand.simulation._estimators import Estimator, Fits, OnTrials, Scored, read_estimators
 from adaptrand.simulation._population import Population, root_seed
 from adaptrand.simulation._question import Question
@@ -31,7 +33,7 @@ _CELLS_PER_DRAW = 16
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """What :func:`simulate` returns.
+    """How each estimator fared over many runs of a design. :func:`simulate` returns one.
 
     Attributes
     ----------
@@ -42,6 +44,15 @@ class Simulation:
         One minus the intervals' level.
     warnings : dict
         For each estimator that gave any, the number of adaptrand's warnings by name.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import adaptrand as ar
+    >>> y = np.random.default_rng(0).normal(size=200)  # simulated
+    >>> sim = ar.simulate(ar.designs.Efron(), {0: y, 1: y + 0.4}, "aipw", replications=50, rng=1)
+    >>> len(sim.draws), sim.summary()["truth"].round(6).tolist()
+    (50, [0.4])
     """
 
     draws: pd.DataFrame
@@ -61,7 +72,15 @@ class Simulation:
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["estimator", "term"])
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
-        """Draw each estimator's errors with :func:`adaptrand.plots.violins`; return the Axes."""
+        """Draw each estimator's errors with :func:`adaptrand.plots.violins`; return the Axes.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+        **options
+            ``estimators`` and ``terms``: the names to show. By default, all.
+        """
         from adaptrand.plots import violins
 
         return violins(self, ax, **options)
@@ -148,6 +167,7 @@ def _long_table(name: str, estimator: Estimator, batches: list[Fits]) -> pd.Data
     return pd.DataFrame({"estimator": name, **keys, **values})
 
 
+@borrows(IPW)
 def simulate(
     design: Design,
     outcomes: Any,
@@ -184,18 +204,25 @@ def simulate(
         ``cov_type``.
         A function gets each trial as a frame (``y``, the columns of :meth:`Design.assign`, and
         ``exog``; a seed is in ``attrs["rng"]``) and returns a model, Results or estimates.
-    exog, groups
-        As in :meth:`Design.assign`. ``"aipw"`` and ``"lin"`` adjust for all of ``exog``.
+    exog : table, optional
+        Covariates, one row a unit, in order of arrival. ``"aipw"`` and ``"lin"`` adjust for all.
+    groups : column, optional
+        The block of each unit. Blocks are taken in the order of their first rows.
     other_outcomes : mapping, optional
         From a name to the potential values of a further outcome, or of a denominator that
         depends on the arm, each in a form that ``outcomes`` takes. A trial has the observed
         column under that name. Named estimators analyse ``y`` and all of these but ``per``.
-    contrast, effect : optional
-        As in ``fit``. An estimator that returns Results has already chosen its own. Under a log
-        ``effect``, the truth and the estimates are logs.
-    by, per, policies : optional
-        As in :class:`IPW`, for the named estimators. Strings name columns of ``exog``, and
-        ``per`` may name one of ``other_outcomes``.
+    contrast : {"means", "average", "pairwise"}, array_like or mapping, optional
+        By default each arm against the first. An array has a column for each arm; a mapping goes
+        from a name to ``{arm: coefficient}``. An estimator that returns Results has already
+        chosen its own contrast and effect.
+    effect : {"difference", "log-ratio", "log-odds-ratio"}
+        The scale on which means are contrasted. On a log scale, the truth and estimates are logs.
+    by, policies
+        As in :class:`IPW`. For the named estimators. Strings name columns of ``exog``.
+    per
+        As in :class:`IPW`. For the named estimators. A string names a column of ``exog``, or
+        one of ``other_outcomes``.
     normalize : bool
         Make ``"ipw"`` self-normalised.
     replications : int

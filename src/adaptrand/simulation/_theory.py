@@ -15,7 +15,9 @@ from adaptrand.simulation._population import Population
 
 @dataclass(frozen=True, eq=False)
 class Theory:
-    """What :meth:`ExactDistribution.theory` returns. Each unit is a group, unless drawn jointly.
+    """The exact quantities in Li and Zhao's theorems, for one design and population.
+
+    :meth:`ExactDistribution.theory` returns them. Each unit is a group, unless drawn jointly.
 
     Attributes
     ----------
@@ -31,6 +33,13 @@ class Theory:
         For each group, the largest variance of a prediction over histories.
     e_t : ndarray
         For each group, the smallest probability of any arm on any history.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> paths = ar.exact_distribution(ar.designs.Efron(), {0: [1, 2, 3], 1: [2, 4, 6]})
+    >>> paths.theory().e_t.round(2).tolist()
+    [0.5, 0.33, 0.33]
     """
 
     V: pd.DataFrame

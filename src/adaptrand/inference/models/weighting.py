@@ -88,7 +88,7 @@ class IPW(Model):
     Examples
     --------
     >>> import adaptrand as ar
-    >>> res = ar.IPW([1.0, 4.0, 2.0, 5.0], ["a", "b", "a", "b"], 0.5).fit()
+    >>> res = ar.IPW([1.0, 4.0, 2.0, 5.0], ["a", "b", "a", "b"], 0.5).fit(use_t=True)
     >>> res.params.round(6).to_dict()
     {'b vs a': 3.0}
     """
@@ -170,7 +170,7 @@ class AIPW(Model):
     Examples
     --------
     >>> import adaptrand as ar
-    >>> res = ar.AIPW([1.0, 4.0, 2.0, 5.0], ["a", "b", "a", "b"], 0.5, start=0).fit()
+    >>> res = ar.AIPW([1.0, 4.0, 2.0, 5.0], ["a", "b", "a", "b"], 0.5, start=0).fit(use_t=True)
     >>> res.predictions["b"].tolist()
     [0.0, 1.0, 4.0, 4.0]
     """

@@ -19,7 +19,9 @@ from adaptrand.learners import RunningMean
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics:
-    """The tables that :meth:`Results.diagnostics` returns. One that does not apply is ``None``.
+    """Tables that show whether a fit rests on too few units, or on wrong probabilities.
+
+    :meth:`Results.diagnostics` returns them. One that does not apply is ``None``.
 
     Attributes
     ----------
@@ -37,6 +39,20 @@ class Diagnostics:
     sample_ratio : DataFrame
         By arm: a z ``statistic`` and its two-sided ``p.value``, for a mismatch between the arm's
         count and the probabilities.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import adaptrand as ar
+    >>> y = np.random.default_rng(0).normal([0.0, 0.5, 1.0], size=(600, 3))  # simulated
+    >>> log = ar.designs.Bernoulli(arms=list("abc")).assign(outcomes=y, rng=1)
+    >>> res = ar.IPW(log["y"], log["arm"], log["propensity"]).fit()
+    >>> res.diagnostics().arms[["count", "mean.weight"]].round(2)
+         count  mean.weight
+    arm
+    a      202         1.01
+    b      203         1.01
+    c      195         0.98
     """
 
     arms: pd.DataFrame

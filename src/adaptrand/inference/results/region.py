@@ -52,7 +52,9 @@ class WaldForm:
 
 @dataclass(frozen=True, eq=False)
 class ConfidenceRegion:
-    """The Wald ellipsoid that :meth:`Results.conf_region` returns.
+    r"""The values that several effects could jointly have, at a given confidence.
+
+    It is the Wald ellipsoid that :meth:`Results.conf_region` returns.
 
     Attributes
     ----------
@@ -66,6 +68,22 @@ class ConfidenceRegion:
         The ellipsoid's dimension: less than ``len(center)`` if some contrasts repeat others.
     alpha : float
         One minus the confidence level.
+
+    Notes
+    -----
+    With :math:`c` the critical value, the region is
+
+    .. math::
+
+        \{\tau : (\hat\tau - \tau)^\top \operatorname{cov}^{-1} (\hat\tau - \tau) \le c\}.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> y = [3.0, 6.0, 7.0, 2.0, 7.0, 9.0, 5.0, 8.0, 8.0, 4.0, 5.0, 10.0]
+    >>> res = ar.DifferenceInMeans(y, list("abc") * 4).fit(use_t=True)
+    >>> res.conf_region().contains([0, 0])
+    False
     """
 
     center: pd.Series
@@ -76,7 +94,13 @@ class ConfidenceRegion:
     _form: WaldForm = field(repr=False)
 
     def contains(self, point: Any) -> bool:
-        """Whether the region holds ``point``, which has a value for each parameter."""
+        """Whether the region holds a point.
+
+        Parameters
+        ----------
+        point : array_like
+            A value for each parameter.
+        """
         if isinstance(point, dict | pd.Series):
             point = pd.Series(point).reindex(self.center.index)
         values = np.array(point, dtype=np.float64, ndmin=1)
@@ -88,7 +112,13 @@ class ConfidenceRegion:
     __contains__ = contains
 
     def boundary(self, n: int = 200) -> pd.DataFrame:
-        """``n`` points around a two-dimensional region, the last equal to the first."""
+        """``n`` points around a two-dimensional region, the last equal to the first.
+
+        Parameters
+        ----------
+        n : int
+            The number of points.
+        """
         if self.rank != 2:
             raise ValueError(
                 f"The region has dimension {self.rank}. Fit two contrasts to trace an ellipse."

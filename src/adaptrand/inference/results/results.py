@@ -12,6 +12,7 @@ from typing import IO, TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from adaptrand._docstrings import borrows
 from adaptrand._escape import notebook_html
 from adaptrand._typing import FloatArray
 from adaptrand._validation import require_choice, spell
@@ -60,6 +61,16 @@ class Results(Terms):
         The covariance estimator.
     use_t : bool
         Whether tests and intervals use t and F, not normal and chi-square.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> y = [3.0, 6.0, 7.0, 2.0, 7.0, 9.0, 5.0, 8.0, 8.0, 4.0, 5.0, 10.0]
+    >>> res = ar.DifferenceInMeans(y, list("abc") * 4).fit(use_t=True)
+    >>> res.tidy()[["term", "estimate", "conf.low", "conf.high"]].round(2)
+         term  estimate  conf.low  conf.high
+    0  b vs a       3.0      0.77       5.23
+    1  c vs a       5.0      2.77       7.23
     """
 
     def __init__(
@@ -88,7 +99,13 @@ class Results(Terms):
         return self._fit.effect.name
 
     def select(self, terms: list[str]) -> Self:
-        """The same fit with these terms alone."""
+        """The same fit with these terms alone.
+
+        Parameters
+        ----------
+        terms : list of str
+            The names to keep, from the index of ``params``.
+        """
         every = self._fit.contrasts
         rows = list(map(every.names.index, terms))
         stems = every.stems and [every.stems[j] for j in rows]
@@ -125,7 +142,13 @@ class Results(Terms):
 
     @classmethod
     def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> Self:
-        """Read a saved result. Unpickling can run code: load only files that you trust."""
+        """Read a saved result. Unpickling can run code: load only files that you trust.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            What :meth:`save` wrote.
+        """
         content = Path(fname).read_bytes() if isinstance(fname, str | os.PathLike) else fname.read()
         loaded = pickle.loads(content)
         if not isinstance(loaded, cls):
@@ -174,12 +197,21 @@ class Results(Terms):
         }
         return pd.DataFrame([row])
 
+    @borrows(Terms.tidy)
     def summary(
         self, alpha: float = 0.05, *, adjust: str | None = None, alternative: str = "two-sided"
     ) -> Any:
         """The estimates, the data and the assumptions, as a statsmodels ``Summary``.
 
-        The arguments are those of :meth:`tidy`. A fit on a log scale shows its ratios.
+        A fit on a log scale shows its ratios.
+
+        Parameters
+        ----------
+        alpha, alternative
+            As in :meth:`tidy`.
+        adjust : {"max-t", "holm"}, optional
+            Make the p-values and limits hold for all terms at once. Holm's method has no
+            intervals, so its limits are Bonferroni's.
         """
         from adaptrand.inference.results.summary import summarise
 

@@ -6,7 +6,13 @@ from adaptrand.inference.results.results import Results
 
 
 def register_stargazer() -> None:
-    """Let ``stargazer.stargazer.Stargazer`` take :class:`Results`. Call it once, beforehand."""
+    """Let ``stargazer.stargazer.Stargazer`` take :class:`Results`. Call it once, beforehand.
+
+    Examples
+    --------
+    >>> import adaptrand as ar
+    >>> ar.register_stargazer()
+    """
     from stargazer.stargazer import register_class
 
     register_class(Results, _stargazer_data)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._docstrings import borrows
 from adaptrand._typing import FloatArray
 from adaptrand._validation import called, input_error, read_hypothesis, require_choice, spell
 from adaptrand._warn import warn
@@ -133,7 +134,13 @@ class Terms:
         return pd.DataFrame(self._limits(alpha, sign), index=self._fit.contrasts.names)
 
     def conf_region(self, alpha: float = 0.05) -> ConfidenceRegion:
-        """The joint region at level ``1 - alpha``: the values that ``wald_test`` accepts."""
+        """The joint region at level ``1 - alpha``: the values that ``wald_test`` accepts.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        """
         from scipy import stats
 
         check_alpha(alpha)
@@ -191,6 +198,7 @@ class Terms:
             return OneSidedTest(test, sign)
         return test
 
+    @borrows(t_test)
     def wald_test(
         self, r_matrix: Any = None, *, use_f: bool | None = None, scalar: bool = True
     ) -> Any:
@@ -281,7 +289,7 @@ class Terms:
             Make ``p.value`` and the limits hold for all terms at once, and keep the plain p-value
             as ``p.unadjusted``. Holm's method has no intervals, so its limits are Bonferroni's.
         alternative : {"two-sided", "greater", "less"}
-            As in :meth:`conf_int`, for the p-values too.
+            ``"greater"`` gives one-sided p-values and lower limits alone; ``"less"``, upper ones.
         """
         check_alpha(alpha)
         if exponentiate and not self._fit.effect.ratio:
