@@ -1,9 +1,10 @@
 # %% [markdown]
 # # Propositions 2, 4 and 5: how conservative the variances are
 #
-# The true covariance $V$ involves products of one unit's outcomes under different arms, which are
-# never seen together. The estimators therefore aim too high, by amounts that Li and Zhao (2026,
-# arXiv:2602.21998) identify:
+# Intervals from inverse probability weighting ({term}`IPW`) and its augmented form ({term}`AIPW`)
+# are somewhat too long when the effect differs between units. The true variance $V$ depends on one
+# unit's outcomes under two arms, which are never seen together, so the estimators aim high. Li and
+# Zhao (2026, arXiv:2602.21998) say by how much:
 #
 # | result | estimator | aims at | in what sense |
 # | --- | --- | --- | --- |
@@ -11,16 +12,22 @@
 # | Proposition 4 | AIPW, `"score"` | $V + S$ | the same |
 # | Proposition 5 | AIPW, `"residual"` | $V + \Omega$ | in the limit |
 #
-# $S$ is the sample covariance of the units' potential outcomes, and $\Omega$ that of their
-# prediction errors. For a contrast $c$, the excess $c^\top S c$ is the variance of the individual
-# effects, and $c^\top \Omega c$ is the variance of what the learner misses in them.
+# For one {term}`contrast`, $S$ is the variance of the units' individual effects, and $\Omega$ is
+# the variance of what the {term}`learner` misses in them.
+#
+# ## Conditions
+#
+# - **In expectation:** every {term}`propensity` is positive, and predictions use only the past.
+#   The experiment may be of any size.
+# - **In the limit:** those of {doc}`Theorem 3 <theorem_3>` for IPW and {doc}`Theorem 5 <theorem_5>`
+#   for AIPW.
 #
 # ## Propositions 2 and 4, over every history
 #
-# On a history that leaves an arm empty the package reports no variance, so the expectation uses the
-# sample variance of the scores. On every other history that is checked against `cov_params()`.
+# Take a few units of two simulated populations, and list every way a {term}`bandit` can assign
+# them. On average the estimate is exactly $V + S$.
 
-# %%
+# %% tags=["hide-cell"]
 import os
 
 import numpy as np
@@ -32,33 +39,43 @@ import adaptrand as ar
 
 QUICK = bool(os.environ.get("ADAPTRAND_QUICK"))
 T, LARGE, REPLICATIONS = (4, 3000, 25) if QUICK else (7, 10_000, 200)
+
+# %%
 rng = np.random.default_rng(7)
 x, noise = rng.normal(size=(2, LARGE))
 constant = np.column_stack([x + noise, x + noise + 1])  # simulated
 varying = constant + np.outer(2 * x + 0.7 * rng.normal(size=LARGE), [0, 1])
 design = ar.designs.EpsilonGreedy(epsilon=0.6)
+
+# %% tags=["hide-input"]
 c = np.array([-1, 1])
+compared = []  # the package's variance, and the sample variance of the scores
 
 
-def exact_row(Y: np.ndarray, model: type, **options: object) -> dict[str, float]:
-    def moments(trial: pd.DataFrame) -> np.ndarray:
-        fit = model(trial["y"], trial["arm"], trial["propensity"], **options).fit(cov_type="score")
+def exact_row(Y, model, **options):
+    def moments(trial):
+        columns = trial["y"], trial["arm"], trial["propensity"]
+        fit = model(*columns, **options).fit(cov_type="score")
         scores = fit.scores.to_numpy() @ c
-        if trial["arm"].nunique() == 2:
-            assert_allclose(T * fit.cov_params(), scores.var(ddof=1))
+        if trial["arm"].nunique() == 2:  # with an empty arm, no variance is reported
+            compared.append((fit, scores.var(ddof=1)))
         return np.array([T * (scores.mean() - (Y @ c).mean()) ** 2, scores.var(ddof=1)])
 
     V, expected = ar.exact_distribution(design, Y).expect(moments)
-    S = (Y @ c).var(ddof=1)
-    assert_allclose(expected, V + S, rtol=1e-10)
-    return {"V": V, "S": S, "E(estimate of V)": expected}
+    return {"V": V, "S": (Y @ c).var(ddof=1), "mean estimate": expected}
 
 
 rows = {}
-for name, Y in {"constant effect": constant[:T], "varying effect": varying[:T]}.items():
-    rows[name, "IPW"] = exact_row(Y, ar.IPW)
-    rows[name, "AIPW"] = exact_row(Y, ar.AIPW, start=0)
+for name, Y in {"constant effect": constant, "varying effect": varying}.items():
+    rows[name, "IPW"] = exact_row(Y[:T], ar.IPW)
+    rows[name, "AIPW"] = exact_row(Y[:T], ar.AIPW, start=0)
 print(pd.DataFrame(rows).T.round(4))
+
+# %% tags=["remove-cell"]
+for fit, variance in compared:
+    assert_allclose(T * fit.cov_params(), variance)
+for row in rows.values():
+    assert_allclose(row["mean estimate"], row["V"] + row["S"], rtol=1e-10)
 
 # %% [markdown]
 # The identity is exact for a fixed `start`. The default start changes one unit's predictions, so it
@@ -66,13 +83,14 @@ print(pd.DataFrame(rows).T.round(4))
 #
 # ## The limits, and Proposition 5
 #
-# In a large experiment with a varying effect, the covariate explains most of that variation. Each
-# replication gives the estimates and, from the potential outcomes, the pieces of their targets.
+# In a large experiment with a varying effect, the {term}`covariate` explains most of that
+# variation. So $\Omega$ is far below $S$, and the `"residual"` estimate is close to the true $V$.
 
 
-# %%
-def pieces(trial: pd.DataFrame) -> list[float]:
-    model = ar.AIPW(trial["y"], trial["arm"], trial["propensity"], trial[["x"]], start=0)
+# %% tags=["hide-input"]
+def pieces(trial):
+    columns = trial["y"], trial["arm"], trial["propensity"], trial[["x"]]
+    model = ar.AIPW(*columns, start=0)
     score, residual = model.fit(cov_type="score"), model.fit(cov_type="residual")
     A = varying - residual.predictions.to_numpy()
     V = np.mean((A**2 / trial[["p_0", "p_1"]].to_numpy()).sum(axis=1) - (A @ c) ** 2)
@@ -92,16 +110,19 @@ sim = ar.simulate(
 found = sim.draws.pivot(index="replication", columns="term", values="estimate")
 found.columns = ["V", "S", "Omega", "score", "residual"]
 print(found.agg(["mean", "sem"]).round(3))
+print("\nLength of the interval, over that from the true variance:")
+ratios = np.sqrt(found[["score", "residual"]].mean() / found["V"].mean())
+print(ratios.round(3).to_string())
+
+# %% tags=["remove-cell"]
 for gap in (found.eval("score - V - S"), found.eval("residual - V - Omega")):
     assert abs(gap.mean()) < 4 * stats.sem(gap)
 assert (found["Omega"] < found["S"]).all()
 
-print("Length of the interval, over that from the true variance:")
-print(np.sqrt(found[["score", "residual"]].mean() / found["V"].mean()).round(3).to_string())
-
 # %% [markdown]
 # ## In practice
 #
-# Under a constant effect `"score"` has no slack. Otherwise its intervals are too long, by an amount
-# that more data will not remove. Covariates that predict the *effect* let `"residual"` recover part
-# of it. Covariates that predict only the outcome's level reduce $V$ and leave the excess as it is.
+# - Under a constant effect `"score"` has no slack. Otherwise its intervals are too long, by a
+#   factor that more data will not remove.
+# - Covariates that predict the *effect* let `"residual"` recover part of it.
+# - Covariates that predict only the outcome's level reduce $V$ and leave the excess as it is.

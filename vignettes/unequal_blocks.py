@@ -1,27 +1,33 @@
 # %% [markdown]
 # # Proposition 6: blocks of unequal size
 #
-# The `"score"` covariance compares the groups' *totals*. If the groups differ in size their total
-# effects differ too, even when everyone has the same effect, and the intervals come out too long.
+# If your blocks differ in size, `cov_type="score-b"` can give much shorter intervals. The usual
+# `"score"` covariance of inverse probability weighting ({term}`IPW`) compares the blocks' *totals*,
+# and those differ with size even when everyone has the same effect. `"score-b"` compares their
+# *means*. Proposition 6 of Li and Zhao (2026, arXiv:2602.21998) shows that on average it never aims
+# too low, and is exactly right when every {term}`block` has the same mean effect.
 #
-# `cov_type="score-b"` compares the groups' *mean* scores $S_t$ with the overall estimate $\hat\mu$.
-# With $\pi_t$ the share of the units in group $t$,
+# ## Conditions
+#
+# - Those for no bias in {doc}`Theorem 6 <theorem_6>`. The experiment may be of any size.
+# - Every block holds less than half of the units.
+#
+# The proposition is about the variance estimate's average. It does not itself promise
+# {term}`coverage`.
+#
+# ## Every history of a few rerandomized blocks
+#
+# Block $t$ holds the share $\pi_t$ of the units, and has mean {term}`score` $S_t$ and mean
+# potential outcomes $\bar Y_t$. With $\hat\mu$ the overall estimate and $V$ the true covariance,
 #
 # $$\hat V_b = \sum_t b_t (S_t - \hat\mu)(S_t - \hat\mu)^\top, \qquad
-#   b_t = \frac{T c_t}{1 + \sum_s c_s}, \qquad c_t = \frac{\pi_t^2}{1 - 2 \pi_t}.$$
-#
-# Proposition 6 of Li and Zhao (2026, arXiv:2602.21998) needs every $\pi_t < 1/2$, which makes the
-# weights positive. With $\bar Y_t$ the mean potential outcomes of group $t$, it gives
+#   b_t = \frac{T c_t}{1 + \sum_s c_s}, \qquad c_t = \frac{\pi_t^2}{1 - 2 \pi_t},$$
 #
 # $$E \hat V_b = V + \sum_t b_t (\bar Y_t - \bar Y)(\bar Y_t - \bar Y)^\top.$$
-#
-# So $\hat V_b$ never aims too low, and is unbiased for a contrast whose average is the same in
-# every group. For equal groups it is the `"score"` estimator.
-#
-# ## Every history of three rerandomized blocks
 
-# %%
+# %% tags=["hide-cell"]
 import os
+import textwrap
 
 import numpy as np
 import pandas as pd
@@ -30,8 +36,11 @@ from numpy.testing import assert_allclose
 import adaptrand as ar
 
 QUICK = bool(os.environ.get("ADAPTRAND_QUICK"))
-rng = np.random.default_rng(8)
+REPLICATIONS = 400 if QUICK else 3000
 sizes = np.array([2, 4, 4] if QUICK else [2, 4, 6, 2])
+
+# %%
+rng = np.random.default_rng(8)
 T, N = len(sizes), sizes.sum()
 block = np.repeat(np.arange(T), sizes)
 x = rng.normal(size=(N, 1))
@@ -41,9 +50,10 @@ design = ar.designs.SequentialRerandomization(best=3)
 share = sizes / N
 factor = share**2 / (1 - 2 * share)
 b = T * factor / (1 + factor.sum())
-print("b:", b.round(3))
+print("sizes:", sizes, "b:", b.round(3))
 
 
+# %% tags=["hide-input"]
 def ipw(trial: pd.DataFrame) -> ar.IPW:
     return ar.IPW(trial["y"], trial["arm"], trial["propensity"], groups=trial["group"])
 
@@ -55,18 +65,23 @@ def exact_row(effect: np.ndarray) -> dict[str, float]:
         error = score.params.iloc[0] - effect.mean()
         return T * np.array([error, score.bse.iloc[0], weighted.bse.iloc[0]]) ** 2
 
-    paths = ar.exact_distribution(design, {0: baseline, 1: baseline + effect}, exog=x, groups=block)
+    Y = {0: baseline, 1: baseline + effect}
+    paths = ar.exact_distribution(design, Y, exog=x, groups=block)
     V, score, weighted = paths.expect(moments)
-    by_group = np.bincount(block, effect) / sizes
-    excess = b @ (by_group - effect.mean()) ** 2
-    assert_allclose(weighted, V + excess, rtol=1e-10)
-    assert_allclose(score, V + (T * share * by_group).var(ddof=1), rtol=1e-10)
-    return {"V": V, "excess of score-b": excess, "E(score-b)": weighted, "E(score)": score}
+    excess = b @ (np.bincount(block, effect) / sizes - effect.mean()) ** 2
+    return {"V": V, "E(score)": score, "E(score-b)": weighted, "its excess": excess}
 
 
-effects = {"equal group means": np.full(N, 4.0), "equal group totals": 12 / sizes[block]}
+effects = {"equal group means": np.full(N, 4.0)}
+effects["equal group totals"] = 12 / sizes[block]
 table = pd.DataFrame({name: exact_row(effect) for name, effect in effects.items()})
 print(table.round(4))
+
+# %% tags=["remove-cell"]
+for name, effect in effects.items():
+    V, score, weighted, excess = table[name]
+    assert_allclose(weighted, V + excess, rtol=1e-10)
+    assert_allclose(score, V + (T * np.bincount(block, effect) / N).var(ddof=1), rtol=1e-10)
 assert_allclose(table.loc["E(score-b)", "equal group means"], table.loc["V", "equal group means"])
 assert_allclose(table.loc["E(score)", "equal group totals"], table.loc["V", "equal group totals"])
 
@@ -74,25 +89,34 @@ assert_allclose(table.loc["E(score)", "equal group totals"], table.loc["V", "equ
 # Each estimator is unbiased in one column and conservative in the other.
 #
 # ## Equal blocks, and a block that is too large
+#
+# With equal blocks the two standard errors agree. A block with half of the units is refused.
 
 # %%
-trial = ar.designs.CompleteRandomization().assign(groups=np.arange(160) // 4, rng=rng)
+design = ar.designs.CompleteRandomization()
+trial = design.assign(groups=np.arange(160) // 4, rng=rng)
 trial["y"] = 4 * (trial["arm"] == 1) + rng.normal(size=160)
-model = ipw(trial)
-assert_allclose(model.fit(cov_type="score-b").bse, model.fit(cov_type="score").bse)
+model = ar.IPW(trial["y"], trial["arm"], trial["propensity"], groups=trial["group"])
+errors = {kind: model.fit(cov_type=kind).bse for kind in ("score", "score-b")}
+print(pd.DataFrame(errors).round(4))
 
+# %% tags=["hide-input"]
 try:
     ipw(trial.assign(group=trial["group"].clip(upper=20))).fit(cov_type="score-b")
 except ValueError as refusal:
-    print(refusal)
+    print(textwrap.fill(str(refusal), 84))
 else:
     raise AssertionError("A group with half the units has no weight b.")
 
+# %% tags=["remove-cell"]
+assert_allclose(errors["score-b"], errors["score"])
+
 # %% [markdown]
 # ## What it saves in a trial with many blocks
+#
+# A simulated trial has 120 blocks of 2, 4 or 10 units, and a constant effect.
 
 # %%
-REPLICATIONS = 400 if QUICK else 3000
 groups = np.repeat(np.arange(120), np.tile([2, 4, 10], 40))
 y = rng.normal(size=len(groups))
 summary = ar.simulate(
@@ -105,6 +129,8 @@ summary = ar.simulate(
     progress=False,
 ).summary()
 print(summary[["coverage", "coverage.mcse", "length", "length.mcse"]].round(4))
+
+# %% tags=["remove-cell"]
 score, weighted = summary.iloc[0], summary.iloc[1]
 assert abs(weighted["coverage"] - 0.95) < 4 * np.sqrt(0.95 * 0.05 / REPLICATIONS)
 assert score["length"] - weighted["length"] > 4 * summary["length.mcse"].sum()
@@ -113,8 +139,8 @@ assert score["length"] - weighted["length"] > 4 * summary["length.mcse"].sum()
 # ## In practice
 #
 # Use `"score-b"` when block sizes vary and you expect similar effects in large and small blocks.
-# `"residual-b"` is its counterpart for AIPW's residuals; the paper's supplement argues for it
-# without a proof.
+# `"residual-b"` is its counterpart for augmented IPW ({term}`AIPW`); the paper's supplement argues
+# for it without a proof.
 #
 # The large blocks supply most of the variance estimate, so it is noisier than the number of blocks
 # suggests. With its slack gone, coverage can fall a little short of 95% in a modest trial.
