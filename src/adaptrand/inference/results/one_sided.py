@@ -13,7 +13,9 @@ class OneSidedTest(ContrastResults):
 
     def __init__(self, test: ContrastResults, sign: int) -> None:
         self.__dict__.update(vars(test), sign=sign)
-        self.pvalue = np.where(sign * test.statistic > 0, test.pvalue / 2, 1 - test.pvalue / 2)
+        self.pvalue = np.where(
+            sign * test.statistic.squeeze() > 0, test.pvalue / 2, 1 - test.pvalue / 2
+        )
 
     def conf_int(self, alpha: float = 0.05) -> FloatArray:
         limits: FloatArray = super().conf_int(2 * alpha)
