@@ -41,7 +41,7 @@ def fair_coin_assumed(patch):
 def one_degree_of_freedom(patch):
     original = Results.conf_region
     patch.setattr(
-        Results, "conf_region", lambda self: replace(original(self), critical_value=1.96**2)
+        Results, "conf_region", lambda *args: replace(original(*args), critical_value=1.96**2)
     )
 
 
