@@ -56,6 +56,13 @@ def test_the_terms_add_up_to_the_variance(df, cov_type):
     assert_allclose(terms.values.sum(), fit.bse.iloc[0] ** 2)
 
 
+def test_covariates_may_come_as_a_mapping(df):
+    fit = model(df).fit()
+    assert fit.diagnostics({"x": df["x"].to_numpy()}).balance.equals(
+        fit.diagnostics(df[["x"]]).balance
+    )
+
+
 def test_labels_stay_text(df):
     found = model(df.assign(arm=df["arm"].replace("b", "<b>"))).fit().diagnostics()
     assert "<b>" in repr(found) and "<b>" not in found._repr_html_()

@@ -2,6 +2,7 @@
 
 import html
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray
-from adaptrand._validation import Contrasts, read_exog, shared_index
+from adaptrand._validation import Contrasts, as_frame, read_exog, shared_index
 from adaptrand.inference.core import Covariance, Scores, Totals, predict
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards import WeightSums
@@ -97,6 +98,7 @@ def diagnose(basis: Basis, covariance: Covariance | None, exog: Any) -> Diagnost
 
 
 def _read(log: Log, exog: Any) -> tuple[FloatArray | None, tuple[str, ...]]:
+    exog = as_frame(exog, "exog") if isinstance(exog, Mapping) else exog
     index = shared_index({"the model's input": pd.DataFrame(index=log.index), "exog": exog})
     rows = np.arange(len(index)) if log.rows is None else log.rows
     matrix, names = read_exog(exog, index, np.bincount(rows, minlength=len(index)) > 0)
