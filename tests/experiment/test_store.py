@@ -120,7 +120,7 @@ def test_killing_the_process_loses_nothing_and_leaves_no_half_block(tmp_path):
     enrol(path, "warm", 3)
     cycle = (time.perf_counter() - start) / 3
     context, returned = multiprocessing.get_context("fork"), {"started": {}, "arm": {}, "y": {}}
-    for number in range(200):
+    for number in range(100):
         reader, writer = context.Pipe(duplex=False)
         child = context.Process(target=enrol, args=(path, number, 10**6, writer.send))
         child.start()

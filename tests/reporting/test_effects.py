@@ -122,9 +122,8 @@ def test_the_other_plots(kind):
     assert ("log ratio" in ax.get_xlabel()) == (results.effect == "log-ratio")
     received = results.plot("propensities", bins=900).lines[0].get_ydata()
     assert_allclose(received, np.where(DATA["arm"] == "a", 1 / 3, np.nan))
-    assert_allclose(
-        results.plot("balance").lines[0].get_xdata(), fit().diagnostics().balance["raw"]
-    )
+    drawn = [line.get_xdata()[0] for line in results.plot("balance").lines[:-1:2]]
+    assert_allclose(drawn, fit().diagnostics().balance["raw"])
     if kind in ("subgroups", "outcomes"):
         lines = results.plot("conf_seq", terms=pair).lines[:2]
         assert_allclose([line.get_ydata()[-1] for line in lines], results.params[pair])

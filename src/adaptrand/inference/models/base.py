@@ -187,20 +187,9 @@ class Model(Front):
         return replace(self._log, order=parts[0].order), parts
 
     def _describe(self, totals: Totals, covariance: Covariance) -> Description:
-        about = type(self).__name__, self.arms
-        facts = describe(
-            *about,
-            totals,
-            covariance,
-            self._log.dropped,
-            self._notes,
-            self._backfilled,
-            self._traits,
-        )
-        if not (covariates := dict.fromkeys(n.partition("[")[0] for n in self._log.exog_names)):
-            return facts
-        adjusted = f"Adjusted for {', '.join(covariates)}."
-        return replace(facts, reported=(adjusted, *(facts.reported or ())))
+        log, name = self._log, type(self).__name__
+        more = log.dropped, self._notes, self._backfilled, log.exog_names, self._traits
+        return describe(name, self.arms, totals, covariance, *more)
 
 
 def _require_stated_strata(design: Design) -> None:

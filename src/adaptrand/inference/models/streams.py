@@ -230,9 +230,9 @@ class Stream(Front):
         notes.append(f"Not checked, since a stream does not keep its units: {unchecked}.")
         about = "AIPW" if self._adjusts else "IPW", self.arms
         dropped = backlog.dropped if backlog.dropped.any() else None
-        return describe(
-            *about, totals, covariance, dropped, notes, learns and self._start == "backfill"
-        )
+        names = () if backlog.open is None else backlog.open.exog_names
+        backfilled = learns and self._start == "backfill"
+        return describe(*about, totals, covariance, dropped, notes, backfilled, names)
 
 
 class StreamingIPW(Stream):

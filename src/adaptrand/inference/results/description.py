@@ -42,6 +42,7 @@ def describe(
     dropped: IntArray | None,
     notes: Sequence[str],
     backfilled: bool,
+    exog_names: Sequence[str],
     traits: Traits | None = None,
 ) -> Description:
     sums, layout, population = totals.overall, totals.layout, "the units in the experiment"
@@ -65,6 +66,8 @@ def describe(
         sizes = zip(layout.levels, by_panel.sum(axis=2).max(axis=0), strict=True)
         notes.append(f"Units by {layout.by}: {', '.join(f'{g}: {n}' for g, n in sizes)}.")
     reported, notes = tuple(notes), [notes[0], *method, *notes[1:]]
+    if covariates := dict.fromkeys(name.partition("[")[0] for name in exog_names):
+        reported = (f"Adjusted for {', '.join(covariates)}.", *reported)
     if weightless := sums.n_rows - sums.counts.sum():
         notes.append(f"N leaves out {weightless} units of weight 0.")
     if (least := sums.least_offered) <= 1:

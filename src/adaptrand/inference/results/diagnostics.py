@@ -98,7 +98,9 @@ def diagnose(basis: Basis, covariance: Covariance | None, exog: Any) -> Diagnost
 
 
 def _read(log: Log, exog: Any) -> tuple[FloatArray | None, tuple[str, ...]]:
-    exog = as_frame(exog, "exog") if isinstance(exog, Mapping) else exog
+    if isinstance(exog, Mapping):  # columns without an index are matched by position
+        shared_index({"the model's input": pd.DataFrame(index=log.index), **exog})
+        exog = as_frame(exog, "exog").set_axis(log.index)
     index = shared_index({"the model's input": pd.DataFrame(index=log.index), "exog": exog})
     rows = np.arange(len(index)) if log.rows is None else log.rows
     matrix, names = read_exog(exog, index, np.bincount(rows, minlength=len(index)) > 0)
