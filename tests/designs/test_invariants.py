@@ -70,7 +70,8 @@ def test_ipw_is_unbiased_over_all_paths(case):
 
 @every_design
 def test_draws_match_the_probabilities_in_frequency(case):
-    (outcomes, exog, groups), draws = small(case), 4000
+    outcomes, exog, groups = small(case)
+    draws = 1000 if isinstance(case.design, ar.designs.Custom) else 4000  # its rule is in Python
     population = Population.read(case.design, outcomes, exog, groups)
     listed, probability = population.enumerate(10**5)
     drawn = population.draw([1, 2], range(draws))

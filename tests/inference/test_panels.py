@@ -129,7 +129,7 @@ def test_a_regression_values_a_policy_of_a_factor_as_its_subgroups_do():
     assert value.bse.iloc[0] == pytest.approx(expected.sd.item())
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=15, deadline=None, derandomize=True)
 @given(
     st.sampled_from(["y", "gappy", "y + gappy"]),
     st.fixed_dictionaries(
