@@ -30,4 +30,6 @@ numpydoc_show_class_members = False
 html_theme = "pydata_sphinx_theme"
 html_title = project
 html_show_sourcelink = False
-html_theme_options = {"navigation_with_keys": False}
+html_theme_options = {"navigation_with_keys": False, "secondary_sidebar_items": []}
+html_static_path = ["_static"]
+html_css_files = ["site.css"]
