@@ -229,4 +229,4 @@ def test_what_csv_writes_is_read_back_exactly(read, rows, delimiter, decimal):
     written = [(arm, repr(y).replace(".", decimal)) for arm, y in rows]
     csv.writer(text, delimiter=delimiter).writerows([("arm", "y"), *written])
     table = read(text.getvalue(), ["arm", "y"], decimal=decimal)
-    assert list(zip(table.labels("arm"), table.numbers("y"), strict=True)) == rows
+    assert list(zip(table.labels("arm", True), table.numbers("y"), strict=True)) == rows

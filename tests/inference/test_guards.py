@@ -93,6 +93,7 @@ def test_wrong_weights_warn_with_groups_and_with_more_arms(trial):
         ar.IPW(trial["y"], trial["time"] % 3, trial["p"])
 
 
+@pytest.mark.slow
 def test_guards_seldom_fire_on_valid_logs():
     rng, fired = np.random.default_rng(0), 0
     for _ in range(1000):

@@ -34,6 +34,7 @@ def test_each_row_is_the_fit_of_the_rows_so_far(df, options, contrast):
         assert_allclose([row["conf.low"], row["conf.high"]], row["estimate"] + np.r_[-width, width])
 
 
+@pytest.mark.slow
 def test_the_band_covers_at_all_times_under_a_drifting_bandit():
     rng, t = np.random.default_rng(0), np.arange(1, 1001)
     drift = np.column_stack([2 * np.sin(t / 100), 1 - t / 400])
