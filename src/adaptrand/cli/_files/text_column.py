@@ -116,8 +116,9 @@ class TextColumn(Column):
                 return None
             try:
                 if alike and zoned == {False} and width <= len("2026-01-01 00:00:00.000000\n"):
-                    stamps = np.frombuffer(piece.replace(b"\n", b""), f"S{width - 1}")
-                    parts.append(pd.Series(stamps.astype("datetime64[us]")))
+                    stamps = piece.decode().split("\n")[:-1]
+                    # From a list: NumPy's cast of a byte array can crash on an impossible date.
+                    parts.append(pd.Series(np.array(stamps, dtype="datetime64[us]")))
                 else:
                     moments = pd.to_datetime(
                         _parse(piece, dtype=object), format="ISO8601", utc=True

@@ -77,7 +77,7 @@ def _arrow_contents(schema: Any, form: str, read: Callable[[int], Any]) -> Conte
                 values = pa.chunked_array(
                     [pa.array(p.dictionary.to_pylist()).take(p.indices) for p in values.chunks]
                     if str(values.type.value_type) == "string_view"
-                    else values.cast(values.type.value_type)
+                    else values.cast(values.type.value_type).chunks
                 )
             elif name in _pandas_factors(schema):  # Parquet keeps only text as a dictionary
                 levels = values.drop_null().unique().to_pylist()
