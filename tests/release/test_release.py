@@ -1,5 +1,6 @@
-"""What the first release promised. The fixtures stand for users' programs: never rewrite them."""
+"""What each release promised. The fixtures stand for users' programs: never rewrite them."""
 
+import functools
 import json
 import shutil
 from pathlib import Path
@@ -9,12 +10,23 @@ import pytest
 
 import adaptrand as ar
 from tests.release import cases
+from tests.release.write import RELEASES
 
-FOLDER = Path(__file__).parent / "version1"
+FOLDER = Path(__file__).parent
 
 
-def fixture(name):
-    return json.loads((FOLDER / f"{name}.json").read_text())
+@functools.cache
+def fixture(version, name):
+    return json.loads((FOLDER / version / f"{name}.json").read_text())
+
+
+def in_each(names):
+    return [(version, name) for version in RELEASES for name in names(version)]
+
+
+@pytest.fixture(scope="module")
+def flags():
+    return cases.flags()
 
 
 def assert_same(found, expected, where=""):
@@ -30,9 +42,10 @@ def assert_same(found, expected, where=""):
         assert found == expected, where
 
 
-def test_names_and_signatures_still_take_every_call():
+@pytest.mark.parametrize("version", RELEASES)
+def test_names_and_signatures_still_take_every_call(version):
     found = cases.interface()
-    for name, before in fixture("interface").items():
+    for name, before in fixture(version, "interface").items():
         assert name in found
         if before is None:
             continue
@@ -47,38 +60,35 @@ def test_names_and_signatures_still_take_every_call():
         assert all(p[2] is not None or p[1].startswith("VAR") for p in added), name
 
 
-def test_the_command_keeps_its_flags():
-    found = cases.flags()
-    for command, flags in fixture("flags").items():
-        assert set(flags) <= set(found[command]), command
+@pytest.mark.parametrize("version", RELEASES)
+def test_the_command_keeps_its_flags(version, flags):
+    for command, before in fixture(version, "flags").items():
+        assert set(before) <= set(flags[command]), command
 
 
-@pytest.mark.parametrize("name", cases.DESIGNS)
+@pytest.mark.parametrize(("version", "name"), in_each(lambda v: RELEASES[v].DESIGNS))
 @pytest.mark.parametrize(
     ("kind", "run"),
-    [
-        ("assign", cases.assigned),
-        ("simulate", cases.simulated),
-        ("randomization_test", cases.tested),
-    ],
+    [("assign", "assigned"), ("simulate", "simulated"), ("randomization_test", "tested")],
 )
-def test_each_seed_keeps_its_draws(kind, run, name):
-    assert_same(run(name), fixture(kind)[name])
+def test_each_seed_keeps_its_draws(kind, run, version, name):
+    assert_same(getattr(RELEASES[version], run)(name), fixture(version, kind)[name])
 
 
-@pytest.mark.parametrize("key", fixture("tables"))
-def test_each_estimator_keeps_its_table(key):
+@pytest.mark.parametrize(("version", "key"), in_each(lambda v: fixture(v, "tables")))
+def test_each_estimator_keeps_its_table(version, key):
     pytest.importorskip("sklearn")
     name, _, cov_type = key.partition(":")
-    assert_same(cases.tables(name, cov_type or None), fixture("tables")[key])
+    found = RELEASES[version].tables(name, cov_type or None)
+    assert_same(found, fixture(version, "tables")[key])
 
 
-@pytest.mark.parametrize("name", cases.STORABLE)
-def test_stored_experiments_verify_and_go_on(name, tmp_path):
-    expected = fixture("experiments")[name]
-    experiment = ar.Experiment.open(shutil.copy(FOLDER / f"{name}.db", tmp_path))
-    assert experiment.design == cases.DESIGNS[name][0]
+@pytest.mark.parametrize(("version", "name"), in_each(lambda v: RELEASES[v].STORABLE))
+def test_stored_experiments_verify_and_go_on(version, name, tmp_path):
+    release, expected = RELEASES[version], fixture(version, "experiments")[name]
+    experiment = ar.Experiment.open(shutil.copy(FOLDER / version / f"{name}.db", tmp_path))
+    assert experiment.design == release.DESIGNS[name][0]
     assert_same(cases.as_lists(experiment.log()[list(expected["log"])]), expected["log"])
     assert experiment.verify()
-    assert_same(cases.enrol(experiment, name, cases.N_STORED, cases.N_NEXT), expected["next"])
+    assert_same(release.enrol(experiment, name, release.N_STORED, release.N_NEXT), expected["next"])
     assert experiment.verify()

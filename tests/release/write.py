@@ -1,47 +1,57 @@
-"""Wrote the fixtures, with commit 80855a0 installed. It refuses to write them again."""
+"""Writes a release's fixtures, with that release installed. It refuses to write them again.
+
+Run it as ``python -m tests.release.write version2``.
+"""
 
 import json
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
 import adaptrand as ar
-from tests.release import cases
+from tests.release import cases, cases2
 
-FOLDER = Path(__file__).parent / "version1"
+#: The folder of each release's fixtures, with its cases. They are commits 80855a0 and 339f4e5.
+RELEASES = {"version1": cases, "version2": cases2}
 
 
-def stored(name):
-    path = FOLDER / f"{name}.db"
-    experiment = ar.Experiment.create(cases.DESIGNS[name][0], path, rng=4)
-    log = cases.enrol(experiment, name, 0, cases.N_STORED)
+def stored(release, name, folder):
+    path = folder / f"{name}.db"
+    experiment = ar.Experiment.create(release.DESIGNS[name][0], path, rng=4)
+    log = release.enrol(experiment, name, 0, release.N_STORED)
     with tempfile.TemporaryDirectory() as scratch:
         copy = ar.Experiment.open(shutil.copy(path, scratch))
-        return {"log": log, "next": cases.enrol(copy, name, cases.N_STORED, cases.N_NEXT)}
+        return {"log": log, "next": release.enrol(copy, name, release.N_STORED, release.N_NEXT)}
 
 
-def tables():
+def tables(release):
     found = {}
-    for name in cases.models():
-        for cov_type in cases.COV_TYPES:
+    for name in release.models():
+        for cov_type in release.COV_TYPES:
             try:
-                found[f"{name}:{cov_type or ''}"] = cases.tables(name, cov_type)
+                found[f"{name}:{cov_type or ''}"] = release.tables(name, cov_type)
             except ValueError:  # the release refused this covariance here
                 assert cov_type is not None
     return found
 
 
-if __name__ == "__main__":
-    FOLDER.mkdir()
+def write(version):
+    release, folder = RELEASES[version], Path(__file__).parent / version
+    folder.mkdir()
     fixtures = {
-        "interface": cases.interface(),
-        "flags": cases.flags(),
-        "assign": {name: cases.assigned(name) for name in cases.DESIGNS},
-        "simulate": {name: cases.simulated(name) for name in cases.DESIGNS},
-        "randomization_test": {name: cases.tested(name) for name in cases.DESIGNS},
-        "experiments": {name: stored(name) for name in cases.STORABLE},
-        "tables": tables(),
+        "interface": release.interface(),
+        "flags": release.flags(),
+        "assign": {name: release.assigned(name) for name in release.DESIGNS},
+        "simulate": {name: release.simulated(name) for name in release.DESIGNS},
+        "randomization_test": {name: release.tested(name) for name in release.DESIGNS},
+        "experiments": {name: stored(release, name, folder) for name in release.STORABLE},
+        "tables": tables(release),
     }
     for name, content in fixtures.items():
         lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in content.items()]
-        (FOLDER / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    write(sys.argv[1])
