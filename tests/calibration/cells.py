@@ -1,0 +1,157 @@
+"""The study's cells. To add some, cross trials, outcomes, analyses and questions below."""
+
+from itertools import product
+from typing import NamedTuple
+
+from tests.calibration import analyses as a
+from tests.calibration.analyses import Analysis, Question
+from tests.calibration.trials import (
+    Trial,
+    bandit,
+    cluster_coin,
+    clusters,
+    coin,
+    coin_by_stage,
+    complete,
+    minimisation,
+    rerandomized,
+    sites,
+    within_clusters,
+)
+
+
+class Cell(NamedTuple):
+    trial: Trial
+    outcome: str
+    analysis: Analysis
+    question: Question
+    #: Nothing is wrong here, so a warning is a fault.
+    benign: bool = False
+
+    @property
+    def name(self):
+        return " | ".join((self.trial.name, self.outcome, self.analysis.name, self.question.name))
+
+
+def cross(trials, outcomes, analyses, questions=(a.EFFECT,)):
+    return [Cell(*each) for each in product(trials, outcomes, analyses, questions)]
+
+
+SMALL_SITES = sites("30 sites of 2 to 12", [2] * 12 + [3] * 8 + [4] * 4 + [8] * 3 + [12] * 3)
+ONE_TINY_SITE = sites("sites of 300 to 3", [300, 40, 30, 20, 10, 3])
+FOUR_TINY_SITES = sites("sites of 12, 12 and four of 3", [12, 12, 3, 3, 3, 3])
+THREE_ARM_SITES = sites("20 sites of 3 to 15, three arms", [3, 4, 5, 9, 15] * 4, (1, 1, 1))
+UNEVEN_SITES = sites("4 sites of 12 at 5:1", [12] * 4, (5, 1))
+ONE_IN_FOUR = sites("30 sites of 4 at 3:1", [4] * 30, (3, 1))
+PAIRS = sites("40 pairs", [2] * 40)
+LARGE_SITES = sites("8 sites of 20 to 80", [20, 40, 60, 80] * 2)
+MANY_SITES = sites("40 sites of 4 to 16", [4, 8, 12, 16] * 10)
+
+FEW_CLUSTERS = clusters("8 clusters of 20", [20] * 8)
+MANY_CLUSTERS = clusters("40 clusters of 4 to 16", [4, 8, 12, 16] * 10)
+UNEQUAL_CLUSTERS = clusters("20 clusters of 3 to 120", [3, 5, 8, 15] * 4 + [30, 40, 60, 120])
+FEW_TREATED = clusters("24 clusters at 5:1", [6, 10, 14] * 8, (5, 1))
+CLUSTER_PAIRS = clusters("12 pairs of clusters", [5, 8, 12] * 8, per_site=[2] * 12)
+LONE_CLUSTERS = clusters(
+    "clusters in sites of 2 to 8", [6, 10] * 15, per_site=[2, 2, 3, 3, 4, 8, 8]
+)
+UNEQUAL_IN_SITES = clusters("unequal clusters in 4 sites", [4, 6, 10, 20, 60] * 4, per_site=[5] * 4)
+CLUSTERS_BY_COIN = cluster_coin("60 clusters of 2 to 60 by coin", [2, 3, 5, 8] * 14 + [40, 60] * 2)
+VILLAGES = within_clusters("40 villages, 80% treated in each", [10] * 40, 0.8)
+
+GENEROUS = bandit(1000, floor=0.2)
+ASKED = [a.RATIO, a.SUBGROUPS, a.WEIGHTED, a.PER_VISIT, a.POLICY]
+
+BENIGN = [
+    *cross([complete(200)], ["normal", "binary", "skewed"], [a.LIN, a.LIN_HC2, a.DIFFERENCE]),
+    *cross([complete(200)], ["normal"], [a.LIN_SAMPLED, a.CROSS_FIT, a.AIPW_ORDERS]),
+    *cross([complete(40), complete(60, (4, 1))], ["normal"], [a.LIN, a.DIFFERENCE]),
+    *cross([coin(200)], ["normal", "binary", "drifting"], [a.AIPW, a.IPW]),
+    *cross([complete(400)], ["normal", "binary"], [a.LIN], ASKED),
+    *cross([complete(300, (1, 1, 1))], ["normal"], [a.LIN], [a.ALL_AT_ONCE, a.MEANS]),
+    *cross([complete(2000)], ["rare", "spending"], [a.LIN], [a.EFFECT, a.RATIO]),
+    *cross([minimisation(200), rerandomized(200, 10)], ["drifting"], [a.LIN]),
+    *cross([rerandomized(400, 10)], ["normal"], [a.AIPW_GROUPS]),
+    *cross([LARGE_SITES], ["normal"], [a.BY_SITE, a.LIN_SITES, a.AIPW_WITHIN]),
+    *cross([PAIRS, SMALL_SITES, ONE_TINY_SITE], ["normal"], [a.BY_SITE]),
+    *cross([MANY_SITES], ["normal"], [a.AIPW_UNEQUAL]),
+    *cross([MANY_CLUSTERS], ["normal", "binary"], [a.LIN_CR2, a.BY_CLUSTER]),
+    *cross([GENEROUS], ["normal", "binary", "drifting"], [a.BANDIT], [a.EFFECT, a.MONITORED]),
+    *cross([GENEROUS], ["normal"], [a.BANDIT_COVARIATES, a.OWN_CHANCE, a.STREAM, a.REWEIGHTED]),
+    *cross([GENEROUS], ["binary"], [a.BANDIT], ASKED),
+    *cross([coin(1000)], ["normal", "binary"], [a.AIPW], [a.MONITORED]),
+]
+
+SMALL_OR_UNEVEN = [
+    *cross([complete(40), complete(60, (4, 1))], ["normal", "unequal spread"], [a.LIN_HC2]),
+    *cross([complete(40)], ["binary", "skewed"], [a.LIN, a.DIFFERENCE]),
+    *cross([complete(60, (4, 1))], ["binary", "skewed", "unequal spread"], [a.LIN, a.DIFFERENCE]),
+    *cross([complete(60, (4, 1))], ["normal"], [a.LIN_SAMPLED, a.CROSS_FIT, a.AIPW_ORDERS]),
+    *cross([complete(400, (9, 1))], ["skewed", "rare", "spending"], [a.LIN, a.DIFFERENCE]),
+    *cross([complete(2000, (19, 1))], ["skewed", "rare"], [a.LIN_HC2], [a.EFFECT, a.RATIO]),
+    *cross([complete(200)], ["rare", "prices"], [a.LIN], [a.EFFECT, a.RATIO, a.MEANS]),
+    *cross([complete(100)], ["normal", "skewed"], [a.LIN, a.LIN_HC2], [a.SUBGROUPS, a.WEIGHTED]),
+    *cross([complete(120, (3, 1))], ["binary"], [a.LIN], [a.ODDS, a.SUBGROUP_RATIOS, a.POLICY]),
+    *cross([complete(80, (3, 1))], ["normal"], [a.DIFFERENCE], [a.WEIGHTED, a.POLICY, a.PER_VISIT]),
+    *cross([minimisation(40), rerandomized(40, 10)], ["normal", "skewed"], [a.LIN]),
+    *cross([coin(40), coin(100, 0.15)], ["normal", "binary", "skewed"], [a.AIPW, a.IPW]),
+    *cross([coin_by_stage(400)], ["normal", "rare"], [a.AIPW], [a.EFFECT, a.SUBGROUPS]),
+    *cross([coin(2000, 0.02)], ["normal", "rare, no effect"], [a.HAJEK], [a.POLICY_VALUE]),
+    *cross([rerandomized(80, 10)], ["normal"], [a.AIPW_GROUPS]),
+]
+
+STRATA = [
+    *cross([SMALL_SITES, FOUR_TINY_SITES], ["normal"], [a.LIN_SITES, a.LIN_SITES_HC2]),
+    *cross([SMALL_SITES, ONE_TINY_SITE, PAIRS], ["binary", "skewed"], [a.BY_SITE]),
+    *cross([SMALL_SITES], ["normal"], [a.BY_SITE], [a.RATIO, a.WEIGHTED, a.PER_VISIT, a.POLICY]),
+    *cross([LARGE_SITES], ["normal", "rare"], [a.BY_SITE], [a.SUBGROUPS, a.WEIGHTED]),
+    *cross([FOUR_TINY_SITES, THREE_ARM_SITES], ["normal", "unequal spread"], [a.BY_SITE]),
+    *cross([UNEVEN_SITES, ONE_IN_FOUR], ["normal", "unequal spread", "skewed"], [a.BY_SITE]),
+    *cross([UNEVEN_SITES], ["normal"], [a.AIPW_WITHIN, a.LIN_SITES]),
+]
+
+CLUSTERS = [
+    *cross(
+        [FEW_CLUSTERS, UNEQUAL_CLUSTERS, FEW_TREATED],
+        ["normal", "skewed", "rare"],
+        [a.LIN_CR2, a.BY_CLUSTER],
+    ),
+    *cross([MANY_CLUSTERS], ["normal"], [a.LIN_CR2], ASKED),
+    *cross([CLUSTER_PAIRS, LONE_CLUSTERS, UNEQUAL_IN_SITES], ["normal"], [a.BY_SITE_AND_CLUSTER]),
+    *cross([LONE_CLUSTERS], ["normal"], [a.LIN_SITES_CR2]),
+    *cross([CLUSTERS_BY_COIN], ["normal"], [a.AIPW_GROUPS, a.AIPW_UNEQUAL]),
+    *cross([VILLAGES], ["normal", "binary"], [a.LIN_CR2]),
+]
+
+BANDITS = [
+    *cross(
+        [bandit(120), bandit(400), bandit(2000)],
+        ["normal", "drifting", "skewed", "drifting binary", "rare", "prices"],
+        [a.BANDIT],
+    ),
+    *cross([bandit(400, 0.02, 5)], ["normal", "binary", "skewed"], [a.BANDIT, a.OWN_CHANCE]),
+    *cross([bandit(400)], ["normal", "skewed"], [a.BANDIT], [*ASKED, a.MEANS]),
+    *cross([bandit(400)], ["normal", "skewed", "rare"], [a.OWN_CHANCE, a.REWEIGHTED]),
+    *cross([bandit(400)], ["spending"], [a.STREAM, a.BANDIT_COVARIATES]),
+    *cross([bandit(1000, 0.02, 5)], ["rare"], [a.IPW, a.HAJEK], [a.MEANS]),
+    *cross([bandit(1000)], ["binary", "rare"], [a.HAJEK], [a.POLICY_VALUE]),
+]
+
+MONITORING = [
+    *cross(
+        [bandit(2000), coin(2000, 0.1)],
+        ["drifting", "skewed", "rare", "rare, no effect", "spending"],
+        [a.BANDIT, a.OWN_CHANCE],
+        [a.MONITORED],
+    ),
+    *cross([bandit(2000)], ["binary"], [a.BANDIT], [a.MONITORED_SUBGROUPS]),
+]
+
+CELLS = [
+    *(cell._replace(benign=True) for cell in BENIGN),
+    *SMALL_OR_UNEVEN,
+    *STRATA,
+    *CLUSTERS,
+    *BANDITS,
+    *MONITORING,
+]

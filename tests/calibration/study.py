@@ -1,0 +1,119 @@
+"""Runs a cell many times, as a user would, and counts what they would see."""
+
+import math
+import warnings
+import zlib
+from collections import Counter, defaultdict
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+from adaptrand.exceptions import AdaptrandWarning
+from tests.calibration.populations import baseline, potential_outcomes
+
+RUNS = 1000
+ALPHA = 0.05
+MOST_WARNINGS = 0.05  # in a benign cell
+
+
+def allowance(rate, runs):
+    """A rate plus three of its Monte Carlo errors."""
+    return rate + 3 * math.sqrt(rate * (1 - rate) / runs)
+
+
+def arrays(frame):
+    return {name: column.to_numpy() for name, column in frame.items()}
+
+
+def simulate(trial, kind, runs, seed):
+    """The units, their potential outcomes, and each run's log."""
+    rng = np.random.default_rng([zlib.crc32(f"{trial.name} {kind}".encode()), seed])
+    units = baseline(trial.n, rng).assign(**trial.structure)
+    outcomes = potential_outcomes(kind, units, trial.n_arms, rng)
+    design = trial.design(kind, outcomes)
+    given = {"exog": units[list(trial.reads)]} if trial.reads else {"n": trial.n}
+    if trial.blocks:
+        given["groups"] = units[trial.blocks]
+    fixed = arrays(units)
+    plans = (design.assign(**given, outcomes=outcomes, rng=rng) for _ in range(runs))
+    return units, outcomes, [fixed | arrays(plan) for plan in plans]
+
+
+def analyse(cell, log):
+    """The limits, or None after a refusal, and the names of what the user was told."""
+    analysis, question = cell.analysis, cell.question
+    options = {name: log[column] for name, column in analysis.columns.items()}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            model = analysis.model(log, **options, **question.options(log))
+            results = model.fit(question.contrast, effect=question.effect, **analysis.fit)
+            limits = question.limits(results)
+        except ValueError:
+            return None, {"refused"}
+    ours = (each.category for each in caught if issubclass(each.category, AdaptrandWarning))
+    return limits, {category.__name__ for category in ours}
+
+
+def judge(question, limits, truth):
+    """For each term, whether it is covered, and its interval's length."""
+    low, high = np.full((2, len(truth)), np.nan) if limits is None else limits
+    covered = (low <= truth) & (truth <= high)
+    length = high - low
+    if question.monitored:  # a band claims nothing before it starts
+        covered |= np.isnan(low) & (limits is not None)
+    if question.monitored or question.simultaneous:
+        return [covered.all()], length[-1:]
+    return covered, length
+
+
+def measure(cell, units, outcomes, logs):
+    """The cell's row. Where a fit has several terms, each figure is the worst term's.
+
+    A run that gives no interval has not covered, and one that is refused has warned.
+    """
+    truth = cell.question.truth(units, outcomes)
+    verdicts, told = [], []
+    for log in logs:
+        limits, names = analyse(cell, log)
+        verdicts.append(judge(cell.question, limits, truth))
+        told.append(names)
+    covered, lengths = (np.array(part) for part in zip(*verdicts, strict=True))
+    warned = np.array([bool(names) for names in told])
+    counts = Counter(name for names in told for name in sorted(names))
+    worst = lengths[:, covered.mean(axis=0).argmin()]
+    return {
+        "trial": cell.trial.name,
+        "outcome": cell.outcome,
+        "analysis": cell.analysis.name,
+        "question": cell.question.name,
+        "family": "monitoring" if cell.question.monitored else cell.analysis.family,
+        "benign": cell.benign,
+        "coverage": covered.mean(axis=0).min(),
+        "length": np.nanmean(worst) if np.isfinite(worst).any() else np.nan,
+        "warned": warned.mean(),
+        "silent": (~covered & ~warned[:, None]).mean(axis=0).max(),
+        "refused": counts["refused"] / len(logs),
+        "commonest": counts.most_common(1)[0][0] if counts else "",
+    }
+
+
+def measure_together(cells, runs, seed):
+    """Cells of one trial and outcome see the same runs."""
+    simulated = simulate(cells[0].trial, cells[0].outcome, runs, seed)
+    return [measure(cell, *simulated) for cell in cells]
+
+
+def study(cells, runs=RUNS, seed=0, jobs=1):
+    """A row for each cell, with its verdicts."""
+    sets = defaultdict(list)
+    for cell in cells:
+        sets[cell.trial.name, cell.outcome].append(cell)
+    work = (delayed(measure_together)(each, runs, seed) for each in sets.values())
+    done = tqdm(Parallel(jobs, return_as="generator")(work), total=len(sets), disable=None)
+    table = pd.DataFrame([row for rows in done for row in rows])
+    table["misses"] = table["silent"] > allowance(ALPHA, runs)
+    table["nags"] = table["benign"] & (table["warned"] >= MOST_WARNINGS)
+    return table
