@@ -48,6 +48,49 @@ void ar_score(const ar_units *units, const double *y, const double *propensity,
     }
 }
 
+static inline double residual_of(const ar_units *units, const double *y, ptrdiff_t i)
+{
+    return units->predictions ? y[i] - units->predictions[i * units->n_arms + units->arm[i]] : y[i];
+}
+
+void ar_profile(const ar_units *units, const double *y, const double *propensity,
+                double *restrict records)
+{
+    for (ptrdiff_t z = 0; z < units->n_arms; z++) {
+        records[z * AR_PROFILE_FIELDS + AR_PROFILE_HIGHEST] = -INFINITY;
+        records[z * AR_PROFILE_FIELDS + AR_PROFILE_LOWEST] = INFINITY;
+    }
+    for (ptrdiff_t i = 0; i < units->n_units; i++) {
+        if (units->weights && units->weights[i] == 0)
+            continue;
+        double *own = records + units->arm[i] * AR_PROFILE_FIELDS;
+        own[AR_PROFILE_COUNT] += 1;
+        own[AR_PROFILE_MEAN] += residual_of(units, y, i);
+        raise_to(own + AR_PROFILE_HIGHEST, y[i]);
+        own[AR_PROFILE_LOWEST] = y[i] < own[AR_PROFILE_LOWEST] ? y[i] : own[AR_PROFILE_LOWEST];
+    }
+    for (ptrdiff_t z = 0; z < units->n_arms; z++) {
+        double *own = records + z * AR_PROFILE_FIELDS;
+        if (own[AR_PROFILE_COUNT] > 0)
+            own[AR_PROFILE_MEAN] /= own[AR_PROFILE_COUNT];
+    }
+    for (ptrdiff_t i = 0; i < units->n_units; i++) {
+        const double w = units->weights ? units->weights[i] : 1;
+        if (w == 0)
+            continue;
+        double *own = records + units->arm[i] * AR_PROFILE_FIELDS;
+        const double r = residual_of(units, y, i) - own[AR_PROFILE_MEAN];
+        const double v = w / propensity[i];
+        own[AR_PROFILE_AT_HIGHEST] += y[i] == own[AR_PROFILE_HIGHEST];
+        own[AR_PROFILE_AT_LOWEST] += y[i] == own[AR_PROFILE_LOWEST];
+        own[AR_PROFILE_SQUARES] += r * r;
+        own[AR_PROFILE_CUBES] += r * r * r;
+        own[AR_PROFILE_V2] += v * v;
+        own[AR_PROFILE_V3] += v * v * v;
+        own[AR_PROFILE_V4] += (v * v) * (v * v);
+    }
+}
+
 void ar_received(const ar_units *units, const double *table, double *restrict entries)
 {
     for (ptrdiff_t i = 0; i < units->n_units; i++)

@@ -33,6 +33,25 @@ enum {
 void ar_score(const ar_units *units, const double *y, const double *propensity, double *residual,
               double *table);
 
+/* A record for each arm, of its units of positive weight: v = w / e, and r = y - m. */
+enum {
+    AR_PROFILE_COUNT,
+    AR_PROFILE_HIGHEST,    /* y */
+    AR_PROFILE_LOWEST,     /* y */
+    AR_PROFILE_AT_HIGHEST, /* the units whose y is the highest */
+    AR_PROFILE_AT_LOWEST,
+    AR_PROFILE_MEAN,       /* of r */
+    AR_PROFILE_SQUARES,    /* the sum of (r - mean)^2 */
+    AR_PROFILE_CUBES,
+    AR_PROFILE_V2,         /* the sum of v^2 */
+    AR_PROFILE_V3,
+    AR_PROFILE_V4,
+    AR_PROFILE_FIELDS
+};
+
+/* Fills K zeroed records. */
+void ar_profile(const ar_units *units, const double *y, const double *propensity, double *records);
+
 /* Writes each unit's entry, for the arm that it received, of `table`: rows of K. */
 void ar_received(const ar_units *units, const double *table, double *entries);
 

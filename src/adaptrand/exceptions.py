@@ -111,3 +111,23 @@ class SmallSubgroupWarning(EmptyArmWarning):
 
 class StarvedArmWarning(DominantUnitsWarning):
     """The design gave an arm so little chance that its own draws understate its variance."""
+
+
+class FewEventsWarning(DominantUnitsWarning):
+    """An arm that a term relies on saw one outcome only, or very few events."""
+
+
+class SkewedOutcomeWarning(DominantUnitsWarning):
+    """A skewed or rare outcome rests on too few units, so intervals may under-cover."""
+
+
+class FewDegreesWarning(FewGroupsWarning):
+    """A small arm or uneven weights leave fewer degrees of freedom than the interval assumes."""
+
+
+class UnequalLossWarning(AdaptrandWarning):
+    """The arms lost different shares of their outcomes, so the units that remain may differ."""
+
+
+class PossibleLeakWarning(AdaptrandWarning):
+    """A subgroup or policy follows the arm or an outcome, as if it was settled after assignment."""

@@ -9,6 +9,14 @@ def score(
     predictions: FloatArray | None,
     n_arms: int,
 ) -> tuple[FloatArray, FloatArray, FloatArray]: ...
+def profile(
+    arm: IntArray,
+    y: FloatArray,
+    propensity: FloatArray,
+    weights: FloatArray | None,
+    predictions: FloatArray | None,
+    n_arms: int,
+) -> FloatArray: ...
 def group_totals(
     arm: IntArray,
     residual: FloatArray,

@@ -14,9 +14,10 @@ cdef extern from "moments.h" nogil:
         const double *predictions
 
     enum:
-        AR_HIGHEST, AR_SCRATCH, AR_ROWS
+        AR_HIGHEST, AR_SCRATCH, AR_ROWS, AR_PROFILE_FIELDS
 
     void ar_score(const ar_units *, const double *, const double *, double *, double *)
+    void ar_profile(const ar_units *, const double *, const double *, double *)
     void ar_received(const ar_units *, const double *, double *)
     bint ar_codes_in_range(const ptrdiff_t *, ptrdiff_t, ptrdiff_t)
     void ar_group_totals(const ar_units *, const double *, const ptrdiff_t *, ptrdiff_t, double *)
@@ -94,6 +95,23 @@ def score(arm, y, propensity, weights, predictions, Py_ssize_t n_arms):
     sums = table[..., :AR_HIGHEST, :].astype(np.longdouble)
     sums[..., :2, :] -= table[..., AR_SCRATCH:, :]
     return residual, sums, table[..., AR_HIGHEST:AR_SCRATCH, :n_arms]
+
+
+def profile(arm, y not None, propensity not None, weights, predictions, Py_ssize_t n_arms):
+    """The fields of the arms' profiles, along the first axis."""
+    shape = arm.shape
+    cdef Py_ssize_t n = shape[len(shape) - 1], r
+    cdef const ptrdiff_t[::1] z = _codes(arm, n_arms)
+    cdef const double[::1] outcome = _flat(y, shape), e = _flat(propensity, shape)
+    cdef const double[::1] w = _flat(weights, (n,)), m = _flat(predictions, (*shape, n_arms))
+    records = np.zeros((*shape[:len(shape) - 1], n_arms, AR_PROFILE_FIELDS))
+    cdef double[:, ::1] out = records.reshape(-1, n_arms * AR_PROFILE_FIELDS)
+    cdef ar_units units
+    with nogil:
+        for r in range(out.shape[0]):
+            units = ar_units(n, n_arms, &z[r * n], _at(w, 0), _at(m, r * n * n_arms))
+            ar_profile(&units, &outcome[r * n], &e[r * n], &out[r, 0])
+    return np.moveaxis(records, -1, 0)
 
 
 def group_totals(arm, residual not None, weights, predictions,

@@ -1,7 +1,8 @@
 """A class for each covariance."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple, TypeAlias
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._kernels.moments import cross_moments
-from adaptrand._typing import FloatArray, IntArray
+from adaptrand._typing import FloatArray
 from adaptrand._validation import first_true, spell
 from adaptrand.exceptions import InputError
 from adaptrand.inference.core.estimate import Estimate, Reduction
@@ -33,6 +34,13 @@ class Shape(NamedTuple):
     adjusted: bool
     whole: bool  # all the rows are here at once
     by_subgroup: bool = False
+
+
+class Noise(NamedTuple):
+    """For each mean, how its variance estimate would vary under equal, independent errors."""
+
+    expected: FloatArray
+    spread: FloatArray  # half its variance, so that it has expected^2 / spread degrees of freedom
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +91,25 @@ class Covariance(ABC):
         """A last step, once policies are summed and outcomes divided by their denominators."""
         return estimate
 
+    @abstractmethod
     def roots(
         self, panel: int, scores: Scores, tally: Tally, shape: Shape, loadings: FloatArray
-    ) -> Points | None:
-        """Numbers, one for each piece, whose squares sum to one contrast's variance, if any do."""
+    ) -> Points:
+        """A number for each piece, whose square is its own part of a contrast's variance."""
+
+    def noise(self, tally: Tally) -> Noise | None:
+        """``None`` if it follows from the units' weights alone."""
         return None
+
+
+def overlapping(panels: Sequence[Scores]) -> Iterator[tuple[int, int]]:
+    """Each two panels that may share units, and each panel with itself."""
+    by_subgroup = defaultdict(list)
+    for p, scores in enumerate(panels):
+        labels = scores.log.subgroup
+        by_subgroup[labels[0] if labels is not None and len(labels) else None].append(p)
+    for members in by_subgroup.values():
+        yield from combinations_with_replacement(members, 2)
 
 
 def assemble(sums: Sequence[Sums], cov: FloatArray, df: Sequence[float], **more: Any) -> Estimate:
@@ -115,19 +137,18 @@ class SumOfSquares(Covariance):
     def kept(self, moments: Moments, points: Points) -> Moments:
         return moments
 
-    def keys(self, log: Log, rows: IntArray) -> pd.Index:
-        """What identifies the pieces that start at these rows, in every panel."""
-        return log.keys(rows, self.across_groups)
-
-    def degrees(self, panels: Sequence[Scores]) -> dict[str, Any]:
-        """The estimate's fields on degrees of freedom, if those are not T - 1."""
-        return {}
-
     def _pairs(self, panels: Sequence[Scores], shape: Shape) -> Iterator[tuple[Any, ...]]:
         """For each two panels, their points at the pieces that both have."""
         points = {p: self.points(s, shape) for p, s in enumerate(panels) if s.sums.n_groups}
-        keys = {p: self.keys(panels[p].log, points[p].rows) for p in points if len(points) > 1}
-        for p, q in combinations_with_replacement(points, 2):
+        keys = {
+            p: panels[p].log.keys(points[p].rows, self.across_groups)
+            for p in points
+            if len(points) > 1
+        }
+        pairs: Iterable[tuple[int, int]] = combinations_with_replacement(points, 2)
+        if not (shape.grouped and self.across_groups):  # only a group can lie in two subgroups
+            pairs = (pair for pair in overlapping(panels) if set(pair) <= points.keys())
+        for p, q in pairs:
             left, right = points[p], points[q]
             if p != q and not keys[p].equals(keys[q]):
                 place = keys[q].get_indexer(keys[p])
@@ -149,11 +170,11 @@ class SumOfSquares(Covariance):
             if total := len(left.rows) if mass is None else mass.sum():
                 found = cross_moments(left.values, right.values, mass, left.axis, d)
                 tally[key] = self.kept(Moments(total, *found), left)
-        return tally | {(name,): value for name, value in self.degrees(panels).items()}
+        return tally
 
     def _standard(self, p: int, sums: Sums, tally: Tally, shape: Shape) -> tuple[FloatArray, float]:
         """A subgroup that is too small has an infinite divisor."""
-        own = {key[2]: moments for key, moments in tally.items() if key[:2] == (p, p)}
+        own = {key[2]: cell for key, cell in tally.items() if key[:2] == (p, p) and len(key) == 4}
         if shape.by_subgroup and (not own or sums.n_groups < self.fewest_groups):
             return np.zeros_like(sums.mean()), np.inf
         return self.standard(sums, own)
@@ -163,8 +184,7 @@ class SumOfSquares(Covariance):
         centres, divisors = zip(*standards, strict=True)
         *leading, d = centres[0].shape
         cov = np.zeros((*leading, len(sums), d, len(sums), d))
-        degrees = {key[0]: value for key, value in tally.items() if len(key) == 1}
-        for (p, q, left, right), moments in (each for each in tally.items() if len(each[0]) > 1):
+        for (p, q, left, right), moments in tally.items():
             if divisors[p] + divisors[q] == np.inf:
                 continue
             scale = np.sqrt(self.late_mass(left, sums[p]) / divisors[p])
@@ -172,7 +192,7 @@ class SumOfSquares(Covariance):
             cov[..., p, :, q, :] += scale * moments.about(centres[p], centres[q])
             cov[..., q, :, p, :] = cov[..., p, :, q, :].swapaxes(-1, -2)
         df = [(s.n_groups - 1) * (div < np.inf) for s, div in zip(sums, divisors, strict=True)]
-        return assemble(sums, cov.reshape(*leading, *2 * [len(sums) * d]), **{"df": df} | degrees)
+        return assemble(sums, cov.reshape(*leading, *2 * [len(sums) * d]), df)
 
     def roots(
         self, panel: int, scores: Scores, tally: Tally, shape: Shape, loadings: FloatArray
@@ -306,7 +326,7 @@ class Within(SumOfSquares):
             if log.is_clustered():
                 remedy = "Each group lies wholly in one arm: the groups are clusters."
             elif not log.grouped:
-                remedy = "Leave that arm and its units out."
+                remedy = f"Leave that arm out of the data and of {spell('arms')}."
             elif counts[t * log.n_arms + z] == 0:
                 remedy = no_chance_remedy()
             else:
@@ -342,10 +362,11 @@ class Within(SumOfSquares):
         cells = (tally.get((p, p, 0, 0)) for p in range(len(sums)))
         counts = np.array([cell.counts if cell else 0 * sums[0].counts for cell in cells])
         groups = np.array([each.n_groups if shape.grouped else 1 for each in sums])
+        arm_df = np.where(groups[:, None] <= 1, (counts - 1.0).clip(1), np.nan)
         return replace(
             super().estimate(sums, tally, shape),
             df=(counts.sum(axis=1) - groups * counts.shape[1]).clip(0).astype(float),
-            arm_df=(counts.ravel() - 1.0).clip(1) if (groups <= 1).all() else None,
+            arm_df=arm_df.ravel() if (groups <= 1).any() else None,
         )
 
 

@@ -22,6 +22,13 @@ class Reduction(NamedTuple):
     panels: IntArray  # the first old panel of each new one
 
 
+class Share(NamedTuple):
+    """A part of the covariance that was estimated apart from the rest."""
+
+    parts_cov: FloatArray
+    df: FloatArray  # of each panel; infinite where it has no such part
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """Panels of K means, each held as K parts and a level, with the covariance V / T of them all.
@@ -33,12 +40,14 @@ class Estimate:
     parts_cov: FloatArray
     df: FloatArray  # of each panel
     magnitude: FloatArray  # of the data behind each part, on the scale of its error
-    arm_df: FloatArray | None = None  # of each mean's variance, if Satterthwaite's rule applies
+    #: Of each mean's variance, where Welch's rule applies; NaN where it does not.
+    arm_df: FloatArray | None = None
     #: Pieces of unknown dependence, whose standard errors add. Tails are as many times as heavy.
     folds: tuple["Estimate", ...] = ()
     #: Under equal, independent errors: each mean's expected variance estimate in the first row,
     #: and half the covariance of those estimates below it.
     working: FloatArray | None = None
+    share: Share | None = None  # ``df`` is then that of the rest
 
     def loadings(self, matrix: FloatArray) -> FloatArray:
         """Coefficients of the means as coefficients of the parts."""
@@ -63,7 +72,11 @@ class Estimate:
             squares = by.jacobian**2 * by.sources
             working = np.vstack((working[0], squares @ working[1:])) @ squares.T
         if arm_df is not None:  # Satterthwaite's rule needs independent means
-            arm_df = by.sources @ arm_df if (by.sources.sum(axis=1) == 1).all() else None
+            one_each = (by.sources.sum(axis=1) == 1).all()
+            arm_df = arm_df[by.sources.argmax(axis=1)] if one_each else None
+        share = self.share
+        if share is not None:
+            share = Share(change @ share.parts_cov @ change.T, share.df[by.panels])
         return Estimate(
             outer @ by.values,
             change @ self.parts_cov @ change.T,
@@ -72,6 +85,7 @@ class Estimate:
             arm_df,
             tuple(fold.mapped(by) for fold in self.folds),
             working,
+            share,
         )
 
     def contrast(self, matrix: FloatArray) -> FloatArray:
@@ -108,10 +122,17 @@ class Estimate:
         if self.working is not None:
             spread = (matrix**2 @ self.working[1:] * matrix**2).sum(axis=1)
             return np.divide((matrix**2 @ self.working[0]) ** 2, spread, out=df, where=spread > 0)
+        if self.share is not None:
+            loadings = self.loadings(matrix)
+            whole = self.contrast_variances(matrix)
+            part = (loadings @ self.share.parts_cov * loadings).sum(axis=1)
+            part_df = np.where(used, self.share.df, np.inf).min(axis=1)
+            spread = (whole - part) ** 2 / df.clip(1) + part**2 / part_df
+            np.divide(whole**2, spread, out=df, where=(whole > 0) & (part > 0))
         if self.arm_df is None:
             return df
         terms = matrix**2 * self.arm_variances()
-        spread = (terms**2 / self.arm_df).sum(axis=1)
+        spread = (terms**2 / self.arm_df).sum(axis=1, where=matrix != 0)
         return np.divide(terms.sum(axis=1) ** 2, spread, out=df, where=spread > 0)
 
     def joint_f(self, matrix: FloatArray, rank: int) -> tuple[float, float]:
@@ -128,9 +149,10 @@ class Estimate:
             spread = np.vdot(self.working[1:], near**2 + np.outer(*2 * [near.diagonal()]))
             eta = rank * (rank + 1) / spread
             return rank * eta / (eta - rank + 1), eta - rank + 1
-        if self.arm_df is None or rank == 0:
+        used = matrix.any(axis=0)
+        if self.arm_df is None or np.isnan(self.arm_df[used]).any() or rank == 0:
             return max(rank, 1), float(self.contrast_df(matrix).min())
         scaled = matrix * np.sqrt(self.arm_variances())
         leverages = (np.linalg.svd(scaled, full_matrices=False)[2][:rank] ** 2).sum(axis=0)
-        spread = float((leverages**2 / self.arm_df).sum())
+        spread = float((leverages**2 / self.arm_df)[used].sum())
         return rank + 2 * spread - 6 * spread / (rank + 2), rank * (rank + 2) / (3 * spread)

@@ -2,15 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations_with_replacement
 
 import numpy as np
 
 from adaptrand._typing import FloatArray
 from adaptrand._validation import spell
-from adaptrand.inference.core.covariances import RESIDUAL, Covariance, Refusal, Shape, Tally
+from adaptrand.inference.core.covariances import (
+    RESIDUAL,
+    Covariance,
+    Refusal,
+    Shape,
+    Tally,
+    overlapping,
+)
 from adaptrand.inference.core.estimate import Estimate, Reduction
-from adaptrand.inference.core.scores import Scores, Sums, over_probabilities
+from adaptrand.inference.core.scores import Points, Scores, Sums, over_probabilities
 from adaptrand.inference.data import Log
 
 # The effective count at which half of the correction is left.
@@ -26,7 +32,9 @@ class Pooled(Covariance):
     """
 
     name = "pooled"
-    description = "the default, raised where all units' residuals imply more for a thinly drawn arm"
+    description = (
+        "an arm that was seldom drawn is taken to be no less variable than all units together"
+    )
     across_groups = pools_arms = True
 
     def tally(self, panels: Sequence[Scores], shape: Shape) -> Tally:
@@ -43,7 +51,7 @@ class Pooled(Covariance):
                     f"{needs} every arm's probability for every unit, and only the received arm's "
                     f"is known. Give {spell('propensity')} a column for each arm, or the design."
                 )
-        for p, q in combinations_with_replacement(range(len(panels)), 2):
+        for p, q in overlapping(panels):
             left, right = panels[p].given, panels[q].given
             if p == q and left.policies is None:
                 squares = (panels[p].residual * left.propensity) ** 2
@@ -61,6 +69,12 @@ class Pooled(Covariance):
 
     def estimate(self, sums: Sequence[Sums], tally: Tally, shape: Shape) -> Estimate:
         return RESIDUAL.estimate(sums, {k: v for k, v in tally.items() if len(k) != 3}, shape)
+
+    def roots(
+        self, panel: int, scores: Scores, tally: Tally, shape: Shape, loadings: FloatArray
+    ) -> Points:
+        """Those of the arms' own residuals."""
+        return RESIDUAL.roots(panel, scores, tally, shape, loadings)
 
     def amend(
         self, estimate: Estimate, reduction: Reduction | None, sums: Sequence[Sums], tally: Tally

@@ -1,222 +1,219 @@
-"""Covariances of least-squares means: HC2, CR2, and that for a superpopulation."""
+"""Covariances of least-squares means, from their residuals: HC2 and CR2."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import combinations_with_replacement
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from adaptrand._typing import FloatArray, IntArray
+from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand._validation import first_true, spell
 from adaptrand.inference.core.covariances import (
     Covariance,
-    Moments,
+    Noise,
+    Refusal,
     Shape,
-    SumOfSquares,
     Tally,
     assemble,
 )
 from adaptrand.inference.core.estimate import Estimate
-from adaptrand.inference.core.least_squares import Whitened, orthonormal
+from adaptrand.inference.core.linear_means import (
+    FORCED,
+    LinearMeans,
+    correct_clusters,
+    correct_units,
+)
 from adaptrand.inference.core.scores import Points, Scores, Sums
+from adaptrand.inference.core.terms import Terms, cross_products
+from adaptrand.inference.core.working_model import Form, working_moments
 from adaptrand.inference.data import Log
 
-# An eigenvalue of I - H below this belongs to a residual that the fit forces to 0.
-_FORCED = 1e-12
+# Less residual freedom than this in a whole arm is rounding error.
+_NO_FREEDOM = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class _Fit:
-    """Least squares in each cell, of arm or of block and arm. An arm's mean is sum_i a_i Y_i."""
+class Draws:
+    """One panel's terms, with an entry for each unit or, with clusters, each cluster in each arm.
 
-    cell: IntArray
-    columns: FloatArray  # Z, with Z' W Z = I in each cell
-    weights: FloatArray
-    loads: FloatArray  # a
-    residuals: FloatArray
+    A draw is *lone* if the fit forces its residual to 0, as when it is the only one in its stratum
+    and arm. That residual says nothing of its variance, so it borrows its arm's.
+    """
+
+    own: Terms  # t_g = (A a)_g' r_g
+    lone: Terms  # the lone draws' loads
+    pooled: Terms  # residuals, scaled so that their squares sum to the arm's variance
+    noise: Noise
+    df: float  # the units or clusters, less the coefficients
+    forms: Sequence[Form | None] = ()  # for each arm, if Bell and McCaffrey's df are wanted
 
     @classmethod
-    def of(cls, log: Log) -> "_Fit":
-        cell, w = log.cells()[0], np.ones(log.n_units) if log.weights is None else log.weights
-        totals, residuals = np.bincount(cell, w)[cell], log.residuals()
-        for _ in range(2):  # the second pass removes the rounding error of the first
-            residuals = residuals - np.bincount(cell, w * residuals)[cell] / totals
-        basis = np.empty((0, len(w))) if log.exog is None else orthonormal(log.exog)
-        columns, loads = np.empty((len(w), 1 + len(basis))), w / log.propensity / w.sum()
-        columns[:, 0] = 1 / np.sqrt(totals)
-        # What the arm's mean is over: the units' weights, times any policy's chances of that arm.
-        targets = np.broadcast_to(w[:, None] / w.sum(), (len(w), log.n_arms))
-        if log.policies is not None:
-            targets, block = targets * log.policies, cell // log.n_arms
-            loads *= log.policies[np.arange(len(w)), log.arm]
-            masses = np.add.reduceat(targets, np.unique(block, True)[1]).ravel()
-            loads += w / totals * (masses[cell] - np.bincount(cell, loads)[cell])
-        for z in np.flatnonzero(np.bincount(log.arm)) if len(basis) else ():
-            rows = np.flatnonzero(log.arm == z)
-            own = Whitened(basis, rows, None if log.weights is None else w[rows])
-            columns[rows, 1:] = whitened = own.centred.T @ own.rotation.T
-            target = np.ascontiguousarray(targets[:, z])
-            wanted = own.rotation @ (basis @ target - own.centre * target.sum())
-            loads[rows] += w[rows] * (whitened @ (wanted - loads[rows] @ whitened))
-        return cls(cell, columns, w, loads, residuals)
+    def none(cls, n_arms: int) -> "Draws":
+        nothing = Terms.none()
+        return cls(nothing, nothing, nothing, Noise(*np.zeros((2, n_arms))), 0, [None] * n_arms)
 
 
-def _inverse_root(values: FloatArray) -> FloatArray:
-    return (values > _FORCED) / np.sqrt(values.clip(_FORCED))
+def sandwich(panels: Sequence[Draws], n_arms: int) -> FloatArray:
+    """sum_g t_g t_g', plus each lone draw's squared load times its arm's pooled variance."""
+    cov = cross_products([each.own for each in panels], n_arms + 1)
+    if any(len(each.lone.keys) for each in panels):
+        loads = cross_products([each.lone for each in panels], n_arms + 1)
+        cov += loads * cross_products([each.pooled for each in panels], n_arms + 1)
+    return cov
 
 
-class HC2(SumOfSquares):
+def unit_draws(log: Log, with_forms: bool = False) -> Draws:
+    """t_i = a_i r_i / sqrt(1 - h_i), for the leverage h_i."""
+    means = LinearMeans.of(log)
+    freedom = 1 - means.weights * np.einsum("ij,ij->i", means.columns, means.columns)
+    corrected = correct_units(means, freedom)
+    rows = np.arange(log.n_units)
+    keys = rows if log.rows is None else log.rows
+    own = Terms(keys, rows, log.arm, corrected.loads * means.residuals)
+    residuals = own._replace(values=means.residuals)
+    draws = _with_lone(log, means, own, corrected.forced, residuals, freedom, means.loads**2)
+    return _with_forms(draws, means, corrected.loads, rows) if with_forms else draws
+
+
+def cluster_draws(log: Log, with_forms: bool = False) -> Draws:
+    """t_g = a_g' A_g r_g. A lone cluster borrows the variance of the clusters' mean residuals."""
+    means = LinearMeans.of(log)
+    clusters = np.asarray(log.clusters)
+    _, first, piece = np.unique(clusters * log.n_arms + log.arm, True, True)
+    corrected = correct_clusters(means, piece)
+    terms = np.bincount(piece, corrected.loads * means.residuals)
+    own = Terms(clusters[first], first, log.arm[first], terms)
+
+    weights = np.bincount(piece, means.weights)
+    residuals = own._replace(values=np.bincount(piece, means.weights * means.residuals) / weights)
+    leverage = sum(np.bincount(piece, means.weights * z) ** 2 for z in means.columns.T) / weights
+    # The first suits units that move together, and the second a cluster that is smaller than most.
+    together = np.bincount(piece, corrected.forced)
+    apart = np.sqrt(np.bincount(piece, corrected.forced**2) * log.n_units / len(first))
+    lone = np.copysign(np.maximum(np.abs(together), apart), together)
+    squared_loads = np.bincount(piece, means.loads**2)
+    draws = _with_lone(log, means, own, lone, residuals, 1 - leverage, squared_loads)
+    return _with_forms(draws, means, corrected.loads, piece) if with_forms else draws
+
+
+def _with_lone(
+    log: Log,
+    means: LinearMeans,
+    own: Terms,
+    lone_loads: FloatArray,
+    residuals: Terms,
+    freedom: FloatArray,
+    squared_loads: FloatArray,
+) -> Draws:
+    """An arm's pooled variance is sum_g r_g^2 / sum_g (1 - h_g), where 1 - h is the ``freedom``."""
+    arm = own.parts
+    noise = _noise(arm, squared_loads, freedom, log.n_arms)
+    df = log.n_clusters - means.n_coefficients
+    is_lone = lone_loads**2 > FORCED * squared_loads
+    if not is_lone.any():
+        return Draws(own, Terms.none(), Terms.none(), noise, df)
+    arm_freedom = np.bincount(arm, freedom, log.n_arms)
+    if (helpless := is_lone & (arm_freedom[arm] < _NO_FREEDOM)).any():
+        raise Refusal(
+            f"The covariates fit the mean of every cluster in arm "
+            f"{log.arms[arm[first_true(helpless)]]!r} exactly, which leaves nothing to estimate "
+            "the variance from. Leave out covariates that tell the clusters apart or, if arms "
+            f"were drawn within clusters, leave out {spell('clusters')}."
+        )
+    scaled = residuals.values / np.sqrt(arm_freedom.clip(_NO_FREEDOM))[arm]
+    lone = own._replace(values=lone_loads).take(is_lone)
+    return Draws(own, lone, residuals._replace(values=scaled), noise, df)
+
+
+def _noise(arm: IntArray, squared_loads: FloatArray, freedom: FloatArray, n_arms: int) -> Noise:
+    """Under the working model tr(P) = sum a^2, and tr(P^2) is at most sum a^4 / (1 - h)."""
+    free: BoolArray = freedom > FORCED
+    expected = np.bincount(arm, squared_loads, n_arms)
+    shown = np.bincount(arm, squared_loads * free, n_arms)
+    spread = np.bincount(arm, squared_loads**2 * free / freedom.clip(FORCED), n_arms)
+    return Noise(expected, spread * np.divide(expected, shown, out=0 * shown, where=shown > 0) ** 2)
+
+
+def _with_forms(draws: Draws, means: LinearMeans, loads: FloatArray, piece: IntArray) -> Draws:
+    """The variance that lone draws borrow comes from the others, so it scales up their form."""
+    arm = draws.own.parts
+    every = Form.of(means, loads, piece, draws.own.keys)
+    forms = []
+    for z in range(len(draws.noise.expected)):
+        form = every.take(arm == z)
+        if (borrowed := np.sum(draws.lone.values[draws.lone.parts == z] ** 2)) > 0:
+            scale = 1 + borrowed / max(form.trace(), FORCED * borrowed)
+            form = form._replace(own=scale * form.own, left=scale * form.left)
+        forms.append(form)
+    return replace(draws, forms=forms)
+
+
+class HC2(Covariance):
     """cov = diag_z sum_{i in z} a_i^2 r_i^2 / (1 - h_i), with residuals r and leverages h.
 
     The degrees of freedom are the units less the coefficients.
     """
 
-    name, description = "HC2", "heteroskedasticity-robust (HC2)"
+    name = "HC2"
+    description = "heteroskedasticity-robust (HC2)"
 
-    def points(self, scores: Scores, shape: Shape) -> Points:
-        log, fit = scores.log, _Fit.of(scores.given)
-        leverages = fit.weights * np.einsum("ij,ij->i", fit.columns, fit.columns)
-        values = fit.loads * fit.residuals * _inverse_root(1 - leverages)
-        self._found(scores, fit)
-        return Points(np.arange(log.n_units), values, log.arm)
+    def draws(self, log: Log) -> Draws:
+        return unit_draws(log)
 
-    def _found(self, scores: Scores, fit: _Fit) -> None:
-        scores.notes["coefficients"] = (
-            np.count_nonzero(np.bincount(fit.cell)) * fit.columns.shape[1]
-        )
+    def tally(self, panels: Sequence[Scores], shape: Shape) -> Tally:
+        logs = [scores.given for scores in panels]
+        return {"draws": [self.draws(x) if x.n_units else Draws.none(x.n_arms) for x in logs]}
 
-    def kept(self, moments: Moments, points: Points) -> Moments:
-        origin = np.zeros(moments.means.shape[-1])
-        return Moments(moments.mass, 0 * moments.means, moments.about(origin, origin))
+    def estimate(self, sums: Sequence[Sums], tally: Tally, shape: Shape) -> Estimate:
+        panels: Sequence[Draws] = tally["draws"]
+        cov = sandwich(panels, len(sums[0].counts))
+        return assemble(sums, cov, [each.df for each in panels])
 
-    def standard(self, sums: Sums, cells: dict[float, Moments]) -> tuple[FloatArray, float]:
-        return np.zeros_like(sums.mean()), 1.0
+    def roots(
+        self, panel: int, scores: Scores, tally: Tally, shape: Shape, loadings: FloatArray
+    ) -> Points:
+        draws: Draws = tally["draws"][panel]
+        return draws.own.along(loadings)
 
-    def degrees(self, panels: Sequence[Scores]) -> dict[str, object]:
-        df = [each.log.n_units - each.notes.get("coefficients", 0) for each in panels]
-        return {"df": np.array(df, dtype=float)}
-
-
-class _Form(NamedTuple):
-    """P = diag(own) + left right', over some clusters: the covariance of their terms in one arm."""
-
-    clusters: IntArray
-    own: FloatArray
-    left: FloatArray
-    right: FloatArray
-
-    def trace(self) -> float:
-        return float(self.own.sum() + np.vdot(self.left, self.right))
-
-    def dot(self, other: "_Form") -> float:
-        _, i, j = np.intersect1d(self.clusters, other.clusters, True, True)
-        (_, d, a, b), (_, e, f, g) = (x[i] for x in self), (x[j] for x in other)
-        crossed = d @ (f * g).sum(axis=1) + e @ (a * b).sum(axis=1)
-        return float(d @ e + crossed + np.vdot(a.T @ f, b.T @ g))
+    def noise(self, tally: Tally) -> Noise:
+        return Noise(*np.concatenate([each.noise for each in tally["draws"]], axis=-1))
 
 
-class CR2(HC2):
+class BellMcCaffrey(HC2):
+    """HC2 with Bell and McCaffrey's (2002) degrees of freedom: tr(P)^2 / tr(P^2)."""
+
+    name = "HC2-BM"
+    description = "heteroskedasticity-robust (HC2), with Bell and McCaffrey's degrees of freedom"
+
+    def draws(self, log: Log) -> Draws:
+        return unit_draws(log, with_forms=True)
+
+    def tally(self, panels: Sequence[Scores], shape: Shape) -> Tally:
+        tally = super().tally(panels, shape)
+        if shape.grouped:
+            return tally
+        forms = [form for each in tally["draws"] for form in each.forms]
+        # The forms are as large as the covariates, so they are not kept.
+        draws = [replace(each, forms=()) for each in tally["draws"]]
+        counts = [max(scores.log.n_clusters - 1, 0) for scores in panels]
+        return {"draws": draws, "working": working_moments(forms), "most": np.array(counts, float)}
+
+    def estimate(self, sums: Sequence[Sums], tally: Tally, shape: Shape) -> Estimate:
+        estimate = super().estimate(sums, tally, shape)
+        if shape.grouped:
+            return estimate
+        return replace(estimate, df=tally["most"], working=tally["working"])
+
+
+class CR2(BellMcCaffrey):
     """cov = sum_g t_g t_g', with t_gz = a_gz' A_gz r_gz and A = ((I - H)_g (I - H)_g')^(-1/2).
 
-    The degrees of freedom are Bell and McCaffrey's (2002) or, with blocks, the clusters less the
+    The degrees of freedom are Bell and McCaffrey's or, with blocks, the clusters less the
     coefficients.
     """
 
-    name, description = "CR2", "cluster-robust (CR2)"
+    name = "CR2"
+    description = "cluster-robust (CR2)"
     across_groups = True
 
-    def keys(self, log: Log, rows: IntArray) -> pd.Index:
-        return pd.Index(np.asarray(log.clusters)[rows])
-
-    def points(self, scores: Scores, shape: Shape) -> Points:
-        log, fit = scores.log, _Fit.of(scores.given)
-        names, first, cluster = np.unique(np.asarray(log.clusters), True, True)
-        _, leader, piece = np.unique(cluster * log.n_arms + log.arm, True, True)
-        z, wz = fit.columns, fit.columns * fit.weights[:, None]
-        squares = np.zeros((fit.cell.max() + 1, z.shape[1], z.shape[1]))  # Z' W^2 Z
-        for c, rows in pd.Series(fit.cell).groupby(fit.cell).indices.items():
-            squares[c] = wz[rows].T @ wz[rows]
-        loads, sizes = np.empty(len(z)), np.bincount(piece)
-        in_order, starts = np.argsort(piece, kind="stable"), sizes.cumsum() - sizes
-        for size in np.unique(sizes):
-            rows = in_order[starts[sizes == size, None] + np.arange(size)]
-            loads[rows] = _adjust(z[rows], wz[rows], squares[fit.cell[rows[:, 0]]], fit.loads[rows])
-        values = np.zeros((len(names), log.n_arms + 1))
-        values[cluster[leader], log.arm[leader]] = np.bincount(piece, loads * fit.residuals)
-        self._found(scores, fit)
-        own, a, b = (
-            np.add.reduceat((x * loads[:, None])[in_order], starts) for x in (loads[:, None], z, wz)
-        )
-        right = np.hstack(((a[:, None] @ squares[fit.cell[leader]])[:, 0] - b, -a))
-        every = _Form(names[cluster[leader]], own[:, 0], np.hstack((a, b)), right)
-        arms = (log.arm[leader] == arm for arm in range(log.n_arms))
-        scores.notes["forms"] = [_Form(*(x[kept] for x in every)) for kept in arms]
-        return Points(first, values)
-
-    def degrees(self, panels: Sequence[Scores]) -> dict[str, object]:
-        counts = np.array([each.log.n_clusters for each in panels], dtype=float)
-        if panels[0].log.grouped:
-            return {"df": counts - [each.notes.get("coefficients", 0) for each in panels]}
-        none = [None] * panels[0].log.n_arms
-        forms = [form for each in panels for form in each.notes.get("forms", none)]
-        dots = ([f.dot(g) if f and g else 0.0 for g in forms] for f in forms)
-        traces = [form.trace() if form else 0.0 for form in forms]
-        return {"df": (counts - 1).clip(0), "working": np.array([traces, *dots])}
-
-
-def _adjust(z: FloatArray, wz: FloatArray, squares: FloatArray, loads: FloatArray) -> FloatArray:
-    """A a for clusters of one size. A differs from I only in the span of Z and W Z."""
-    span, r = np.linalg.qr(np.concatenate((z, wz), axis=-1))
-    z, wz = np.split(r, 2, axis=-1)
-    hat = z @ wz.swapaxes(1, 2)
-    form = np.eye(hat.shape[1]) - hat - hat.swapaxes(1, 2) + z @ squares @ z.swapaxes(1, 2)
-    values, vectors = np.linalg.eigh(form)
-    vectors = span @ vectors
-    change = (loads[:, None] @ vectors)[:, 0] * (_inverse_root(values) - 1)
-    return loads + (vectors @ change[..., None])[..., 0]
-
-
-class Superpopulation(Covariance):
-    """N cov = diag((v_z + S_zz - 2 C_zz) / p_z) + C + C' - S (Ye, Shao, Yi and Zhao 2023).
-
-    S is the covariance of the predictions M, v_z the variance of Y in arm z, C[k, z] the
-    covariance of Y and M_k there, and p_z the arm's share. Two panels use their shared units.
-    """
-
-    name = "superpopulation"
-    description = "for the mean of a population that the units were sampled from"
-
-    def tally(self, panels: Sequence[Scores], shape: Shape) -> Tally:
-        logs, k = [scores.log for scores in panels], panels[0].log.n_arms
-        cov = np.zeros((len(logs), k + 1, len(logs), k + 1))
-        for p, q in combinations_with_replacement(range(len(logs)), 2):
-            sizes = panels[p].sums.counts * panels[q].sums.counts
-            cov[p, :k, q, :k] = self._block(logs[p], logs[q], sizes.clip(1))
-            cov[q, :, p, :] = cov[p, :, q, :].T.copy()
-        return {"cov": cov.reshape(len(logs) * (k + 1), -1)}
-
-    def _block(self, left: Log, right: Log, sizes: IntArray) -> FloatArray:
-        (i, j), k = left.shared_rows(right), left.n_arms
-        arm = left.arm[i]
-        a, b = (
-            np.column_stack((np.asarray(log.predictions)[rows], log.y[rows]))
-            for log, rows in ((left, i), (right, j))
-        )
-        s = _cov(a, b)[:k, :k]
-        own, shared = np.zeros(k), -s
-        for z in range(k):
-            c = _cov(a[arm == z], b[arm == z])
-            own[z] = (c[k, k] + s[z, z] - c[z, k] - c[k, z]) * np.sum(arm == z) / sizes[z]
-            shared[:, z] += c[:k, k]
-            shared[z, :] += c[k, :k]
-        return np.diag(own) + shared * len(arm) / max(left.n_units * right.n_units, 1)
-
-    def estimate(self, sums: Sequence[Sums], tally: Tally, shape: Shape) -> Estimate:
-        return assemble(sums, tally["cov"], [max(s.n_rows - len(s.counts), 0) for s in sums])
-
-
-def _cov(a: FloatArray, b: FloatArray) -> FloatArray:
-    if len(a) < 2:
-        return np.zeros((a.shape[1], b.shape[1]))
-    return (a - a.mean(axis=0)).T @ (b - b.mean(axis=0)) / (len(a) - 1)
+    def draws(self, log: Log) -> Draws:
+        return cluster_draws(log, with_forms=not log.grouped)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -113,8 +112,6 @@ class Scores:
             predictions = None if log.predictions is None else log.predictions * chances
             log = replace(log, y=log.y * own, predictions=predictions)
         self.log = log
-        #: What a covariance learns while it makes this panel's points, and needs afterwards.
-        self.notes: dict[str, Any] = {}
         self.residual, self._added, self._maxima = moments.score(
             log.arm, log.y, log.propensity, log.weights, log.predictions, log.n_arms
         )

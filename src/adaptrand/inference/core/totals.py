@@ -14,6 +14,7 @@ from adaptrand.inference.core.covariances import (
     SCORE_B,
     WITHIN,
     Covariance,
+    Noise,
     Refusal,
     Shape,
     Tally,
@@ -21,6 +22,7 @@ from adaptrand.inference.core.covariances import (
 from adaptrand.inference.core.effects import reduce_panels
 from adaptrand.inference.core.estimate import Estimate
 from adaptrand.inference.core.pooled import POOLED
+from adaptrand.inference.core.profile import Profile
 from adaptrand.inference.core.scores import Points, Scores, Sums
 from adaptrand.inference.data import Layout, Log
 
@@ -44,6 +46,8 @@ class Totals:
     overall: Sums  # of the units and their design, whatever their outcomes and subgroups
     panels: Sequence[Scores] = ()  # kept only if they are the whole experiment
     orders: Sequence["Totals"] = ()  # if the predictions are a mean over orders, each order's own
+    #: Of each panel. A stream that was pickled without them has none.
+    profiles: Sequence[Profile] = ()
 
     @classmethod
     def of(cls, logs: Sequence[Log], whole: bool = True, source: Log | None = None) -> "Totals":
@@ -61,7 +65,7 @@ class Totals:
         if source is not None and not layout.is_plain:
             bare = replace(source, y=np.zeros(source.n_units), predictions=None, policies=None)
             overall = Scores(bare).sums
-        totals = cls(sums, shape, {}, layout, overall, panels)
+        totals = cls(sums, shape, {}, layout, overall, panels, profiles=list(map(Profile.of, logs)))
         if whole:
             return totals
         for covariance in COVARIANCES.values():
@@ -116,6 +120,9 @@ class Totals:
                 tallies[name] = {(at[p], at[q], *rest): v for (p, q, *rest), v in tally.items()}
         return dict(zip(at, self.sums, strict=True)), tallies
 
+    def _profiles_in(self, layout: Layout) -> dict[int, Profile]:
+        return dict(zip(layout.places(self.layout), self.profiles, strict=True))
+
     def __add__(self, other: "Totals | None") -> "Totals":
         def merged(ours: Any, theirs: Any) -> Any:
             if isinstance(ours, Refusal) or isinstance(theirs, Refusal):
@@ -130,7 +137,17 @@ class Totals:
         tallies = {name: merged(tally, theirs[name]) for name, tally in ours.items()}
         sums = merged(sums, more)
         overall = sums[0] if layout.is_plain else self.overall + other.overall
-        return Totals([sums[p] for p in sorted(sums)], self.shape, tallies, layout, overall)
+        profiles = {}
+        if self.profiles and other.profiles:
+            profiles = merged(self._profiles_in(layout), other._profiles_in(layout))
+        return Totals(
+            [sums[p] for p in sorted(sums)],
+            self.shape,
+            tallies,
+            layout,
+            overall,
+            profiles=[profiles[p] for p in sorted(profiles)],
+        )
 
     __radd__ = __add__
 
@@ -156,12 +173,15 @@ class Totals:
         tally, total = cast(Tally, self._tally(covariance)), None
         for p in np.flatnonzero(slopes.any(axis=1)).tolist():
             loadings = np.concatenate((slopes[p], [slopes[p].sum()]))
-            if (own := covariance.roots(p, self.panels[p], tally, self.shape, loadings)) is None:
-                return None
+            own = covariance.roots(p, self.panels[p], tally, self.shape, loadings)
             total = own if total is None else replace(own, values=own.values + total.values)
         if total is None:
             return None
         return (self.panels[p].given, replace(total, values=total.values**2))
+
+    def noise(self, covariance: Covariance) -> Noise | None:
+        covariance = covariance.simplest(self.shape)
+        return covariance.noise(cast(Tally, self._tally(covariance)))
 
     def allows(self, covariance: Covariance) -> bool:
         try:

@@ -120,6 +120,14 @@ class Log:
         counted = cell if shown == len(sizes) * self.n_arms else np.minimum(cell, shown)
         return cell, np.bincount(counted, minlength=shown)[:shown]
 
+    def draws(self) -> IntArray:
+        """Blocks x arms: the number of units, or of clusters, that each was given."""
+        cell, counts = self.cells()
+        if self.clusters is not None:
+            distinct = pd.unique(self.clusters * len(counts) + cell) % len(counts)
+            counts = np.bincount(distinct, minlength=len(counts))
+        return counts.reshape(-1, self.n_arms)
+
     def with_shares(self, by_weight: bool = False) -> "Log":
         """The log with each arm's share of its group as the propensity."""
         cell, counts = self.cells()

@@ -8,10 +8,11 @@ from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from adaptrand.inference.data import check_exog, check_settled
-from adaptrand.inference.guards import estimable, order, precision, weights
+from adaptrand.inference.guards import approximation, estimable, events, order, precision, weights
 from adaptrand.inference.guards.estimable import warn_of_zero_variance
+from adaptrand.inference.guards.events import ENOUGH_EVENTS
+from adaptrand.inference.guards.fitted import Fitted
 from adaptrand.inference.guards.order import Rows, check_order
-from adaptrand.inference.guards.precision import Fitted
 from adaptrand.inference.guards.weights import WeightSums
 
 
@@ -41,6 +42,8 @@ GUARDS = (
     Guard("ratios that have no value", Needs.TOTALS, estimable.check_defined),
     Guard("the number of groups", Needs.TOTALS, precision.check_group_count),
     Guard("starved arms", Needs.TOTALS, precision.check_information),
+    Guard("few events", Needs.TOTALS, events.check_events),
+    Guard("skewness and degrees of freedom", Needs.TOTALS, approximation.check_approximation),
     Guard("the cost of the outcome's level", Needs.UNITS, precision.check_origin),
     Guard("units that dominate the variance", Needs.UNITS, precision.check_dominance),
 )

@@ -11,7 +11,7 @@ from adaptrand.exceptions import (
     UndefinedEffectWarning,
     ZeroVarianceWarning,
 )
-from adaptrand.inference.guards.precision import Fitted
+from adaptrand.inference.guards.fitted import Fitted
 
 
 def _named(fitted: Fitted, means: BoolArray) -> list[object]:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from adaptrand.exceptions import (
     InefficientAnalysisWarning,
     StarvedArmWarning,
 )
-from adaptrand.inference.core import COVARIANCES, WITHIN, Covariance, Fit, Sums, Totals
+from adaptrand.inference.core import COVARIANCES, WITHIN, Points, Sums, Totals
+from adaptrand.inference.data import Log
+from adaptrand.inference.guards.fitted import Fitted
 
 _FEW_GROUPS = 30
 _ORDINARY_WEIGHT = 1000  # times the number of arms
@@ -26,16 +28,6 @@ _SCANT, _AMPLE = 30, 150
 _TAIL = 10
 _MOST_DOMINANT = 5
 _CONTRASTS_EXAMINED = 5
-
-
-class Fitted(NamedTuple):
-    """A fit, with what it was made from."""
-
-    totals: Totals
-    covariance: Covariance
-    fit: Fit
-    arms: tuple[object, ...]
-    use_t: bool = False
 
 
 def is_extreme(propensity: Any, n_units: int, n_arms: int) -> Any:
@@ -57,20 +49,32 @@ def check_extreme_weight(fitted: Fitted) -> None:
         )
 
 
-def check_group_count(fitted: Fitted) -> None:
+def _count_groups(fitted: Fitted) -> tuple[int, str]:
+    """The fewest pieces that a term's variance rests on, and what they are."""
     totals, fit = fitted.totals, fitted.fit
     of_groups = totals.shape.grouped and fitted.covariance.across_groups
     counts = [s.n_groups if of_groups else int(s.counts.sum(axis=-1).max()) for s in totals.sums]
     kind = "groups" if of_groups else "units"
     if totals.panels and totals.panels[0].log.clusters is not None:
-        counts, kind, of_groups = [s.log.n_clusters for s in totals.panels], "clusters", False
+        counts, kind = [s.log.n_clusters for s in totals.panels], "clusters"
     count = min(counts)
     if totals.layout.by is not None:  # those that have no interval need no warning of it
         live = fit.slopes[fit.terms[1] > 0].any(axis=0).reshape(len(counts), -1).any(axis=1)
         count = np.min(counts, where=live, initial=_FEW_GROUPS)
         kind += " in one subgroup"
-    if fitted.use_t or count >= _FEW_GROUPS:
+    return count, kind
+
+
+def has_few_groups(fitted: Fitted) -> bool:
+    return _count_groups(fitted)[0] < _FEW_GROUPS
+
+
+def check_group_count(fitted: Fitted) -> None:
+    if fitted.use_t or not has_few_groups(fitted):
         return
+    totals = fitted.totals
+    count, kind = _count_groups(fitted)
+    of_groups = kind.startswith("groups")
     remedy = f"Pass {spell('use_t', True)}"
     if of_groups and totals.allows(WITHIN):
         remedy += f" or, if each group was completely randomized, {spell('cov_type', 'within')}"
@@ -175,7 +179,7 @@ def check_dominance(fitted: Fitted) -> None:
         np.put_along_axis(examined, np.argsort(-ratios)[:, _CONTRASTS_EXAMINED:], False, axis=1)
     for row in (row for row in (-ratios.max(axis=0)).argsort() if examined[:, row].any()):
         if (found := totals.terms(covariance, slopes[row])) is None:
-            return
+            continue
         log, terms = found
         if not (few := min(_MOST_DOMINANT, len(terms.rows) // _FEW_GROUPS)):
             continue
@@ -185,21 +189,44 @@ def check_dominance(fitted: Fitted) -> None:
         if not (fired := examined[:, row] & (shares > 0.5)).any():
             continue
         # A skewed outcome alone does little harm. A small probability, or a stray value, does.
-        chances = np.minimum.reduceat(np.atleast_2d(log.propensity)[fired], terms.rows, axis=-1)
-        unlikely = (
-            chances[np.arange(len(chances)), values[fired].argmax(axis=1)] * log.n_arms < 0.25
-        )
-        fired[fired.nonzero()] = unlikely | _stands_out(np.atleast_2d(log.y)[fired])
+        largest_rows = terms.rows[values.argmax(axis=1)]
+        unlikely = np.zeros_like(fired)
+        unlikely[fired] = _chances(log, terms, values, fired) * log.n_arms < 0.25
+        fired[fired.nonzero()] = unlikely[fired] | _stands_out(np.atleast_2d(log.y)[fired])
         if fired.any():
             examined[fired] = False
-            kind = "groups" if log.grouped and covariance.across_groups else "units"
+            run = int(fired.argmax())
+            kind = "groups" if len(terms.rows) < log.n_units else "units"
             warn(
-                f"{few} of {len(terms.rows)} {kind} carry {shares[0]:.0%} of the variance of "
+                f"{few} of {len(terms.rows)} {kind} carry {shares[run]:.0%} of the variance of "
                 f"{fit.contrasts.names[row]!r}, most of all the one at "
-                f"{log.name_row(int(terms.rows[values[0].argmax()]))}, so its interval may "
-                f"under-cover. Check that row. {'A' if totals.shape.adjusted else 'AIPW or a'} "
-                "floor on the design's probabilities would spread the variance; rare events need "
-                "more units.",
+                f"{log.name_row(int(largest_rows[run]))}, so its interval may under-cover. "
+                f"{_remedy_for_dominance(fitted, bool(unlikely[run]))}",
                 DominantUnitsWarning,
                 int(fired.sum()),
             )
+
+
+def _chances(log: Log, terms: Points, values: FloatArray, runs: BoolArray) -> FloatArray:
+    """In each of these replications, the least propensity in the piece with the largest term."""
+    chances = np.atleast_2d(log.propensity)[runs]
+    if np.array_equal(terms.rows, log.group_starts[:-1]):
+        chances = np.minimum.reduceat(chances, terms.rows, axis=-1)
+    else:
+        chances = chances[:, terms.rows]
+    return chances[np.arange(len(chances)), values[runs].argmax(axis=1)]
+
+
+def _remedy_for_dominance(fitted: Fitted, unlikely: bool) -> str:
+    if not unlikely:
+        return (
+            "Its outcome lies far from the rest. Check that row; if it is right, report the effect "
+            "on a capped outcome too, or a randomization test."
+        )
+    if fitted.covariance not in COVARIANCES.values():
+        return "Its arm is small. Check that row; otherwise only more units in that arm would help."
+    shorter = "" if fitted.totals.shape.adjusted else " AIPW would spread the variance."
+    return (
+        f"Its arm was unlikely. Check that row.{shorter} In a new experiment, put a higher floor "
+        "on the probabilities."
+    )

@@ -12,7 +12,16 @@ import pandas as pd
 from adaptrand._docstrings import borrows
 from adaptrand._typing import FloatArray, Seed
 from adaptrand._validation import is_number, require_choice, spell
-from adaptrand.inference.core import Covariance, Estimate, Scores, Shape, Sums, Tally, Totals
+from adaptrand.inference.core import (
+    Covariance,
+    Estimate,
+    Points,
+    Scores,
+    Shape,
+    Sums,
+    Tally,
+    Totals,
+)
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards import check_order
 from adaptrand.inference.models.front import given
@@ -52,6 +61,14 @@ class _Weighted(Covariance):
 
     def estimate(self, sums: Sequence[Sums], tally: Tally, shape: Shape) -> Estimate:
         return cast(Estimate, tally["whole"])
+
+    def roots(
+        self, panel: int, scores: Scores, tally: Tally, shape: Shape, loadings: FloatArray
+    ) -> Points:
+        weights, table = self._weigh(scores.log), scores.table()
+        weights = weights / weights.sum(axis=0)
+        terms = weights * (table - (weights * table).sum(axis=0))
+        return Points(np.arange(len(table)), terms @ loadings[:-1])
 
 
 @borrows(AIPW)

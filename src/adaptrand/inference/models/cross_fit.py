@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._docstrings import borrows
-from adaptrand._typing import IntArray, Seed
+from adaptrand._typing import FloatArray, IntArray, Seed
 from adaptrand.inference.core import (
     WITHIN,
     Covariance,
     Estimate,
+    Points,
     Scores,
     Shape,
     Sums,
@@ -70,6 +71,12 @@ class _AcrossFolds(Covariance):
             arm_df=arm_df,
             folds=tuple(folds) * self._bonferroni,
         )
+
+    def roots(
+        self, panel: int, scores: Scores, tally: Tally, shape: Shape, loadings: FloatArray
+    ) -> Points:
+        log = scores.log
+        return Points(np.arange(log.n_units), scores.residual * loadings[log.arm] / log.n_units)
 
 
 def _folds_of(log: Log, fold: pd.Series) -> IntArray:

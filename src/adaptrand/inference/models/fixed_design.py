@@ -5,10 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from adaptrand._docstrings import borrows
-from adaptrand._typing import IntArray, Seed
+from adaptrand._typing import Seed
 from adaptrand._validation import called, first_true, spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import InputError, VaryingPropensityWarning
@@ -16,7 +15,9 @@ from adaptrand.inference.core import (
     CR2,
     HC2,
     AcrossGroups,
+    BellMcCaffrey,
     Covariance,
+    Hybrid,
     Superpopulation,
     Totals,
     Within,
@@ -80,16 +81,8 @@ class FixedDesign(Model):
             log.emptied(problem), predictions=np.empty((0, log.n_arms)) if adjusts else None
         )
 
-    def _draws(self, log: Log) -> IntArray:
-        """Blocks x arms: the number of units, or of clusters, that each was given."""
-        cell, counts = log.cells()
-        if log.clusters is not None:
-            distinct = pd.unique(log.clusters * len(counts) + cell) % len(counts)
-            counts = np.bincount(distinct, minlength=len(counts))
-        return counts.reshape(-1, log.n_arms)
-
     def _require_units(self, log: Log) -> None:
-        counts, n_folds = self._draws(log).sum(axis=0), self._n_folds
+        counts, n_folds = log.draws().sum(axis=0), self._n_folds
         if (counts < 2 * n_folds).any():
             z = first_true(counts < 2 * n_folds)
             where = f" of each of {n_folds} folds" if n_folds > 1 else ""
@@ -219,19 +212,27 @@ class DifferenceInMeans(FixedDesign):
         log = self._log
         _require_whole_clusters(log)
         self._require_blocks(log)
+        self._offer(*self._suitable_covariances())
+
+    def _suitable_covariances(self) -> list[Covariance]:
+        log = self._log
         parts = [log] if log.layout.is_plain or not log.grouped else self._parts(log)
-        if any(part.n_units and self._draws(part).min() == 1 for part in parts):
+        small = [part.draws().min(axis=1) == 1 for part in parts if part.n_units]
+        if any(strata.any() for strata in small):
             about = "across blocks, since some have one draw in an arm, as pairs do"
-            self._offer(AcrossGroups("score", about, True))
-        elif log.clusters is not None:
-            self._offer(CR2())
-        elif log.weights is not None or log.policies is not None:
-            self._offer(HC2())
-        else:
-            self._offer(Within("Neyman's variance"))
+            across = AcrossGroups("score", about, True)
+            if all(strata.all() for strata in small):
+                return [across]
+            return [Hybrid(), across]
+        if log.clusters is not None:
+            return [CR2()]
+        robust = [HC2()] if log.grouped else [HC2(), BellMcCaffrey()]
+        if log.weights is not None or log.policies is not None:
+            return [*robust]
+        return [Within("Neyman's variance")]
 
     def _require_blocks(self, log: Log) -> None:
-        if not (draws := self._draws(log)).all():
+        if not (draws := log.draws()).all():
             block, z = divmod(first_true(draws.ravel() == 0), log.n_arms)
             remedy = no_chance_remedy()
             if log.is_clustered():
@@ -360,9 +361,11 @@ class FullSampleAdjustment(FixedDesign):
         )
         if self._log.clusters is None and weights is None:
             plain = Within("Neyman's variance of the residuals"), Superpopulation()
-            self._offer(*plain, *[HC2()] * (learner is None))
+            self._offer(*plain, *[HC2(), BellMcCaffrey()] * (learner is None))
+        elif learner is None and self._log.clusters is None:
+            self._offer(HC2(), BellMcCaffrey())
         elif learner is None:
-            self._offer(HC2() if self._log.clusters is None else CR2())
+            self._offer(CR2())
         else:
             problem = f"cannot go with {spell('clusters')} or {spell('weights')}, which need OLS"
             raise InputError(

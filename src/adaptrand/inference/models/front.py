@@ -88,7 +88,7 @@ class Front(ABC):
         contrasts = totals.layout.contrasts(contrast, reference, self.arms)
         fit = conclude(totals, covariance, contrasts, EFFECTS[effect])
         available = (Needs.TOTALS, Needs.UNITS) if totals.panels else (Needs.TOTALS,)
-        run_guards(Fitted(totals, covariance, fit, self.arms, use_t), *available)
+        run_guards(Fitted(totals, covariance, fit, self.arms, use_t, self._covariances), *available)
         description = self._describe(totals, covariance)
         return Results(fit, description, *self._units(totals), use_t=use_t)
 

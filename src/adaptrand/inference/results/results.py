@@ -107,6 +107,9 @@ class Results(Terms):
             The names to keep, from the index of ``params``.
         """
         every = self._fit.contrasts
+        terms = [terms] if isinstance(terms, str) else list(terms)
+        for term in terms:
+            require_choice(term, "terms", every.names)
         rows = list(map(every.names.index, terms))
         stems = every.stems and [every.stems[j] for j in rows]
         kept = replace(every, matrix=every.matrix[rows], names=list(terms), stems=stems)
@@ -268,7 +271,8 @@ class Results(Terms):
 
         Notes
         -----
-        The band is that of Ham et al. (2023).
+        The band is that of Ham et al. (2023). After a fit with ``cov_type="pooled"`` its variance
+        is pooled too, which rare events and bandits need.
         """
         check_alpha(alpha)
         log = self.basis.units("confidence sequence")
@@ -283,8 +287,9 @@ class Results(Terms):
                 f"{spell('per')}, {spell('normalize')} or {spell('policies')}. Fit without them."
             )
         settings, backfilled = (alpha, burn_in, tightest, q_star), self._description.backfilled
+        pooled = self.cov_type == "pooled"
         bands = [
-            confidence_sequence(part, backfilled and part.opens, terms, *settings)
+            confidence_sequence(part, backfilled and part.opens, pooled, terms, *settings)
             for part, terms in self.basis.by_panel("confidence sequence")
         ]
         if not bands:

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import BoolArray, FloatArray
-from adaptrand._validation import Contrasts, number_in, whole_number
+from adaptrand._validation import Contrasts, number_in, spell, whole_number
 from adaptrand._warn import warn
-from adaptrand.exceptions import FewGroupsWarning
-from adaptrand.inference.core import Scores, backfill
+from adaptrand.exceptions import FewEventsWarning, FewGroupsWarning
+from adaptrand.inference.core import Profile, Scores, backfill
 from adaptrand.inference.data import Log
+from adaptrand.inference.guards import ENOUGH_EVENTS
 
 # Until an arm has been drawn often, its squared scores understate its variance. No fixed number
 # of units ensures that: a bandit's trailing arm may get one unit in twenty.
@@ -21,6 +22,7 @@ _LEAST_EFFECTIVE_SIZE = 30
 def confidence_sequence(
     log: Log,
     backfilled: bool,
+    pooled: bool,
     contrasts: Contrasts,
     alpha: float,
     burn_in: int | None,
@@ -40,13 +42,18 @@ def confidence_sequence(
         z: max(_time_to_reach(log, z, counted, least_size), (burn_in or 2) - 1)
         for z in np.flatnonzero(contrasts.matrix.any(axis=0)).tolist()
     }
-    frames = []
+    frames, early = [], {}
     running = _running_sums(Scores(log), backfilled, contrasts.matrix)
     for name, contrast, (total, squares) in zip(
         contrasts.names, contrasts.matrix, running, strict=True
     ):
         start = max(first_ready[z] for z in np.flatnonzero(contrast).tolist())
+        if pooled:
+            squares = squares + _shortfall(log, backfilled, contrast)[counted]
         width = _half_widths(squares, alpha, start, tightest, q_star) / weight
+        if not pooled and (started := np.flatnonzero(~np.isnan(width))).size:
+            past = log.span(0, np.flatnonzero(counted)[started[0]] + 1)
+            early[name] = _lacks_events(past, contrast)
         estimate = total / weight
         columns = {"term": name, "t": np.arange(1, len(weight) + 1), "nobs": nobs.astype(int)}
         limits = {"conf.low": estimate - width, "conf.high": estimate + width}
@@ -58,7 +65,39 @@ def confidence_sequence(
             "more, or set burn_in= lower at some cost in coverage.",
             FewGroupsWarning,
         )
+    if doubtful := [name for name, lacks in early.items() if lacks]:
+        warn(
+            f"The band for {doubtful[:5]} starts before each arm has {ENOUGH_EVENTS} events, so it "
+            f"may miss far more often than it says. Fit with {spell('cov_type', 'pooled')}, or set "
+            "burn_in= to a number of units at which each arm can be expected to have that many.",
+            FewEventsWarning,
+        )
     return band
+
+
+def _lacks_events(past: Log, contrast: FloatArray) -> bool:
+    """Whether most units of some arm share one outcome, and few have another."""
+    arms = Profile.of(past)
+    return bool((arms.events < np.minimum(ENOUGH_EVENTS, arms.count / 2))[contrast != 0].any())
+
+
+def _shortfall(log: Log, backfilled: bool, contrast: FloatArray) -> FloatArray:
+    """After each unit, what pooling adds to the sum of squares.
+
+    That is sum_z c_z^2 max(0, sum_i r_i^2 / e_i(z) - sum_{i in z} r_i^2 / e_i^2): every unit's
+    residual r_i stands in for an arm whose own are smaller.
+    """
+    squares = log.weighted(log.residuals()) ** 2
+    if backfilled:  # the first unit's prediction saw later units
+        squares[0] = 0
+    table = log.every_probability()
+    added = np.zeros(log.n_units)
+    for z in np.flatnonzero(contrast):
+        chances = log.propensity if table is None else table[:, z]
+        implied = np.cumsum(squares / chances)
+        own = np.cumsum(squares * (log.arm == z) / log.propensity**2)
+        added += contrast[z] ** 2 * np.maximum(implied - own, 0)
+    return added
 
 
 def _time_to_reach(log: Log, arm: int, counted: BoolArray, size: float) -> int:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from adaptrand._validation import Contrasts, plain
 from adaptrand._version import __version__
-from adaptrand.inference.core import EFFECTS, Estimate, Fit
+from adaptrand.inference.core import EFFECTS, Estimate, Fit, Share
 from adaptrand.inference.data import Layout, Log
 from adaptrand.inference.results.description import Description
 
@@ -106,6 +106,7 @@ def _dump_estimate(estimate: Estimate) -> dict[str, Any]:
         "magnitude": estimate.magnitude,
         "arm_df": estimate.arm_df,
         "working": estimate.working,
+        "apart": None if estimate.share is None else tuple(estimate.share),
     } | ({"folds": folds, "shares": np.ones(len(folds))} if folds else {})
 
 
@@ -120,6 +121,7 @@ def _load_estimate(state: dict[str, Any], share: float = 1) -> Estimate:
         state["arm_df"],
         tuple(map(_load_estimate, state.get("folds", ()), state.get("shares", ()))),
         state.get("working"),
+        Share(*state["apart"]) if state.get("apart") else None,
     )
 
 

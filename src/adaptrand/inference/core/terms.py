@@ -1,0 +1,45 @@
+"""Covariances that are sums of products of independent pieces' terms."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand.inference.core.scores import Points
+
+
+class Terms(NamedTuple):
+    """The entries of one panel's table of pieces x parts. A piece is a unit, cluster or stratum."""
+
+    keys: IntArray  # what identifies the entry's piece in every panel
+    rows: IntArray  # a row of the panel's log in that piece
+    parts: IntArray
+    values: FloatArray
+
+    @classmethod
+    def none(cls) -> "Terms":
+        nothing = np.empty(0, dtype=np.intp)
+        return cls(nothing, nothing, nothing, np.empty(0))
+
+    def take(self, kept: BoolArray) -> "Terms":
+        return Terms(*(field[kept] for field in self))
+
+    def along(self, loadings: FloatArray) -> Points:
+        """Each piece's term in one contrast."""
+        _, first, piece = np.unique(self.keys, return_index=True, return_inverse=True)
+        return Points(self.rows[first], np.bincount(piece, self.values * loadings[self.parts]))
+
+
+def cross_products(panels: Sequence[Terms], n_parts: int) -> FloatArray:
+    """sum_g t_g t_g', where t_g holds piece g's terms for every part of every panel."""
+    size = len(panels) * n_parts
+    keys = np.concatenate([terms.keys for terms in panels])
+    columns = np.concatenate([p * n_parts + terms.parts for p, terms in enumerate(panels)])
+    values = np.concatenate([terms.values for terms in panels])
+    if np.bincount(keys).max(initial=0) < 2:  # no two terms share a piece
+        return np.diag(np.bincount(columns, values**2, size).astype(float))
+    from scipy import sparse
+
+    table = sparse.csr_array((values, (keys, columns)), shape=(keys.max() + 1, size))
+    return np.asarray((table.T @ table).toarray())

@@ -1,0 +1,149 @@
+"""Estimates whose law is too far from the normal or t that their intervals assume.
+
+By an Edgeworth expansion (Hall 1992), a 95% interval misses more often than it says by about
+
+    0.277 (1 / nu - 1 / df) + 0.247 g^2,
+
+where the variance estimate has nu degrees of freedom, the interval assumes df, and the estimate has
+skewness g. Neither nu nor g is taken from one arm's own outcomes: those look best in just the runs
+that miss.
+"""
+
+import numpy as np
+
+from adaptrand._typing import FloatArray
+from adaptrand._validation import spell
+from adaptrand._warn import warn
+from adaptrand.exceptions import FewDegreesWarning, SkewedOutcomeWarning
+from adaptrand.inference.core import Noise
+from adaptrand.inference.guards.fitted import Fitted
+from adaptrand.inference.guards.precision import has_few_groups
+
+_COST_OF_DEGREES = 0.277
+_COST_OF_SKEWNESS = 0.247
+_TOLERATED = 0.012
+
+
+@np.errstate(all="ignore")  # a term that has no interval gives NaN, and no warning
+def check_approximation(fitted: Fitted) -> None:
+    if not fitted.totals.profiles:
+        return
+    if fitted.covariance.pools_arms:  # its variance does not follow one arm's luck
+        return
+    degrees = _degrees(fitted)
+    skewness = _skewness(fitted)
+    of_degrees = _COST_OF_DEGREES * np.fmax(1 / degrees - 1 / _assumed_degrees(fitted, degrees), 0)
+    of_skewness = _COST_OF_SKEWNESS * np.nan_to_num(skewness) ** 2
+    of_degrees, of_skewness = np.atleast_2d(*np.broadcast_arrays(of_degrees, of_skewness))
+    doubtful = (of_degrees + of_skewness > _TOLERATED) & (fitted.fit.terms[1] > 0)
+    if not doubtful.any():
+        return
+    names = fitted.fit.contrasts.names
+    if (skewed := doubtful & (of_skewness > of_degrees)).any():
+        _, term = np.argwhere(skewed)[0]
+        warn(
+            f"The outcome is skewed, or its events are rare, and {names[term]!r} rests on too few "
+            "units for that, so its interval may miss more often than it says. More units in the "
+            "smallest arm would mend it, as would an outcome that is capped or on a log scale. A "
+            "randomization test holds in any sample.",
+            SkewedOutcomeWarning,
+            skewed.any(axis=1).sum(),
+        )
+    if (unsteady := doubtful & ~skewed).any():
+        run, term = np.argwhere(unsteady)[0]
+        count = np.broadcast_to(degrees, doubtful.shape)[run, term]
+        warn(
+            f"The variance of {names[term]!r} has only about {count:.0f} degrees of freedom, since "
+            "an arm is small or some units or groups weigh much more than others. Its interval "
+            f"assumes more, and is too short. {_remedy(fitted)}",
+            FewDegreesWarning,
+            unsteady.any(axis=1).sum(),
+        )
+
+
+def _degrees(fitted: Fitted) -> FloatArray:
+    """nu = (sum c^2 expected)^2 / sum c^4 spread, over the cells, by Satterthwaite's rule."""
+    totals = fitted.totals
+    squares = fitted.outcome_slopes**2
+    if (noise := totals.noise(fitted.covariance)) is not None:
+        # That noise is of means, and the slopes are in totals.
+        weights = np.repeat([sums.weight for sums in totals.sums], len(fitted.arms))
+        squares = squares * weights**2
+    elif totals.shape.grouped and fitted.covariance.across_groups:
+        return _degrees_across_groups(fitted)
+    else:
+        noise = _noise_of_units(fitted)
+    return (noise.expected @ squares.T) ** 2 / (noise.spread @ squares.T**2)
+
+
+def _noise_of_units(fitted: Fitted) -> Noise:
+    """Each arm loses a degree of freedom to its mean, or to its mean in each group."""
+    arms = fitted.profile
+    means: FloatArray | int = 1
+    if fitted.totals.shape.grouped:
+        means = np.repeat([sums.n_groups for sums in fitted.totals.sums], len(fitted.arms))
+    return Noise(arms.v2, arms.v4 * arms.count / np.maximum(arms.count - means, 1))
+
+
+def _degrees_across_groups(fitted: Fitted) -> FloatArray:
+    """Kish's effective number of groups, less one. A stream does not keep its groups' sizes."""
+    counts = np.array([sums.n_groups for sums in fitted.totals.sums], dtype=float)
+    for p, scores in enumerate(fitted.totals.panels):
+        # The units of a cluster move together, so its variance grows as the square of its size.
+        variances = scores.log.group_weights() ** (1 + scores.log.is_clustered())
+        counts[p] = variances.sum() ** 2 / (variances @ variances)
+    used = fitted.outcome_slopes.reshape(-1, len(counts), len(fitted.arms)).any(axis=-1)
+    return np.where(used, counts - 1, np.inf).min(axis=1)
+
+
+def _assumed_degrees(fitted: Fitted, degrees: FloatArray) -> FloatArray | float:
+    """Or ``degrees`` itself, where they need no check."""
+    estimate = fitted.fit.estimate
+    if not fitted.use_t:
+        return degrees if has_few_groups(fitted) else np.inf
+    is_welch = estimate.arm_df is not None and not np.isnan(estimate.arm_df).any()
+    if estimate.working is not None or (is_welch and not fitted.totals.shape.weighted):
+        return degrees
+    return estimate.contrast_df(fitted.fit.contrasts.matrix)
+
+
+def _skewness(fitted: Fitted) -> FloatArray:
+    """g = gamma sum a^3 / (sum a^2)^(3/2), for the units' loads a and their errors' skewness."""
+    arms, slopes = fitted.profile, fitted.outcome_slopes
+    gamma = _skewness_of_errors(fitted)
+    return (gamma * arms.v3) @ slopes.T**3 / (arms.v2 @ slopes.T**2) ** 1.5
+
+
+def _skewness_of_errors(fitted: Fitted) -> FloatArray:
+    """For each cell, that of its outcome's residuals in all arms and subgroups.
+
+    Its square loses the 6 / n that chance alone gives to n normal residuals.
+    """
+    arms, shape = fitted.profile, fitted.totals.layout.shape
+    n_columns = shape[0] * shape[1]
+    # A unit counts once for each policy that would have given it its arm, which does no harm.
+    count, squares, cubes = (
+        each.reshape(*each.shape[:-1], n_columns, -1).sum(axis=-1)
+        for each in (arms.count, arms.squares, arms.cubes)
+    )
+    gamma = np.nan_to_num(cubes / count / (squares / count) ** 1.5, posinf=0, neginf=0)
+    beyond_chance = np.sign(gamma) * np.sqrt(np.maximum(gamma**2 - 6 / count, 0))
+    return beyond_chance.repeat(arms.count.shape[-1] // n_columns, axis=-1)
+
+
+def _remedy(fitted: Fitted) -> str:
+    if "HC2-BM" in fitted.offered:
+        return f"Pass {spell('cov_type', 'HC2-BM')} with {spell('use_t', True)}."
+    if fitted.totals.shape.grouped:
+        return (
+            "If the design gave every unit or cluster the same chances, use FullSampleAdjustment "
+            f"with {spell('use_t', True)} and {spell('cov_type', 'HC2-BM')} or {spell('clusters')}."
+        )
+    if "pooled" in fitted.offered:
+        return (
+            f"Pass {spell('cov_type', 'pooled')} or, if every unit had the same chances, use "
+            f"DifferenceInMeans or FullSampleAdjustment with {spell('use_t', True)}."
+        )
+    if not fitted.use_t:
+        return f"Pass {spell('use_t', True)}."
+    return "A randomization test holds in any sample."
