@@ -36,7 +36,9 @@ class LinearMeans:
         residuals = log.residuals()
         for _ in range(2):  # the second pass removes the rounding error of the first
             residuals = residuals - np.bincount(cell, w * residuals)[cell] / totals
-        basis = np.empty((0, len(w))) if log.exog is None else orthonormal(log.exog)
+        basis = np.empty((0, len(w)))
+        if log.exog is not None and log.exog.size:
+            basis = orthonormal(log.exog)
         columns = np.empty((len(w), 1 + len(basis)))
         columns[:, 0] = 1 / np.sqrt(totals)
         loads = w / log.propensity / w.sum()

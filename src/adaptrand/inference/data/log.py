@@ -18,9 +18,10 @@ from adaptrand._validation import (
     standardise_frame,
     standardise_labels,
 )
+from adaptrand.inference.data.attrition import Attrition
 from adaptrand.inference.data.layout import Layout
 
-_COLUMNS = ("y", "arm", "propensity", "weights", "rows", "clusters", "subgroup")
+_COLUMNS = ("y", "arm", "propensity", "weights", "rows", "clusters", "subgroup", "stated")
 _TABLES = ("exog", "probabilities", "predictions", "outcomes", "policies")
 
 
@@ -42,6 +43,7 @@ class Log:
     probabilities: FloatArray | None = None  # N x K
     predictions: FloatArray | None = None  # N x K
     clusters: IntArray | None = None  # codes of the sets of units that were assigned as one
+    stated: FloatArray | None = None  # the propensity as given, where shares have taken its place
     order: str = "rows"  # or "column", "random" or "stream": what set the time order
     ties_by_arm: bool = False  # rows that share a time come sorted by arm
     source: str = "table"  # or "column", "number", "shares" or "design": what gave the propensity
@@ -59,6 +61,7 @@ class Log:
     group_labels: pd.Index | None = None
     exog_names: tuple[str, ...] = ()
     dropped: IntArray | None = None  # rows without an outcome, by arm
+    attrition: Attrition | None = None  # if rows may be dropped
 
     @property
     def n_arms(self) -> int:
@@ -135,6 +138,15 @@ class Log:
             counts = np.bincount(cell, self.weights, len(counts))
         sizes = counts.reshape(-1, self.n_arms).sum(axis=1).repeat(self.n_arms)
         return replace(self, propensity=(counts / sizes.clip(1e-300))[cell].reshape(self.arm.shape))
+
+    def as_drawn(self) -> "Log":
+        """The log with the propensities that were given, and any clusters as its groups."""
+        log = self if self.stated is None else replace(self, propensity=self.stated)
+        if log.clusters is None or log.grouped:
+            return log
+        rows = np.argsort(log.clusters, kind="stable")
+        starts = np.flatnonzero(np.diff(log.clusters[rows], prepend=-1, append=-1))
+        return replace(log.select(rows, slice(None), starts), grouped=True)
 
     def is_clustered(self) -> bool:
         """Whether there are several groups, and each lies wholly in one arm."""

@@ -39,6 +39,7 @@ from adaptrand._validation import (
 )
 from adaptrand.designs import Design, Runner
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError
+from adaptrand.inference.data.attrition import Attrition
 from adaptrand.inference.data.layout import (
     read_columns,
     read_policies,
@@ -190,6 +191,14 @@ def read_log(
         require_finite(predictions, "predictions", index, "Give every unit and arm a prediction.")
     covariates, exog_names = read_exog(exog, index, kept, missing_exog == "fill")
 
+    cluster_codes = None if clusters is None else group_codes(clusters, index, "clusters")[0]
+    attrition = None
+    if missing == "drop":
+        blocks = None if grouping is None or not grouped else grouping[0]
+        chances = _shares_of_blocks(codes, blocks) if source in ("shares", "none") else received
+        drawn = _whole_groups(codes, blocks) if cluster_codes is None else cluster_codes
+        attrition = Attrition.of(gaps[:, :: layout.shape[1]], codes, len(labels), chances, drawn)
+
     rows, starts, group_labels = _arrange(rows, kept, grouping)
     if not grouped:
         starts, group_labels = np.arange(starts[-1] + 1), None
@@ -213,7 +222,7 @@ def read_log(
         exog=covariates,
         probabilities=take(table),
         predictions=take(predictions),
-        clusters=None if clusters is None else take(group_codes(clusters, index, "clusters")[0]),
+        clusters=take(cluster_codes),
         layout=layout,
         outcomes=take(outcomes) if layout.n_columns > 1 else None,
         subgroup=take(subgroup),
@@ -227,6 +236,7 @@ def read_log(
         group_labels=group_labels,
         exog_names=exog_names,
         dropped=None if kept.all() else np.bincount(codes[~kept], minlength=len(labels)),
+        attrition=attrition,
     )
     check_roles(
         {"by": by, **policy_inputs(policies)},
@@ -234,6 +244,22 @@ def read_log(
         split_outcomes(endog) if by is not None or policies else {},
     )
     return with_shares(log) if shares else log.with_shares() if source == "none" else log
+
+
+def _shares_of_blocks(arm: IntArray, blocks: IntArray | None) -> FloatArray:
+    """Each unit's arm's share of its block, before any unit is dropped."""
+    if blocks is None:
+        return np.bincount(arm)[arm] / len(arm)
+    cell = pd.factorize(blocks * (arm.max() + 1) + arm)[0]
+    return np.bincount(cell)[cell] / np.bincount(blocks)[blocks]
+
+
+def _whole_groups(arm: IntArray, groups: IntArray | None) -> IntArray | None:
+    """The groups, if each lies wholly in one arm and so is a cluster."""
+    if groups is None:
+        return None
+    first = np.unique(groups, return_index=True)[1]
+    return groups if np.array_equal(arm[first][groups], arm) else None
 
 
 def _ties_follow_arms(arm: IntArray, rows: IntArray | None, tied: BoolArray) -> bool:

@@ -7,8 +7,16 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
-from adaptrand.inference.data import check_exog, check_settled
-from adaptrand.inference.guards import approximation, estimable, events, order, precision, weights
+from adaptrand.inference.guards import (
+    approximation,
+    attrition,
+    estimable,
+    events,
+    leaks,
+    order,
+    precision,
+    weights,
+)
 from adaptrand.inference.guards.estimable import warn_of_zero_variance
 from adaptrand.inference.guards.events import ENOUGH_EVENTS
 from adaptrand.inference.guards.fitted import Fitted
@@ -31,9 +39,11 @@ class Guard(NamedTuple):
 
 GUARDS = (
     Guard("the order of a replay", Needs.SAMPLE, order.check_replay),
-    Guard("covariates that leak", Needs.GROUPS, lambda rows: check_exog(rows.log)),
-    Guard("subgroups and policies that leak", Needs.GROUPS, lambda rows: check_settled(rows.log)),
+    Guard("covariates that leak", Needs.GROUPS, leaks.check_exog),
+    Guard("subgroups and policies that leak", Needs.GROUPS, leaks.check_settled),
     Guard("the sample ratio", Needs.SAMPLE, weights.check_weights),
+    Guard("arms that were closed", Needs.SAMPLE, weights.check_closed_arms),
+    Guard("unequal loss of outcomes", Needs.SAMPLE, attrition.check_attrition),
     Guard("positivity", Needs.GROUPS, weights.check_positivity),
     Guard("the order of learning", Needs.SAMPLE, order.check_learning),
     Guard("extreme weights", Needs.TOTALS, precision.check_extreme_weight),

@@ -23,6 +23,7 @@ from adaptrand.inference.guards.precision import is_extreme
 _FALSE_ALARM_RATE = 5e-4
 # No larger departure is put down to rounding.
 _LEAST_DEPARTURE = 0.02
+_CLEAR_SHORTFALL = 4  # standard deviations
 _BETS = 0.9 * 0.5 ** np.arange(8)
 _FINE_BETS = 0.9 * 0.5 ** np.arange(20)
 _TILTS = 8 * 0.4 ** np.arange(8)
@@ -74,9 +75,9 @@ class WeightSums:
 
 
 def check_weights(rows: Rows) -> None:
-    log = rows.log
-    if not rows.weighs or log.source == "shares":
+    if rows.log.source in ("shares", "none"):
         return
+    log = rows.log.as_drawn()
     sums: WeightSums = rows.weight_sums or WeightSums.of(log)
     if is_extreme(-sums.extremes[1].max(), sums.n_units, log.n_arms):  # another guard names it
         return
@@ -185,6 +186,48 @@ def _too_low(log: Log, shares: FloatArray) -> float:
         return float(-tilt * total - np.log(expected).sum())
 
     return max(map(evidence, _TILTS))
+
+
+def check_closed_arms(rows: Rows) -> None:
+    """Warn of an arm whose weights fall short, in a log that has only each unit's own probability.
+
+    Such a log cannot show that an arm had no chance. But if every chance was at least half the
+    least one logged, a large shortfall or a long absence is beyond chance.
+    """
+    if rows.log.source != "column" or rows.log.n_arms < 3:
+        return
+    log = rows.log.as_drawn()
+    sums: WeightSums = rows.weight_sums or WeightSums.of(log)
+    present = sums.extremes[0] > 0  # an empty arm has its own warning
+    short = present & (sums.statistics() < -_CLEAR_SHORTFALL)
+    short &= sums.excess < -_LEAST_DEPARTURE * sums.n_units
+    floor = -sums.extremes[1].max() / 2
+    bar = math.log(2 * log.n_arms / _FALSE_ALARM_RATE)
+    for z in np.flatnonzero(short):
+        weights = _group_means(log, (log.arm == z) / log.propensity)
+        if max(_shortfall(weights, floor), _absence(weights, floor)) > bar:
+            warn(
+                f"The weights 1 / propensity of arm {log.arms[z]!r} average "
+                f"{1 + sums.excess[z] / sums.n_units:.3g}, not 1. It seems to have been closed to "
+                "some units, or to have had almost no chance, so its comparisons are biased if "
+                "those units differ from the rest. Analyse only the units to which every arm was "
+                "open, or look for rows that were lost.",
+                PositivityWarning,
+            )
+            return
+
+
+def _shortfall(weights: FloatArray, floor: float) -> float:
+    """The log of an e-value: E exp(-t W) <= 1 - f (1 - exp(-t / f)) if no chance is below f."""
+    bounds = np.log1p(floor * np.expm1(-_TILTS))
+    evidence = -_TILTS * floor * weights.sum() - len(weights) * bounds
+    return float(evidence.max()) - math.log(len(_TILTS))
+
+
+def _absence(weights: FloatArray, floor: float) -> float:
+    """Minus the log of a bound on the chance that the arm is ever absent for so long."""
+    longest = np.diff(np.flatnonzero(weights), prepend=-1, append=len(weights)).max() - 1
+    return float(-longest * math.log1p(-floor) - math.log(len(weights)))
 
 
 # In a smaller group, units' own probabilities could sum to 1 by chance.

@@ -13,7 +13,7 @@ from adaptrand._typing import IntArray
 from adaptrand._warn import diverting_warnings, warn
 from adaptrand.exceptions import AdaptrandWarning
 from adaptrand.inference.core import Scores, Totals, first_predictions
-from adaptrand.inference.data import Layout, Log
+from adaptrand.inference.data import Attrition, Layout, Log
 from adaptrand.inference.guards import Needs, Rows, WeightSums, run_guards
 from adaptrand.learners import LearnerState, ResumableLearner
 
@@ -90,6 +90,7 @@ class Backlog:
     states: dict[int, LearnerState] = field(default_factory=dict)  # by column, once it is seen
     totals: Any = None
     weight_sums: Any = None
+    attrition: Attrition | None = None
     #: For the back-fill under policies: the same totals for the arms themselves.
     of_arms: Any = None
     held: tuple[Log, ...] = ()
@@ -105,6 +106,8 @@ class Backlog:
     def push(self, log: Log) -> None:
         if log.dropped is not None:
             self.dropped = self.dropped + log.dropped
+        if log.attrition is not None:
+            self.attrition = log.attrition + self.attrition
         if log.n_units == 0:
             return
         self.sample = self.sample.add(log)
@@ -195,6 +198,8 @@ class Backlog:
     def extend(self, later: "Backlog") -> None:
         """Take in another stream, and carry on from where that one stopped."""
         self.dropped = self.dropped + later.dropped
+        if later.attrition is not None:
+            self.attrition = later.attrition + self.attrition
         if later.open is None:
             return
         if self.open is not None:
@@ -225,7 +230,8 @@ class Backlog:
         if done.totals is None or done.totals.overall.n_groups == 0:
             raise ValueError("The stream has no unit with an outcome and a positive weight.")
         if self.sample.log is not None and self.sample.log.n_units:
-            sample = replace(self.sample.log, dropped=self.dropped if self.dropped.any() else None)
+            dropped = self.dropped if self.dropped.any() else None
+            sample = replace(self.sample.log, dropped=dropped, attrition=self.attrition)
             run_guards(
                 Rows(sample, self.learner is not None, weight_sums=done.weight_sums), Needs.SAMPLE
             )

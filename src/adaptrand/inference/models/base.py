@@ -40,6 +40,7 @@ class Model(Front):
         self, endog: Any, arm: Any, propensity: Any, learns: bool = False, **inputs: Any
     ) -> None:
         self._notes: list[str] = []
+        self._covariates = inputs.get("exog")  # as the user knows them, for messages
         design = propensity if isinstance(propensity, Design) else None
         self._traits = propensity.traits if isinstance(propensity, Design | Logged) else None
         if design is not None:
@@ -124,6 +125,7 @@ class Model(Front):
         needs_table = replays and options.get("design_exog") is None
         if needs_table and propensity.covariates is not None:
             options["design_exog"], needs_table = data, False
+        raw = None
         if sides.has_covariates:
             if isinstance(propensity, Design) and options.get("design_exog") is None:
                 _require_stated_strata(propensity)
@@ -142,7 +144,9 @@ class Model(Front):
                     if by is None or by in raw
                     else pd.concat([raw, column(data, by, "by")], axis=1)
                 )
-        return cls(endog, **options)
+        model = cls(endog, **options)
+        model._covariates = raw
+        return model
 
     def _learn(self, log: Log) -> Log:
         """One outcome's log, with any predictions that draw on every subgroup."""
@@ -189,7 +193,7 @@ class Model(Front):
     def _describe(self, totals: Totals, covariance: Covariance) -> Description:
         log, name = self._log, type(self).__name__
         more = log.dropped, self._notes, self._backfilled, log.exog_names, self._traits
-        return describe(name, self.arms, totals, covariance, *more)
+        return describe(name, self.arms, totals, covariance, *more, source=log)
 
 
 def _require_stated_strata(design: Design) -> None:

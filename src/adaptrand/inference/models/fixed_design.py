@@ -28,6 +28,7 @@ from adaptrand.inference.models.front import given
 from adaptrand.inference.models.regression import (
     LeastSquares,
     Regression,
+    Unidentified,
     fill_with_means,
     read_regression,
 )
@@ -67,6 +68,8 @@ class FixedDesign(Model):
         self._require_units(log)
         self._notes.append(self._check_design())
         counted = log.source == "none" and log.weights is None  # by read_log, already
+        if log.source not in ("shares", "none"):
+            log = replace(log, stated=log.propensity)
         self._log = log if counted else log.with_shares(by_weight=True)
 
     def _adjust(self, log: Log) -> Log:
@@ -89,7 +92,8 @@ class FixedDesign(Model):
             kind = "units" if self._log.clusters is None else "clusters"
             raise ValueError(
                 f"{type(self).__name__} needs two {kind} with an outcome in each arm{where}, but "
-                f"arm {self.arms[z]!r} has {counts[z]} in all. Leave that arm out"
+                f"arm {self.arms[z]!r} has {counts[z]} in all. Leave any such {kind} out, and list "
+                f"the other arms in {spell('arms')}"
                 f"{', or use fewer folds' if n_folds > 2 else ''}."
             )
 
@@ -234,7 +238,10 @@ class DifferenceInMeans(FixedDesign):
     def _require_blocks(self, log: Log) -> None:
         if not (draws := log.draws()).all():
             block, z = divmod(first_true(draws.ravel() == 0), log.n_arms)
-            remedy = no_chance_remedy()
+            remedy = (
+                f"{no_chance_remedy()} If every unit had the same chances, and the groups only "
+                f"share outcomes, use FullSampleAdjustment with {spell('clusters')}."
+            )
             if log.is_clustered():
                 remedy = f"Each lies wholly in one arm, so pass them as {spell('clusters')}."
             raise InputError(
@@ -267,8 +274,10 @@ def _require_whole_clusters(log: Log) -> None:
         what = "arms" if log.arm[i] != log.arm[j] else "blocks"
         raise InputError(
             f"{called('clusters')} puts {log.name_row(j)} and {log.name_row(i)} in one cluster, "
-            f"but they are in different {what}. Give each cluster its own label; if arms were "
-            f"drawn within these sets, pass them as {spell('groups')}.",
+            f"but they are in different {what}. Give each cluster its own label. If a fixed number "
+            f"was treated in each of these sets, pass them as {spell('groups')}. If they only "
+            f"share outcomes, use FullSampleAdjustment with {spell('clusters')}, which needs no "
+            "covariates.",
             "clusters",
         )
 
@@ -352,6 +361,8 @@ class FullSampleAdjustment(FixedDesign):
         if missing_exog == "fill" and self._log.exog is not None:
             self._log = fill_with_means(self._log)
             self._notes.append("Missing covariates were filled with their means.")
+        if self._log.exog is None and self._log.clusters is not None and learner is None:
+            self._log = replace(self._log, exog=np.empty((self._log.n_units, 0)))
         self._regression = read_regression(learner, self._log, np.random.default_rng(rng))
         self._fitted: list[Regression] = []
         self._notes.append(
@@ -375,7 +386,10 @@ class FullSampleAdjustment(FixedDesign):
     def _adjust(self, log: Log) -> Log:
         log, everyone = super()._adjust(log), np.ones(log.n_units, dtype=bool)
         regression = self._regression if log is self._log else self._regression.on(log)
-        columns = [regression.predict(z, log.arm == z, everyone) for z in range(log.n_arms)]
+        try:
+            columns = [regression.predict(z, log.arm == z, everyone) for z in range(log.n_arms)]
+        except Unidentified as error:
+            raise ValueError(error.explain(log, self._covariates)) from None
         self._fitted.append(regression)
         return replace(log, predictions=np.column_stack(columns))
 

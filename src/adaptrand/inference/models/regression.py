@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 
 from adaptrand._typing import BoolArray, FloatArray
-from adaptrand._validation import input_error, name_column, require_room, spell, widest
+from adaptrand._validation import (
+    as_frame,
+    first_true,
+    input_error,
+    name_column,
+    plain,
+    require_room,
+    spell,
+    widest,
+)
 from adaptrand._warn import warn
 from adaptrand.exceptions import OverfittingWarning
 from adaptrand.inference.core import Whitened, orthonormal
@@ -18,11 +27,44 @@ from adaptrand.learners import fit_predict, prefitted_part, warn_prefitted
 _UNITS_PER_COVARIATE = 10
 
 
+class Unidentified(ValueError):
+    """A column of the model varies in the sample, but not apart from the others in one arm."""
+
+    def __init__(self, arm: int, column: str) -> None:
+        super().__init__(arm, column)
+        self.arm, self.column = arm, column
+
+    def explain(self, log: Log, covariates: Any) -> str:
+        """Given the user's table: a factor's first level has no column, so it may be the cause."""
+        arm = log.arms[self.arm]
+        problem = (
+            f"In arm {arm!r}, though not in the whole sample, the covariate {self.column!r} is "
+            "constant or collinear with others"
+        )
+        for label, values in log.exog_frame(as_frame(covariates, "exog")).items():
+            is_its_factor = "[" in self.column and str(label) in self.column.partition("[")[0]
+            absent = values.notna() & ~values.isin(values[log.arm == self.arm])
+            if is_its_factor and absent.any():
+                row = first_true(absent.to_numpy())
+                problem = (
+                    f"The covariate {label!r} has the level {plain(values[row])!r} at "
+                    f"{log.name_row(row)}, but in no unit of arm {arm!r}"
+                )
+                break
+        return (
+            f"{problem}, so OLS cannot predict that arm for every unit. Leave it out, merge rare "
+            "levels, or use AIPW."
+        )
+
+
 class LeastSquares:
     """OLS, with the log's weights, on an orthonormal basis of the covariates."""
 
     def __init__(self, log: Log, exog: FloatArray) -> None:
         self._log = log
+        self._basis = np.empty((0, len(exog)))
+        if not exog.size:
+            return
         what = f"OLS on {exog.shape[1]:,} columns, most of them from {widest(log.exog_names)[0]!r},"
         require_room(7 * exog.size, what, "Leave out any identifier, or pool its levels.")
         self._basis = orthonormal(exog)
@@ -40,7 +82,7 @@ class LeastSquares:
             warn(
                 f"Arm {self._log.arms[z]!r} has {counts[z]} units for {rank} covariates, so its "
                 f"residuals understate the standard error by about {rank / (counts[z] - 1):.0%}. "
-                f"Pass {spell('cov_type', 'HC2')} with {spell('use_t', True)}, or use fewer "
+                f"Pass {spell('cov_type', 'HC2-BM')} with {spell('use_t', True)}, or use fewer "
                 "covariates.",
                 OverfittingWarning,
             )
@@ -57,7 +99,7 @@ class LeastSquares:
         own = Whitened(self._basis, units, weights := None if weights is None else weights[units])
         # Out of sample any prediction is valid, and its errors show in the residuals.
         if len(own.flat) and (train & new).any():
-            self._refuse_unidentified(arm, own.flat[-1])
+            raise Unidentified(z, self._nearest_covariate(own.flat[-1]))
         level = np.average(y, weights=weights)
         products = own.centred @ ((y - level) * (1 if weights is None else weights))
         slopes = own.rotation @ products @ own.rotation
@@ -65,18 +107,13 @@ class LeastSquares:
         fitted += level - slopes @ own.centre
         return fitted if new.all() else fitted[new]
 
-    def _refuse_unidentified(self, arm: Any, direction: FloatArray) -> None:
+    def _nearest_covariate(self, direction: FloatArray) -> str:
         exog = np.asarray(self._log.exog)
         centred = exog - exog[0]
         centred -= centred.mean(axis=0)
         lengths = np.linalg.norm(centred, axis=0)
         nearness = np.abs(direction @ self._basis @ centred) / np.where(lengths > 0, lengths, 1)
-        raise ValueError(
-            f"In arm {arm!r}, though not in the whole sample, the covariate "
-            f"{self._log.exog_names[int(nearness.argmax())]!r} is constant or collinear with "
-            "others, so OLS cannot predict that arm for every unit. Leave it out, merge rare "
-            "levels, or use AIPW."
-        )
+        return self._log.exog_names[int(nearness.argmax())]
 
 
 def fill_with_means(log: Log) -> Log:

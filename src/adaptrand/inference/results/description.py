@@ -4,12 +4,13 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from adaptrand._typing import IntArray
 from adaptrand._validation import spell
 from adaptrand.designs import Traits
 from adaptrand.inference.core import COVARIANCES, Covariance, Sums, Totals
-from adaptrand.inference.data import Layout
+from adaptrand.inference.data import Layout, Log
 from adaptrand.learners import Learner
 
 
@@ -44,7 +45,9 @@ def describe(
     backfilled: bool,
     exog_names: Sequence[str],
     traits: Traits | None = None,
+    source: Log | None = None,
 ) -> Description:
+    """``source`` is the whole log, if it was kept."""
     sums, layout, population = totals.overall, totals.layout, "the units in the experiment"
     method, notes = notes, [f"Covariance: {covariance.description}."]
     by_panel = np.array([each.counts for each in totals.sums]).reshape(*layout.shape, -1)[
@@ -63,9 +66,15 @@ def describe(
                 "an outcome."
             )
     if layout.by is not None:
-        sizes = zip(layout.levels, by_panel.sum(axis=2).max(axis=0), strict=True)
+        totals_by_level = by_panel.sum(axis=2).max(axis=0)
+        if source is not None:  # a subgroup that could not be fitted has its units all the same
+            counted = source.weighted(np.ones(source.n_units)) > 0
+            levels = pd.Index(layout.levels, tupleize_cols=False).get_indexer(source.subgroup)
+            totals_by_level = np.bincount(levels[counted], minlength=len(layout.levels))
+        sizes = zip(layout.levels, totals_by_level, strict=True)
         notes.append(f"Units by {layout.by}: {', '.join(f'{g}: {n}' for g, n in sizes)}.")
     reported, notes = tuple(notes), [notes[0], *method, *notes[1:]]
+    notes += filter(None, dict.fromkeys(scores.log.problem for scores in totals.panels))
     if covariates := dict.fromkeys(name.partition("[")[0] for name in exog_names):
         reported = (f"Adjusted for {', '.join(covariates)}.", *reported)
     if weightless := sums.n_rows - sums.counts.sum():
@@ -96,7 +105,7 @@ def _cost_of_weights(sums: Sums, traits: Traits | None) -> list[str]:
     cost = (1 / sums.harmonic_chances).sum() / len(sums.counts) ** 2
     if cost <= 1.25:
         return []
-    regression = f"FullSampleAdjustment with {spell('cov_type', 'HC2')} is shorter"
+    regression = f"FullSampleAdjustment with {spell('cov_type', 'HC2-BM')} is shorter"
     if traits is not None and traits.reads_history and not traits.reads_outcomes:
         remedy = f"This design reads no outcome, so {regression}."
     elif (sums.counts * (1 + 2 / np.sqrt(sums.counts)) < sums.counts.mean()).any() or np.isnan(

@@ -84,8 +84,9 @@ def diagnose(basis: Basis, covariance: Covariance | None, exog: Any) -> Diagnost
     log, contrasts, conditions = basis.units("diagnostics"), None, None
     covariates, names = (log.exog, log.exog_names) if exog is None else _read(log, exog)
     balance = None if covariates is None else balance_table(log, covariates, names)
+    ratio = None if log.source in ("shares", "none") else sample_ratio_table(log.as_drawn())
     if covariance is None:
-        return Diagnostics(arm_table(log), None, None, balance)
+        return Diagnostics(arm_table(log), None, None, balance, ratio)
     if basis.is_linear:
         variances = pd.Series(basis.fit.terms[1], basis.fit.contrasts.names)
         contrasts = pd.concat(
@@ -93,7 +94,6 @@ def diagnose(basis: Basis, covariance: Covariance | None, exog: Any) -> Diagnost
             for part, terms in basis.by_panel("diagnostics")
         )
         conditions = None if basis.parts else condition_table(Scores(log), basis.fit.estimate.cov)
-    ratio = None if log.source == "shares" else sample_ratio_table(log)
     return Diagnostics(arm_table(log), contrasts, conditions, balance, ratio)
 
 

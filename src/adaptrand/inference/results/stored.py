@@ -33,7 +33,7 @@ _LOG = {
     "probabilities": "probabilities", "order": "order", "ties_by_arm": "ties_by_arm",
     "source": "source", "rows": "rows", "index": "index", "group_labels": "group_labels",
     "exog_names": "exog_names", "dropped": "dropped", "clusters": "clusters",
-    "outcomes": "outcomes", "policies": "policies", "opens": "opens",
+    "outcomes": "outcomes", "policies": "policies", "opens": "opens", "stated": "stated",
 }  # fmt: skip
 _LAYOUT = {
     "outcomes": "outcomes", "per": "per", "by": "by", "levels": "levels", "policies": "policies",

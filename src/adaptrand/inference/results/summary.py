@@ -88,10 +88,12 @@ def summarise(
     if alternative != "two-sided":
         notes.append("Tests and intervals are one-sided.")
     used = fit.contrasts.matrix.any(axis=0)
-    if (fit.empty & used).any():
-        notes.append("Contrasts that involve an arm which nobody received are not estimated.")
+    if (fit.empty & ~fit.thin & used).any():
+        notes.append(
+            "Contrasts that involve an arm to which nobody was assigned are not estimated."
+        )
     if (fit.thin & used).any():
-        notes.append("A subgroup with too few units has no interval.")
+        notes.append("A subgroup with too few units in some arm has no interval, or no estimate.")
     if (fit.undefined & used).any():
         notes.append("A mean that has no log or logit, or a denominator of 0, gives no estimate.")
     if (tidy["std.error"] == 0).any():

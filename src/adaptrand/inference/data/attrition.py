@@ -1,0 +1,76 @@
+"""How many outcomes each arm lost."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from adaptrand._typing import BoolArray, FloatArray, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Attrition:
+    """Outcomes x arms: sums over the independent draws, lost ones too. Two merge with ``+``.
+
+    A draw is a unit or a cluster. B is its total of 1 / propensity, and L that of its lost units.
+    The weights matter: a bandit's late units are both more often pending and in the leading arm.
+    """
+
+    lost: FloatArray  # the sum of L
+    assigned: FloatArray  # of B
+    lost_squared: FloatArray  # of L^2
+    products: FloatArray  # of L B
+    assigned_squared: FloatArray  # of B^2
+
+    @classmethod
+    def of(
+        cls,
+        gaps: BoolArray,
+        arm: IntArray,
+        n_arms: int,
+        propensity: FloatArray,
+        clusters: IntArray | None,
+    ) -> "Attrition":
+        """``gaps`` has a column for each outcome. Lost units need not have a propensity."""
+        assigned = np.ones(len(arm))
+        if ((propensity > 0) & (propensity <= 1)).all():
+            assigned = 1 / propensity.clip(1e-100)
+        lost = [assigned * column for column in gaps.T]
+        if clusters is not None:
+            _, first, draw = np.unique(clusters * n_arms + arm, True, True)
+            arm = arm[first]
+            assigned = np.bincount(draw, assigned)
+            lost = [np.bincount(draw, column) for column in lost]
+        sums = [
+            [
+                np.bincount(arm, values, n_arms)
+                for values in (own, assigned, own**2, own * assigned, assigned**2)
+            ]
+            for own in lost
+        ]
+        return cls(*np.swapaxes(sums, 0, 1))
+
+    def __add__(self, other: "Attrition | None") -> "Attrition":
+        if other is None:
+            return self
+        names = (field.name for field in fields(self))
+        return Attrition(*(getattr(self, name) + getattr(other, name) for name in names))
+
+    def rates(self) -> FloatArray:
+        return self.lost / self.assigned.clip(1e-300)
+
+    def statistics(self) -> FloatArray:
+        """Each arm's rate less that of the others, in standard errors under one rate p for all.
+
+        A rate's variance is sum (L - p B)^2 / (sum B)^2, or what all arms' draws imply if more.
+        """
+        total = self.assigned.sum(axis=1, keepdims=True).clip(1e-300)
+        common = self.lost.sum(axis=1, keepdims=True) / total
+        observed = self.lost_squared - 2 * common * self.products
+        observed += common**2 * self.assigned_squared
+        # Losses that are rare, or that some arm lacks, make the observed spread too small.
+        pooled = observed.sum(axis=1, keepdims=True) / self.assigned_squared.sum(1, keepdims=True)
+        spread = np.maximum(observed, pooled * self.assigned_squared)
+        share = self.assigned / total
+        others = spread.sum(axis=1, keepdims=True) - spread
+        variance = (1 - share) ** 2 * spread + share**2 * others
+        return (self.lost - common * self.assigned) / np.sqrt(variance.clip(1e-300))
