@@ -17,8 +17,9 @@ SOURCES = {
 # These exist to put off a slow third-party import.
 DEFERRED = {"summary", "_summary", "one_sided"}
 # Not ours: a named tuple's methods, Dask's documented _meta, and pandas' only record of which
-# Stata column has which labels.
+# Stata column has which labels and format.
 FOREIGN = {"_asdict", "_field_defaults", "_fields", "_make", "_replace", "_meta", "_lbllist"}
+FOREIGN |= {"_fmtlist"}
 PUBLIC = ["", ".designs", ".exceptions", ".experiment", ".inference", ".learners", ".simulation"]
 
 

@@ -237,6 +237,7 @@ def _read_columns(
         labels = columns.labels(arguments.by, "--by").rename(table.find(arguments.by, "--by"))
         table.check_labels(arguments.by)
         levels = order_arms(list(labels.dropna().unique()), None)
+        levels = columns.in_label_order(arguments.by, levels)
         options["by"] = labels.astype(pd.CategoricalDtype(levels))
     chances = finding(table.probabilities)
     options |= _policies(arguments.policy, arms, table.columns, columns.labels, chances)

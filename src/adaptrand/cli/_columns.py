@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from adaptrand._escape import from_spreadsheet
-from adaptrand.cli._files import ReadOptions, read_file, refuse_summaries
+from adaptrand.cli._files import ReadOptions, canonical, read_file, refuse_summaries
 from adaptrand.cli._messages import say
 from adaptrand.cli._values import split
 from adaptrand.designs import Bernoulli, Clustered, Design
@@ -44,6 +44,12 @@ class Columns:
         if ids:
             refuse_summaries(labels)
         return self._unescaped(labels)
+
+    def in_label_order(self, name: str, labels: Sequence[str]) -> list[str]:
+        """As a factor's levels or a column's value labels stand. Others follow, as given."""
+        listed = self.table.label_order(name)
+        places = {canonical(from_spreadsheet(label)): i for i, label in enumerate(listed)}
+        return sorted(labels, key=lambda label: places.get(canonical(label), len(listed)))
 
     def holds_dates(self, name: str, flag: str) -> bool:
         found = self.table.find(name, flag)

@@ -61,6 +61,9 @@ class Column:
     value_labels: Mapping[Any, str] = field(default_factory=dict)
     # Cells, as text, that the file itself declares to mean missing.
     missing_codes: Sequence[str] = ()
+    # What a reader has against the column, to be said only if it is used.
+    refusal: str = ""
+    warning: str = ""
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -123,3 +126,5 @@ class Contents:
     columns: list[Column]
     notes: list[str] = field(default_factory=list)
     delimiter: str | None = None
+    # Columns that are found by name, but are not among those that a command takes by default.
+    on_request: list[Column] = field(default_factory=list)

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from adaptrand.cli._files import r_altrep
 from adaptrand.cli._files.cells import Column, Contents, as_text
 from adaptrand.cli._files.libraries import reading, require
+from adaptrand.cli._files.stored_dates import DAY, moments
 from adaptrand.cli._files.typed import NESTED, LazyColumn, factor_labels, typed_column
 from adaptrand.cli._files.workbook import choose_sheet
 
@@ -30,7 +32,9 @@ def read_r(data: bytes, wanted: str | None, expected: Sequence[str]) -> Contents
     rdata = require("rdata", "Reading R's files")
     with reading("R data"), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        parsed = rdata.parser.parse_data(data)
+        parsed = rdata.parser.parse_data(
+            data, altrep_constructor_dict=r_altrep.constructors(rdata.parser)
+        )
         encoding = parsed.extra.encoding
         # Older files name no encoding, and the C locale's name says nothing of other bytes.
         encoding = "utf-8" if encoding in (None, "", "ANSI_X3.4-1968") else encoding
@@ -42,10 +46,16 @@ def read_r(data: bytes, wanted: str | None, expected: Sequence[str]) -> Contents
             objects[convert(link.tag)] = link.value[0]
             link = link.value[1]
         # A workspace also holds functions and models, not all of which rdata can convert.
-        frames = {
-            str(name or "data"): convert(item)
+        saved = {
+            str(name or "data"): item
             for name, item in objects.items()
-            if item.info.type.name == "VEC" and "data.frame" in _classes(item, convert)
+            if item.info.type.name == "VEC" and "data.frame" in _attribute(item, ["class"], convert)
+        }
+        frames = {name: convert(item) for name, item in saved.items()}
+        # rdata drops the names of a vector of text, and haven's value labels are such names.
+        labels = {
+            name: [_attribute(vector, ["labels", "names"], convert) for vector in item.value]
+            for name, item in saved.items()
         }
     if not frames:
         raise ValueError("The R file holds no data frame. Save one with saveRDS(data, file).")
@@ -58,20 +68,26 @@ def read_r(data: bytes, wanted: str | None, expected: Sequence[str]) -> Contents
     # Automatic row names are stored as NA and a count.
     names = frames[name].attributes["row.names"]
     rows = abs(int(names[1])) if np.ma.is_masked(names) else len(names)
-    columns = [LazyColumn(str(n), partial(_column, n, v, rows)) for n, v in vectors.items()]
+    columns = [
+        LazyColumn(str(heading), partial(_column, heading, vector, rows, own_labels))
+        for (heading, vector), own_labels in zip(vectors.items(), labels[name], strict=True)
+    ]
     return Contents([*columns], notes)
 
 
-def _classes(item: Any, convert: Any) -> list[str]:
+def _attribute(item: Any, path: Sequence[str], convert: Any) -> list[Any]:
+    """An attribute of an unconverted object, or an attribute of that attribute, and so on."""
+    if not path:
+        return list(convert(item))
     link = item.attributes
     while link is not None and link.info.type.name == "LIST":
-        if convert(link.tag) == "class":
-            return list(convert(link.value[0]))
+        if convert(link.tag) == path[0]:
+            return _attribute(link.value[0], path[1:], convert)
         link = link.value[1]
     return []
 
 
-def _column(name: str, vector: Any, rows: int) -> Column:
+def _column(name: str, vector: Any, rows: int, labels: list[Any]) -> Column:
     values, attributes = vector if isinstance(vector, _Classed) else (vector, {})
     classes = set(attributes.get("class", ()))
     if not hasattr(values, "shape") or values.shape not in ((rows,), (rows, 1)):
@@ -86,10 +102,10 @@ def _column(name: str, vector: Any, rows: int) -> Column:
             bits = np.ma.getdata(values).astype(np.float64).view(np.int64)
             cells = _cells(np.ma.masked_equal(bits, np.iinfo(np.int64).min))
         elif "Date" in classes:
-            cells = pd.to_datetime(cells.astype(float), unit="D")
+            cells = moments(cells.astype(float) * DAY, cells)
         elif "POSIXct" in classes:
-            cells = pd.to_datetime((cells.astype(float) * 1e6).round(), unit="us", utc=True)
-        return _labelled(typed_column(name, cells), attributes)
+            cells = moments(cells.astype(float), cells, "UTC")
+        return _labelled(typed_column(name, cells), attributes, labels)
 
 
 def _cells(vector: Any) -> pd.Series:
@@ -102,11 +118,11 @@ def _cells(vector: Any) -> pd.Series:
     return pd.Series(values.tolist(), dtype=object) if values.mask.any() else pd.Series(values.data)
 
 
-def _labelled(column: Column, attributes: Mapping[str, Any]) -> Column:
+def _labelled(column: Column, attributes: Mapping[str, Any], labels: list[Any]) -> Column:
     """With the labels and missing codes that haven keeps from Stata and SPSS."""
-    if (codes := attributes.get("labels")) is not None:
-        names = codes.coords[codes.dims[0]].values
-        column.value_labels = dict(zip(_cells(codes).tolist(), map(str, names), strict=True))
+    if labels and "labels" in attributes:
+        named = zip(_cells(attributes["labels"]), _cells(labels).fillna(""), strict=True)
+        column.value_labels = {code: label for code, label in named if pd.notna(code)}
     missing = list(attributes.get("na_values", []))
     if (span := attributes.get("na_range")) is not None:
         missing += list(column.cells[column.cells.astype(float).between(*span)].unique())

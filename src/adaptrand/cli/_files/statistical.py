@@ -10,6 +10,7 @@ import pandas as pd
 
 from adaptrand.cli._files.cells import Column, Contents, as_text, fold
 from adaptrand.cli._files.libraries import reading, require
+from adaptrand.cli._files.stored_dates import from_spss_or_sas, from_stata
 from adaptrand.cli._files.typed import LazyColumn, typed_column
 
 _READERS = {"SPSS": "sav", "SPSS portable": "por", "SAS": "sas7bdat", "SAS transport": "xport"}
@@ -18,18 +19,18 @@ _SMALL_BYTES = 2**22
 
 
 def read_stata(data: bytes) -> Contents:
-    # Always pandas: pyreadstat converts fewer kinds of date, and a result must not depend on
-    # which extras are installed.
+    # Always pandas, since a result must not depend on which extras are installed. It would refuse
+    # the whole file for one impossible date, so the dates are converted here.
     with reading("Stata"), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UnicodeWarning)
         with pd.read_stata(io.BytesIO(data), convert_categoricals=False, iterator=True) as reader:
-            frame = reader.read()
+            frame = reader.read(convert_dates=False)
             label_sets = reader.value_labels()
-            # pandas has no public record of which label set each variable uses.
-            set_names = reader._lbllist
+            # pandas has no public record of each variable's label set and format.
+            described = zip(frame.items(), reader._lbllist, reader._fmtlist, strict=True)
     columns = [
-        typed_column(name, cells, label_sets.get(set_name))
-        for (name, cells), set_name in zip(frame.items(), set_names, strict=True)
+        typed_column(name, from_stata(cells, display), label_sets.get(set_name))
+        for (name, cells), set_name, display in described
     ]
     latin = any(warning.category is UnicodeWarning for warning in caught)
     return Contents(columns, ["Text that is not UTF-8 was read as Latin-1."] if latin else [])
@@ -42,6 +43,8 @@ def read_spss_or_sas(
     if form == "SAS transport" and data.count(b"HEADER RECORD*******MEMB") > 1:
         raise ValueError("The SAS transport file holds several data sets. Export only one.")
     settings: dict[str, Any] = {"user_missing": True} if form == "SPSS" else {}
+    # pyreadstat would stop at an impossible date, and take 25 hours for one.
+    settings["disable_datetime_conversion"] = True
     if encoding and form != "SPSS portable":
         settings["encoding"] = encoding
 
@@ -59,13 +62,17 @@ def read_spss_or_sas(
 
     def load(name: str) -> Column:
         frame, about = at_once if name in at_once[0] else read(usecols=[name])
-        column = typed_column(name, frame[name], about.variable_value_labels.get(name))
-        column.missing_codes = [
-            as_text(cell)
+        stored = frame[name]
+        display = about.original_variable_types.get(name) or ""
+        cells = from_spss_or_sas(stored, display, is_spss=form.startswith("SPSS"))
+        column = typed_column(name, cells, about.variable_value_labels.get(name))
+        codes = [
+            code
             for span in about.missing_ranges.get(name, [])
-            for cell in column.cells.dropna().unique()
-            if isinstance(cell, type(span["lo"])) and span["lo"] <= cell <= span["hi"]
+            for code in stored.dropna().unique()
+            if isinstance(code, type(span["lo"])) and span["lo"] <= code <= span["hi"]
         ]
+        column.missing_codes = [as_text(cell) for cell in cells[stored.isin(codes)].unique()]
         return column
 
     return Contents([LazyColumn(name, partial(load, name)) for name in names])

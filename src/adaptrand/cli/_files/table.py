@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from functools import cache
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,8 @@ class Table:
     def __init__(self, contents: Contents, options: ReadOptions) -> None:
         self.columns = [column.name for column in contents.columns]
         self.notes = contents.notes
-        self._columns = contents.columns
+        self._columns = [*contents.columns, *contents.on_request]
+        self._names = [column.name for column in self._columns]
         self.warnings: list[str] = []
         self._date_order = options.date_order
         self._missing_codes = [item for row in csv.reader(options.missing_codes) for item in row]
@@ -47,15 +49,15 @@ class Table:
     def find(self, name: str, flag: str | None = None) -> str:
         """The header's own spelling of ``name``, which ``flag`` asked for."""
         asker = f"{flag}: the" if flag else "The"
-        found = [i for i, own in enumerate(self.columns) if own == name]
-        found = found or [i for i, own in enumerate(self.columns) if fold(own) == fold(name)]
+        found = [i for i, own in enumerate(self._names) if own == name]
+        found = found or [i for i, own in enumerate(self._names) if fold(own) == fold(name)]
         if not found:
-            raise ValueError(f"{asker} file has no column {name!r}. {suggest(name, self.columns)}")
-        own = self.columns[found[0]]
+            raise ValueError(f"{asker} file has no column {name!r}. {suggest(name, self._names)}")
+        own = self._names[found[0]]
         if len(found) > 1:
             raise ValueError(
                 f"{asker} file has two columns that match {name!r}: {own!r} and "
-                f"{self.columns[found[1]]!r}. Rename or delete one."
+                f"{self._names[found[1]]!r}. Rename or delete one."
             )
         if own != name:
             self._note(f"Used the column {own!r} for {name!r}.")
@@ -89,11 +91,14 @@ class Table:
                     )
 
     def label_order(self, name: str) -> list[str]:
-        """A column's value labels or a factor's levels, as the file orders them."""
-        labels = self._column(name).value_labels
+        """A factor's levels as the file lists them, or value labels in the order of their codes."""
+        column = self._column(name)
+        labels = column.value_labels
         is_factor = all(label == as_text(code) for code, label in labels.items())
-        as_listed = is_factor or any(isinstance(code, str) for code in labels)
-        return [trim(labels[code]) for code in (labels if as_listed else sorted(labels))]
+        if is_factor or any(isinstance(code, str) for code in labels):
+            return [trim(label) for label in labels.values()]
+        used = [cell for cell in column.distinct if isinstance(cell, Real) and pd.notna(cell)]
+        return [trim(labels.get(code, "")) or as_text(code) for code in sorted({*labels, *used})]
 
     def outcome(self, name: str, event: str | None = None, partial: bool = False) -> pd.Series:
         """Floats: numbers, 1 for yes and 0 for no, or 1 for ``event`` and 0 for other levels.
@@ -168,6 +173,8 @@ class Table:
         column = self._column(name)
         if column.cells.dtype.kind in "Mi":
             return column.cells.rename(column.name)
+        if (elapsed := times.read_durations(column)) is not None:
+            return column.spread(elapsed)
         present = _present(column)
         if not numbers.are_plain(present) and 2 * sum(map(numbers.is_number, present)) < len(
             present
@@ -204,7 +211,8 @@ class Table:
 
     def _covariate_kind(self, column: Column) -> str:
         if column.value_labels:
-            if all(cell in column.value_labels for cell in column.distinct if pd.notna(cell)):
+            cells = zip(column.distinct, column.texts, strict=True)
+            if all(cell in column.value_labels for cell, text in cells if text):
                 self._note(f"Column {column.name!r} has value labels and was read as categories.")
                 return "text"
             self._note(f"Column {column.name!r} is only partly labelled and was read as numbers.")
@@ -229,17 +237,22 @@ class Table:
         return "text"
 
     def _unread(self, name: str) -> Column:
-        return self._columns[self.columns.index(self.find(name))]
+        return self._columns[self._names.index(self.find(name))]
 
     def _column(self, name: str) -> Column:
         column = self._unread(name)
+        if column.refusal:
+            raise ValueError(column.refusal)
+        if column.warning and column.warning not in self.warnings:
+            self.warnings.append(column.warning)
+        if (gaps := column.bare_missing).any():
+            return Column(column.name, column.cells.mask(gaps, ""), column.place)
+        column = outcomes.without_codes(column, list(column.missing_codes), self.notes)
         if column.cells.dtype == object:
             for i, cell in enumerate(column.distinct):
                 if isinstance(cell, Unreadable):
                     column.refuse(i, cell.problem)
-        if (gaps := column.bare_missing).any():
-            return Column(column.name, column.cells.mask(gaps, ""), column.place)
-        return outcomes.without_codes(column, list(column.missing_codes), self.notes)
+        return column
 
     def _note(self, sentence: str) -> None:
         if sentence not in self.notes:
@@ -253,8 +266,9 @@ def _present(column: Column) -> list[str]:
 def _apply_value_labels(column: Column) -> list[str]:
     named = zip(column.distinct, column.texts, strict=True)
     texts = [trim(column.value_labels.get(cell, "")) or text for cell, text in named]
+    # Cells that are written alike, such as a blank level and a gap, are one code.
     column.refuse_any(
-        pd.Index(texts).duplicated(),
+        pd.Index(texts).duplicated() & ~pd.Index(column.texts).duplicated(),
         "has the same value label as another code. Give each code its own label.",
     )
     return texts

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._validation import first_true
+from adaptrand.cli._files import stored_dates
 from adaptrand.cli._files.cells import MISSING, Column
 from adaptrand.cli._files.options import DATE_ORDERS
 
@@ -52,6 +53,25 @@ def _match_written(text: str) -> re.Match[str] | None:
         if unix := _YEAR_LAST.fullmatch(text):
             text = unix.expand(r"\1 \3 \2")
     return _WRITTEN.fullmatch(text)
+
+
+def read_durations(column: Column) -> pd.Series | None:
+    """Durations as moments that long after 1970 began, like times of day. Otherwise None."""
+    if not any(isinstance(cell, dt.timedelta) for cell in column.distinct):
+        return None
+    seconds = pd.Series([_seconds(cell) for cell in column.distinct])
+    present = np.array([not MISSING.fullmatch(text) for text in column.texts])
+    column.refuse_any(
+        present & (seconds.isna() | stored_dates.impossible(seconds)).to_numpy(),
+        "is not a duration, as other cells are. Correct it, or give every cell one format.",
+    )
+    return stored_dates.moments(seconds, seconds)
+
+
+def _seconds(cell: object) -> float:
+    if isinstance(cell, dt.time):
+        cell = dt.datetime.combine(dt.date.min, cell, tzinfo=None) - dt.datetime.min
+    return cell.total_seconds() if isinstance(cell, dt.timedelta) else np.nan
 
 
 def read_times(

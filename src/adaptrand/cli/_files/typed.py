@@ -7,10 +7,12 @@ from typing import Any, cast
 
 import pandas as pd
 
-from adaptrand.cli._files.cells import Column, Contents, Unreadable, as_text, trim
+from adaptrand.cli._files.cells import Column, Contents, Unreadable, as_text, fold, trim
 from adaptrand.cli._files.libraries import reading, require
+from adaptrand.cli._files.stored_dates import DAY, impossible, moments
 
 NESTED = Unreadable("[...]", "is a list or record. Give each value a column of its own.")
+_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
 def typed_column(name: object, cells: Any, labels: Mapping[Any, str] | None = None) -> Column:
@@ -80,17 +82,55 @@ def _arrow_contents(schema: Any, form: str, read: Callable[[int], Any]) -> Conte
                     else values.cast(values.type.value_type).chunks
                 )
             elif name in _pandas_factors(schema):  # Parquet keeps only text as a dictionary
-                levels = values.drop_null().unique().to_pylist()
+                levels = values.drop_null().unique().sort().to_pylist()
             if pa.types.is_binary(values.type):
                 values = values.cast(pa.string(), safe=False)
-                levels = levels and values.drop_null().unique().to_pylist()
+                levels = [level.decode(errors="replace") for level in levels if level is not None]
             if pa.types.is_nested(values.type):
                 return typed_column(name, [NESTED] * len(values))
+            if (marked := _with_impossible_dates(values)) is not None:
+                return typed_column(name, marked)
             # As floats, long ids beside a missing one would lose digits.
             cells = values.to_pandas(integer_object_nulls=True)
         return typed_column(name, cells, factor_labels(levels))
 
-    return Contents([LazyColumn(name, partial(load, j)) for j, name in enumerate(schema.names)])
+    columns: list[Column] = [
+        LazyColumn(name, partial(load, j)) for j, name in enumerate(schema.names)
+    ]
+    with reading(form):
+        return Contents(columns, on_request=_range_indexes(schema, lambda: len(read(0))))
+
+
+def _with_impossible_dates(values: Any) -> pd.Series | None:
+    """The cells of a column of dates, if any is impossible. pyarrow would not say which."""
+    import pyarrow as pa
+
+    if pa.types.is_date32(values.type):
+        counts = values.cast(pa.int32()).to_pandas()
+        seconds = counts.astype(float) * DAY
+    elif pa.types.is_date64(values.type) or pa.types.is_timestamp(values.type):
+        counts = values.cast(pa.int64()).to_pandas()
+        seconds = counts / _PER_SECOND[getattr(values.type, "unit", "ms")]
+    else:
+        return None
+    return moments(seconds, counts) if impossible(seconds).any() else None
+
+
+def _range_indexes(schema: Any, count_rows: Callable[[], int]) -> list[Column]:
+    """pandas saves an index of evenly spaced integers as a description, not as a column."""
+    taken = set(map(fold, schema.names))
+    columns = []
+    for index in (schema.pandas_metadata or {}).get("index_columns", []):
+        if (
+            not isinstance(index, dict)
+            or index["name"] is None
+            or fold(str(index["name"])) in taken
+        ):
+            continue
+        ids = pd.RangeIndex(index["start"], index["stop"], index["step"])
+        if len(ids) == count_rows():  # else another program has changed the rows since
+            columns.append(typed_column(index["name"], ids))
+    return columns
 
 
 def _pandas_factors(schema: Any) -> list[str]:
