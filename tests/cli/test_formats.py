@@ -17,7 +17,7 @@ import polars as pl
 import pyarrow.parquet as pq
 import pyreadstat
 import pytest
-from openpyxl import Workbook, load_workbook
+from openpyxl import load_workbook
 
 from adaptrand.cli._files import ReadOptions, packed, read_file, statistical
 
@@ -252,18 +252,6 @@ def test_the_unpacked_size_is_limited(read, monkeypatch, form):
 def test_a_file_that_swells_is_refused_early(read):
     with pytest.raises(ValueError, match="200 times its size"):
         read(gzip.compress(bytes(2**22)) * 1000)
-
-
-def test_a_far_cell_is_refused_only_if_it_has_a_value(tmp_path):
-    book = Workbook()
-    book.active["A1"], book.active["A2"] = "y", 1
-    book.active["XFD5000"].number_format = "0.0"
-    book.save(tmp_path / "a")
-    assert read_file(tmp_path / "a").numbers("y").item() == 1
-    book.active["XFD5000"] = 1
-    book.save(tmp_path / "a")
-    with pytest.raises(ValueError, match="5,000 rows by 16,384 columns"):
-        read_file(tmp_path / "a")
 
 
 @pytest.mark.parametrize(

@@ -125,7 +125,8 @@ def _as_xlsx(frame: pd.DataFrame) -> bytes:
         if (value := _cell(value)) is None or isinstance(value, bool):
             return value
         # Left to itself, openpyxl makes =1+1 a formula and rounds numbers to 16 digits.
-        cell = WriteOnlyCell(sheet, str(value))
+        # In a sheet _x0041_ means A, unless its first underscore is itself escaped.
+        cell = WriteOnlyCell(sheet, re.sub(r"_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", str(value)))
         is_number = isinstance(value, float) or (isinstance(value, int) and abs(value) < 10**15)
         cell.data_type = "n" if is_number else "s"
         return cell

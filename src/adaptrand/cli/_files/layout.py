@@ -50,6 +50,12 @@ class Grid:
     def column(self, name: str, j: int, rows: IntArray, index: pd.Index) -> Column:
         return Column(name, pd.Series(self.cells[rows, j], index, dtype=object), self.place)
 
+    def column_number(self, j: int) -> int:
+        return j + 1
+
+    def explain_emptiness(self) -> str:
+        return ""
+
     def occupied(self, rows: IntArray) -> IntArray:
         """The columns that may hold something in these rows."""
         return np.flatnonzero((self.cells != "")[rows].any(axis=0))
@@ -114,7 +120,9 @@ def extract_columns(
 ) -> list[Column]:
     used = np.flatnonzero(grid.filled_rows())
     if not len(used):
-        raise ValueError("The file is empty. It needs a header and rows of data.")
+        raise ValueError(
+            f"The file is empty. It needs a header and rows of data.{grid.explain_emptiness()}"
+        )
     if header_row is None:
         top = [grid.texts(row) for row in used[:HEADER_SEARCH_ROWS]]
         header = used[find_header(top, expected)]
@@ -131,7 +139,10 @@ def extract_columns(
     rows = _without_extra_headers(grid, used[used > header], header, notes)
     rows = _without_footer(grid, rows, names, notes)
     if not len(rows):
-        raise ValueError(f"There are no data below the header, {grid.place} {grid.lines[header]}.")
+        raise ValueError(
+            f"There are no data below the header, {grid.place} {grid.lines[header]}."
+            f"{grid.explain_emptiness()}"
+        )
     if grid.has_row_names(header, rows):
         notes.append("Ignored the first field of each row, a row name as R's write.table writes.")
         names, first = ["", *names], 1
@@ -142,7 +153,9 @@ def extract_columns(
         for j in grid.occupied(rows):
             unnamed = first <= j < len(names) and not names[j]
             if unnamed and any(any(grid.texts_down(j, some)) for some in (rows[:100], rows)):
-                notes.append(f"Ignored column {j + 1}, which has values but no name.")
+                notes.append(
+                    f"Ignored column {grid.column_number(j)}, which has values but no name."
+                )
     index = pd.Index(grid.lines[rows], name="line")
     return [grid.column(name, j, rows, index) for j, name in enumerate(names) if name]
 

@@ -7,6 +7,7 @@ import zipfile
 from pathlib import PurePosixPath
 from typing import Any
 
+from adaptrand._validation import require_room
 from adaptrand.cli._files.decoding import Source
 from adaptrand.cli._files.libraries import reading
 
@@ -32,16 +33,32 @@ def unpack(data: Source, notes: list[str]) -> Source:
 
 
 def zipped_form(data: bytes) -> str | None:
-    """Which office format a zip is, if any. One that is too large is refused unopened."""
+    """Which office format a zip is, if any. An ods that is too large is refused unopened."""
     with reading("xlsx or another zip"):
         archive = zipfile.ZipFile(io.BytesIO(data))
-    _check_size(sum(member.file_size for member in archive.infolist()), len(data))
     names = archive.namelist()
     if "word/document.xml" in names:
         raise ValueError("The file is a Word document. Save its data as CSV or xlsx.")
     if "Index/Document.iwa" in names:
         raise ValueError("The file is from Apple Numbers. Export it as CSV or xlsx.")
-    return next((form for name, form in _WORKBOOKS.items() if name in names), None)
+    form = next((form for name, form in _WORKBOOKS.items() if name in names), None)
+    if form == "ods":  # all its sheets are in this one part
+        _check_size(archive.getinfo("content.xml").file_size, len(data))
+    return form
+
+
+def check_part(part: zipfile.ZipInfo) -> None:
+    """Refuse a part of an xlsx file that swells as real data do not. Size alone is no fault."""
+    if not _swells(part.file_size, part.compress_size):
+        return
+    if "worksheets/" not in part.filename:
+        raise ValueError(f"its part {part.filename} unpacks to over {_MAX_RATIO} times its size")
+    # A sheet that repeats itself does swell, but it is read a row at a time.
+    require_room(part.file_size // 8, f"its part {part.filename}", "Delete that sheet")
+
+
+def _swells(size: int, packed_size: int) -> bool:
+    return size > max(_ANY_RATIO_BYTES, _MAX_RATIO * packed_size)
 
 
 def _inside(data: Source, notes: list[str]) -> bytes | None:
@@ -77,7 +94,7 @@ def _drain(stream: Any, source: io.BytesIO, form: str) -> bytes:
 def _check_size(size: int, packed_size: int) -> None:
     if size > MAX_UNPACKED_BYTES:
         limit = f"{MAX_UNPACKED_BYTES >> 20} MiB"
-    elif size > max(_ANY_RATIO_BYTES, _MAX_RATIO * packed_size):
+    elif _swells(size, packed_size):
         limit = f"{_MAX_RATIO} times its size"
     else:
         return

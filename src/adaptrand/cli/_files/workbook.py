@@ -1,20 +1,18 @@
 """Reads one sheet of a workbook."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import islice
-from typing import Any
-
-import numpy as np
 
 from adaptrand._validation import suggest
 from adaptrand.cli._files import layout
 from adaptrand.cli._files.cells import Contents, as_text, fold
 from adaptrand.cli._files.libraries import reading
 from adaptrand.cli._files.options import ReadOptions
-from adaptrand.cli._files.sheets import Sheet, ods_sheets, xls_sheets, xlsx_sheets
+from adaptrand.cli._files.sheet_grid import SheetGrid
+from adaptrand.cli._files.sheets import Formula, Sheet, ods_sheets, xls_sheets
+from adaptrand.cli._files.xlsx import xlsx_sheets
 
-MAX_CELLS = 2**26
 _OPENERS = {"xlsx": xlsx_sheets, "xls": xls_sheets, "ods": ods_sheets}
 
 
@@ -31,13 +29,15 @@ def read_workbook(
         visible = [title for title, sheet in sheets.items() if sheet.visible]
         title = choose_sheet(tops, visible, options.sheet, expected, notes)
         with reading(form):
-            cells = _cells(sheets[title].rows(True))
-    grid = layout.Grid(cells, np.arange(1, len(cells) + 1), "row")
+            grid = SheetGrid(sheets[title].rows())
     return Contents(layout.extract_columns(grid, options.header_row, expected, notes), notes)
 
 
 def _top(sheet: Sheet) -> list[list[str]]:
-    rows = ([as_text(value) for value in row] for row in sheet.rows(False))
+    def text(cell: object) -> str:
+        return as_text(cell.value if isinstance(cell, Formula) else cell)
+
+    rows = (list(map(text, row)) for row in sheet.rows())
     return list(islice(filter(any, rows), layout.HEADER_SEARCH_ROWS))
 
 
@@ -73,21 +73,3 @@ def choose_sheet(
     if sum(map(bool, tops.values())) > 1:
         notes.append(f"Read only the {kind} {best[0]!r}. To read another, pass --sheet.")
     return best[0]
-
-
-def _cells(source: Iterable[list[Any]]) -> np.ndarray:
-    rows, height, width = {}, 0, 0
-    for i, row in enumerate(source):
-        while row and row[-1] == "":  # formatting can reach far beyond the data
-            row.pop()
-        if row:
-            rows[i], height, width = row, i + 1, max(width, len(row))
-            if height * width > MAX_CELLS:
-                raise ValueError(
-                    f"its {height:,} rows by {width:,} columns pass the limit of {MAX_CELLS:,} "
-                    "cells; look for a stray value far from the data"
-                )
-    cells = np.full((height, width), "", dtype=object)
-    for i, row in rows.items():
-        cells[i, : len(row)] = row
-    return cells
