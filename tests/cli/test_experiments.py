@@ -135,7 +135,7 @@ def test_an_assignment_outlives_a_failure_to_write_it(run, trial, monkeypatch):
     def full(*_, **__):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(Path, "write_text", full)
+    monkeypatch.setattr("os.fsync", full)
     line = "assign t.db --id 9 --set age=1 site=x"
     assert "The assignment is safe" in run(f"{line} -o plan.csv").refusal()
     stored = trial.log()["arm"].iloc[2]

@@ -6,13 +6,16 @@ import math
 import os
 import re
 import sys
+import tempfile
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from adaptrand._escape import latex_tabular, safe_csv
+from adaptrand._writing import write_file
 from adaptrand.cli._files import require
 from adaptrand.cli._messages import printable, say
 
@@ -79,7 +82,7 @@ class Output:
     def write(self, text: str) -> None:
         text = text.rstrip("\n") + "\n"
         if self._path is not None:
-            self._path.write_text(text, encoding="utf-8", newline="")
+            write_file(self._path, text.encode("utf-8"))
             return
         if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
             sys.stdout.reconfigure(encoding="utf-8")
@@ -89,8 +92,10 @@ class Output:
     def write_table(self, frame: pd.DataFrame) -> None:
         if self._path is None or self.format in FORMATS:
             self.write(render(frame, self.format))
+        elif self.format == "parquet":
+            write_file(self._path, _as_parquet(frame))
         else:
-            self._path.write_bytes((_as_xlsx if self.format == "xlsx" else _as_parquet)(frame))
+            write_file(self._path, _as_xlsx(frame, self._path))
 
 
 def _as_parquet(frame: pd.DataFrame) -> bytes:
@@ -102,7 +107,7 @@ def _as_parquet(frame: pd.DataFrame) -> bytes:
     return pd.DataFrame(columns).to_parquet(index=False)
 
 
-def _as_xlsx(frame: pd.DataFrame) -> bytes:
+def _as_xlsx(frame: pd.DataFrame, path: Path) -> bytes:
     from openpyxl import Workbook
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
@@ -131,9 +136,20 @@ def _as_xlsx(frame: pd.DataFrame) -> bytes:
         cell.data_type = "n" if is_number else "s"
         return cell
 
-    for row in zip(*columns, strict=True):
-        sheet.append(list(map(written, row)))
-    book.save(out := io.BytesIO())
+    try:
+        for row in zip(*columns, strict=True):
+            sheet.append(list(map(written, row)))
+        book.save(out := io.BytesIO())
+    except Exception as error:
+        # openpyxl drafts the sheet in a temporary file, through lxml if that is installed.
+        if not isinstance(error, OSError) and type(error).__name__ != "SerialisationError":
+            raise
+        with suppress(Exception):  # or it would fail again, aloud, when it is collected
+            sheet.close()
+        raise OSError(
+            f"{path}: its sheet could not be drafted in {tempfile.gettempdir()} ({error}). Make "
+            "room there, or use .csv."
+        ) from error
     return out.getvalue()
 
 

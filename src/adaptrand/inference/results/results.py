@@ -16,6 +16,7 @@ from adaptrand._docstrings import borrows
 from adaptrand._escape import notebook_html
 from adaptrand._typing import FloatArray
 from adaptrand._validation import require_choice, spell
+from adaptrand._writing import write_file
 from adaptrand.inference.core import COVARIANCES, Fit, Scores
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards import check_order
@@ -129,17 +130,16 @@ class Results(Terms):
         Parameters
         ----------
         fname : path or binary file
-            Where to write.
+            Where to write. If writing to a path fails, an earlier file there is kept.
         remove_data : bool
             Leave the units out of the file.
         """
         saved = copy.copy(self)
         if remove_data:
             saved._log, saved._parts = None, ()
-        # Pickle first, so that a failure leaves an existing file whole.
         content = pickle.dumps(saved, _PROTOCOL)
         if isinstance(fname, str | os.PathLike):
-            Path(fname).write_bytes(content)
+            write_file(fname, content)
         else:
             fname.write(content)
 
