@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from adaptrand._validation import worded_by
-from adaptrand.cli._messages import describe, say
+from adaptrand.cli._messages import announcing_waits, describe, say
 from adaptrand.cli._parser import parse
 from adaptrand.cli._wording import ShellWording
 
@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parse(argv)
         wording = ShellWording(vars(arguments), getattr(arguments, "id", None) is not None)
-        with worded_by(wording), warnings.catch_warnings():
+        with worded_by(wording), announcing_waits(), warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = show
             return int(arguments.run(arguments) or 0)

@@ -1,7 +1,10 @@
 """What goes to standard error: one line each."""
 
+import logging
 import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 def describe(error: BaseException) -> str:
@@ -25,3 +28,23 @@ def say(kind: str, message: str) -> None:
     # formulaic colours the part of a formula that it cannot read.
     line = re.sub(r"\s*\n\s*", " ", re.sub(r"\x1b\[[\d;]*m", "", message)).strip()
     print(f"adaptrand: {kind}: {printable(line)}", file=sys.stderr)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say("note", record.getMessage())
+
+
+@contextmanager
+def announcing_waits() -> Iterator[None]:
+    """Say so whenever an experiment waits for another program's lock."""
+    logger = logging.getLogger("adaptrand.experiment.waiting")
+    handler = _Notes()
+    earlier_level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(earlier_level)

@@ -126,6 +126,8 @@ class Experiment:
             Any built-in design that holds no function of your own.
         path : path, optional
             The file to create, which must not exist. By default the experiment is in memory.
+            The file holds the seed, so only its owner may read it. Windows ignores that mode:
+            there, choose a folder that others cannot read.
         rng : int or Generator, optional
             For tests and demonstrations only: whoever knows it can foresee the assignments. By
             default the seed is secret, and kept in the file alone.

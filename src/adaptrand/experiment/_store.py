@@ -4,6 +4,7 @@ import json
 import os
 import sqlite3
 import struct
+import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from datetime import UTC, datetime
@@ -12,11 +13,10 @@ from typing import Any, NamedTuple
 
 from adaptrand.exceptions import ExperimentFileError
 from adaptrand.experiment._turns import turn
+from adaptrand.experiment._waiting import execute_when_free
 
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"ADRN")
-# Another process may be enumerating a large block.
-_WAIT_SECONDS = 900
 _SCHEMA = (
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {FORMAT_VERSION}",
@@ -146,6 +146,13 @@ class Store:
                 self._memory = sqlite3.connect(
                     ":memory:", isolation_level=None, check_same_thread=False
                 )
+            closer = weakref.finalize(self, self._memory.close)
+            closer.atexit = False  # the user's own exit handlers may still read the log
+
+    def __del__(self) -> None:
+        # For the end of the program, when the closer no longer runs.
+        if self._memory is not None:
+            self._memory.close()
 
     @classmethod
     def create(cls, path: Path | None, meta: dict[str, Any]) -> "Store":
@@ -192,8 +199,12 @@ class Store:
             raise ValueError("The experiment is closed. Open it again with Experiment.open.")
         try:
             with self._connection() as connection, connection:
-                connection.execute(begin)
+                execute_when_free(connection, begin, self.path)
+                # A plain BEGIN takes its lock at the first read. Then only COMMIT needs another.
+                execute_when_free(connection, "PRAGMA schema_version", self.path)
                 yield connection
+                if connection.in_transaction:
+                    execute_when_free(connection, "COMMIT", self.path)
         except (sqlite3.DatabaseError, json.JSONDecodeError) as error:
             raise ExperimentFileError(
                 f"Cannot use {self.path or 'the experiment'}: {error}. Nothing was changed. Check "
@@ -207,11 +218,21 @@ class Store:
             with turn(self):
                 yield self._memory
             return
-        address = f"{self.path.as_uri()}?mode=rw"
-        options: dict[str, Any] = {"timeout": _WAIT_SECONDS, "isolation_level": None, "uri": True}
-        with turn(self.path), closing(sqlite3.connect(address, **options)) as sql:
-            sql.execute("PRAGMA synchronous = EXTRA")
+        options: dict[str, Any] = {"timeout": 0, "isolation_level": None, "uri": True}
+        with turn(self.path), closing(sqlite3.connect(_address(self.path), **options)) as sql:
+            # Without fullfsync, macOS leaves a commit in the drive's cache.
+            for setting in ("fullfsync = ON", "synchronous = EXTRA"):
+                execute_when_free(sql, f"PRAGMA {setting}", self.path)
             yield sql
+
+
+def _address(path: Path) -> str:
+    """The URI that opens the file, and never creates it."""
+    location = path.as_uri().removeprefix("file://")
+    if not location.startswith("/"):
+        # A Windows share. SQLite takes its server as part of the path, not as the URI's host.
+        location = f"//{location}"
+    return f"file://{location}?mode=rw"
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import concurrent.futures.thread  # noqa: F401
 import logging  # noqa: F401
 import os
 import threading
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 
 from adaptrand.exceptions import ExperimentFileError
@@ -40,7 +40,7 @@ class _Turns:
 
         try:
             with self._changed:
-                self._changed.wait_for(is_free)
+                self._wait_until(is_free)
                 self._users[resource] = me
             yield
         finally:
@@ -49,11 +49,16 @@ class _Turns:
                     del self._users[resource]
                 self._changed.notify_all()
 
+    def _wait_until(self, condition: Callable[[], bool]) -> None:
+        # A wait without a timeout cannot be interrupted on Windows.
+        while not condition():
+            self._changed.wait(timeout=0.2)
+
     def before_fork(self) -> None:
         with self._changed:
             self._forking.add(threading.get_ident())
             self._changed.notify_all()
-            self._changed.wait_for(lambda: self._forking.issuperset(self._users.values()))
+            self._wait_until(lambda: self._forking.issuperset(self._users.values()))
 
     def in_parent(self) -> None:
         with self._changed:
