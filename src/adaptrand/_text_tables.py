@@ -8,7 +8,7 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from adaptrand._escape import latex, latex_tabular, safe_csv
+from adaptrand._escape import latex, latex_tabular, notebook_html, safe_csv
 
 WIDTH = 78
 
@@ -39,6 +39,9 @@ class TextTable(SimpleTable):
             lines.append(f"<tr><th>{stub}</th>{''.join(f'<{tag}>{c}</{tag}>' for c in cells)}</tr>")
         return "\n".join([*lines, "</table>"])
 
+    def _repr_html_(self, **_: Any) -> str:
+        return notebook_html(self.as_html())
+
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         lines = latex_tabular(self._cells(str), bool(self._header))
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
@@ -61,6 +64,9 @@ class TextSummary(Summary):
     def as_html(self) -> str:
         notes = [f"<p>{html.escape(note)}</p>" for note in self._notes()]
         return "\n".join([*(table.as_html() for table in self.tables), *notes])
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self.as_html())
 
     def as_latex(self) -> str:
         tables = [table.as_latex_tabular() for table in self.tables]

@@ -61,7 +61,10 @@ def test_notebooks_show_labels_as_text():
     y = np.arange(30.0)
     design = ar.designs.CompleteRandomization(arms=ARMS)
     simulation = ar.simulate(design, dict.fromkeys(ARMS, y), replications=5, rng=1)
-    for thing in (fits()["aipw"], simulation):
+    results = fits()["aipw"]
+    summary = results.summary()
+    check = ar.designs.SequentialRerandomization(accept=0.5).check({"a_b & <c>": y[:8]})
+    for thing in (results, summary, *summary.tables, results.diagnostics(), simulation, check):
         markup = thing._repr_html_()
         assert "a_b &amp; &lt;c&gt;" in markup
         assert "<c>" not in markup

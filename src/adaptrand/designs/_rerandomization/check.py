@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._escape import notebook_html
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import arm_codes, as_series, input_error, plain, spell
 from adaptrand._warn import warn
@@ -85,7 +86,7 @@ class BlockCheck:
         )
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+        return notebook_html(f"<pre>{html.escape(repr(self))}</pre>")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each pair's chance of sharing an arm, with :func:`adaptrand.plots.same_arm`.

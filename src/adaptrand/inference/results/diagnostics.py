@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._escape import notebook_html
 from adaptrand._typing import FloatArray
 from adaptrand._validation import Contrasts, as_frame, read_exog, shared_index
 from adaptrand.inference.core import Covariance, Scores, Totals, predict
@@ -73,10 +74,11 @@ class Diagnostics:
         )
 
     def _repr_html_(self) -> str:
-        return "\n".join(
+        sections = [
             f"<h4>{html.escape(name)}</h4>\n{table.to_html(float_format='{:.4g}'.format)}"
             for name, table in self._tables().items()
-        )
+        ]
+        return notebook_html("\n".join(sections))
 
 
 def diagnose(basis: Basis, covariance: Covariance | None, exog: Any) -> Diagnostics:
