@@ -8,6 +8,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import adaptrand as ar
 from adaptrand.exceptions import SmallSubgroupWarning, UndefinedEffectWarning
+from adaptrand.plots import _forest
 from tests.reporting.fits import LOG, trial
 
 matplotlib = pytest.importorskip("matplotlib")
@@ -70,9 +71,10 @@ def test_each_row_of_a_forest_holds_its_own_term():
     overall, sex, site = fits = [fit("y + cured", by=by) for by in (None, "sex", "site")]
     ax = ar.plots.estimates(fits)
     section = ["Overall", "sex", "f", "m", "site", r"\$n\$", "s", "w"]
-    assert labels(ax) == [label for stem in overall.params.index for label in (stem, *section)]
-    drawn = dict(zip(*ax.lines[0].get_data()[::-1], strict=True))
-    for top, stem in zip(range(0, 36, 9), overall.params.index, strict=True):
+    places = [(panel, top) for panel in ax.figure.axes for top in (0, 9)]
+    for (ax, top), stem in zip(places, overall.params.index, strict=True):
+        assert labels(ax)[top : top + 9] == [stem, *section]
+        drawn = dict(zip(*ax.lines[0].get_data()[::-1], strict=True))
         assert drawn[top + 1] == overall.params[stem]
         term = f"{stem} | sex=m"
         assert drawn[top + 4] == sex.params[term]
@@ -80,7 +82,60 @@ def test_each_row_of_a_forest_holds_its_own_term():
         expected = [sex.params[term], *sex.conf_int().loc[term]]
         assert_allclose(np.array(shown, float), expected, atol=0.005)
         assert printed(ax, top + 5) == [f"{site.interaction_test(stem).pvalue:.3f}"]
-    assert labels(overall.plot()) == ["y", "b vs a", "c vs a", "cured", "b vs a", "c vs a"]
+
+
+@pytest.mark.parametrize(
+    ("contrast", "effect", "subjects"),
+    [
+        (None, "difference", ["Estimate for y", "Estimate for cured"]),
+        ("means", "log-ratio", ["exp(coef) for y", "exp(coef) for cured"]),
+        (None, "log-ratio", ["Ratio"]),
+    ],
+)
+def test_outcomes_share_an_axis_only_as_ratios(contrast, effect, subjects):
+    results = fit("y + cured", contrast=contrast, effect=effect)
+    axes = results.plot().figure.axes
+    assert [ax.get_xlabel().partition(",")[0] for ax in axes] == subjects
+    drawn = np.concatenate([limits(ax) for ax in axes])
+    assert_allclose(drawn if effect == "difference" else np.log(drawn), results.conf_int())
+
+
+@pytest.mark.parametrize("placed", ["in a grid", "by a layout", "by hand"])
+def test_several_outcomes_divide_the_space_of_a_given_ax(placed):
+    figure = plt.figure(layout="constrained" if placed == "by a layout" else None)
+    neighbour = figure.add_subplot(1, 2, 1)
+    ax = figure.add_axes((0.6, 0.1, 0.2, 0.8)) if placed == "by hand" else figure.add_subplot(122)
+    assert fit("y + cured").plot(ax=ax) is ax
+    figure.canvas.draw()
+    below = figure.axes[2]
+    assert labels(ax) == ["y", "b vs a", "c vs a"]
+    assert labels(below) == ["cured", "b vs a", "c vs a"]
+    assert below.bbox.y1 < ax.xaxis.label.get_window_extent().y0
+    assert below.bbox.x0 == pytest.approx(ax.bbox.x0)
+    assert below.bbox.x0 > neighbour.bbox.x1
+
+
+@pytest.mark.parametrize(
+    ("values", "null", "shown"),
+    [
+        ((0.996, 0.8, 1.24), 1, "0.996 (0.800 to 1.240)"),
+        ((0.9, 0.8, 1.005), 1, "0.900 (0.800 to 1.005)"),
+        ((1.2, 1.00002, 1.44), 1, "1.20000 (1.00002 to 1.44000)"),
+        ((0.996, 0.5, 1.5), 0, "1.00 (0.50 to 1.50)"),
+        ((300, -0.3, 600.3), 0, "300.0 (-0.3 to 600.3)"),
+        ((-1e-17, -0.5, 0.5), 0, "0.00 (-0.50 to 0.50)"),
+        ((1.00002, np.nan, np.nan), 1, "1.00002 (no interval)"),
+    ],
+)
+def test_printed_numbers_keep_their_side_of_no_effect(values, null, shown):
+    assert _forest._describe(values, null) == shown
+
+
+@pytest.mark.parametrize(("effect", "shown"), [("log-ratio", "0.996"), ("difference", "-0.004")])
+def test_a_forest_prints_a_tiny_effect_on_its_side(effect, shown):
+    y = np.tile([0.5, 1.5], 10)
+    model = ar.DifferenceInMeans([*y, *(0.996 * y)], np.repeat(["a", "b"], 20))
+    assert printed(model.fit(effect=effect).plot(numbers=True), 0)[0].split()[0] == shown
 
 
 def test_hiding_terms_does_not_narrow_simultaneous_intervals():

@@ -1,11 +1,14 @@
 """The forest plot."""
 
+import textwrap
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from adaptrand._typing import BoolArray
 from adaptrand.exceptions import SmallSubgroupWarning
 from adaptrand.inference import Results
 from adaptrand.plots import _style
@@ -39,12 +42,15 @@ def estimates(
     A fit on a log scale is drawn as ratios, on a log axis. Subgroups stand under their contrast,
     with the unadjusted p-value of ``interaction_test``, which includes any that are not shown.
 
+    Outcomes may be in unlike units, so each has its own axis, one below another. Ratios have no
+    units, and share one.
+
     Parameters
     ----------
     results : Results or a list of them
         What ``fit`` returned. A list joins the overall fit and one for each ``by=``.
     ax : Axes, optional
-        Where to draw. By default, on a new figure.
+        Where to draw. By default, on a new figure. Several axes divide its space among them.
     alpha : float
         One minus the confidence level.
     terms : str or sequence of str, optional
@@ -60,6 +66,7 @@ def estimates(
     Returns
     -------
     matplotlib.axes.Axes
+        The top one, if there are several. ``ax.figure.axes`` has them all.
 
     Examples
     --------
@@ -71,43 +78,92 @@ def estimates(
     fits = _read_fits(results)
     terms = choose(terms, [term for fit in fits for term in fit.params.index], "terms")
     adjust = "max-t" if simultaneous and adjust is None else adjust
-    ratio, layouts = fits[0].basis.fit.effect.ratio, [f.basis.description.layout for f in fits]
-    rows = _lay_out(fits, terms, alpha, adjust)
-    nested = any(row.depth for row in rows)
+    ratio = fits[0].basis.fit.effect.ratio
+    layouts = [fit.basis.description.layout for fit in fits]
     if numbers is None:
         numbers = bool(ratio) or any(each.by or len(each.outcomes) > 1 for each in layouts)
-    ax = _style.rows(ax, [row.label for row in rows], width=8 if numbers else 6.4)
+    unitless = bool(ratio) and _compares(fits, terms).all()
+    panels = [terms] if unitless else _by_outcome(terms, layouts[0].outcomes)
+    # Simultaneous intervals take long, so all panels share these.
+    tables = [fit.tidy(alpha, exponentiate=bool(ratio), adjust=adjust) for fit in fits]
+    rows = [_lay_out(fits, tables, shown) for shown in panels]
+    labels = [[row.label for row in each] for each in rows]
+    axes = _style.stacked_rows(ax, labels, width=8 if numbers else 6.4)
+    nested = any(row.depth for row in rows[0])
     if nested:
-        _indent(ax, rows)
+        _indent(axes, rows)
 
+    for panel, shown, own_rows in zip(axes, panels, rows, strict=True):
+        compares = _compares(fits, shown)
+        quantity = "Estimate"
+        if ratio:
+            quantity = ratio.capitalize() if compares.all() else "exp(coef)"
+        _draw_intervals(panel, own_rows, bool(ratio), bool(compares.any()))
+        if numbers:
+            _print_numbers(panel, own_rows, f"{quantity} ({level(alpha)} CI)", 1 if ratio else 0)
+        else:
+            _note_gaps(panel, own_rows)
+        interval = f"{level(alpha)} {_interval_name(adjust, len(fits))}"
+        panel.set_xlabel(text(f"{quantity}{_subject(fits[0], shown)}, with {interval}", 50))
+        panel.set_ylabel("" if nested else "Contrast")
+    return axes[0]
+
+
+def _compares(fits: list[Results], terms: list[str]) -> BoolArray:
+    """For each of the terms, whether it compares means, so that it has a value for "no effect"."""
+    sums = [f.basis.fit.contrasts.matrix[f.params.index.isin(terms)].sum(axis=1) for f in fits]
+    return np.isclose(np.concatenate(sums), 0)
+
+
+def _outcome_of(term: str, outcomes: Sequence[str]) -> str:
+    return max((outcome for outcome in outcomes if term.startswith(f"{outcome}: ")), key=len)
+
+
+def _by_outcome(terms: list[str], outcomes: Sequence[str]) -> list[list[str]]:
+    if len(outcomes) == 1:
+        return [terms]
+    groups: dict[str, list[str]] = {}
+    for term in terms:
+        groups.setdefault(_outcome_of(term, outcomes), []).append(term)
+    return list(groups.values())
+
+
+def _subject(fit: Results, terms: list[str]) -> str:
+    """What an axis measures, such as " for cost per visit"."""
+    layout = fit.basis.description.layout
+    per = f" per {layout.per}" if layout.per else ""
+    if len(layout.outcomes) == 1:
+        return f" for {fit.model.endog_names}{per}"
+    if len(_by_outcome(terms, layout.outcomes)) == 1:
+        return f" for {_outcome_of(terms[0], layout.outcomes)}{per}"
+    return per
+
+
+def _interval_name(adjust: str | None, n_fits: int) -> str:
+    if not adjust:
+        return "interval"
+    method = "Bonferroni" if adjust == "holm" else adjust
+    return f"simultaneous interval ({method}{', within each fit' * (n_fits > 1)})"
+
+
+def _draw_intervals(ax: "Axes", rows: list[_Row], is_ratio: bool, compares: bool) -> None:
     y = np.flatnonzero([row.values is not None for row in rows])
     estimate, low, high = np.array([rows[j].values for j in y]).T
     ax.hlines(y, low, high, color=COLOURS[0])
     ax.plot(estimate, y, "o", color=COLOURS[0], markersize=5)
     # The line means "no effect" for comparisons only; for means it would squash the intervals.
-    sums = [f.basis.fit.contrasts.matrix[f.params.index.isin(terms)].sum(axis=1) for f in fits]
-    compares = np.isclose(np.concatenate(sums), 0)
-    if compares.any():
-        ax.axvline(1 if ratio else 0, **GUIDE)
-    if ratio:
-        _log_axis(ax, np.concatenate([estimate, low, high, [1] * bool(compares.any())]))
-    quantity = "Estimate" if not ratio else ratio.capitalize() if compares.all() else "exp(coef)"
-    if numbers:
-        _print_numbers(ax, rows, f"{quantity} ({level(alpha)} CI)")
-    else:
-        for j in y[np.isnan(low)].tolist():
-            note = _lack(rows[j].values[0])
+    if compares:
+        ax.axvline(1 if is_ratio else 0, **GUIDE)
+    if is_ratio:
+        _log_axis(ax, np.concatenate([estimate, low, high, [1] * compares]))
+
+
+def _note_gaps(ax: "Axes", rows: list[_Row]) -> None:
+    for j, row in enumerate(rows):
+        if row.values is not None and np.isnan(row.values[1]):
+            note = _lack(row.values[0])
             ax.text(0.99, j, note, transform=ax.get_yaxis_transform(), ha="right", va="center",
                     color="0.35", style="italic", size="small")  # fmt: skip
-    outcome = "" if len(layouts[0].outcomes) > 1 else f" for {fits[0].model.endog_names}"
-    outcome += f" per {layouts[0].per}" if layouts[0].per else ""
-    interval = "interval"
-    if adjust:
-        method = "Bonferroni" if adjust == "holm" else adjust
-        interval = f"simultaneous interval ({method}{', within each fit' * (len(fits) > 1)})"
-    ax.set_xlabel(text(f"{quantity}{outcome}, with {level(alpha)} {interval}", 50))
-    ax.set_ylabel("" if nested else "Contrast")
-    return ax
 
 
 def _read_fits(results: Any) -> list[Results]:
@@ -128,14 +184,13 @@ def _read_fits(results: Any) -> list[Results]:
     return fits
 
 
-def _lay_out(fits: list[Results], terms: list[str], alpha: float, adjust: str | None) -> list[_Row]:
+def _lay_out(fits: list[Results], tables: list[pd.DataFrame], terms: list[str]) -> list[_Row]:
     """Rows under headings: contrast, factor and level or, without subgroups, outcome and term."""
     split = any(fit.basis.fit.contrasts.stems for fit in fits)
     place = {term: j for j, term in enumerate(terms)}
     sections: dict[str, list[_Row]] = {}
-    for fit in fits:
+    for fit, table in zip(fits, tables, strict=True):
         layout, contrasts = fit.basis.description.layout, fit.basis.fit.contrasts
-        table = fit.tidy(alpha, exponentiate=bool(fit.basis.fit.effect.ratio), adjust=adjust)
         values = table[["estimate", "conf.low", "conf.high"]].to_numpy()
         stems, headed = contrasts.stems or contrasts.names, set()
         for _, j in sorted((place[t], j) for j, t in enumerate(contrasts.names) if t in place):
@@ -149,7 +204,7 @@ def _lay_out(fits: list[Results], terms: list[str], alpha: float, adjust: str | 
             elif split:
                 sections.setdefault(stem, []).append(_Row("Overall", 1, values[j]))
             elif len(layout.outcomes) > 1:
-                outcome = max((y for y in layout.outcomes if term.startswith(f"{y}: ")), key=len)
+                outcome = _outcome_of(term, layout.outcomes)
                 label = term.removeprefix(f"{outcome}: ")
                 sections.setdefault(outcome, []).append(_Row(label, 1, values[j]))
             else:
@@ -167,15 +222,16 @@ def _interaction(fit: Results, stem: str) -> str:
     return "no test" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
-def _indent(ax: "Axes", rows: list[_Row]) -> None:
+def _indent(axes: list["Axes"], panels: list[list[_Row]]) -> None:
     """Labels flush left, which needs a margin as wide as the widest."""
-    pads = [_INDENT * row.depth for row in rows]
-    shown = [p + text(r.label).replace("\n", f"\n{p}") for p, r in zip(pads, rows, strict=True)]
-    labels = ax.set_yticklabels(shown, ha="left")
-    for label, row in zip(labels, rows, strict=True):
-        label.set_fontweight("normal" if row.depth else "bold")
-    widest = max(label.get_window_extent().width for label in labels)
-    ax.tick_params(axis="y", length=0, pad=widest * 72 / ax.figure.dpi + 8)
+    widest = 0.0
+    for ax, rows in zip(axes, panels, strict=True):
+        shown = [textwrap.indent(text(row.label), _INDENT * row.depth) for row in rows]
+        for label, row in zip(ax.set_yticklabels(shown, ha="left"), rows, strict=True):
+            label.set_fontweight("normal" if row.depth else "bold")
+            widest = max(widest, label.get_window_extent().width)
+    for ax in axes:
+        ax.tick_params(axis="y", length=0, pad=widest * 72 / ax.figure.dpi + 8)
 
 
 def _log_axis(ax: "Axes", values: Any) -> None:
@@ -199,17 +255,34 @@ def _lack(estimate: float) -> str:
     return "not estimated" if np.isnan(estimate) else "no interval"
 
 
-def _describe(estimate: float, low: float, high: float) -> str:
+def _keeping_sides(values: list[float], null: float, digits: int, form: str) -> list[str]:
+    """The values in print, with more digits if rounding would put one of them on ``null``."""
+    while True:
+        shown = [f"{value:z.{digits}{form}}" for value in values]
+        if all(float(s) != null or value == null for s, value in zip(shown, values, strict=True)):
+            return shown
+        digits += 1
+
+
+def _describe(values: Sequence[float], null: float) -> str:
+    estimate, low, high = values
+    if np.isnan(estimate):
+        return _lack(estimate)
     if np.isnan(low):
-        return _lack(estimate) if np.isnan(estimate) else f"{estimate:.4g} ({_lack(estimate)})"
+        (shown,) = _keeping_sides([estimate], null, 4, "g")
+        return f"{shown} ({_lack(estimate)})"
+    # Arms with equal means can differ by rounding error, which is on neither side.
+    if abs(estimate - null) < 1e-9 * (estimate - low):
+        estimate = null
     # Two digits of the interval's width, so that its ends differ in print.
     digits = int(np.clip(1 - np.floor(np.log10(max(high - low, 1e-99))), 0, 12))
     digits = max(digits, 2 if abs(estimate) < 100 else 0)
-    return f"{estimate:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
+    return "{} ({} to {})".format(*_keeping_sides([estimate, low, high], null, digits, "f"))
 
 
-def _print_numbers(ax: "Axes", rows: list[_Row], title: str) -> None:
-    columns = {title: ["" if row.values is None else _describe(*row.values) for row in rows]}
+def _print_numbers(ax: "Axes", rows: list[_Row], title: str, null: float) -> None:
+    intervals = ["" if row.values is None else _describe(row.values, null) for row in rows]
+    columns = {title: intervals}
     if any(row.interaction for row in rows):
         columns["P for\ninteraction"] = [row.interaction for row in rows]
     offset = 10.0

@@ -19,6 +19,9 @@ MARKERS = "os^DvP"
 GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 
 _WRAP = 32
+# In inches: a row, and the room between stacked axes for ticks, a label and a heading.
+_SPACING = 0.26
+_GAP = 0.85
 
 
 def axes(ax: "Axes | None", height: float = 4.0, width: float = 6.4) -> "Axes":
@@ -42,15 +45,51 @@ def text(label: Any, width: int = _WRAP) -> str:
 
 
 def rows(
-    ax: "Axes | None", labels: Sequence[Any], spacing: float = 0.26, width: float = 6.4
+    ax: "Axes | None", labels: Sequence[Any], spacing: float = _SPACING, width: float = 6.4
 ) -> "Axes":
     """Axes with a named row at 0, 1, ... from the top down; if new, tall enough for them."""
-    lines = max(len(textwrap.wrap(str(label), _WRAP)) for label in labels)
-    height = 1.1 + len(labels) * max(spacing, 0.06 + 0.17 * lines)
-    ax = axes(ax, float(np.clip(height, 1.8, 150)), width)
+    ax = axes(ax, _height([labels], spacing), width)
     ax.set_yticks(range(len(labels)), [text(label) for label in labels])
     ax.set_ylim(len(labels) - 0.4, -0.6)
     return ax
+
+
+def stacked_rows(ax: "Axes | None", panels: Sequence[Sequence[Any]], width: float) -> list["Axes"]:
+    """Like :func:`rows`, with an Axes for each list of labels. The top one is ``ax``."""
+    ax = axes(ax, _height(panels, _SPACING), width)
+    stack = [ax] if len(panels) == 1 else _divide(ax, [len(labels) for labels in panels])
+    return [rows(each, labels) for each, labels in zip(stack, panels, strict=True)]
+
+
+def _height(panels: Sequence[Sequence[Any]], spacing: float) -> float:
+    labels = [label for panel in panels for label in panel]
+    lines = max(len(textwrap.wrap(str(label), _WRAP)) for label in labels)
+    height = 1.1 + len(labels) * max(spacing, 0.06 + 0.17 * lines) + _GAP * (len(panels) - 1)
+    return float(np.clip(height, 1.8, 150))
+
+
+def _divide(ax: "Axes", heights: list[int]) -> list["Axes"]:
+    """Shrink ``ax`` to the top of its space, and fill the rest with new axes."""
+    from matplotlib.gridspec import GridSpec
+
+    figure: Any = ax.figure
+    n = len(heights)
+    inches = ax.bbox.height / figure.dpi
+    gap = min(_GAP, 0.6 * inches / (n - 1))
+    mean_height = (inches - gap * (n - 1)) / n
+    options: dict[str, Any] = {"height_ratios": heights, "hspace": gap / mean_height}
+    if (cell := ax.get_subplotspec()) is None:  # it was placed by hand
+        box = ax.get_position()
+        whole = GridSpec(n, 1, left=box.x0, bottom=box.y0, right=box.x1, top=box.y1, **options)
+        boxes = [whole[j].get_position(figure) for j in range(n)]
+        ax.set_position(boxes[0])
+        return [ax, *map(figure.add_axes, boxes[1:])]
+    if figure.get_constrained_layout():  # which makes the gaps itself
+        grid = cell.subgridspec(n, 1, height_ratios=heights)
+    else:
+        grid = cell.subgridspec(n, 1, **options)
+    ax.set_subplotspec(grid[0])
+    return [ax, *(figure.add_subplot(grid[j]) for j in range(1, n))]
 
 
 def legend(ax: "Axes", handles: Sequence[Any], labels: Sequence[Any], title: str | None) -> None:
