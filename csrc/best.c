@@ -9,10 +9,11 @@
 #include <math.h>
 #include <stdlib.h>
 
+#include "compiler.h"
 #include "elementary.h"
 
 /* GCC would unroll a short loop before it could vectorise it. */
-#if defined(__GNUC__) && !defined(__clang__)
+#if defined(AR_GNU) && !defined(__clang__)
 #define KEEP_LOOP _Pragma("GCC unroll 1")
 #else
 #define KEEP_LOOP
@@ -280,13 +281,11 @@ AR_INLINE double panel(ar_best *work, int is_beta, double left, double right, do
         return panel(work, is_beta, left, right, best); \
     }
 PANEL(portable_panel)
-#if defined(__GNUC__) && defined(__x86_64__)
+#ifdef AR_X86
 __attribute__((target("avx2"))) PANEL(avx2_panel)
 __attribute__((target("avx512f"))) PANEL(avx512_panel)
 #define FASTEST_PANEL \
-    (__builtin_cpu_supports("avx512f") ? avx512_panel \
-     : __builtin_cpu_supports("avx2")  ? avx2_panel \
-                                       : portable_panel)
+    (AR_CPU_HAS("avx512f") ? avx512_panel : AR_CPU_HAS("avx2") ? avx2_panel : portable_panel)
 #else
 #define FASTEST_PANEL portable_panel
 #endif

@@ -6,11 +6,7 @@
 #include <stdint.h>
 #include <string.h>
 
-#ifdef __GNUC__
-#define AR_INLINE static inline __attribute__((always_inline))
-#else
-#define AR_INLINE static inline
-#endif
+#include "compiler.h"
 
 #define AR_LN2_HIGH 6.93147180369123816490e-01 /* short enough for exact products */
 #define AR_LN2_LOW 1.90821492927058770002e-10

@@ -3,20 +3,16 @@
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
-#if defined(__GNUC__) && defined(__x86_64__)
-#define X86
+
+#include "compiler.h"
+#include "select.h"
+
+#ifdef AR_X86
 #include <immintrin.h>
 #endif
 
-#include "select.h"
-
 enum { LANES = 16, MOST_INSERTED = 32 };
 
-#ifdef __GNUC__
-#define INLINE static inline __attribute__((always_inline))
-#else
-#define INLINE static inline
-#endif
 #define EACH_LANE for (size_t lane = 0; lane < LANES; lane++)
 
 /* In each lane, lowers `held` to the greater of a and b. Compilers do not vectorise this well. */
@@ -24,7 +20,7 @@ typedef void Lower(double *held, const double *a, const double *b);
 
 static inline void lower_portably(double *held, const double *a, const double *b)
 {
-#ifdef X86
+#ifdef AR_X86
     for (size_t lane = 0; lane < LANES; lane += 2) {
         __m128d greater = _mm_max_pd(_mm_loadu_pd(a + lane), _mm_loadu_pd(b + lane));
         _mm_storeu_pd(held + lane, _mm_min_pd(_mm_loadu_pd(held + lane), greater));
@@ -34,7 +30,7 @@ static inline void lower_portably(double *held, const double *a, const double *b
 #endif
 }
 
-INLINE void score(const ar_listed *list, const double *offset, double *restrict imbalance)
+AR_INLINE void score(const ar_listed *list, const double *offset, double *restrict imbalance)
 {
     memset(imbalance, 0, list->size * sizeof(double));
     for (size_t j = 0; j < list->dim; j++) {
@@ -56,8 +52,8 @@ static double cut_by_selection(const ar_listed *list, const double *imbalance, u
 
 /* The cuts, already widened, for LANES histories at once. Nothing branches, so it vectorises.
  * `in_cell` is scratch, for the least imbalance with each unit in each arm. */
-INLINE void cuts_in_lanes(const ar_listed *list, const double *offsets, double *restrict in_cell,
-                          double *restrict cuts, Lower lower)
+AR_INLINE void cuts_in_lanes(const ar_listed *list, const double *offsets, double *restrict in_cell,
+                             double *restrict cuts, Lower lower)
 {
     const size_t cells = list->units * list->arms;
     _Alignas(64) double least[MOST_INSERTED][LANES];
@@ -101,8 +97,8 @@ INLINE void cuts_in_lanes(const ar_listed *list, const double *offsets, double *
 }
 
 /* Lists the accepted assignments, and counts them in each cell (unit, arm). */
-INLINE size_t tally(const ar_listed *list, const double *imbalance, double cut,
-                    int32_t *restrict accepted, int32_t *restrict counts)
+AR_INLINE size_t tally(const ar_listed *list, const double *imbalance, double cut,
+                       int32_t *restrict accepted, int32_t *restrict counts)
 {
     size_t found = 0;
     for (size_t a = 0; a < list->size; a++) {
@@ -214,8 +210,8 @@ static size_t cut_on_line(const ar_listed *list, Place *line, uint64_t fillable,
     return line[below].path;
 }
 
-INLINE int accept(const ar_listed *list, const double *offsets, size_t paths, int32_t *accepted,
-                  int32_t *n_accepted, double *marginals, Lower lower)
+AR_INLINE int accept(const ar_listed *list, const double *offsets, size_t paths, int32_t *accepted,
+                     int32_t *n_accepted, double *marginals, Lower lower)
 {
     size_t cells = list->units * list->arms;
     double *imbalance = malloc(list->size * sizeof(double));
@@ -270,7 +266,7 @@ INLINE int accept(const ar_listed *list, const double *offsets, size_t paths, in
     return ok ? 0 : -1;
 }
 
-#ifdef X86
+#ifdef AR_X86
 /* Wider vectors, without fused operations: the results are the same to the bit. */
 #define AVX2 __attribute__((target("avx2")))
 
@@ -292,8 +288,8 @@ AVX2 static int accept_avx2(const ar_listed *list, const double *offsets, size_t
 int ar_listed_accept(const ar_listed *list, const double *offsets, size_t paths, int32_t *accepted,
                      int32_t *n_accepted, double *marginals)
 {
-#ifdef X86
-    if (__builtin_cpu_supports("avx2"))
+#ifdef AR_X86
+    if (AR_CPU_HAS("avx2"))
         return accept_avx2(list, offsets, paths, accepted, n_accepted, marginals);
 #endif
     return accept(list, offsets, paths, accepted, n_accepted, marginals, lower_portably);

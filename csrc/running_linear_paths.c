@@ -6,16 +6,15 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "compiler.h"
 #include "running_linear.h"
 
 enum { LANES = AR_LINEAR_PADDING };
 typedef double Lanes[LANES];
-#ifdef __GNUC__
-#define INLINE static inline __attribute__((always_inline))
+#ifdef AR_GNU
 /* Left whole, so that it is this loop that the compiler vectorises. */
 #define EACH_LANE _Pragma("GCC ivdep") _Pragma("GCC unroll 4") for (int l = 0; l < LANES; l++)
 #else
-#define INLINE static inline
 #define EACH_LANE for (int l = 0; l < LANES; l++)
 #endif
 
@@ -31,13 +30,13 @@ static size_t arms_size(ptrdiff_t J)
     return sizeof(Arms) + (size_t)(3 * J + 2 + triangle(J + 2) + triangle(J)) * sizeof(Lanes);
 }
 
-INLINE double bounded(double value, double limit)
+AR_INLINE double bounded(double value, double limit)
 {
     const double known = value == value ? value : 0, capped = known < limit ? known : limit;
     return capped > -limit ? capped : -limit;
 }
 
-INLINE void learn(Arms *arms, Lanes *row, Lanes *sums, ptrdiff_t J)
+AR_INLINE void learn(Arms *arms, Lanes *row, Lanes *sums, ptrdiff_t J)
 {
     Lanes linear = {0};
     for (ptrdiff_t j = 0; j < J; j++)
@@ -55,7 +54,8 @@ INLINE void learn(Arms *arms, Lanes *row, Lanes *sums, ptrdiff_t J)
 }
 
 /* Row J of the factor, which is the outcome's, is built in the slopes. */
-INLINE void solve(Arms *arms, Lanes *sums, Lanes *inverse_sd, Lanes *lower, ptrdiff_t J, double n)
+AR_INLINE void solve(Arms *arms, Lanes *sums, Lanes *inverse_sd, Lanes *lower, ptrdiff_t J,
+                     double n)
 {
     const double penalty = ar_linear_penalty(n, J);
     Lanes *slopes = arms->slopes;
@@ -93,8 +93,8 @@ INLINE void solve(Arms *arms, Lanes *sums, Lanes *inverse_sd, Lanes *lower, ptrd
 }
 
 /* One path's predictions for units first to end - 1. Here the lanes are consecutive units. */
-INLINE void predict(const ar_linear_paths *data, const Arms *arms, int path, ptrdiff_t first,
-                    ptrdiff_t end, double *out)
+AR_INLINE void predict(const ar_linear_paths *data, const Arms *arms, int path, ptrdiff_t first,
+                       ptrdiff_t end, double *out)
 {
     for (ptrdiff_t i = first; i < end; i += LANES) {
         Lanes value = {0};
@@ -108,9 +108,9 @@ INLINE void predict(const ar_linear_paths *data, const Arms *arms, int path, ptr
 }
 
 /* Arm z of up to LANES paths. `own` is scratch, for each path's units in the arm. */
-INLINE void run_arm(const ar_linear_paths *data, ptrdiff_t z, ptrdiff_t n_paths,
-                    const ptrdiff_t *arm, const double *y, double *out, char *fragile, Arms *arms,
-                    ptrdiff_t *own)
+AR_INLINE void run_arm(const ar_linear_paths *data, ptrdiff_t z, ptrdiff_t n_paths,
+                       const ptrdiff_t *arm, const double *y, double *out, char *fragile,
+                       Arms *arms, ptrdiff_t *own)
 {
     const ptrdiff_t N = data->n_units, J = data->n_covariates, K = data->n_arms;
     Lanes *row = arms->slopes + J, *inverse_sd = row + J + 2, *sums = inverse_sd + J;
@@ -167,8 +167,8 @@ INLINE void run_arm(const ar_linear_paths *data, ptrdiff_t z, ptrdiff_t n_paths,
     }
 }
 
-INLINE int run(const ar_linear_paths *data, ptrdiff_t n_paths, const ptrdiff_t *arm,
-               const double *y, double *out, char *fragile)
+AR_INLINE int run(const ar_linear_paths *data, ptrdiff_t n_paths, const ptrdiff_t *arm,
+                  const double *y, double *out, char *fragile)
 {
     const ptrdiff_t N = data->n_units, K = data->n_arms;
     char *room = malloc(arms_size(data->n_covariates) + 64);
@@ -183,8 +183,7 @@ INLINE int run(const ar_linear_paths *data, ptrdiff_t n_paths, const ptrdiff_t *
     return ok ? 0 : -1;
 }
 
-#if defined(__GNUC__) && defined(__x86_64__)
-#define X86
+#ifdef AR_X86
 /* Wider vectors, without fused operations: the results are the same to the bit. */
 __attribute__((target("avx2"))) static int run_avx2(const ar_linear_paths *data, ptrdiff_t n_paths,
                                                     const ptrdiff_t *arm, const double *y,
@@ -197,8 +196,8 @@ __attribute__((target("avx2"))) static int run_avx2(const ar_linear_paths *data,
 int ar_running_linear_paths(const ar_linear_paths *data, ptrdiff_t n_paths, const ptrdiff_t *arm,
                             const double *y, double *predictions, char *fragile)
 {
-#ifdef X86
-    if (__builtin_cpu_supports("avx2"))
+#ifdef AR_X86
+    if (AR_CPU_HAS("avx2"))
         return run_avx2(data, n_paths, arm, y, predictions, fragile);
 #endif
     return run(data, n_paths, arm, y, predictions, fragile);

@@ -6,6 +6,7 @@
 #include <float.h>
 #include <stdlib.h>
 
+#include "compiler.h"
 #include "select.h"
 #include "vectors.h"
 
@@ -29,7 +30,7 @@ typedef struct {
 
 static inline size_t lowest_bit(uint64_t bits)
 {
-#ifdef __GNUC__
+#ifdef AR_GNU
     return (size_t)__builtin_ctzll(bits);
 #else
     size_t position = 0;
@@ -170,8 +171,8 @@ static inline void count_rows(sweep *s)
 int ar_best_instruction_set(void)
 {
 #ifdef AR_X86
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        return __builtin_cpu_supports("avx512f") ? AR_AVX512 : AR_AVX2;
+    if (AR_CPU_HAS("avx2") && AR_CPU_HAS("fma"))
+        return AR_CPU_HAS("avx512f") ? AR_AVX512 : AR_AVX2;
 #endif
     return AR_PORTABLE;
 }

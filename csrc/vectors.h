@@ -7,7 +7,9 @@
 #include <stdint.h>
 #include <string.h>
 
-#ifdef __GNUC__
+#include "compiler.h"
+
+#ifdef AR_GNU
 #define UNROLL _Pragma("GCC unroll 8")
 #define ALWAYS __attribute__((always_inline))
 #else
@@ -15,7 +17,7 @@
 #define ALWAYS
 #endif
 
-#ifdef __GNUC__ /* four lanes, which the compiler maps to SSE2 or NEON */
+#ifdef AR_GNU /* four lanes, which the compiler maps to SSE2 or NEON */
 enum { PORTABLE_WIDTH = 4 };
 typedef float portable_floats __attribute__((vector_size(16)));
 typedef uint32_t portable_counts __attribute__((vector_size(16)));
@@ -75,8 +77,7 @@ static inline void portable_store_counts(uint32_t *p, portable_counts n)
     memcpy(p, &n, sizeof n);
 }
 
-#if defined(__GNUC__) && defined(__x86_64__)
-#define AR_X86 1
+#ifdef AR_X86
 #include <immintrin.h>
 
 #define AVX2 __attribute__((target("avx2,fma")))
