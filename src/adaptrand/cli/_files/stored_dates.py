@@ -34,8 +34,11 @@ def impossible(seconds: pd.Series) -> pd.Series:
 def moments(seconds: pd.Series, stored: pd.Series, zone: str | None = None) -> pd.Series:
     """Dates from seconds since 1970. An impossible one is unreadable, and shown as ``stored``."""
     bad = impossible(seconds)
-    microseconds = (seconds.mask(bad) * 1e6).round().to_numpy()
-    cells = pd.Series(microseconds.astype("datetime64[us]"), seconds.index).dt.tz_localize(zone)
+    # The fraction goes apart, since the product with a million would lose its last digit.
+    whole, fraction = divmod(seconds.mask(bad), 1)
+    microseconds = (fraction * 1e6).round().to_numpy()
+    stamps = whole.to_numpy().astype("datetime64[s]") + microseconds.astype("timedelta64[us]")
+    cells = pd.Series(stamps, seconds.index).dt.tz_localize(zone)
     return _marked(cells, bad, stored)
 
 
