@@ -103,6 +103,13 @@ def test_placeholders_are_warned_of_in_used_columns(name, read_as):
     assert f"read as {read_as}," in warning
 
 
+def test_the_warning_comes_before_an_error_that_it_explains(run):
+    ran = run(f"analyze '{FILES / 'xlwt.xls'}' --formula 'x ~ 1' --arm y --estimator dim --event 2")
+    warning, error = ran.err.splitlines()
+    assert "cell B2 is a formula" in warning
+    assert "no level '2'" in error
+
+
 @pytest.mark.parametrize("form", ["xlsx", "xls", "ods"])
 def test_calculated_zeros_and_blanks_pass_in_silence(form):
     table = read_file(FILES / f"calculated.{form}", expected=["y"])

@@ -88,11 +88,13 @@ class Columns:
 def reading(path: str, arguments: Namespace, expected: Sequence[str]) -> Iterator[Columns]:
     """The file's columns. Notes on how they were read follow, once they have all been read."""
     columns = Columns(path, arguments, expected)
-    yield columns
-    for note in dict.fromkeys([*columns.table.notes, *columns.notes]):
-        say("note", note)
-    for warning in dict.fromkeys(columns.table.warnings):
-        say("warning", warning)
+    try:
+        yield columns
+        for note in dict.fromkeys([*columns.table.notes, *columns.notes]):
+            say("note", note)
+    finally:  # a warning may be what explains an error
+        for warning in dict.fromkeys(columns.table.warnings):
+            say("warning", warning)
 
 
 def text_columns(arguments: Namespace) -> list[str]:
