@@ -6,6 +6,7 @@ import pytest
 
 import adaptrand as ar
 from adaptrand import designs
+from adaptrand.designs._protocol import GeneratorUniforms
 from adaptrand.exceptions import ImpossibleAssignmentError
 
 
@@ -129,3 +130,12 @@ def test_a_split_cluster_is_named():
         design.propensities(arm, data, groups=last)
     with pytest.raises(ValueError, match="Cluster 's.*split across levels of 'sex'"):
         designs.Clustered(designs.PocockSimon(covariates=["sex"]), by="school").assign(data)
+
+
+def test_units_are_ordered_by_when_their_clusters_were_drawn():
+    """Blocks are drawn whole, here in an order that is not its own inverse."""
+    runner = ar.designs.Runner(ar.designs.Clustered(ar.designs.CompleteRandomization(), "school"))
+    schools = np.repeat(list("abcdef"), 2)
+    units = runner.read_units({"school": schools}, np.repeat([0, 1, 1, 0, 1, 0], 2))
+    run = runner.draw(units, 1, GeneratorUniforms(np.random.default_rng(0)), None)
+    assert "".join(schools[run.order]) == "aaddffbbccee"
