@@ -21,6 +21,10 @@ class InputError(ValueError):
         self.argument, self.row = argument, row
 
 
+class AmbiguousColumnWarning(AdaptrandWarning):
+    """A column can be read in two ways that give different numbers, and one was chosen."""
+
+
 class BlockTooLargeError(ValueError):
     """A block has more assignments than can be enumerated."""
 

@@ -1,15 +1,18 @@
 """Users' columns, tables, formulas and settings, as checked values."""
 
+from adaptrand._validation.ambiguous import (
+    holds_exact_numbers,
+    warn_of_exact_codes,
+    warn_of_object_codes,
+)
 from adaptrand._validation.arguments import (
     FEWER_LEVELS,
-    arm_codes,
     as_floats,
     as_frame,
     as_series,
     at_row,
     column,
     first_true,
-    group_codes,
     input_error,
     name_row,
     plain,
@@ -32,6 +35,16 @@ from adaptrand._validation.contrasts import Contrasts, read_contrasts, read_hypo
 from adaptrand._validation.covariates import fill_from_past, missing_remedy, read_exog, widest
 from adaptrand._validation.foreign import is_foreign_table, to_pandas
 from adaptrand._validation.formulas import TOKEN, Matrix, NewLevelError, Side, any_gap, read_formula
+from adaptrand._validation.labels import (
+    BLANKS,
+    arm_codes,
+    blank_error,
+    group_codes,
+    is_blank,
+    label_codes,
+    may_hold_text,
+    without_blanks,
+)
 from adaptrand._validation.per_arm import NamedColumns, is_number, read_table, row_inputs
 from adaptrand._validation.per_unit import (
     read_arms,
@@ -52,6 +65,7 @@ from adaptrand._validation.settings import (
     whole_number,
 )
 from adaptrand._validation.sizes import MAX_ARMS, require_room
+from adaptrand._validation.spellings import are_told_apart
 from adaptrand._validation.wording import (
     STREAM_ROW,
     Named,

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._validation.columns import STANDARD, holds_levels, standardise, unmask
 from adaptrand._validation.foreign import refuse_lazy, to_pandas
 from adaptrand._validation.sizes import MAX_COLUMNS, require_room
-from adaptrand._validation.wording import STREAM_ROW, called, either, is_one_unit, spell, word_row
+from adaptrand._validation.wording import STREAM_ROW, called, either, is_one_unit, word_row
 from adaptrand.exceptions import InputError
 
 _MOST_NUMERIC_CODES = 20
@@ -193,36 +193,6 @@ def require_present(series: pd.Series, name: str, index: pd.Index, remedy: str) 
     missing = series.isna().to_numpy()
     if missing.any():
         raise row_error(name, "is missing", index, first_true(missing), f". {remedy}")
-
-
-def group_codes(groups: Any, index: pd.Index, name: str = "groups") -> tuple[IntArray, pd.Index]:
-    """Each row's group, numbered by first appearance, and the groups' labels."""
-    series = as_series(groups, name)
-    require_present(series, name, index, f"Give every unit a {name[:-1]}.")
-    codes, labels = pd.factorize(series)
-    return codes, labels
-
-
-def arm_codes(arm: Any, arms: Sequence[Hashable], index: pd.Index) -> IntArray:
-    """Each row's position in ``arms``."""
-    codes, seen = pd.factorize(as_column(arm, "arm"))
-    position = {label: z for z, label in enumerate(arms)}
-    # A missing arm has the code -1, and so takes the last place.
-    places = [*(position.get(plain(label), -1) for label in seen), -1]
-    codes = np.array(places, dtype=np.intp)[codes]
-    if codes.min(initial=0) < 0:
-        series = as_series(arm, "arm")
-        require_present(series, "arm", index, "Give every unit the arm that it was assigned.")
-        row = first_true(codes < 0)
-        raise row_error(
-            "arm",
-            f"is {plain(series.iloc[row])!r}",
-            index,
-            row,
-            f", which is not among the arms {list(arms)}. "
-            f"Correct it, or list every arm in {spell('arms')}.",
-        )
-    return codes
 
 
 def require_few_levels(levels: Mapping[str, int], cells: int) -> None:

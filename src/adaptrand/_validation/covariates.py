@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand._validation.ambiguous import warn_of_exact_codes
 from adaptrand._validation.arguments import (
     as_floats,
     as_frame,
@@ -43,7 +44,11 @@ def read_exog(
     is_plain = type(exog) is np.ndarray and exog.ndim == 2 and exog.dtype == float and exog.size
     if is_plain and np.isfinite(exog).all():  # building a frame would cost more than a small fit
         return exog, tuple(f"x{j}" for j in range(exog.shape[1]))
-    frame = standardise_frame(as_frame(exog, "exog"))
+    given = as_frame(exog, "exog")
+    for label, dtype in given.dtypes.items():
+        if dtype == "object":
+            warn_of_exact_codes(given[label], name_column(label))
+    frame = standardise_frame(given)
     if frame.shape[1] == 0:
         return None, ()
     if all(dtype.kind in "fib" for dtype in frame.dtypes):

@@ -2,11 +2,14 @@
 
 import ast
 import operator
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from adaptrand._validation.labels import is_blank
 
 # fmt: off
 _GAP_TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
@@ -14,6 +17,8 @@ _GAP_FILLS = {
     "fillna", "combine_first", "ffill", "bfill", "interpolate", "nan_to_num", "fmax", "fmin",
     "nansum", "nanmean", "nanmedian", "nanmax", "nanmin",
 }
+_BLANK_TESTS = {"len", "isspace"}
+_GAP = re.compile(r"\b(np\.nan|pd\.NA|None)\b")
 _FILL_KEYWORDS = {"na", "na_value", "fill_value"}
 # These answer False for a gap, which no fill around them can see.
 _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge", "isin", "between", "astype"}
@@ -44,6 +49,27 @@ def _fills(node: ast.Call) -> bool:
         or (name in ("where", "mask") and any(_called(n) in _GAP_TESTS for n in ast.walk(first)))
         or (name == "replace" and ast.unparse(first) in ("np.nan", "pd.NA"))
     )
+
+
+def _looks_for_blanks(node: ast.AST) -> bool:
+    """Whether it gives blank text a value of its own, as ``y == ""`` and ``y.str.len()`` do."""
+    if isinstance(node, ast.Constant):
+        return is_blank(node.value)
+    if _called(node) in _BLANK_TESTS or ast.unparse(node).endswith(".astype(bool)"):
+        return True
+    if isinstance(node, ast.Call):
+        edits_text = ast.unparse(node.func).endswith(f".str.{_called(node)}")
+        makes_gaps = _called(node) == "replace" and _GAP.search(ast.unparse(node))
+        if edits_text or makes_gaps:
+            return _looks_for_blanks(node.func)
+    return any(map(_looks_for_blanks, ast.iter_child_nodes(node)))
+
+
+def _is_lone_name(node: ast.AST) -> bool:
+    """Whether it is ``x``, ``Q("x")`` or ``I(x)``, which leave a column as it is."""
+    if isinstance(node, ast.Call) and _called(node) == "I" and node.args:
+        return _is_lone_name(node.args[0])
+    return isinstance(node, ast.Name) or _called(node) == "Q"
 
 
 def _helper(name: str, *arguments: ast.expr, keywords: Any = ()) -> ast.Call:
@@ -88,6 +114,8 @@ class Expression(ast.NodeTransformer):
         self._uses: dict[str, set[str]] = {}
         tree = ast.parse(code, mode="eval")
         self.reads_neighbours = any(_called(node) in _NEIGHBOURS for node in ast.walk(tree))
+        self.looks_for_blanks = _looks_for_blanks(tree)
+        self.is_lone_name = _is_lone_name(tree.body)
         self._code = compile(ast.fix_missing_locations(self.visit(tree)), "<formula>", "eval")
         #: The columns whose gaps the expression does not deal with itself.
         self.needs = [c for c, uses in self._uses.items() if "" in uses and "test" not in uses]

@@ -12,15 +12,16 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import BoolArray
+from adaptrand._validation.ambiguous import warn_of_object_codes
 from adaptrand._validation.arguments import column, first_true, name_row, plain
 from adaptrand._validation.columns import standardise
 from adaptrand._validation.expressions import Expression
+from adaptrand._validation.labels import without_blanks
 from adaptrand._validation.sizes import MAX_COLUMNS, require_room
 from adaptrand.exceptions import InputError
 
 TOKEN = re.compile(r"""`(?P<quoted>[^`]+)`|'[^']*'|"[^"]*"|(?<![\w.])(?P<bare>[^\W\d][\w.]*)""")
 _ALIAS = re.compile(r"_quoted([0-9a-f]+)_")
-_TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
 _FEWER = "Leave it out if it identifies units, or pool its levels."
 
 
@@ -75,7 +76,11 @@ class Side:
     """The terms on one side of a formula."""
 
     def __init__(
-        self, terms: Any, is_column: Callable[[str], bool], names: Mapping[str, Any]
+        self,
+        terms: Any,
+        is_column: Callable[[str], bool],
+        names: Mapping[str, Any],
+        is_outcome: bool = False,
     ) -> None:
         from formulaic import SimpleFormula
         from formulaic.parser.types import Factor, Term
@@ -97,7 +102,8 @@ class Side:
             self.factors[label] = Expression(code, find, names)
             return Factor(label, eval_method="lookup")
 
-        self._given: tuple[Any, ...] = terms, is_column, names
+        self._given: tuple[Any, ...] = terms, is_column, names, is_outcome
+        self._is_outcome = is_outcome
         self.factors: dict[str, Expression] = {}
         self.bare: list[str] = []  # the factors that are just a column
         self.terms = SimpleFormula([Term(map(look_up, term.factors)) for term in terms])
@@ -118,6 +124,14 @@ class Side:
         read = {_series(data, name).name for name in self.columns}
         return [label for label in data.columns if label in read]
 
+    def warn_of_codes(self, data: pd.DataFrame) -> None:
+        """Warn of columns of objects that stand as numbers, and may be meant as levels."""
+        lone = (name for f in self.factors.values() if f.is_lone_name for name in f.columns)
+        for name in dict.fromkeys(lone):
+            term = _restore(_alias(name), "`")
+            remedy = f"Write C({term}) for levels, or I({term}.astype(float)) for a number."
+            warn_of_object_codes(_series(data, name), f"The covariate {name!r}", remedy)
+
     def _factor(
         self, label: str, data: pd.DataFrame, state: dict[str, Any]
     ) -> tuple[Any, dict[Hashable, BoolArray]]:
@@ -126,6 +140,9 @@ class Side:
 
         expression, n = self.factors[label], len(data)
         read = {name: _series(data, name) for name in expression.columns}
+        if self._is_outcome and not expression.looks_for_blanks:
+            # A blank answer is no answer, though a comparison would make it a "no".
+            read = {name: without_blanks(series) for name, series in read.items()}
         gaps = {read[name].name: read[name].isna().to_numpy() for name in expression.needs}
         rows = ~any_gap(gaps, n) | expression.reads_neighbours
         if not rows.any():
@@ -150,7 +167,9 @@ class Side:
                 "formula",
             ) from error
         if isinstance(value, pd.Series):
-            if metadata is None and pd.api.types.infer_dtype(value) in _TIMES:
+            # Dates that are held as objects are levels, like any other objects.
+            as_objects = expression.is_lone_name and any(s.dtype == object for s in read.values())
+            if metadata is None and _is_time(value) and not as_objects:
                 raise InputError(
                     f"The formula's term {label!r} holds dates or times. Convert it to a number, "
                     "such as the days since the start, or to levels with C().",
@@ -264,7 +283,7 @@ def read_formula(
     # The caller's own pandas objects would be matched by position, whatever their index.
     names = {k: v for k, v in (names or {}).items() if not isinstance(v, pd.Series | pd.DataFrame)}
     lhs, rhs = _parse(text, (".",))
-    outcomes = Side(lhs, is_column, names)
+    outcomes = Side(lhs, is_column, names, is_outcome=True)
     if columns and any(f.expr in (".", _alias(".")) for term in rhs for f in term.factors):
         rhs = _parse(text, tuple(name for name in columns if name not in outcomes.columns))[1]
     return outcomes, Side(rhs, is_column, names)
@@ -299,6 +318,10 @@ def _spread(value: Any, index: pd.Index, positions: Any) -> Any:
     if np.ndim(value) > 1:
         return np.asarray(value)[positions]
     return standardise(pd.Series(value, index)).take(positions).reset_index(drop=True)
+
+
+def _is_time(value: pd.Series) -> bool:
+    return value.dtype.kind in "mM" or isinstance(value.dtype, pd.PeriodDtype)
 
 
 def _levels(value: Any) -> pd.Index | None:

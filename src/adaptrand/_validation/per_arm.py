@@ -91,8 +91,8 @@ def read_table(
             if key not in arms:
                 raise input_error(
                     name,
-                    f"has the key {plain(key)!r}, which is not an arm. "
-                    f"{suggest(key, arms)} Declare an arm that nobody received in {spell('arms')}.",
+                    f"has the key {plain(key)!r}, which is not an arm. {suggest(key, arms)} "
+                    f"Declare an arm that nobody was assigned in {spell('arms')}.",
                 )
         columns = [value.get(arm) for arm in arms]
     elif isinstance(value, pd.DataFrame):

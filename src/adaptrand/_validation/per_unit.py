@@ -8,6 +8,7 @@ import pandas as pd
 
 from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand._validation.arguments import (
+    as_column,
     as_floats,
     as_series,
     first_true,
@@ -18,6 +19,7 @@ from adaptrand._validation.arguments import (
     row_error,
 )
 from adaptrand._validation.foreign import to_pandas
+from adaptrand._validation.labels import is_blank, without_blanks
 from adaptrand._validation.sizes import MAX_ARMS
 from adaptrand._validation.wording import either, spell
 from adaptrand.exceptions import InputError
@@ -26,7 +28,7 @@ from adaptrand.exceptions import InputError
 def read_outcome(
     endog: Any, index: pd.Index, missing: str, name: str = "endog"
 ) -> tuple[FloatArray, BoolArray]:
-    y = as_floats(endog, name, index).copy()
+    y = as_floats(without_blanks(as_column(endog, name)), name, index).copy()
     if (kept := np.isfinite(y)).all():
         return y, kept
     kept = ~np.isnan(y) if missing == "drop" else np.ones(len(y), dtype=bool)
@@ -110,7 +112,7 @@ def read_arms(
     if isinstance(declared, str | set | frozenset) or np.isscalar(declared):
         raise TypeError(f"arms must list the arms in order, not {declared!r}.")
     if declared is None and isinstance(arm.dtype, pd.CategoricalDtype):
-        declared = arm.cat.categories
+        declared = without_blanks(arm).cat.categories
     labels = _distinct(arm) if declared is None else to_pandas(declared, "arms")
     if len(labels := labels if hasattr(labels, "__len__") else list(labels)) > MAX_ARMS:
         source = "" if getattr(arm, "name", None) is None else f"(the column {arm.name!r}) "
@@ -120,17 +122,19 @@ def read_arms(
             "Check that it is the column of arms, and not an identifier.",
         )
     if declared is None:
+        present = [label for label in labels if pd.isna(label) is not True and not is_blank(label)]
         try:
-            labels = sorted(label for label in labels if pd.isna(label) is not True)
+            labels = sorted(present)
         except TypeError:
-            remedy = f"Recode it, or give their order in {spell('arms')}."
-            raise input_error("arm", f"mixes labels that cannot be sorted. {remedy}") from None
+            problem = f"mixes labels that cannot be sorted, {list(map(plain, present[:12]))}"
+            remedy = f"Give them one type, or give their order in {spell('arms')}."
+            raise input_error("arm", f"{problem}. {remedy}") from None
     labels = tuple(plain(label) for label in labels)
     if len(set(labels)) < len(labels) or len({str(label) for label in labels}) < len(labels):
         raise InputError(f"The arms {list(labels)} repeat a label. Give each arm its own.", "arms")
     if len(labels) < 2:
         problem = f"has a single arm or none, {list(labels)}, and a comparison needs two"
-        remedy = f"Check the column, or list every arm in {spell('arms')}."
+        remedy = f"Check the column, or list every arm in {spell('arms')}, even a blank one."
         raise input_error("arm", f"{problem}. {remedy}")
     if of_design is not None and set(labels) != set(of_design):
         problem = f"differs from the design's arms {list(of_design)}. It may only reorder them."

@@ -13,11 +13,11 @@ from adaptrand._validation.arguments import (
     input_error,
     plain,
     require_finite,
-    require_present,
     row_error,
     suggest,
 )
 from adaptrand._validation.foreign import is_foreign_table
+from adaptrand._validation.labels import label_codes
 from adaptrand._validation.per_arm import NamedColumns, read_table, row_inputs
 from adaptrand._validation.sizes import require_room
 
@@ -66,8 +66,8 @@ def read_policy(rule: Any, name: str, arms: Sequence[Hashable], index: pd.Index)
 
 
 def _chosen(series: pd.Series, name: str, arms: Sequence[Hashable], index: pd.Index) -> FloatArray:
-    require_present(series, name, index, "Give every unit the arm that the policy would choose.")
-    codes, seen = pd.factorize(series)
+    remedy = "Give every unit the arm that the policy would choose."
+    codes, seen = label_codes(series, name, index, remedy, arms)
     if (unknown := np.array([plain(label) not in arms for label in seen])[codes]).any():
         label = plain(series.iloc[row := first_true(unknown)])
         rest = f", which is not an arm. {suggest(label, arms)} Chances need a column for each arm."

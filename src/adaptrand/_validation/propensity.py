@@ -26,7 +26,7 @@ _ROUNDING = 5e-4 + 1e-12
 def read_propensity(
     value: Any, arm: IntArray, arms: Sequence[Hashable], index: pd.Index, kept: BoolArray
 ) -> tuple[FloatArray, FloatArray | None]:
-    """The received arm's probability, and every arm's where given. Only kept rows are checked."""
+    """The assigned arm's probability, and every arm's where given. Only kept rows are checked."""
     value = to_pandas(value, "propensity")
     if is_number(value):
         _check_constant(float(value), int(np.count_nonzero(np.bincount(arm))), arms)
@@ -44,7 +44,7 @@ def read_propensity(
             raise input_error(
                 "propensity",
                 f"has the one column {label!r}, which is named for an arm. For one "
-                f"arm's probability pass {pair}; for the received arm's pass the column.",
+                f"arm's probability pass {pair}; for the assigned arm's pass the column.",
             )
     received = as_floats(value, "propensity", index).copy()
     bad = ~((received > 0) & (received < 1)) & kept
@@ -62,7 +62,7 @@ def check_table(
     kept: BoolArray,
     given: BoolArray | None = None,
 ) -> FloatArray:
-    """Check every arm's probabilities, and return those of the arms received."""
+    """Check every arm's probabilities, and return those of the arms assigned."""
     # A remainder such as 1 - 0.7 - 0.3 is 0 but for rounding.
     given = np.ones(len(arms), dtype=bool) if given is None else given
     least = np.where(given, 0, 2 * np.finfo(float).eps)
@@ -104,7 +104,7 @@ def _check_constant(value: float, n_received: int, arms: Sequence[Hashable]) -> 
         pair = {arms[-1]: shown}
         raise InputError(
             f"{spell('propensity', shown)} gives each of {len(arms)} arms that probability, and "
-            "they do not sum to 1. One number is the probability of the arm received; for one "
+            "they do not sum to 1. One number is the probability of the arm assigned; for one "
             "arm's probability pass "
             + either(f"a mapping such as {pair}.", f"{spell('propensity', pair)}."),
             "propensity",

@@ -20,6 +20,9 @@ from adaptrand._validation import (
     column_names,
     either,
     group_codes,
+    label_codes,
+    may_hold_text,
+    name_column,
     read_table,
     require_finite,
     require_room,
@@ -27,6 +30,7 @@ from adaptrand._validation import (
     shared_index,
     whole_number,
 )
+from adaptrand.designs._covariates import MISSING_REMEDY
 from adaptrand.designs._protocol import (
     GeneratorUniforms,
     Histories,
@@ -146,7 +150,7 @@ class Design(ABC):
         Returns
         -------
         pandas.DataFrame
-            With the input's index: ``group``, ``arm``, ``propensity`` (of the arm received),
+            With the input's index: ``group``, ``arm``, ``propensity`` (of the arm assigned),
             each arm's probability as ``p_<arm>`` and, given ``outcomes``, the observed ``y``.
             Where units are drawn one by one or independently, each is its own group, except
             that a bandit returns the batches given as ``groups``.
@@ -165,7 +169,7 @@ class Design(ABC):
         Parameters
         ----------
         arm : column
-            The arm that each unit received.
+            The arm that each unit was assigned.
         exog : table, optional
             The covariates that were given to :meth:`assign`, one row a unit.
         groups : column, optional
@@ -238,6 +242,16 @@ class Design(ABC):
         return units, table
 
     def _units(self, exog: Any, groups: Any, *, n: int | None = None, **columns: Any) -> Units:
+        units = self._gather_inputs(exog, groups, n=n, **columns)
+        frame = units.covariates
+        for label, declared in self._label_columns(list(frame.columns)).items():
+            if may_hold_text(series := frame[label]):
+                label_codes(series, name_column(label), frame.index, MISSING_REMEDY, declared)
+        return units
+
+    def _gather_inputs(
+        self, exog: Any, groups: Any, *, n: int | None = None, **columns: Any
+    ) -> Units:
         name = type(self).__name__
         if exog is None and self._needs_exog:
             remedy = either(
@@ -280,6 +294,10 @@ class Design(ABC):
     @property
     def _takes_exog(self) -> bool:
         return self._needs_exog
+
+    def _label_columns(self, names: Sequence[Hashable]) -> dict[Hashable, Sequence[Hashable]]:
+        """Those of the covariates that name strata or clusters, each with its declared labels."""
+        return dict.fromkeys(names, ()) if self._stratifies else {}
 
     def _begin(self, n_paths: int) -> State:
         """The state before the first unit."""

@@ -131,6 +131,11 @@ class Bernoulli(IndependentDesign):
             (plain_level(level), self._checked_law(p, f"p[{level!r}]")) for level, p in laws.items()
         )
 
+    def _label_columns(self, names: Sequence[Hashable]) -> dict[Hashable, Sequence[Hashable]]:
+        if self.by not in names:
+            return {}
+        return {self.by: list(dict(cast("Any", self.p)))}
+
     def _encode(self, state: State, covariates: pd.DataFrame) -> FloatArray:
         if self.covariates is None:
             return np.broadcast_to(np.array(self.p), (len(covariates), len(self.arms)))

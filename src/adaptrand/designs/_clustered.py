@@ -156,6 +156,10 @@ class Clustered(Design):
     def _needs_exog(self) -> bool:
         return True
 
+    def _label_columns(self, names: Sequence[Hashable]) -> dict[Hashable, Sequence[Hashable]]:
+        clusters: dict[Hashable, Sequence[Hashable]] = {self.by: ()} if self.by in names else {}
+        return self.design._label_columns(names) | clusters
+
     def _begin(self, n_paths: int) -> State:
         paths: dict[str, Any] = {
             name: np.zeros((n_paths, 0), dtype=np.intp) for name in ("arm", "group")

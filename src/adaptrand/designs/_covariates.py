@@ -26,7 +26,7 @@ from adaptrand.exceptions import InputError
 
 #: The key in a table's ``attrs`` for its columns that are shares, each with its factor and level.
 SHARES = "adaptrand.shares"
-_REMEDY = "A design needs every covariate before it assigns: fill it in, or make it a level."
+MISSING_REMEDY = "A design needs every covariate before it assigns: fill it in, or make it a level."
 # With this many units, a text column that never repeats is an identifier, not a covariate.
 _IDENTIFIER_ROWS = 50
 # Copies of the features, of one step's features, and of a square of them, that are held at once.
@@ -47,7 +47,7 @@ def plain_level(level: Any) -> Hashable:
 def factorize(series: pd.Series) -> tuple[IntArray, list[Hashable]]:
     """Each row's position among the levels, and the levels in order of appearance."""
     series = standardise_labels(series)
-    require_present(series, name_column(series.name), series.index, _REMEDY)
+    require_present(series, name_column(series.name), series.index, MISSING_REMEDY)
     codes, levels = pd.factorize(series)
     return codes, [plain_level(level) for level in levels]
 
@@ -98,7 +98,7 @@ def numeric_features(state: State, frame: pd.DataFrame) -> FloatArray:
             entries.append((level_numbers(state, series), 1.0))
         else:
             values = as_floats(series, name, frame.index)
-            require_finite(values, name, frame.index, _REMEDY)
+            require_finite(values, name, frame.index, MISSING_REMEDY)
             entries.append((state.number(words.get(label, (label,))), values))
     features = np.zeros((len(frame), len(state.vocabulary)))
     for columns, entry in entries:
@@ -111,7 +111,7 @@ def is_categorical(series: pd.Series, name: str) -> bool:
         return True
     if not holds_levels(series):
         return False
-    require_present(series, name, series.index, _REMEDY)
+    require_present(series, name, series.index, MISSING_REMEDY)
     require_levels(series, name)
     is_text = isinstance(series.iloc[0], str)
     if is_text and len(series) >= _IDENTIFIER_ROWS and series.is_unique:

@@ -6,7 +6,14 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import IntArray
-from adaptrand._validation import either, first_true, name_column, name_row, plain
+from adaptrand._validation import (
+    either,
+    first_true,
+    holds_exact_numbers,
+    name_column,
+    name_row,
+    plain,
+)
 from adaptrand.designs._covariates import _IDENTIFIER_ROWS, factorize, plain_level
 from adaptrand.designs._protocol import State, widen
 from adaptrand.exceptions import InputError
@@ -41,7 +48,7 @@ def make_room(state: State, *names: str) -> None:
 
 
 def _require_discrete(series: pd.Series, codes: IntArray, levels: list[Hashable]) -> None:
-    if isinstance(series.dtype, pd.CategoricalDtype):
+    if isinstance(series.dtype, pd.CategoricalDtype) or holds_exact_numbers(series):
         return
     fractional = np.array([isinstance(level, float) and not level.is_integer() for level in levels])
     if fractional.any():

@@ -1,6 +1,6 @@
 """The one way for other packages to run a design."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +25,15 @@ class Runner:
     def read_units(self, exog: object, groups: object = None, **columns: object) -> Units:
         """Check the user's units. ``columns`` are other inputs that must have the same rows."""
         return self.design._units(exog, groups, n=None, **columns)
+
+    def stored_units(self, exog: object, **columns: object) -> Units:
+        """An experiment's units. It checks new labels itself, and stored ones stand as they are."""
+        return self.design._gather_inputs(exog, None, n=None, **columns)
+
+    def label_columns(self, names: Sequence[Hashable]) -> dict[Hashable, Sequence[Hashable]]:
+        """Those of the covariates that name strata or clusters, each with its declared labels."""
+        used = self.design.covariates
+        return self.design._label_columns([n for n in names if used is None or n in used])
 
     def read_population(
         self, outcomes: object, exog: object, groups: object

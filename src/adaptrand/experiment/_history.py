@@ -51,7 +51,7 @@ class Course:
     def _units(self, records: Sequence[dict[str, Any]], ids: Sequence[str | int]) -> Units:
         frame = covariate_frame(records, self.types, pd.Index(ids, dtype=object))
         exog = frame if self.types else None
-        return Runner(self.design).read_units(exog, id=frame.index.to_series())
+        return Runner(self.design).stored_units(exog, id=frame.index.to_series())
 
     def assign(
         self,

@@ -18,6 +18,7 @@ from adaptrand._validation import (
     name_row,
     plain,
     standardise_labels,
+    warn_of_exact_codes,
 )
 from adaptrand.designs import plain_level
 from adaptrand.exceptions import InputError
@@ -79,6 +80,8 @@ def read_covariates(frame: pd.DataFrame, types: Types | None) -> tuple[list[dict
     columns: dict[str, list[Any]] = {}
     for name, (_, series) in zip(names, frame.items(), strict=True):
         columns[name] = []
+        if types[name] is None:
+            warn_of_exact_codes(series, name_column(name))
         # A file that holds Decimals as text goes on doing so, or its strata would change.
         as_text = types[name] == "text"
         values = series if as_text else standardise_labels(series)

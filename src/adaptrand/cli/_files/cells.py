@@ -12,10 +12,8 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import BoolArray
-from adaptrand._validation import first_true
+from adaptrand._validation import BLANKS, first_true
 
-# str.strip() leaves zero-width spaces, direction marks and byte-order marks in place.
-_BLANKS = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\u200e\u200f\u2060\ufeff"
 MISSING = re.compile(r"|na|n/a|nan|\.[a-z]?", re.IGNORECASE)
 
 
@@ -28,7 +26,7 @@ class Unreadable:
 
 
 def trim(text: str) -> str:
-    return text.strip() if text.isascii() else text.strip(_BLANKS)
+    return text.strip() if text.isascii() else text.strip(BLANKS)
 
 
 def fold(name: str) -> str:

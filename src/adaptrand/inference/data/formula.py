@@ -21,6 +21,7 @@ from adaptrand._validation import (
     row_error,
     spell,
     standardise,
+    without_blanks,
 )
 from adaptrand.designs import Design
 from adaptrand.exceptions import InputError
@@ -60,8 +61,9 @@ class FormulaColumns:
             raise InputError(f"The outcome {side} must be one numeric column.", "formula")
         outcome = frame.iloc[:, 0]
         # Dropping these as missing would select units by their outcome.
-        observed = self._data[side.labels(self._data)].notna().all(axis=1)
-        undefined = outcome.isna().to_numpy() & observed.to_numpy()
+        undefined = outcome.isna().to_numpy()
+        for label in side.labels(self._data):
+            undefined = undefined & without_blanks(self._data[label]).notna().to_numpy()
         if undefined.any():
             name, row = Named.of("formula", f"The outcome {side}"), first_true(undefined)
             remedy = "Use a transformation that is defined for every unit."
@@ -77,6 +79,7 @@ class FormulaColumns:
         for label, series in raw.items():
             if str(label) in self._rhs.bare:  # C(x) says that it is meant as levels
                 require_levels(standardise(series), Named.of(label, f"The covariate {label!r}"))
+        self._rhs.warn_of_codes(self._data)
         frame, gaps, _ = self._evaluate(self._rhs)
         if arguments.get("missing_exog") != "fill":
             kept: Any = True

@@ -16,13 +16,14 @@ from adaptrand._validation import (
     as_series,
     input_error,
     is_foreign_table,
+    label_codes,
     plain,
     read_contrasts,
     read_outcome,
     read_policy,
-    require_present,
     spell,
     standardise_labels,
+    without_blanks,
 )
 
 _MAX_LEVELS = 200
@@ -185,11 +186,13 @@ def read_subgroups(by: Any, layout: Layout, index: pd.Index, kept: BoolArray) ->
     if by is None:
         return None, layout
     series = standardise_labels(as_series(by, "by"))
-    require_present(series[kept], "by", index[kept], "Give such units a level of their own.")
+    remedy = "Give such units a level of their own."
+    seen = label_codes(series[kept], "by", index[kept], remedy)[1]
+    series = without_blanks(series)
     if isinstance(series.dtype, pd.CategoricalDtype):
         levels = list(series.cat.categories)
     else:
-        levels = _in_order(series[kept].unique())
+        levels = _in_order(seen)
     layout = replace(layout, by=_name(series, "by"), levels=tuple(map(plain, levels)))
     return series.to_numpy(dtype=None if series.dtype.kind in "biuf" else object), layout
 

@@ -49,10 +49,12 @@ from adaptrand.inference.data.layout import (
 from adaptrand.inference.data.leaks import check_roles
 from adaptrand.inference.data.log import Log
 from adaptrand.inference.data.shares import is_shares, with_shares
+from adaptrand.inference.data.unused_levels import explaining_unused_levels
 
 _REPEATS = 20
 
 
+@explaining_unused_levels
 def read_log(
     endog: Any,
     arm: Any,
