@@ -24,12 +24,12 @@ def log():
 
 def test_north_is_refused_beside_north_with_a_capital(run):
     run(NEW)
-    write("id,site\nP1,North\n")
+    write("id,site\nP001,North\n")
     assert "New level" not in run("assign t.db units.csv").err
     write("id,site\nP2,north\nP3,South\n")
     message = run("assign t.db units.csv").refusal()
     assert all(part in message for part in ("line 2", "'North'", "--confirm north"))
-    assert "--confirm p1" in run("assign t.db --id p1 --set site=North").refusal()
+    assert "--confirm p001" in run("assign t.db --id p001 --set site=North").refusal()
     assert len(log()) == 1
     assert "levels of 'site': 'South', 'north'" in run("assign t.db units.csv --confirm north").err
 
@@ -98,7 +98,8 @@ def test_a_date_is_stored_as_a_time(run, written, flag):
 def test_an_ambiguous_date_is_not_guessed(run):
     run(NEW)
     write("id,site,enrolled\nP1,North,03/04/2026\n")
-    assert "--date-order" in run("assign t.db units.csv").refusal()
+    assert "--date-order" in run("assign t.db units.csv").err
+    assert log()["enrolled"].tolist() == ["03/04/2026"]
 
 
 def test_the_examples_in_the_help_run(run):
@@ -119,3 +120,38 @@ def test_the_help_lists_every_setting(run):
     listed = run("init --help").out.partition("designs, and their settings")[2]
     for name in set(BUILT_IN) - {"Clustered"}:
         assert all(word in listed for word in (name, *inspect.signature(BUILT_IN[name]).parameters))
+
+
+def write_dates(dates):
+    write("id,site,wave\n" + "".join(f"P{i},North,{date}\n" for i, date in enumerate(dates)))
+
+
+WAVES = ["21/01/2026", "21/02/2026", "21/03/2026"] * 4
+
+
+@pytest.mark.parametrize(
+    ("design", "dates", "flag", "kind", "warns"),
+    [
+        ("Atkinson", WAVES, "", "text", False),
+        ("PocockSimon", WAVES[:3], "", "text", True),
+        ("Bernoulli", WAVES, "", "text", True),
+        ("Bernoulli", WAVES, "--text wave", "text", False),
+        ("Bernoulli", WAVES, "--date-order dmy", "time", False),
+        ("Bernoulli", WAVES[:3], "", "time", True),
+        ("Bernoulli", [f"{day}/01/2026" for day in range(1, 29)], "", "time", False),
+        ("Bernoulli", ["2026-01-21"] * 4, "", "time", False),
+    ],
+)
+def test_dates_are_levels_or_times(run, design, dates, flag, kind, warns):
+    run(f"init t.db --design {design}")
+    write_dates(dates)
+    ran = run(f"assign t.db units.csv {flag}")
+    assert (ran.status, "warning" in ran.err) == (0, warns)
+    assert ar.Experiment.open("t.db").covariate_types()["wave"] == kind
+
+
+def test_the_spelling_check_can_be_off(run):
+    run(f"{NEW} --no-check-spelling")
+    write("id,site,remark\nP017,North,ok\np017,north,OK\n")
+    assert run("assign t.db units.csv").status == 0
+    assert log()["remark"].tolist() == ["ok", "OK"]

@@ -3,13 +3,13 @@
 import logging
 import shutil
 import sqlite3
-from itertools import combinations
+import string
 
 import pandas as pd
 import pytest
 
 import adaptrand as ar
-from adaptrand.exceptions import InputError
+from adaptrand.exceptions import AmbiguousColumnWarning, InputError
 from tests.experiment.test_store import FIXTURES, execute
 
 BY_SITE = ar.designs.PocockSimon(covariates=["site"])
@@ -36,6 +36,9 @@ ALIKE = [
     ("<65", "< 65"),
     ("A-", "a -"),
     ("01", "1"),
+    ("S07", "s07"),
+    ("Off", "off"),
+    ("F", "f"),
     ("10", "10.0"),
 ]
 DIFFERENT = [
@@ -98,11 +101,11 @@ def test_only_what_the_design_takes_for_levels_is_checked():
 def test_ids_get_the_same_care():
     trial = ar.Experiment.create(ar.designs.Efron())
     trial.assign(["P017", 7, "007", "1-11", "11-1", -7])
-    for ids in (["p017"], ["P-017"], *combinations(["ab", "AB", "a b"], 2)):
+    for ids in (["p017"], ["P-017"], ["Ann Lee", "ann lee"], ["jo@x.org", "Jo@x.org"]):
         with pytest.raises(InputError, match="another unit"):
             trial.assign(ids)
-    trial.assign(["ab", "AB"], confirm=["ab"])
-    assert len(trial.assign(["P017", "ab", "AB"])) == 3 and len(trial.log()) == 8
+    trial.assign(["q100", "Q100"], confirm=["q100"])
+    assert len(trial.assign(["P017", "q100", "Q100"])) == 3 and len(trial.log()) == 8
 
 
 def test_declared_levels(tmp_path):
@@ -145,7 +148,7 @@ def test_a_dry_run_stores_nothing_and_shows_no_arm(tmp_path):
 def test_a_version_1_file_with_two_spellings_continues(tmp_path):
     trial = ar.Experiment.open(path := shutil.copy(FIXTURES / "two_spellings.db", tmp_path))
     expected = pd.read_csv(FIXTURES / "two_spellings.csv")
-    for unit, site in ("P4", "NORTH"), ("p2", "North"):
+    for unit, site in ("P4", "NORTH"), ("P 2", "North"):
         with pytest.raises(InputError, match="the stored"):
             trial.assign(unit, {"site": site})
     assert trial.assign(expected[["id", "site"]]).attrs["new_levels"] == {}
@@ -181,3 +184,72 @@ def test_the_work_of_a_call_does_not_grow_with_the_history(monkeypatch):
 
     monkeypatch.setattr(sqlite3, "connect", counting)
     assert 0 < work(1000) <= work(10)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        ["xKq3", "xkq3", "XkQ3"],
+        ["AaBb", "aabb", "AABB"],
+        ["2.1", "2.10"],
+        ["mg", "Mg"],
+        ["Ward 1 12", "Ward 11 2"],
+        ["a.b@x.org", "ab@x.org"],
+        ["Buy now", "Buy now!"],
+    ],
+)
+def test_levels_that_are_commonly_distinct_pass(values):
+    trial = ar.Experiment.create(BY_SITE)
+    for unit, value in enumerate(values):
+        trial.assign(unit, {"site": value})
+    assert trial.log()["site"].tolist() == values
+
+
+def test_generated_ids_pass():
+    digits = string.ascii_letters + string.digits + "-_"
+    ids = [a + b for a in digits for b in digits if not (a + b).strip("-_").isdecimal()]
+    ids = [text for text in ids if text.strip("-_")]
+    assert len(ar.Experiment.create(ar.designs.Bernoulli()).assign(ids)) == len(ids)
+
+
+def test_a_slip_is_found_among_several_that_look_alike():
+    trial = ar.Experiment.create(BY_SITE)
+    trial.assign([1, 2], {"site": ["Ward 1 12", "Ward 11 2"]})
+    with pytest.raises(InputError, match="the stored 'Ward 11 2'"):
+        trial.assign(3, {"site": "ward 11 2"})
+
+
+def test_what_was_declared_is_no_slip_and_is_not_missing():
+    sites = ["North", "north", ""]
+    by_design = ar.designs.Bernoulli(by="site", p=dict.fromkeys(sites, 0.5))
+    for design, levels in (BY_SITE, {"site": sites}), (by_design, None):
+        trial = ar.Experiment.create(design, levels=levels)
+        for unit, site in enumerate(sites * 2):
+            trial.assign(unit, {"site": site})
+        assert trial.log()["site"].tolist() == sites * 2
+
+
+def test_the_check_can_be_off(tmp_path):
+    path = tmp_path / "t.db"
+    ar.Experiment.create(BY_SITE, path, levels={"sex": ["F", "M"]}, check_spelling=False)
+    trial = ar.Experiment.open(path)
+    trial.assign(["P017", "p017"], {"site": ["North", "north"], "sex": ["F", "M"]})
+    for site, sex, message in ("North", "f", "declared"), (" ", "F", "missing"):
+        with pytest.raises(InputError, match=message):
+            trial.assign("P018", {"site": site, "sex": sex})
+    assert len(trial.log()) == 2 and execute(path, "PRAGMA user_version") == [(1,)]
+
+
+def test_a_file_that_holds_a_blank_cluster_goes_on(tmp_path):
+    design, path = ar.designs.Clustered(ar.designs.CompleteRandomization(), "c"), tmp_path / "t.db"
+    schools = ["", *"abcde"] * 2
+    with pytest.raises(InputError, match="'c' is missing at row 0"):
+        ar.Experiment.create(design).assign(range(12), {"c": schools})
+    ar.Experiment.create(design, path, levels={"c": schools}).assign(range(12), {"c": schools})
+    execute(path, "DELETE FROM meta WHERE key = 'levels'")
+    trial = ar.Experiment.open(path)
+    with pytest.warns(AmbiguousColumnWarning, match="blank"):
+        assert trial.assign(12, {"c": ""})["arm"][0] == trial.log()["arm"][0]
+    trial.record(range(13), [i * i % 7 for i in range(13)])
+    assert trial.verify()
+    assert trial.model(estimator="dim").fit().bse.iloc[0] > 0

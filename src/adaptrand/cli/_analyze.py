@@ -184,11 +184,12 @@ def _design_order(text: str, design: Design) -> list[Hashable]:
 def _read_arms(
     columns: Columns, arguments: Namespace, design: Design | None
 ) -> tuple[pd.Series, Sequence[Hashable]]:
-    labels = columns.labels(arguments.arm, "--arm")
-    seen = list(labels.dropna().unique())
     named = split(arguments.arms, "--arms") if arguments.arms else []
     if design is not None:
         named = list(map(str, design.arms))
+    columns.table.declared.update(named)
+    labels = columns.labels(arguments.arm, "--arm")
+    seen = list(labels.dropna().unique())
     columns.table.check_labels(arguments.arm, meant=named)
     if (respelt := [as_among(label, named) for label in seen]) != seen:
         labels, seen = labels.map(dict(zip(seen, respelt, strict=True))), respelt

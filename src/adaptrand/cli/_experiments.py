@@ -11,6 +11,7 @@ import pandas as pd
 from adaptrand._escape import safe_csv
 from adaptrand._validation import suggest
 from adaptrand.cli._columns import ISO_DATE, SHORT_DATE, has_text_levels, reading, text_columns
+from adaptrand.cli._dates import date_kind
 from adaptrand.cli._files import RespellingError
 from adaptrand.cli._messages import printable, say
 from adaptrand.cli._outcomes import typed_outcome
@@ -36,7 +37,13 @@ def init(arguments: Namespace) -> None:
         arguments.design, arguments.set, arguments.clusters, arguments.cluster_size
     )
     levels = _read_levels(arguments.levels, design)
-    Experiment.create(design, arguments.file, rng=arguments.seed, levels=levels or None).close()
+    Experiment.create(
+        design,
+        arguments.file,
+        rng=arguments.seed,
+        levels=levels or None,
+        check_spelling=arguments.check_spelling,
+    ).close()
     if arguments.seed is not None:
         say(
             "warning", "Whoever knows --seed can foresee assignments. Leave it out of a real trial."
@@ -69,7 +76,7 @@ def assign(arguments: Namespace) -> None:
             if (kind := kinds.get(spelling(name, list(kinds)))) not in (None, "text"):
                 raise ValueError(f"--text: earlier units fixed the type of {name!r} as {kind}.")
         read = _units_from_flags if arguments.table is None else _units_from_file
-        ids, exog = read(arguments, experiment.design, kinds, declared)
+        ids, exog = read(arguments, experiment, kinds, declared)
         plan = experiment.assign(ids, exog, confirm=arguments.confirm, dry_run=arguments.dry_run)
         if arguments.dry_run:
             _report_new_levels(plan)
@@ -124,8 +131,9 @@ def _uses(design: Design, name: str) -> bool:
 
 
 def _units_from_file(
-    arguments: Namespace, design: Design, kinds: Types, declared: Types
+    arguments: Namespace, experiment: Experiment, kinds: Types, declared: Types
 ) -> tuple[pd.Series, pd.DataFrame]:
+    design = experiment.design
     known = list(dict.fromkeys([*_known_names(design, kinds), *declared]))
     with reading(arguments.table, arguments, [arguments.id_column, *known]) as columns:
         table = columns.table
@@ -141,11 +149,13 @@ def _units_from_file(
             if not (kind or name == design.traits.cluster) and columns.holds_dates(
                 name, "covariates"
             ):
-                kind = "time"
+                kind = date_kind(
+                    columns, name, design, _uses(design, name), bool(arguments.date_order)
+                )
             try:
                 exog[name] = columns.covariate(name, "covariates", kind, design)
             except RespellingError:
-                if not (name in declared or _uses(design, name)):
+                if experiment.check_spelling and not (name in declared or _uses(design, name)):
                     raise
                 # The experiment decides, as it knows which spellings are stored or confirmed.
                 exog[name] = columns.labels(name, "covariates", ids=True)
@@ -156,8 +166,9 @@ def _units_from_file(
 
 
 def _units_from_flags(
-    arguments: Namespace, design: Design, kinds: Types, declared: Types
+    arguments: Namespace, experiment: Experiment, kinds: Types, declared: Types
 ) -> tuple[list[str], pd.DataFrame]:
+    design = experiment.design
     if arguments.covariates is not None:
         raise ValueError("--covariates chooses among a file's columns. With --id, use --set.")
     known = list(dict.fromkeys([*_known_names(design, kinds), *declared]))

@@ -98,12 +98,12 @@ def _analyze_flags(parser: ArgumentParser) -> None:
         metavar="LEVEL",
         help=f"{_EVENT}. For one of several outcomes, repeatable: COLUMN=LEVEL",
     )
-    add("--arm", metavar="COLUMN", help="the arm that each unit received")
+    add("--arm", metavar="COLUMN", help="the arm that each unit was assigned")
     either = data.add_mutually_exclusive_group().add_argument
     either(
         "--propensity",
         metavar="SPEC",
-        help="the received arm's probability (p, or 1/3); some arms' (new=p, or a=0.2,b=0.3); "
+        help="the assigned arm's probability (p, or 1/3); some arms' (new=p, or a=0.2,b=0.3); "
         "every arm's (p_a,p_b); or shares, for complete randomization within --groups",
     )
     either("--design", help=f"replay it to get the propensities: {_DESIGN}")
@@ -185,6 +185,12 @@ def _init_flags(parser: ArgumentParser) -> None:
         "--levels",
         **_LEVELS,
         help="the only levels that a covariate may take",
+    )
+    add(
+        "--check-spelling",
+        action=BooleanOptionalAction,
+        default=True,
+        help="refuse an id or level that is almost surely another one mistyped (default: on)",
     )
     add("--seed", type=seed, help="for tests only; by default the seed is secret")
 

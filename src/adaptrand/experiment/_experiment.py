@@ -79,6 +79,8 @@ class Experiment:
         How units are assigned.
     declared_levels : dict
         The ``levels`` that it was created with.
+    check_spelling : bool
+        Whether :meth:`assign` refuses what seems to be another id or level, mistyped.
 
     Examples
     --------
@@ -100,6 +102,7 @@ class Experiment:
         with store.tables(write=False) as tables:
             design, seed = tables.get("design"), tables.get("seed")
             self.declared_levels: Levels = tables.get("levels") or {}
+            self.check_spelling: bool = tables.get("check_spelling") is not False
         try:
             self.design: Design = build_design(design["name"], design["settings"])
             self._seed = bytes.fromhex(seed)
@@ -117,6 +120,7 @@ class Experiment:
         *,
         rng: Seed = None,
         levels: Mapping[str, Any] | None = None,
+        check_spelling: bool = True,
     ) -> Self:
         """Start an experiment.
 
@@ -134,9 +138,14 @@ class Experiment:
         levels : mapping, optional
             The levels that some covariates may take, such as ``{"site": ["North", "South"]}``.
             :meth:`assign` then refuses any other, unless it is confirmed.
+        check_spelling : bool, default True
+            Refuse an id or level that is almost surely another one mistyped, such as ``north``
+            after ``North``. Turn it off where a program makes them. ``levels`` still apply.
         """
+        if not isinstance(check_spelling, bool | np.bool_):
+            raise TypeError(f"check_spelling must be True or False, not {check_spelling!r}.")
         seed = secrets.token_bytes if rng is None else np.random.default_rng(rng).bytes
-        meta = {
+        meta: dict[str, Any] = {
             "design": dump_design(design),
             "seed": seed(_SEED_BYTES).hex(),
             "state": dump_state(Runner(design).begin()),
@@ -144,6 +153,8 @@ class Experiment:
         }
         if levels is not None:
             meta["levels"] = read_levels(levels)
+        if not check_spelling:
+            meta["check_spelling"] = False
         return cls(Store.create(None if path is None else Path(path).resolve(), meta))
 
     @classmethod
@@ -203,8 +214,9 @@ class Experiment:
         A design that assigns in blocks takes the new units of one call as a block. Units that
         were assigned before keep their arms, so a call that may have failed is safe to repeat.
 
-        A new id, or a new level of a covariate that the design uses, is refused if it differs
-        from another only in case, spacing, punctuation or Unicode form.
+        A new id, or a new level of a covariate that the design uses, is refused if it is almost
+        surely another one mistyped, unless ``check_spelling`` is off. A stratum's or cluster's
+        label that is blank is missing.
 
         Parameters
         ----------
@@ -247,7 +259,13 @@ class Experiment:
             for row, unit in units.items():
                 _require_same_covariates(unit, records[row], frame.index, row)
             if new := [row for row in range(len(ids)) if row not in units]:
-                register = Register(tables, factors(self.design, types), self.declared_levels)
+                register = Register(
+                    tables,
+                    factors(self.design, types),
+                    self.declared_levels,
+                    Runner(self.design).label_columns(list(types)),
+                    self.check_spelling,
+                )
                 new_levels = register.admit(ids, records, frame.index, new, confirmed)
                 course, event = self._resume(tables, types), tables.add_event("assign", len(new))
                 drawn = course.assign(event, [ids[r] for r in new], [records[r] for r in new])
@@ -424,7 +442,8 @@ class Experiment:
         if traits.joint if kind.needs_propensity else blocked:
             known["groups"] = log["group"]
         if traits.cluster is not None and not kind.needs_propensity:
-            known["clusters"] = log[str(traits.cluster)]
+            # As numbers, because the clusters are those that were drawn, even a blank one.
+            known["clusters"] = pd.factorize(log[str(traits.cluster)])[0]
         options = {"arms": arms, **known, **options}
         model: Model
         if formula is not None:

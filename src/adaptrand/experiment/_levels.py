@@ -1,7 +1,7 @@
 """Checks new units' ids and levels against those that an experiment knows."""
 
 import shlex
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,17 +9,20 @@ import pandas as pd
 
 from adaptrand._validation import (
     at_row,
+    blank_error,
     either,
     input_error,
+    is_blank,
     is_sequence,
     name_column,
     plain,
     spell,
     suggest,
 )
+from adaptrand._warn import warn
 from adaptrand.designs import Clustered, Design, Efron, HuHu, PermutedBlocks, PocockSimon
-from adaptrand.exceptions import InputError
-from adaptrand.experiment._spelling import level_skeleton, skeleton
+from adaptrand.exceptions import AmbiguousColumnWarning, InputError
+from adaptrand.experiment._spelling import is_id_slip, is_level_slip, level_skeleton, skeleton
 from adaptrand.experiment._store import Tables
 from adaptrand.experiment._units import Types, stored_value
 
@@ -85,6 +88,9 @@ class Register:
     tables: Tables
     factors: Sequence[str]
     declared: Levels
+    #: The covariates that name strata or clusters, each with the labels that the design lists.
+    label_columns: Mapping[Hashable, Sequence[Hashable]]
+    check_spelling: bool
 
     def admit(
         self,
@@ -112,7 +118,10 @@ class Register:
             for row in rows:
                 if values[row] is not None:
                     first.setdefault(_text(values[row]), row)
-            for text, problem in self._add(name, first, index, confirmed):
+            listed = {_text(level) for level in self.label_columns.get(name, ())}
+            if name in self.label_columns:
+                self._check_blanks(name, first, index, listed)
+            for text, problem in self._add(name, first, index, confirmed, listed):
                 if problem:
                     doubts.append((first[text], name, text, problem))
                 elif name != _ID and n_stored:
@@ -135,27 +144,52 @@ class Register:
         self.tables.add_spellings((name, _key(name, text), text) for name, text in sorted(known))
         return (indexed or 0) + len(units)
 
+    def _check_blanks(
+        self, name: str, first: dict[str, int], index: pd.Index, listed: Collection[str]
+    ) -> None:
+        """A blank label is missing, unless it was declared. One that is stored must go on."""
+        for text in filter(is_blank, first):
+            if text in listed or text in self.declared.get(name, ()):
+                continue
+            if text not in self.tables.spellings(name, _key(name, text)):
+                remedy = "Nobody was assigned. Fill it in, or give such units a named level."
+                raise blank_error(name_column(name), text, index, first[text], remedy)
+            warn(
+                f"{name_column(name)} is blank{at_row(index, first[text])}. The unit joins the "
+                f"stored ones whose label is {text!r}. If the label is only unknown, fill it in "
+                "before you assign.",
+                AmbiguousColumnWarning,
+            )
+
     def _add(
-        self, name: str, first: dict[str, int], index: pd.Index, confirmed: Collection[str]
+        self,
+        name: str,
+        first: dict[str, int],
+        index: pd.Index,
+        confirmed: Collection[str],
+        listed: Collection[str],
     ) -> Iterator[tuple[str, str | None]]:
         """Each spelling that is new, with what speaks against it."""
-        met: dict[str, str] = {}
+        is_slip = is_id_slip if name == _ID else is_level_slip
+        met: dict[str, list[str]] = {}
         added = []
         # Confirmed ones last, so that confirming either of a pair will do.
         for text in sorted(first, key=confirmed.__contains__):
             if text in (stored := self.tables.spellings(name, key := _key(name, text))):
                 continue
             added.append((name, key, text))
-            twin = stored[0] if stored else met.setdefault(key, text)
+            alike = [*stored, *met.setdefault(key, [])]
+            met[key].append(text)
+            twin = next((other for other in alike if is_slip(text, other)), text)
             if text in confirmed:
                 yield text, None
             elif name in self.declared:
                 hint = suggest(twin, self.declared[name])
                 yield text, f"which is not among its declared levels. {hint}"
-            elif twin != text:
-                other = (
-                    f"the stored {twin!r}" if stored else f"{twin!r}{at_row(index, first[twin])}"
-                )
+            elif self.check_spelling and twin != text and not (text in listed and twin in listed):
+                other = f"the stored {twin!r}"
+                if twin not in stored:
+                    other = f"{twin!r}{at_row(index, first[twin])}"
                 if not (text + twin).isascii():  # they may look the same
                     other += f" ({text!a} against {twin!a})"
                 ways = "case, spacing, punctuation or the way that it is written"

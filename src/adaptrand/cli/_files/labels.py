@@ -2,13 +2,19 @@
 
 import re
 import unicodedata
+from collections.abc import Collection
 
+from adaptrand._validation import are_told_apart
 from adaptrand.cli._files.cells import Column
-from adaptrand.cli._files.numbers import are_plain
+from adaptrand.cli._files.numbers import are_plain, exact_value
 
 _STATA_MISSING = re.compile(r"\.[a-z]?")
 _FIXED_SPACES = dict.fromkeys(map(ord, "\xa0\u2007\u202f"), " ")
 SUSPECT = frozenset({"NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL"})
+
+
+class RespellingError(ValueError):
+    """A column has two spellings of what seems to be one label."""
 
 
 def canonical(label: str) -> str:
@@ -27,6 +33,34 @@ def merge_lookalikes(texts: list[str]) -> list[str]:
         spellings.setdefault(canonical(text), set()).add(text)
     merged = {text: one for one, group in spellings.items() if len(group) > 1 for text in group}
     return [merged.get(text, text) for text in texts]
+
+
+def refuse_respellings(
+    column: Column, texts: list[str], declared: Collection[str], notes: list[str]
+) -> None:
+    """Refuse two labels that are alike, unless both are ``declared`` or such pairs are common."""
+    declared = set(map(canonical, declared))
+    seen: dict[object, list[int]] = {}
+    for i, text in enumerate(texts):
+        value = exact_value(text)
+        bare = unicodedata.normalize("NFKC", text).casefold()
+        words = tuple((bare.rstrip(".,;") or bare).split())
+        alike = seen.setdefault(words if value is None else value, [])
+        if alike and any(texts[j] == text for j in alike):
+            continue
+        for j in alike:
+            if canonical(text) in declared and canonical(texts[j]) in declared:
+                continue
+            if are_told_apart(texts[j], text):
+                notes.append(f"In {column.name!r}, {texts[j]!r} and {text!r} are two labels.")
+                continue
+            how = "case, spacing or punctuation" if value is None else "how the number is written"
+            raise RespellingError(
+                f"Column {column.name!r} has {texts[j]!r} at {column.where(j)} and "
+                f"{text!r} at {column.where(i)}, which differ only in {how}. Spell them alike if "
+                "they are the same, or rename one. If they are two arms, list both in --arms."
+            )
+        alike.append(i)
 
 
 def blank_missing(column: Column, texts: list[str]) -> list[str]:

@@ -2,7 +2,6 @@
 
 import csv
 import re
-import unicodedata
 from collections.abc import Sequence
 from functools import cache
 from numbers import Real
@@ -13,15 +12,11 @@ import pandas as pd
 from adaptrand._validation import suggest
 from adaptrand.cli._files import numbers, outcomes, times
 from adaptrand.cli._files.cells import MISSING, Column, Contents, Unreadable, as_text, fold, trim
-from adaptrand.cli._files.labels import SUSPECT, blank_missing, merge_lookalikes
+from adaptrand.cli._files.labels import SUSPECT, blank_missing, merge_lookalikes, refuse_respellings
 from adaptrand.cli._files.options import ReadOptions
 
 _CODE = re.compile(r"0\d+")
 _CURRENCY = "$€£¥₹ \xa0"
-
-
-class RespellingError(ValueError):
-    """A column has two spellings of what seems to be one label."""
 
 
 class Table:
@@ -38,6 +33,7 @@ class Table:
         self._columns = [*contents.columns, *contents.on_request]
         self._names = [column.name for column in self._columns]
         self.warnings: list[str] = []
+        self.declared: set[str] = set()  # labels that the user listed, and so no slips
         self._date_order = options.date_order
         self._missing_codes = [item for row in csv.reader(options.missing_codes) for item in row]
         marks = cache(lambda: numbers.proven_marks(contents.columns))
@@ -74,7 +70,7 @@ class Table:
         texts = blank_missing(column, texts)
         if not ids:
             texts = merge_lookalikes(texts)
-            _refuse_respellings(column, texts)
+            refuse_respellings(column, texts, self.declared, self.notes)
         return column.spread([text or None for text in texts], object)
 
     def check_labels(self, name: str, meant: Sequence[str] = ()) -> None:
@@ -272,19 +268,3 @@ def _apply_value_labels(column: Column) -> list[str]:
         "has the same value label as another code. Give each code its own label.",
     )
     return texts
-
-
-def _refuse_respellings(column: Column, texts: list[str]) -> None:
-    seen: dict[object, int] = {}
-    for i, text in enumerate(texts):
-        value = numbers.exact_value(text)
-        bare = unicodedata.normalize("NFKC", text).casefold()
-        words = tuple((bare.rstrip(".,;") or bare).split())
-        first = seen.setdefault(words if value is None else value, i)
-        if texts[first] != text:
-            how = "case, spacing or punctuation" if value is None else "how the number is written"
-            raise RespellingError(
-                f"Column {column.name!r} has {texts[first]!r} at {column.where(first)} and "
-                f"{text!r} at {column.where(i)}, which differ only in {how}. Spell them alike if "
-                "they are the same, or rename one."
-            )
