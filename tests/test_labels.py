@@ -189,6 +189,9 @@ def test_decimals_outside_a_formula():
         ar.Experiment.create(D.Atkinson()).assign(range(N), doses)
     plans = (D.PocockSimon().assign(x, rng=1) for x in (doses, {"x": CODES}))
     pd.testing.assert_frame_equal(*plans)
+    trials = (ar.Experiment.create(D.PocockSimon(), rng=1) for _ in range(2))
+    plans = (t.assign(range(N), x) for t, x in zip(trials, (doses, {"x": CODES}), strict=True))
+    pd.testing.assert_frame_equal(*plans)
 
 
 @pytest.mark.parametrize(

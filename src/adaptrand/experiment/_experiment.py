@@ -254,7 +254,8 @@ class Experiment:
             if tables.find(ids[0]) is None:
                 # The design would refuse too, but only after every unit had been looked up.
                 Runner(self.design).require_affordable(frame)
-            records, types = read_covariates(frame, tables.get("types"))
+            labelled = Runner(self.design).label_columns([str(label) for label in frame.columns])
+            records, types = read_covariates(frame, tables.get("types"), labelled)
             units = {row: unit for row, i in enumerate(ids) if (unit := tables.find(i))}
             for row, unit in units.items():
                 _require_same_covariates(unit, records[row], frame.index, row)
@@ -263,7 +264,7 @@ class Experiment:
                     tables,
                     factors(self.design, types),
                     self.declared_levels,
-                    Runner(self.design).label_columns(list(types)),
+                    labelled,
                     self.check_spelling,
                 )
                 new_levels = register.admit(ids, records, frame.index, new, confirmed)

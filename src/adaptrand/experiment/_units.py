@@ -1,7 +1,7 @@
 """Ids and covariates, between what users pass and what is stored."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from datetime import date
 from decimal import Decimal
 from fractions import Fraction
@@ -14,6 +14,7 @@ import pandas as pd
 from adaptrand._validation import (
     as_series,
     either,
+    holds_exact_numbers,
     name_column,
     name_row,
     plain,
@@ -67,7 +68,9 @@ def stored_value(value: Any, as_text: bool) -> tuple[Any, str | None]:
     return plain_level(value), "text"
 
 
-def read_covariates(frame: pd.DataFrame, types: Types | None) -> tuple[list[dict[str, Any]], Types]:
+def read_covariates(
+    frame: pd.DataFrame, types: Types | None, strata: Collection[Hashable]
+) -> tuple[list[dict[str, Any]], Types]:
     """A record for each unit, and the covariates' types, which the first values fix for good."""
     names = [str(label) for label in frame.columns]
     if types is not None and set(names) != set(types):
@@ -80,7 +83,9 @@ def read_covariates(frame: pd.DataFrame, types: Types | None) -> tuple[list[dict
     columns: dict[str, list[Any]] = {}
     for name, (_, series) in zip(names, frame.items(), strict=True):
         columns[name] = []
-        if types[name] is None:
+        if types[name] is None and name in strata and _holds_exact_fractions(series):
+            types[name] = "coded"  # as floats they could not be strata
+        elif types[name] is None:
             warn_of_exact_codes(series, name_column(name))
         # A file that holds Decimals as text goes on doing so, or its strata would change.
         as_text = types[name] == "text"
@@ -101,6 +106,13 @@ def read_covariates(frame: pd.DataFrame, types: Types | None) -> tuple[list[dict
                 )
             columns[name].append(value)
     return [{name: columns[name][row] for name in types} for row in range(len(frame))], types
+
+
+def _holds_exact_fractions(series: pd.Series) -> bool:
+    if not holds_exact_numbers(series):
+        return False
+    numbers = standardise_labels(series)
+    return numbers.dtype.kind == "f" and bool((numbers % 1 > 0).any())
 
 
 def covariate_frame(records: Sequence[dict[str, Any]], types: Types, index: Any) -> pd.DataFrame:
