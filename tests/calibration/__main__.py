@@ -5,12 +5,13 @@ import re
 import sys
 
 from tests.calibration.cells import CELLS
-from tests.calibration.study import RUNS, study
+from tests.calibration.study import POPULATIONS, RUNS, study
 
 parser = argparse.ArgumentParser(prog="python -m tests.calibration", description=__doc__)
 parser.add_argument("--only", default="", help="a regular expression for the cells' names")
 parser.add_argument("--runs", type=int, default=RUNS)
 parser.add_argument("--seed", type=int, default=0, help="another seed gives other populations")
+parser.add_argument("--populations", type=int, default=POPULATIONS, help="that share the runs")
 parser.add_argument("--jobs", type=int, default=-1)
 parser.add_argument("--output", help="a CSV file for the table")
 options = parser.parse_args()
@@ -18,7 +19,7 @@ options = parser.parse_args()
 cells = [cell for cell in CELLS if re.search(options.only, cell.name)]
 if not cells:
     parser.error(f"No cell's name matches {options.only!r}.")
-table = study(cells, options.runs, options.seed, options.jobs)
+table = study(cells, options.runs, options.seed, options.jobs, options.populations)
 if options.output:
     table.to_csv(options.output, index=False, float_format="%.4g")
 

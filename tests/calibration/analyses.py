@@ -96,10 +96,23 @@ LIN_SAMPLED = Analysis(
     "regression, superpopulation", "regression", regression, fit=t("superpopulation")
 )
 DIFFERENCE = Analysis("difference", "difference in means", difference, fit=t())
+DIFFERENCE_BM = Analysis("difference, HC2-BM", "difference in means", difference, fit=t("HC2-BM"))
 CROSS_FIT = Analysis("cross-fitting", "regression", cross_fit, fit=t())
 LIN_SITES = Analysis("regression on sites, HC2-BM", "sites", regression_on_sites, fit=t("HC2-BM"))
 LIN_SITES_HC2 = Analysis("regression on sites, HC2", "sites", regression_on_sites, fit=t("HC2"))
 BY_SITE = Analysis("difference within sites", "sites", difference, SITES, t())
+BY_SITE_HYBRID = Analysis(
+    "difference within sites, hybrid", "sites", difference, SITES, t("hybrid")
+)
+LIN_IK = Analysis("regression, CR2-IK", "clusters", regression, CLUSTERS, t("CR2-IK"))
+BY_CLUSTER_IK = Analysis("difference, CR2-IK", "clusters", difference, CLUSTERS, t("CR2-IK"))
+CLUSTERS_HYBRID = Analysis(
+    "difference of clusters within sites, hybrid",
+    "clusters",
+    difference,
+    SITES | CLUSTERS,
+    t("hybrid"),
+)
 LIN_CR2 = Analysis("regression, CR2", "clusters", regression, CLUSTERS, t("CR2"))
 LIN_SITES_CR2 = Analysis("regression on sites, CR2", "clusters", regression_on_sites, CLUSTERS, t())
 BY_CLUSTER = Analysis("difference, CR2", "clusters", difference, CLUSTERS, t())
@@ -107,6 +120,7 @@ BY_SITE_AND_CLUSTER = Analysis(
     "difference of clusters within sites", "clusters", difference, SITES | CLUSTERS, t()
 )
 AIPW = Analysis("AIPW", "IPW and AIPW", aipw_on_covariates)
+AIPW_POOLED = Analysis("AIPW on covariates, pooled", "IPW and AIPW", aipw_on_covariates, fit=POOLED)
 AIPW_ORDERS = Analysis("AIPW in 16 orders", "IPW and AIPW", aipw_in_random_orders)
 AIPW_GROUPS = Analysis("AIPW in groups", "IPW and AIPW", aipw_on_covariates, BLOCKS, t())
 AIPW_UNEQUAL = Analysis("AIPW, residual-b", "IPW and AIPW", aipw, BLOCKS, t("residual-b"))

@@ -95,6 +95,8 @@ SMALL_OR_UNEVEN = [
     *cross([complete(80, (3, 1))], ["normal"], [a.DIFFERENCE], [a.WEIGHTED, a.POLICY, a.PER_VISIT]),
     *cross([minimisation(40), rerandomized(40, 10)], ["normal", "skewed"], [a.LIN]),
     *cross([coin(40), coin(100, 0.15)], ["normal", "binary", "skewed"], [a.AIPW, a.IPW]),
+    *cross([coin(100, 0.15)], ["normal", "binary", "skewed"], [a.AIPW_POOLED]),
+    *cross([complete(80, (3, 1))], ["normal"], [a.DIFFERENCE_BM], [a.WEIGHTED, a.POLICY]),
     *cross([coin_by_stage(400)], ["normal", "rare"], [a.AIPW], [a.EFFECT, a.SUBGROUPS]),
     *cross([coin(2000, 0.02)], ["normal", "rare, no effect"], [a.HAJEK], [a.POLICY_VALUE]),
     *cross([rerandomized(80, 10)], ["normal"], [a.AIPW_GROUPS]),
@@ -107,6 +109,8 @@ STRATA = [
     *cross([LARGE_SITES], ["normal", "rare"], [a.BY_SITE], [a.SUBGROUPS, a.WEIGHTED]),
     *cross([FOUR_TINY_SITES, THREE_ARM_SITES], ["normal", "unequal spread"], [a.BY_SITE]),
     *cross([UNEVEN_SITES, ONE_IN_FOUR], ["normal", "unequal spread", "skewed"], [a.BY_SITE]),
+    *cross([UNEVEN_SITES], ["normal", "unequal spread"], [a.BY_SITE_HYBRID]),
+    *cross([LARGE_SITES], ["normal"], [a.BY_SITE_HYBRID], [a.WEIGHTED, a.POLICY, a.RATIO]),
     *cross([UNEVEN_SITES], ["normal"], [a.AIPW_WITHIN, a.LIN_SITES]),
 ]
 
@@ -118,6 +122,9 @@ CLUSTERS = [
     ),
     *cross([MANY_CLUSTERS], ["normal"], [a.LIN_CR2], ASKED),
     *cross([CLUSTER_PAIRS, LONE_CLUSTERS, UNEQUAL_IN_SITES], ["normal"], [a.BY_SITE_AND_CLUSTER]),
+    *cross([UNEQUAL_CLUSTERS, FEW_TREATED], ["normal", "binary"], [a.LIN_IK, a.BY_CLUSTER_IK]),
+    *cross([MANY_CLUSTERS], ["normal"], [a.LIN_IK], [a.EFFECT, *ASKED]),
+    *cross([UNEQUAL_IN_SITES], ["normal"], [a.CLUSTERS_HYBRID]),
     *cross([LONE_CLUSTERS], ["normal"], [a.LIN_SITES_CR2]),
     *cross([CLUSTERS_BY_COIN], ["normal"], [a.AIPW_GROUPS, a.AIPW_UNEQUAL]),
     *cross([VILLAGES], ["normal", "binary"], [a.LIN_CR2]),

@@ -14,6 +14,8 @@ from adaptrand.exceptions import AdaptrandWarning
 from tests.calibration.populations import baseline, potential_outcomes
 
 RUNS = 1000
+# A cell's runs are shared among populations, since one of few units can be lucky or unlucky.
+POPULATIONS = 10
 ALPHA = 0.05
 MOST_WARNINGS = 0.05  # in a benign cell
 
@@ -27,9 +29,9 @@ def arrays(frame):
     return {name: column.to_numpy() for name, column in frame.items()}
 
 
-def simulate(trial, kind, runs, seed):
+def simulate(trial, kind, runs, seed, population):
     """The units, their potential outcomes, and each run's log."""
-    rng = np.random.default_rng([zlib.crc32(f"{trial.name} {kind}".encode()), seed])
+    rng = np.random.default_rng([zlib.crc32(f"{trial.name} {kind}".encode()), seed, population])
     units = baseline(trial.n, rng).assign(**trial.structure)
     outcomes = potential_outcomes(kind, units, trial.n_arms, rng)
     design = trial.design(kind, outcomes)
@@ -69,17 +71,18 @@ def judge(question, limits, truth):
     return covered, length
 
 
-def measure(cell, units, outcomes, logs):
+def measure(cell, simulated):
     """The cell's row. Where a fit has several terms, each figure is the worst term's.
 
     A run that gives no interval has not covered, and one that is refused has warned.
     """
-    truth = cell.question.truth(units, outcomes)
     verdicts, told = [], []
-    for log in logs:
-        limits, names = analyse(cell, log)
-        verdicts.append(judge(cell.question, limits, truth))
-        told.append(names)
+    for units, outcomes, logs in simulated:
+        truth = cell.question.truth(units, outcomes)
+        for log in logs:
+            limits, names = analyse(cell, log)
+            verdicts.append(judge(cell.question, limits, truth))
+            told.append(names)
     covered, lengths = (np.array(part) for part in zip(*verdicts, strict=True))
     warned = np.array([bool(names) for names in told])
     counts = Counter(name for names in told for name in sorted(names))
@@ -95,23 +98,25 @@ def measure(cell, units, outcomes, logs):
         "length": np.nanmean(worst) if np.isfinite(worst).any() else np.nan,
         "warned": warned.mean(),
         "silent": (~covered & ~warned[:, None]).mean(axis=0).max(),
-        "refused": counts["refused"] / len(logs),
+        "refused": counts["refused"] / len(told),
         "commonest": counts.most_common(1)[0][0] if counts else "",
     }
 
 
-def measure_together(cells, runs, seed):
+def measure_together(cells, runs, seed, populations):
     """Cells of one trial and outcome see the same runs."""
-    simulated = simulate(cells[0].trial, cells[0].outcome, runs, seed)
-    return [measure(cell, *simulated) for cell in cells]
+    trial, kind = cells[0].trial, cells[0].outcome
+    shares = map(len, np.array_split(np.arange(runs), populations))
+    simulated = [simulate(trial, kind, share, seed, j) for j, share in enumerate(shares)]
+    return [measure(cell, simulated) for cell in cells]
 
 
-def study(cells, runs=RUNS, seed=0, jobs=1):
+def study(cells, runs=RUNS, seed=0, jobs=1, populations=POPULATIONS):
     """A row for each cell, with its verdicts."""
     sets = defaultdict(list)
     for cell in cells:
         sets[cell.trial.name, cell.outcome].append(cell)
-    work = (delayed(measure_together)(each, runs, seed) for each in sets.values())
+    work = (delayed(measure_together)(each, runs, seed, populations) for each in sets.values())
     done = tqdm(Parallel(jobs, return_as="generator")(work), total=len(sets), disable=None)
     table = pd.DataFrame([row for rows in done for row in rows])
     table["misses"] = table["silent"] > allowance(ALPHA, runs)

@@ -42,6 +42,10 @@ class Noise(NamedTuple):
     expected: FloatArray
     spread: FloatArray  # half its variance, so that it has expected^2 / spread degrees of freedom
 
+    def degrees(self) -> FloatArray:
+        spread = self.spread
+        return np.divide(self.expected**2, spread, out=np.ones_like(spread), where=spread > 0)
+
 
 @dataclass(frozen=True, eq=False)
 class Moments:
@@ -97,7 +101,7 @@ class Covariance(ABC):
     ) -> Points:
         """A number for each piece, whose square is its own part of a contrast's variance."""
 
-    def noise(self, tally: Tally) -> Noise | None:
+    def noise(self, tally: Tally, n_arms: int) -> Noise | None:
         """``None`` if it follows from the units' weights alone."""
         return None
 

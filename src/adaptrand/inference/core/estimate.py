@@ -111,7 +111,11 @@ class Estimate:
         return np.where(np.outer(variances > 0, variances > 0), (cov + cov.T) / 2, 0.0)
 
     def arm_variances(self) -> FloatArray:
-        return self.parts_cov.diagonal().reshape(len(self.df), -1)[:, :-1].ravel()
+        """Without any ``share``."""
+        variances = self.parts_cov.diagonal()
+        if self.share is not None:
+            variances = (variances - self.share.parts_cov.diagonal()).clip(0)
+        return variances.reshape(len(self.df), -1)[:, :-1].ravel()
 
     def contrast_df(self, matrix: FloatArray) -> FloatArray:
         """Satterthwaite's (sum c^2 v)^2 / sum (c^2 v)^2 / df, or else the least of its panels'."""
@@ -122,6 +126,10 @@ class Estimate:
         if self.working is not None:
             spread = (matrix**2 @ self.working[1:] * matrix**2).sum(axis=1)
             return np.divide((matrix**2 @ self.working[0]) ** 2, spread, out=df, where=spread > 0)
+        if self.arm_df is not None:
+            terms = matrix**2 * self.arm_variances()
+            spread = (terms**2 / self.arm_df).sum(axis=1, where=matrix != 0)
+            np.divide(terms.sum(axis=1) ** 2, spread, out=df, where=spread > 0)
         if self.share is not None:
             loadings = self.loadings(matrix)
             whole = self.contrast_variances(matrix)
@@ -129,11 +137,7 @@ class Estimate:
             part_df = np.where(used, self.share.df, np.inf).min(axis=1)
             spread = (whole - part) ** 2 / df.clip(1) + part**2 / part_df
             np.divide(whole**2, spread, out=df, where=(whole > 0) & (part > 0))
-        if self.arm_df is None:
-            return df
-        terms = matrix**2 * self.arm_variances()
-        spread = (terms**2 / self.arm_df).sum(axis=1, where=matrix != 0)
-        return np.divide(terms.sum(axis=1) ** 2, spread, out=df, where=spread > 0)
+        return df
 
     def joint_f(self, matrix: FloatArray, rank: int) -> tuple[float, float]:
         """What to divide a Wald statistic by to refer it to F, and that F's denominator df.
@@ -150,7 +154,8 @@ class Estimate:
             eta = rank * (rank + 1) / spread
             return rank * eta / (eta - rank + 1), eta - rank + 1
         used = matrix.any(axis=0)
-        if self.arm_df is None or np.isnan(self.arm_df[used]).any() or rank == 0:
+        is_shared = self.share is not None and self.share.parts_cov.any()
+        if self.arm_df is None or np.isnan(self.arm_df[used]).any() or is_shared or rank == 0:
             return max(rank, 1), float(self.contrast_df(matrix).min())
         scaled = matrix * np.sqrt(self.arm_variances())
         leverages = (np.linalg.svd(scaled, full_matrices=False)[2][:rank] ** 2).sum(axis=0)

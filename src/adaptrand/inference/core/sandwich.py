@@ -42,14 +42,32 @@ class Draws:
     own: Terms  # t_g = (A a)_g' r_g
     lone: Terms  # the lone draws' loads
     pooled: Terms  # residuals, scaled so that their squares sum to the arm's variance
-    noise: Noise
+    variances: FloatArray  # of each draw, under the working model
+    freedom: FloatArray  # 1 - h
     df: float  # the units or clusters, less the coefficients
     forms: Sequence[Form | None] = ()  # for each arm, if Bell and McCaffrey's df are wanted
 
     @classmethod
     def none(cls, n_arms: int) -> "Draws":
         nothing = Terms.none()
-        return cls(nothing, nothing, nothing, Noise(*np.zeros((2, n_arms))), 0, [None] * n_arms)
+        return cls(nothing, nothing, nothing, np.empty(0), np.empty(0), 0, [None] * n_arms)
+
+    def take(self, kept: BoolArray) -> "Draws":
+        """Some draws, none of which is lone. The caller counts their degrees of freedom."""
+        nothing = Terms.none()
+        own = self.own.take(kept)
+        return Draws(own, nothing, nothing, self.variances[kept], self.freedom[kept], 0)
+
+    def noise(self, n_arms: int) -> Noise:
+        """With the draws' variances v, tr(P) = sum v and tr(P^2) is about sum v^2 / (1 - h).
+
+        The variance that lone draws borrow is as noisy as that of the others.
+        """
+        arm, free = self.own.parts, self.freedom > FORCED
+        expected = np.bincount(arm, self.variances, n_arms).astype(float)
+        shown = np.bincount(arm, self.variances * free, n_arms)
+        spread = np.bincount(arm, self.variances**2 * free / self.freedom.clip(FORCED), n_arms)
+        return Noise(expected, spread * (expected / shown.clip(1e-300)).clip(max=1e100) ** 2)
 
 
 def sandwich(panels: Sequence[Draws], n_arms: int) -> FloatArray:
@@ -71,7 +89,7 @@ def unit_draws(log: Log, with_forms: bool = False) -> Draws:
     own = Terms(keys, rows, log.arm, corrected.loads * means.residuals)
     residuals = own._replace(values=means.residuals)
     draws = _with_lone(log, means, own, corrected.forced, residuals, freedom, means.loads**2)
-    return _with_forms(draws, means, corrected.loads, rows) if with_forms else draws
+    return _with_forms(draws, means, corrected.loads, rows, log.n_arms) if with_forms else draws
 
 
 def cluster_draws(log: Log, with_forms: bool = False) -> Draws:
@@ -92,7 +110,22 @@ def cluster_draws(log: Log, with_forms: bool = False) -> Draws:
     lone = np.copysign(np.maximum(np.abs(together), apart), together)
     squared_loads = np.bincount(piece, means.loads**2)
     draws = _with_lone(log, means, own, lone, residuals, 1 - leverage, squared_loads)
-    return _with_forms(draws, means, corrected.loads, piece) if with_forms else draws
+    correlation = _correlation(means.residuals, piece)
+    variances = correlation * np.bincount(piece, means.loads) ** 2
+    variances += (1 - correlation) * squared_loads
+    draws = replace(draws, variances=variances)
+    return _with_forms(draws, means, corrected.loads, piece, log.n_arms) if with_forms else draws
+
+
+def _correlation(residuals: FloatArray, piece: IntArray) -> float:
+    """That of two residuals in one cluster. Each cluster counts once, lest the largest decide."""
+    sizes = np.bincount(piece)
+    products = np.bincount(piece, residuals) ** 2 - np.bincount(piece, residuals**2)
+    shared = sizes > 1
+    if not (shared.any() and residuals.any()):
+        return 0.0
+    covariance = np.mean(products[shared] / (sizes * (sizes - 1))[shared])
+    return float(np.clip(covariance / np.mean(residuals**2), 0, 1))
 
 
 def _with_lone(
@@ -106,11 +139,10 @@ def _with_lone(
 ) -> Draws:
     """An arm's pooled variance is sum_g r_g^2 / sum_g (1 - h_g), where 1 - h is the ``freedom``."""
     arm = own.parts
-    noise = _noise(arm, squared_loads, freedom, log.n_arms)
     df = log.n_clusters - means.n_coefficients
     is_lone = lone_loads**2 > FORCED * squared_loads
     if not is_lone.any():
-        return Draws(own, Terms.none(), Terms.none(), noise, df)
+        return Draws(own, Terms.none(), Terms.none(), squared_loads, freedom, df)
     arm_freedom = np.bincount(arm, freedom, log.n_arms)
     if (helpless := is_lone & (arm_freedom[arm] < _NO_FREEDOM)).any():
         raise Refusal(
@@ -121,24 +153,17 @@ def _with_lone(
         )
     scaled = residuals.values / np.sqrt(arm_freedom.clip(_NO_FREEDOM))[arm]
     lone = own._replace(values=lone_loads).take(is_lone)
-    return Draws(own, lone, residuals._replace(values=scaled), noise, df)
+    return Draws(own, lone, residuals._replace(values=scaled), squared_loads, freedom, df)
 
 
-def _noise(arm: IntArray, squared_loads: FloatArray, freedom: FloatArray, n_arms: int) -> Noise:
-    """Under the working model tr(P) = sum a^2, and tr(P^2) is at most sum a^4 / (1 - h)."""
-    free: BoolArray = freedom > FORCED
-    expected = np.bincount(arm, squared_loads, n_arms)
-    shown = np.bincount(arm, squared_loads * free, n_arms)
-    spread = np.bincount(arm, squared_loads**2 * free / freedom.clip(FORCED), n_arms)
-    return Noise(expected, spread * np.divide(expected, shown, out=0 * shown, where=shown > 0) ** 2)
-
-
-def _with_forms(draws: Draws, means: LinearMeans, loads: FloatArray, piece: IntArray) -> Draws:
+def _with_forms(
+    draws: Draws, means: LinearMeans, loads: FloatArray, piece: IntArray, n_arms: int
+) -> Draws:
     """The variance that lone draws borrow comes from the others, so it scales up their form."""
     arm = draws.own.parts
     every = Form.of(means, loads, piece, draws.own.keys)
     forms = []
-    for z in range(len(draws.noise.expected)):
+    for z in range(n_arms):
         form = every.take(arm == z)
         if (borrowed := np.sum(draws.lone.values[draws.lone.parts == z] ** 2)) > 0:
             scale = 1 + borrowed / max(form.trace(), FORCED * borrowed)
@@ -174,8 +199,8 @@ class HC2(Covariance):
         draws: Draws = tally["draws"][panel]
         return draws.own.along(loadings)
 
-    def noise(self, tally: Tally) -> Noise:
-        return Noise(*np.concatenate([each.noise for each in tally["draws"]], axis=-1))
+    def noise(self, tally: Tally, n_arms: int) -> Noise:
+        return Noise(*np.concatenate([each.noise(n_arms) for each in tally["draws"]], axis=-1))
 
 
 class BellMcCaffrey(HC2):
@@ -188,32 +213,59 @@ class BellMcCaffrey(HC2):
         return unit_draws(log, with_forms=True)
 
     def tally(self, panels: Sequence[Scores], shape: Shape) -> Tally:
-        tally = super().tally(panels, shape)
-        if shape.grouped:
-            return tally
-        forms = [form for each in tally["draws"] for form in each.forms]
-        # The forms are as large as the covariates, so they are not kept.
-        draws = [replace(each, forms=()) for each in tally["draws"]]
-        counts = [max(scores.log.n_clusters - 1, 0) for scores in panels]
-        return {"draws": draws, "working": working_moments(forms), "most": np.array(counts, float)}
+        draws: Sequence[Draws] = super().tally(panels, shape)["draws"]
+        return {
+            # The forms are as large as the covariates, so they are not kept.
+            "draws": [replace(each, forms=()) for each in draws],
+            "working": working_moments([form for each in draws for form in each.forms]),
+            "most": np.array([max(scores.log.n_clusters - 1, 0) for scores in panels], float),
+        }
 
     def estimate(self, sums: Sequence[Sums], tally: Tally, shape: Shape) -> Estimate:
         estimate = super().estimate(sums, tally, shape)
-        if shape.grouped:
-            return estimate
         return replace(estimate, df=tally["most"], working=tally["working"])
 
 
 class CR2(BellMcCaffrey):
-    """cov = sum_g t_g t_g', with t_gz = a_gz' A_gz r_gz and A = ((I - H)_g (I - H)_g')^(-1/2).
-
-    The degrees of freedom are Bell and McCaffrey's or, with blocks, the clusters less the
-    coefficients.
-    """
+    """cov = sum_g t_g t_g', with t_gz = a_gz' A_gz r_gz and A = ((I - H)_g (I - H)_g')^(-1/2)."""
 
     name = "CR2"
     description = "cluster-robust (CR2)"
     across_groups = True
 
     def draws(self, log: Log) -> Draws:
-        return cluster_draws(log, with_forms=not log.grouped)
+        return cluster_draws(log, with_forms=True)
+
+
+class BlockedCR2(HC2):
+    """CR2 within blocks. The degrees of freedom are the clusters less the coefficients."""
+
+    name = CR2.name
+    description = CR2.description
+    across_groups = True
+
+    def draws(self, log: Log) -> Draws:
+        return cluster_draws(log)
+
+
+class ImbensKolesar(BlockedCR2):
+    """CR2, with degrees of freedom for errors that are correlated within clusters.
+
+    As Imbens and Kolesar (2016) propose, the working model has the correlation that the residuals
+    show, so that a large cluster counts as one noisy draw.
+    """
+
+    name = "CR2-IK"
+    description = "cluster-robust (CR2), with degrees of freedom that allow for unequal clusters"
+
+    def estimate(self, sums: Sequence[Sums], tally: Tally, shape: Shape) -> Estimate:
+        n_arms = len(sums[0].counts)
+        expected, spread = self.noise(tally, n_arms)
+        # Panels may share their clusters, so one arm's variances are taken to move together.
+        arm = np.arange(len(spread)) % n_arms
+        together = np.sqrt(np.outer(spread, spread)) * (arm[:, None] == arm)
+        estimate = super().estimate(sums, tally, shape)
+        shown = np.array([each.n_rows > 0 for each in sums])
+        return replace(
+            estimate, df=estimate.df.clip(1) * shown, working=np.vstack((expected, together))
+        )

@@ -32,18 +32,25 @@ class Hybrid(Covariance):
     Many small strata are compared with each other, by the weights b_t (Pashley and Miratrix 2021).
     In a few, a lone draw borrows its arm's variance, pooled within strata. If all strata are small
     the covariance is ``"score"``. Each panel follows its own strata.
+
+    The degrees of freedom follow Satterthwaite's rule, over each arm and the compared strata. With
+    ``count_df``, a panel that has no small stratum counts its draws less its cells instead, as
+    its own default fit would.
     """
 
     name = "hybrid"
     description = (
-        "Neyman's within blocks. Blocks with one draw in an arm are compared with each other or, "
-        "if they are few, borrow that arm's variance"
+        "Neyman's within blocks, with Satterthwaite's degrees of freedom. Any blocks with one draw "
+        "in an arm are compared with each other or, if they are few, borrow that arm's variance"
     )
+
+    def __init__(self, count_df: bool) -> None:
+        self._count_df = count_df
 
     def tally(self, panels: Sequence[Scores], shape: Shape) -> Tally:
         labels = [scores.log.group_labels for scores in panels]
         strata = pd.Index(np.concatenate([np.asarray(each, object) for each in labels])).unique()
-        return {"panels": [_split(scores, strata) for scores in panels]}
+        return {"panels": [_split(scores, strata, self._count_df) for scores in panels]}
 
     def estimate(self, sums: Sequence[Sums], tally: Tally, shape: Shape) -> Estimate:
         panels: Sequence[_Panel] = tally["panels"]
@@ -66,16 +73,16 @@ class Hybrid(Covariance):
         across = own.across.along(loadings)
         return Points(np.append(within.rows, across.rows), np.append(within.values, across.values))
 
-    def noise(self, tally: Tally) -> Noise:
-        """Compared strata have equal variances, as the rule that compares them requires."""
+    def noise(self, tally: Tally, n_arms: int) -> Noise:
+        """Where strata are compared, the degrees of freedom need no check."""
         found = []
         for each in tally["panels"]:
-            expected, spread = each.within.noise
+            expected, spread = each.within.noise(n_arms)
             found.append(Noise(expected, spread * (each.across_df == 0)))
         return Noise(*np.concatenate(found, axis=-1))
 
 
-def _split(scores: Scores, strata: pd.Index) -> _Panel:
+def _split(scores: Scores, strata: pd.Index, count_df: bool) -> _Panel:
     log = scores.given
     not_welch = np.full(log.n_arms, np.nan)
     if not log.n_units:
@@ -86,20 +93,19 @@ def _split(scores: Scores, strata: pd.Index) -> _Panel:
         return _Panel(Draws.none(log.n_arms), terms, log.n_groups - 1, not_welch)
 
     draws = unit_draws(log) if log.clusters is None else cluster_draws(log)
+    is_neyman = log.weights is None and log.clusters is None and log.policies is None
+    if count_df and not small.any() and not (is_neyman and log.n_groups == 1):
+        return _Panel(draws, Terms.none(), 0, not_welch)
     sizes = log.group_weights()[small]
     if len(sizes) < _ENOUGH_SMALL or sizes.max() >= _DOMINANT_SHARE * sizes.sum():
-        plain = log.weights is None and log.clusters is None and log.policies is None
-        arm_df = scores.sums.counts - 1.0 if plain and log.n_groups == 1 else not_welch
-        return _Panel(draws, Terms.none(), 0, arm_df)
+        return _Panel(draws, Terms.none(), 0, draws.noise(log.n_arms).degrees())
 
     in_large = ~small.repeat(np.diff(log.group_starts))
-    large = replace(
-        draws,
-        own=draws.own.take(in_large[draws.own.rows]),
-        lone=Terms.none(),
-        df=(log.draws()[~small] - 1).sum(),
-    )
-    return _Panel(large, _compare(scores, small, strata, weighted=True), len(sizes) - 1, not_welch)
+    large = replace(draws.take(in_large[draws.own.rows]), df=(log.draws()[~small] - 1).sum())
+    # Kish's effective number of strata, for variances that grow with their sizes.
+    across_df = sizes.sum() ** 2 / (sizes @ sizes) - 1
+    across = _compare(scores, small, strata, weighted=True)
+    return _Panel(large, across, across_df, large.noise(log.n_arms).degrees())
 
 
 def _compare(scores: Scores, small: BoolArray, strata: pd.Index, weighted: bool) -> Terms:

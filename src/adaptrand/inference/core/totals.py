@@ -181,7 +181,7 @@ class Totals:
 
     def noise(self, covariance: Covariance) -> Noise | None:
         covariance = covariance.simplest(self.shape)
-        return covariance.noise(cast(Tally, self._tally(covariance)))
+        return covariance.noise(cast(Tally, self._tally(covariance)), self.overall.counts.shape[-1])
 
     def allows(self, covariance: Covariance) -> bool:
         try:

@@ -22,6 +22,8 @@ from adaptrand.inference.guards.precision import has_few_groups
 _COST_OF_DEGREES = 0.277
 _COST_OF_SKEWNESS = 0.247
 _TOLERATED = 0.012
+# The covariances whose degrees of freedom allow for small arms and uneven weights.
+_CAREFUL = ("HC2-BM", "CR2-IK", "hybrid")
 
 
 @np.errstate(all="ignore")  # a term that has no interval gives NaN, and no warning
@@ -102,7 +104,11 @@ def _assumed_degrees(fitted: Fitted, degrees: FloatArray) -> FloatArray | float:
     if not fitted.use_t:
         return degrees if has_few_groups(fitted) else np.inf
     is_welch = estimate.arm_df is not None and not np.isnan(estimate.arm_df).any()
-    if estimate.working is not None or (is_welch and not fitted.totals.shape.weighted):
+    is_plain_welch = is_welch and not fitted.totals.shape.weighted
+    is_careful = fitted.covariance.name in _CAREFUL
+    if fitted.covariance.name == "hybrid":  # but not for policies, or a panel with no small stratum
+        is_careful = is_welch
+    if is_careful or is_plain_welch:
         return degrees
     return estimate.contrast_df(fitted.fit.contrasts.matrix)
 
@@ -117,7 +123,7 @@ def _skewness(fitted: Fitted) -> FloatArray:
 def _skewness_of_errors(fitted: Fitted) -> FloatArray:
     """For each cell, that of its outcome's residuals in all arms and subgroups.
 
-    Its square loses the 6 / n that chance alone gives to n normal residuals.
+    Chance alone gives n normal residuals a squared skewness of 6 / n, so thrice that is taken off.
     """
     arms, shape = fitted.profile, fitted.totals.layout.shape
     n_columns = shape[0] * shape[1]
@@ -127,14 +133,15 @@ def _skewness_of_errors(fitted: Fitted) -> FloatArray:
         for each in (arms.count, arms.squares, arms.cubes)
     )
     gamma = np.nan_to_num(cubes / count / (squares / count) ** 1.5, posinf=0, neginf=0)
-    beyond_chance = np.sign(gamma) * np.sqrt(np.maximum(gamma**2 - 6 / count, 0))
+    beyond_chance = np.sign(gamma) * np.sqrt(np.maximum(gamma**2 - 3 * 6 / count, 0))
     return beyond_chance.repeat(arms.count.shape[-1] // n_columns, axis=-1)
 
 
 def _remedy(fitted: Fitted) -> str:
-    if "HC2-BM" in fitted.offered:
-        return f"Pass {spell('cov_type', 'HC2-BM')} with {spell('use_t', True)}."
-    if fitted.totals.shape.grouped:
+    for name in _CAREFUL:
+        if name in fitted.offered and name != fitted.covariance.name:
+            return f"Pass {spell('cov_type', name)} with {spell('use_t', True)}."
+    if fitted.totals.shape.grouped and "pooled" in fitted.offered:
         return (
             "If the design gave every unit or cluster the same chances, use FullSampleAdjustment "
             f"with {spell('use_t', True)} and {spell('cov_type', 'HC2-BM')} or {spell('clusters')}."

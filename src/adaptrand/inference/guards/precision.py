@@ -25,6 +25,8 @@ _ORDINARY_WEIGHT = 1000  # times the number of arms
 _WASTE = 2
 # Effective counts: below the first any starved arm is doubtful, and above the second none is.
 _SCANT, _AMPLE = 30, 150
+# Shares of an even chance. Pooling copes down to the bandits' default floor, which is 0.1.
+_UNLIKELY, _UNLIKELY_IF_POOLED = 0.25, 0.09
 _TAIL = 10
 _MOST_DOMINANT = 5
 _CONTRASTS_EXAMINED = 5
@@ -189,9 +191,10 @@ def check_dominance(fitted: Fitted) -> None:
         if not (fired := examined[:, row] & (shares > 0.5)).any():
             continue
         # A skewed outcome alone does little harm. A small probability, or a stray value, does.
+        rare = _UNLIKELY_IF_POOLED if covariance.pools_arms else _UNLIKELY
         largest_rows = terms.rows[values.argmax(axis=1)]
         unlikely = np.zeros_like(fired)
-        unlikely[fired] = _chances(log, terms, values, fired) * log.n_arms < 0.25
+        unlikely[fired] = _chances(log, terms, values, fired) * log.n_arms < rare
         fired[fired.nonzero()] = unlikely[fired] | _stands_out(np.atleast_2d(log.y)[fired])
         if fired.any():
             examined[fired] = False

@@ -16,8 +16,10 @@ from adaptrand.inference.core import (
     HC2,
     AcrossGroups,
     BellMcCaffrey,
+    BlockedCR2,
     Covariance,
     Hybrid,
+    ImbensKolesar,
     Superpopulation,
     Totals,
     Within,
@@ -227,13 +229,16 @@ class DifferenceInMeans(FixedDesign):
             across = AcrossGroups("score", about, True)
             if all(strata.all() for strata in small):
                 return [across]
-            return [Hybrid(), across]
+            return [Hybrid(count_df=True), across]
+        # The first is estimatr's, and the second has degrees of freedom for an uneven trial.
         if log.clusters is not None:
-            return [CR2()]
-        robust = [HC2()] if log.grouped else [HC2(), BellMcCaffrey()]
+            return (
+                [BlockedCR2(), Hybrid(count_df=False)] if log.grouped else [CR2(), ImbensKolesar()]
+            )
         if log.weights is not None or log.policies is not None:
-            return [*robust]
-        return [Within("Neyman's variance")]
+            return [HC2(), Hybrid(count_df=False) if log.grouped else BellMcCaffrey()]
+        neyman = Within("Neyman's variance")
+        return [neyman, Hybrid(count_df=False)] if log.grouped else [neyman]
 
     def _require_blocks(self, log: Log) -> None:
         if not (draws := log.draws()).all():
@@ -376,7 +381,7 @@ class FullSampleAdjustment(FixedDesign):
         elif learner is None and self._log.clusters is None:
             self._offer(HC2(), BellMcCaffrey())
         elif learner is None:
-            self._offer(CR2())
+            self._offer(CR2(), ImbensKolesar())
         else:
             problem = f"cannot go with {spell('clusters')} or {spell('weights')}, which need OLS"
             raise InputError(
