@@ -11,7 +11,7 @@ import pandas as pd
 import adaptrand as ar
 from adaptrand._validation import read_contrasts
 from adaptrand.inference.core import COVARIANCES, Totals, conclude, predict
-from adaptrand.inference.guards.precision import is_starved
+from adaptrand.inference.guards.starvation import is_starved
 from adaptrand.simulation._population import Population
 
 KINDS = ["rare", "binary", "normal", "lognormal", "drifting", "unequal spread", "null"]

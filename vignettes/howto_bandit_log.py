@@ -55,7 +55,7 @@ assert abs(result.params["new vs old"] - 1) < 4 * result.bse["new vs old"]
 # | your column holds | pass |
 # | --- | --- |
 # | the probability of one named arm, such as P(treated) | `propensity={"new": "p_new"}` |
-# | the probability of whichever arm the unit received | `propensity="column"` |
+# | the probability of whichever arm the unit was assigned | `propensity="column"` |
 # | every arm's probability, a column each | `propensity=["p_old", "p_new"]` |
 #
 # Mixing up the first two gives a wrong answer. A warning catches gross cases like this one, but it

@@ -34,7 +34,7 @@ forest = ar.learners.Sklearn(trees, progress=False)
 # Use the probability from the protocol if you have it. The file has none, so we treat the sample as
 # completely randomized and use the treated share, which makes the analysis approximate. Write it as
 # `{1: share}`, meaning P(treated). A bare number would mean the probability of whichever arm each
-# man *received*.
+# man *was assigned*.
 
 # %%
 share = men["treat"].mean()

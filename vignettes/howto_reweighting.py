@@ -31,7 +31,7 @@ df["y"] = 10 + 2 * df["baseline"] + df["arm"] * df["age"].map(effect) + rng.norm
 #
 # - Use only what was settled before assignment, never the arm or the outcome.
 # - Do not divide by the probability of treatment. That goes in `propensity=`, here the probability
-#   of the arm received; for a column of P(treated), write `{1: "column"}`.
+#   of the arm assigned; for a column of P(treated), write `{1: "column"}`.
 # - Every stratum of the target must be in the sample. No weight can stand in for an absent one.
 
 # %%

@@ -2,7 +2,7 @@
 # # Theorem 1: IPW is unbiased under any adaptive design
 #
 # Inverse probability weighting ({term}`IPW`) divides each outcome by its {term}`propensity`, the
-# chance of the arm that the unit received. The result is right on average, however greedy the
+# chance of the arm that the unit was assigned. The result is right on average, however greedy the
 # design and however the outcomes drift. This is Theorem 1 of Li and Zhao (2026, arXiv:2602.21998).
 #
 # ## Conditions

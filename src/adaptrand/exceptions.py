@@ -34,7 +34,7 @@ class ImpossibleAssignmentError(InputError):
 
 
 class EmptyArmWarning(AdaptrandWarning):
-    """A declared arm was received by nobody, so its mean cannot be estimated."""
+    """A declared arm was assigned to nobody, so its mean cannot be estimated."""
 
 
 class ZeroVarianceWarning(AdaptrandWarning):

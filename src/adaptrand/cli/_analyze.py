@@ -305,7 +305,7 @@ def _per_arm(
     if len(values) != len(arms):
         raise ValueError(
             f"{flag} lists {len(values)} items for the arms {list(arms)}. Give one for each arm, "
-            "and list in --arms any that nobody received."
+            "and list in --arms any that nobody was assigned."
         )
     if not all(isinstance(value, pd.Series) for value in values):
         return dict(zip(arms, values, strict=True))

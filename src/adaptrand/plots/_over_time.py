@@ -25,7 +25,7 @@ def propensities(
 ) -> "Axes":
     """Each arm's probability over time: lines or, for more than six arms, a heat map.
 
-    A model that was given only the propensity of the arm received shows that, as points.
+    A model that was given only the propensity of the arm assigned shows that, as points.
 
     Parameters
     ----------
@@ -55,7 +55,7 @@ def propensities(
     n = len(columns(0))
     edges = _edges(n, whole_number(bins, "bins"))
     stats = [_summarise(columns(labels.index(arm)), edges) for arm in shown]
-    quantity = "Probability of assignment" if complete else "Propensity of the arm received"
+    quantity = "Probability of assignment" if complete else "Propensity of the arm assigned"
     if len(edges) <= n:
         quantity += "\n(mean of each bin)" if len(shown) > len(COLOURS) else "\n(mean and range)"
     if len(shown) > len(COLOURS):

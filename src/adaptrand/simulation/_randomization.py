@@ -165,7 +165,7 @@ def randomization_test(
     design : Design
         The design that assigned the arms.
     endog, arm : array_like
-        The outcomes and the arms received, in order of assignment.
+        The outcomes and the arms assigned, in order of assignment.
     exog : table, optional
         The covariates that the design was given, one row a unit.
     groups : column, optional

@@ -15,6 +15,7 @@ from adaptrand.inference.core.effects import EFFECTS, Effect, reduce_panels
 from adaptrand.inference.core.estimate import Estimate, Share
 from adaptrand.inference.core.fit import Fit, conclude, usable_errors
 from adaptrand.inference.core.least_squares import Whitened, orthonormal
+from adaptrand.inference.core.pooled import pooling_weight
 from adaptrand.inference.core.profile import Profile
 from adaptrand.inference.core.sandwich import CR2, HC2, BellMcCaffrey, BlockedCR2, ImbensKolesar
 from adaptrand.inference.core.scores import (

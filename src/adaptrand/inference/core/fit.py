@@ -25,7 +25,7 @@ class Fit:
 
     estimate: Estimate
     contrasts: Contrasts
-    empty: BoolArray  # the means of arms that nobody received
+    empty: BoolArray  # the means of arms that nobody was assigned
     constant: BoolArray  # those whose scores vary only as their predictions do
     thin: BoolArray  # those of a subgroup that has too few units for a variance
     undefined: BoolArray  # those with a denominator of 0, or outside the effect's domain

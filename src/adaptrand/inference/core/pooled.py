@@ -17,10 +17,15 @@ from adaptrand.inference.core.covariances import (
 )
 from adaptrand.inference.core.estimate import Estimate, Reduction
 from adaptrand.inference.core.scores import Points, Scores, Sums, over_probabilities
-from adaptrand.inference.data import Log
+from adaptrand.inference.data import Log, remedy_for_empty_arms
 
 # The effective count at which half of the correction is left.
 _HALF_LIFE = 30
+
+
+def pooling_weight(scarcity: FloatArray) -> FloatArray:
+    """30 / (30 + h), for an arm whose effective count h is 1 / ``scarcity``."""
+    return _HALF_LIFE * scarcity / (_HALF_LIFE * scarcity + 1)
 
 
 class Pooled(Covariance):
@@ -48,8 +53,10 @@ class Pooled(Covariance):
                 )
             if log.n_units and np.isnan(scores.sums.inverse).any():
                 raise Refusal(
-                    f"{needs} every arm's probability for every unit, and only the received arm's "
+                    f"{needs} every arm's probability for every unit, and only the assigned arm's "
                     f"is known. Give {spell('propensity')} a column for each arm, or the design."
+                    + remedy_for_empty_arms(log.arms, scores.sums.counts)
+                    * (log.subgroup is None)
                 )
         for p, q in overlapping(panels):
             left, right = panels[p].given, panels[q].given
@@ -96,7 +103,7 @@ class Pooled(Covariance):
         cov, own = estimate.parts_cov.copy(), implied.diagonal(0, -2, -1)
         d = cov.shape[-1] // len(estimate.df)
         z = np.flatnonzero(np.arange(cov.shape[-1]) % d < d - 1)
-        fade = _HALF_LIFE * scarcity / (_HALF_LIFE * scarcity + 1)
+        fade = pooling_weight(scarcity)
         scale = np.sqrt(fade * np.maximum(own - cov[..., z, z], 0) / own.clip(1e-300))
         cov[..., z[:, None], z] += scale[..., None] * implied * scale[..., None, :]
         return replace(estimate, parts_cov=cov)

@@ -41,7 +41,7 @@ class Profile:
             weights = log.weighted(log.policies[np.arange(log.n_units), log.arm])
         units = log.arm, log.y, log.propensity, weights, log.predictions
         record = moments.profile(*units, log.n_arms)
-        return cls(*record, target=np.broadcast_to(target, record[0].shape))
+        return cls(*[*record, np.broadcast_to(target, record[0].shape)])
 
     @classmethod
     def side_by_side(cls, panels: Sequence["Profile"]) -> "Profile":

@@ -23,7 +23,7 @@ from adaptrand.inference.core.linear_means import (
     correct_units,
 )
 from adaptrand.inference.core.scores import Points, Scores, Sums
-from adaptrand.inference.core.terms import Terms, cross_products
+from adaptrand.inference.core.terms import Terms, cross_products, sum_by
 from adaptrand.inference.core.working_model import Form, working_moments
 from adaptrand.inference.data import Log
 
@@ -64,9 +64,9 @@ class Draws:
         The variance that lone draws borrow is as noisy as that of the others.
         """
         arm, free = self.own.parts, self.freedom > FORCED
-        expected = np.bincount(arm, self.variances, n_arms).astype(float)
-        shown = np.bincount(arm, self.variances * free, n_arms)
-        spread = np.bincount(arm, self.variances**2 * free / self.freedom.clip(FORCED), n_arms)
+        expected = sum_by(arm, self.variances, n_arms)
+        shown = sum_by(arm, self.variances * free, n_arms)
+        spread = sum_by(arm, self.variances**2 * free / self.freedom.clip(FORCED), n_arms)
         return Noise(expected, spread * (expected / shown.clip(1e-300)).clip(max=1e100) ** 2)
 
 
@@ -98,20 +98,20 @@ def cluster_draws(log: Log, with_forms: bool = False) -> Draws:
     clusters = np.asarray(log.clusters)
     _, first, piece = np.unique(clusters * log.n_arms + log.arm, True, True)
     corrected = correct_clusters(means, piece)
-    terms = np.bincount(piece, corrected.loads * means.residuals)
+    terms = sum_by(piece, corrected.loads * means.residuals)
     own = Terms(clusters[first], first, log.arm[first], terms)
 
-    weights = np.bincount(piece, means.weights)
-    residuals = own._replace(values=np.bincount(piece, means.weights * means.residuals) / weights)
-    leverage = sum(np.bincount(piece, means.weights * z) ** 2 for z in means.columns.T) / weights
+    weights = sum_by(piece, means.weights)
+    residuals = own._replace(values=sum_by(piece, means.weights * means.residuals) / weights)
+    leverage = sum(sum_by(piece, means.weights * z) ** 2 for z in means.columns.T) / weights
     # The first suits units that move together, and the second a cluster that is smaller than most.
-    together = np.bincount(piece, corrected.forced)
-    apart = np.sqrt(np.bincount(piece, corrected.forced**2) * log.n_units / len(first))
+    together = sum_by(piece, corrected.forced)
+    apart = np.sqrt(sum_by(piece, corrected.forced**2) * log.n_units / len(first))
     lone = np.copysign(np.maximum(np.abs(together), apart), together)
-    squared_loads = np.bincount(piece, means.loads**2)
+    squared_loads = sum_by(piece, means.loads**2)
     draws = _with_lone(log, means, own, lone, residuals, 1 - leverage, squared_loads)
     correlation = _correlation(means.residuals, piece)
-    variances = correlation * np.bincount(piece, means.loads) ** 2
+    variances = correlation * sum_by(piece, means.loads) ** 2
     variances += (1 - correlation) * squared_loads
     draws = replace(draws, variances=variances)
     return _with_forms(draws, means, corrected.loads, piece, log.n_arms) if with_forms else draws
@@ -120,7 +120,7 @@ def cluster_draws(log: Log, with_forms: bool = False) -> Draws:
 def _correlation(residuals: FloatArray, piece: IntArray) -> float:
     """That of two residuals in one cluster. Each cluster counts once, lest the largest decide."""
     sizes = np.bincount(piece)
-    products = np.bincount(piece, residuals) ** 2 - np.bincount(piece, residuals**2)
+    products = sum_by(piece, residuals) ** 2 - sum_by(piece, residuals**2)
     shared = sizes > 1
     if not (shared.any() and residuals.any()):
         return 0.0
@@ -143,7 +143,7 @@ def _with_lone(
     is_lone = lone_loads**2 > FORCED * squared_loads
     if not is_lone.any():
         return Draws(own, Terms.none(), Terms.none(), squared_loads, freedom, df)
-    arm_freedom = np.bincount(arm, freedom, log.n_arms)
+    arm_freedom = sum_by(arm, freedom, log.n_arms)
     if (helpless := is_lone & (arm_freedom[arm] < _NO_FREEDOM)).any():
         raise Refusal(
             f"The covariates fit the mean of every cluster in arm "

@@ -26,7 +26,7 @@ class Sums:
     weight: float
     squared_weight: float
     largest_group: float  # by weight
-    least_offered: float  # of any arm's probability; infinite if only the received arm's is known
+    least_offered: float  # of any arm's probability; infinite if only the assigned arm's is known
     rarest: tuple[float, str]  # the least propensity, with its row
 
     def __add__(self, other: "Sums") -> "Sums":
@@ -88,7 +88,7 @@ class Points:
 
 
 def over_probabilities(log: Log, values: FloatArray | None) -> FloatArray:
-    """For each arm z, sum_i values_i / e_i(z); NaN if only the received arm's e is known."""
+    """For each arm z, sum_i values_i / e_i(z); NaN if only the assigned arm's e is known."""
     if log.probabilities is not None or log.n_arms == 2:
         arguments = log.arm, log.propensity, log.probabilities, values, log.n_arms
         return moments.over_probabilities(*arguments)

@@ -9,6 +9,11 @@ from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand.inference.core.scores import Points
 
 
+def sum_by(codes: IntArray, values: FloatArray, length: int = 0) -> FloatArray:
+    """The total of the values under each code."""
+    return np.asarray(np.bincount(codes, values, length), dtype=float)
+
+
 class Terms(NamedTuple):
     """The entries of one panel's table of pieces x parts. A piece is a unit, cluster or stratum."""
 
@@ -23,12 +28,12 @@ class Terms(NamedTuple):
         return cls(nothing, nothing, nothing, np.empty(0))
 
     def take(self, kept: BoolArray) -> "Terms":
-        return Terms(*(field[kept] for field in self))
+        return Terms(self.keys[kept], self.rows[kept], self.parts[kept], self.values[kept])
 
     def along(self, loadings: FloatArray) -> Points:
         """Each piece's term in one contrast."""
         _, first, piece = np.unique(self.keys, return_index=True, return_inverse=True)
-        return Points(self.rows[first], np.bincount(piece, self.values * loadings[self.parts]))
+        return Points(self.rows[first], sum_by(piece, self.values * loadings[self.parts]))
 
 
 def cross_products(panels: Sequence[Terms], n_parts: int) -> FloatArray:
@@ -38,7 +43,7 @@ def cross_products(panels: Sequence[Terms], n_parts: int) -> FloatArray:
     columns = np.concatenate([p * n_parts + terms.parts for p, terms in enumerate(panels)])
     values = np.concatenate([terms.values for terms in panels])
     if np.bincount(keys).max(initial=0) < 2:  # no two terms share a piece
-        return np.diag(np.bincount(columns, values**2, size).astype(float))
+        return np.diag(sum_by(columns, values**2, size))
     from scipy import sparse
 
     table = sparse.csr_array((values, (keys, columns)), shape=(keys.max() + 1, size))

@@ -12,6 +12,7 @@ import numpy as np
 
 from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand.inference.core.linear_means import LinearMeans
+from adaptrand.inference.core.terms import sum_by
 
 
 class Form(NamedTuple):
@@ -35,11 +36,11 @@ class Form(NamedTuple):
         u = np.add.reduceat(loaded, starts)
         v = np.add.reduceat(loaded * means.weights[in_order, None], starts)
         u_squares = means.times_squares(u, means.cell[in_order[starts]])
-        own = np.bincount(piece, loads**2)
+        own = sum_by(piece, loads**2)
         return cls(keys, own, np.hstack((u, v)), np.hstack((u_squares - v, -u)))
 
     def take(self, kept: BoolArray) -> "Form":
-        return Form(*(field[kept] for field in self))
+        return Form(self.clusters[kept], self.own[kept], self.left[kept], self.right[kept])
 
     def low_rank_diagonal(self) -> FloatArray:
         return np.einsum("ij,ij->i", self.left, self.right)

@@ -14,3 +14,4 @@ from adaptrand.inference.data.leaks import leaking_covariate, unsettled
 from adaptrand.inference.data.log import Log
 from adaptrand.inference.data.reading import read_log
 from adaptrand.inference.data.shares import is_shares, no_chance_remedy, with_shares
+from adaptrand.inference.data.unused_levels import remedy_for_empty_arms

@@ -31,14 +31,14 @@ class Attrition:
         clusters: IntArray | None,
     ) -> "Attrition":
         """``gaps`` has a column for each outcome. Lost units need not have a propensity."""
-        assigned = np.ones(len(arm))
+        assigned: FloatArray = np.ones(len(arm))
         if ((propensity > 0) & (propensity <= 1)).all():
             assigned = 1 / propensity.clip(1e-100)
         lost = [assigned * column for column in gaps.T]
         if clusters is not None:
             _, first, draw = np.unique(clusters * n_arms + arm, True, True)
             arm = arm[first]
-            assigned = np.bincount(draw, assigned)
+            assigned = np.bincount(draw, assigned).astype(float)
             lost = [np.bincount(draw, column) for column in lost]
         sums = [
             [

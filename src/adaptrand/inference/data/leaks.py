@@ -37,7 +37,7 @@ def check_formula(
                 raise leaking_covariate(label, what)
             if isinstance(given, str) and given == label:
                 raise leaking_covariate(label, what)
-    # An experiment's log has the received probability beside each arm's own.
+    # An experiment's log has the assigned probability beside each arm's own.
     if isinstance(table, Mapping) and isinstance(arm, str) and "propensity" in covariates:
         logged = covariates["propensity"]
         if all(isinstance(p, pd.Series) and p.index.equals(data.index) for p in table.values()):

@@ -34,7 +34,7 @@ class Log:
 
     y: FloatArray
     arm: IntArray  # positions in `arms`
-    propensity: FloatArray  # of the arm received
+    propensity: FloatArray  # of the arm assigned
     group_starts: IntArray  # T + 1 row offsets
     arms: tuple[Hashable, ...]
     grouped: bool = False
@@ -88,7 +88,7 @@ class Log:
         return np.diff(self.group_starts).astype(np.float64)
 
     def every_probability(self) -> FloatArray | None:
-        """N x K, as logged or, with two arms, from the received arm's. Otherwise ``None``."""
+        """N x K, as logged or, with two arms, from the assigned arm's. Otherwise ``None``."""
         if self.probabilities is not None or self.n_arms != 2:
             return self.probabilities
         own = self.propensity[..., None]
@@ -102,7 +102,7 @@ class Log:
         return np.add.reduceat(values, self.group_starts[:-1]) if self.grouped else values
 
     def residuals(self) -> FloatArray:
-        """Each outcome less its prediction for the arm received."""
+        """Each outcome less its prediction for the arm assigned."""
         if self.predictions is None:
             return self.y
         return self.y - received(self.arm, self.predictions)

@@ -1,11 +1,12 @@
 """Explains errors that come from a categorical arm's unused levels, which count as arms."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pandas as pd
 
+from adaptrand._typing import BoolArray, IntArray
 from adaptrand._validation import as_series, spell, without_blanks
 from adaptrand.designs import Design
 from adaptrand.exceptions import InputError
@@ -42,4 +43,15 @@ def _remedy(arm: pd.Series) -> str:
         f" The categorical arm has the unused levels {unused[:12]}, which count as arms. If they "
         f"were not in the experiment, pass {spell('arms', used)}, or drop them with "
         "remove_unused_categories()."
+    )
+
+
+def remedy_for_empty_arms(arms: Sequence[object], counts: IntArray | BoolArray) -> str:
+    """A sentence to add to a later message, if some arm has no unit at all."""
+    if counts.all():
+        return ""
+    empty = [arm for arm, count in zip(arms, counts, strict=True) if not count]
+    return (
+        f" No unit was assigned the arms {empty[:12]}. If they were not in the experiment, list "
+        f"the others in {spell('arms')}."
     )

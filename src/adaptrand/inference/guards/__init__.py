@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 from adaptrand.inference.guards import (
     approximation,
     attrition,
+    dominance,
     estimable,
     events,
     leaks,
     order,
     precision,
+    starvation,
     weights,
 )
 from adaptrand.inference.guards.estimable import warn_of_zero_variance
@@ -51,11 +53,12 @@ GUARDS = (
     Guard("small subgroups", Needs.TOTALS, estimable.check_subgroups),
     Guard("ratios that have no value", Needs.TOTALS, estimable.check_defined),
     Guard("the number of groups", Needs.TOTALS, precision.check_group_count),
-    Guard("starved arms", Needs.TOTALS, precision.check_information),
+    Guard("starved arms", Needs.TOTALS, starvation.check_information),
+    Guard("predictions that lag a drift", Needs.TOTALS, starvation.check_lag),
     Guard("few events", Needs.TOTALS, events.check_events),
     Guard("skewness and degrees of freedom", Needs.TOTALS, approximation.check_approximation),
     Guard("the cost of the outcome's level", Needs.UNITS, precision.check_origin),
-    Guard("units that dominate the variance", Needs.UNITS, precision.check_dominance),
+    Guard("units that dominate the variance", Needs.UNITS, dominance.check_dominance),
 )
 
 

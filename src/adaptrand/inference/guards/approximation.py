@@ -15,7 +15,7 @@ from adaptrand._typing import FloatArray
 from adaptrand._validation import spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import FewDegreesWarning, SkewedOutcomeWarning
-from adaptrand.inference.core import Noise
+from adaptrand.inference.core import Noise, pooling_weight
 from adaptrand.inference.guards.fitted import Fitted
 from adaptrand.inference.guards.precision import has_few_groups
 
@@ -29,8 +29,6 @@ _CAREFUL = ("HC2-BM", "CR2-IK", "hybrid")
 @np.errstate(all="ignore")  # a term that has no interval gives NaN, and no warning
 def check_approximation(fitted: Fitted) -> None:
     if not fitted.totals.profiles:
-        return
-    if fitted.covariance.pools_arms:  # its variance does not follow one arm's luck
         return
     degrees = _degrees(fitted)
     skewness = _skewness(fitted)
@@ -101,6 +99,8 @@ def _degrees_across_groups(fitted: Fitted) -> FloatArray:
 def _assumed_degrees(fitted: Fitted, degrees: FloatArray) -> FloatArray | float:
     """Or ``degrees`` itself, where they need no check."""
     estimate = fitted.fit.estimate
+    if fitted.covariance.pools_arms:  # a small arm's variance rests on all the units
+        return degrees
     if not fitted.use_t:
         return degrees if has_few_groups(fitted) else np.inf
     is_welch = estimate.arm_df is not None and not np.isnan(estimate.arm_df).any()
@@ -117,6 +117,9 @@ def _skewness(fitted: Fitted) -> FloatArray:
     """g = gamma sum a^3 / (sum a^2)^(3/2), for the units' loads a and their errors' skewness."""
     arms, slopes = fitted.profile, fitted.outcome_slopes
     gamma = _skewness_of_errors(fitted)
+    if fitted.covariance.pools_arms:
+        # Skew does harm only as far as an arm's variance follows its own luck.
+        gamma = gamma * (1 - pooling_weight(arms.v2 / arms.target.clip(1e-300) ** 2))
     return (gamma * arms.v3) @ slopes.T**3 / (arms.v2 @ slopes.T**2) ** 1.5
 
 

@@ -11,6 +11,7 @@ from adaptrand.exceptions import (
     UndefinedEffectWarning,
     ZeroVarianceWarning,
 )
+from adaptrand.inference.data import remedy_for_empty_arms
 from adaptrand.inference.guards.fitted import Fitted
 
 
@@ -22,14 +23,12 @@ def _named(fitted: Fitted, means: BoolArray) -> list[object]:
 
 def check_estimable(fitted: Fitted) -> None:
     fit, totals = fitted.fit, fitted.totals
-    if totals.layout.policies:
-        unseen = [a for a, n in zip(fitted.arms, totals.overall.counts, strict=True) if n == 0]
-        if unseen:
-            warn(
-                f"No unit received the arms {unseen[:12]}. A policy that chooses one is valued "
-                "without bias only if its units had a chance of that arm.",
-                EmptyArmWarning,
-            )
+    if totals.layout.policies and not totals.overall.counts.all():
+        warn(
+            f"{remedy_for_empty_arms(fitted.arms, totals.overall.counts).strip()} Otherwise a "
+            "policy that chooses one is valued without bias only if its units had a chance of it.",
+            EmptyArmWarning,
+        )
     if totals.layout.by is None and (times := np.count_nonzero(fit.empty.any(axis=-1))):
         what, remedy = (
             "the arms",
@@ -38,7 +37,7 @@ def check_estimable(fitted: Fitted) -> None:
         if totals.layout.policies:
             what, remedy = "an arm chosen for it by the policies", "Leave those out."
         warn(
-            f"No unit with an outcome and a positive weight received {what} "
+            f"No unit with an outcome and a positive weight was assigned {what} "
             f"{_named(fitted, fit.empty)}, so contrasts that involve them are NaN. {remedy}",
             EmptyArmWarning,
             times,
@@ -49,9 +48,11 @@ def check_estimable(fitted: Fitted) -> None:
 def check_subgroups(fitted: Fitted) -> None:
     if (thin := fitted.fit.thin & fitted.fit.contrasts.matrix.any(axis=0)).any():
         problems = dict.fromkeys(scores.log.problem for scores in fitted.totals.panels)
+        remedy = remedy_for_empty_arms(fitted.arms, fitted.totals.overall.counts)
+        remedy = remedy or f" Pool levels of {spell('by')}."
         warn(
             f"The subgroups of {_named(fitted, thin)} are empty or have too few units, so their "
-            f"terms have no interval. Pool levels of {spell('by')}. {' '.join(problems)}".strip(),
+            f"terms have no interval.{remedy} {' '.join(problems)}".strip(),
             SmallSubgroupWarning,
         )
 

@@ -16,7 +16,7 @@ from adaptrand._validation import Placeholder, first_true, spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import PositivityWarning, PropensityWeightWarning
 from adaptrand.inference.core import over_probabilities
-from adaptrand.inference.data import Log, no_chance_remedy
+from adaptrand.inference.data import Log, no_chance_remedy, remedy_for_empty_arms
 from adaptrand.inference.guards.order import Rows
 from adaptrand.inference.guards.precision import is_extreme
 
@@ -99,9 +99,10 @@ def check_weights(rows: Rows) -> None:
     elif log.source == "column":
         example = spell("propensity", {log.arms[-1]: Placeholder("column")})
         remedy = (
-            "A column is read as the probability of the arm received: if it holds P(treated), "
+            "A column is read as the probability of the arm assigned: if it holds P(treated), "
             f"pass it for that arm, as in {example}. {remedy}"
         )
+    remedy += remedy_for_empty_arms(log.arms, sums.extremes[0] > 0)
     attrition = "" if log.dropped is None else " Unequal loss of outcomes also does this."
     warn(
         f"The weights 1 / propensity average {mean:.{digits}g} {where}, not 1: the arms' counts "
@@ -235,7 +236,7 @@ _LEAST_GROUP = 6
 
 
 def check_positivity(rows: Rows) -> None:
-    """Warn of a group whose received arms use up all the probability, though one is absent."""
+    """Warn of a group whose assigned arms use up all the probability, though one is absent."""
     log = rows.log
     if not (rows.weighs and log.grouped) or log.probabilities is not None or log.n_arms < 3:
         return
@@ -251,7 +252,7 @@ def check_positivity(rows: Rows) -> None:
     if (excluded := (np.abs(used - 1) < 1e-9) & (counts == 0).any(axis=1)).any():
         group = first_true(excluded)
         warn(
-            f"In {log.name_group(group)} the arms received have probabilities that sum to 1, "
+            f"In {log.name_group(group)} the arms assigned have probabilities that sum to 1, "
             f"which leaves none for arm {log.arms[int(counts[group].argmin())]!r}, so that arm's "
             f"estimate is biased. {no_chance_remedy()}",
             PositivityWarning,

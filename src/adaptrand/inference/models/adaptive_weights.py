@@ -22,7 +22,7 @@ from adaptrand.inference.core import (
     Tally,
     Totals,
 )
-from adaptrand.inference.data import Log
+from adaptrand.inference.data import Log, remedy_for_empty_arms
 from adaptrand.inference.guards import check_order
 from adaptrand.inference.models.front import given
 from adaptrand.inference.models.weighting import AIPW
@@ -202,8 +202,8 @@ def _every_probability(log: Log, constant: bool) -> FloatArray:
         return table
     raise ValueError(
         f"AdaptiveWeights needs the probability of each of the {log.n_arms} arms for every unit, "
-        "but propensity has only that of the arm received. Pass a column for each arm, or the "
-        "design."
+        "but propensity has only that of the arm assigned. Pass a column for each arm, or the "
+        f"design.{remedy_for_empty_arms(log.arms, np.bincount(log.arm, minlength=log.n_arms))}"
     )
 
 

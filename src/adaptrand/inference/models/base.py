@@ -101,9 +101,9 @@ class Model(Front):
         data : DataFrame
             One row for each unit. A Dask DataFrame is fitted partition by partition.
         arm : str
-            The column of the arm that each unit received.
+            The column of the arm that each unit was assigned.
         propensity : str, list, float, mapping or design
-            The column that holds the probability of the arm received, a list with a column for
+            The column that holds the probability of the arm assigned, a list with a column for
             each arm, or any other form in the class's parameters.
         **options
             The class's other parameters. ``predictions`` and ``design_exog`` may be lists of

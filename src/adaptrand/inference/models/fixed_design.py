@@ -171,7 +171,7 @@ class DifferenceInMeans(FixedDesign):
     weights : array_like, optional
         Non-negative weights for a target population.
     propensity : optional
-        The probability of the arm received, a table or mapping of each arm's, or the design. It is
+        The probability of the arm assigned, a table or mapping of each arm's, or the design. It is
         only checked: probabilities that differ within a block give a ``VaryingPropensityWarning``,
         unless they come from a design that only balances the arms.
     arms, missing, design_exog, by, per, policies

@@ -246,9 +246,9 @@ class StreamingIPW(Stream):
     formula : str
         The outcome, as in ``"y ~ 1"``.
     arm : str
-        The column of the arm that each unit received.
+        The column of the arm that each unit was assigned.
     propensity : float, str, list or mapping
-        A number or a column's name is the probability of **the arm received**. A list of names
+        A number or a column's name is the probability of **the arm assigned**. A list of names
         gives every arm's, and a mapping from arm to a number or a name gives those arms'. A design
         cannot be replayed on a stream.
     arms : sequence

@@ -36,9 +36,9 @@ class IPW(Model):
     endog : array_like
         The outcome, or a table of several. Each is analysed on the rows that have it.
     arm : array_like
-        The label of the arm that each unit received.
+        The label of the arm that each unit was assigned.
     propensity : float, array_like, mapping or design
-        A number or a column is the probability of **the arm received**. A mapping from arm to
+        A number or a column is the probability of **the arm assigned**. A mapping from arm to
         a number or a column gives those arms' probabilities, and one arm may be left to take the
         remainder. An N x K array or frame gives every arm's. A design is replayed on the data.
         ``"shares"`` takes each arm's share of its group, for complete randomization.

@@ -24,7 +24,7 @@ class Description:
     arm_counts: tuple[int, ...]
     ngroups: int
     cov_type: str
-    min_propensity: float | None = None  # of the arms received
+    min_propensity: float | None = None  # of the arms assigned
     population: str = "the units in the experiment"
     notes: tuple[str, ...] = ()
     backfilled: bool = False
@@ -80,7 +80,7 @@ def describe(
     if weightless := sums.n_rows - sums.counts.sum():
         notes.append(f"N leaves out {weightless} units of weight 0.")
     if (least := sums.least_offered) <= 1:
-        notes.append(f"The smallest probability of any arm, received or not, is {least:.4g}.")
+        notes.append(f"The smallest probability of any arm, assigned or not, is {least:.4g}.")
     if covariance in COVARIANCES.values():
         notes += _cost_of_weights(sums, traits)
     ngroups = sums.n_groups if totals.shape.grouped or covariance.across_groups else 1

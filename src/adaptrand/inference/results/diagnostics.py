@@ -29,7 +29,7 @@ class Diagnostics:
     ----------
     arms : DataFrame
         By arm: ``count``; ``ess``, Kish's effective sample size; ``min.propensity`` among the
-        units that received it; and ``mean.weight``, which should be near 1.
+        units assigned to it; and ``mean.weight``, which should be near 1.
     contrasts : DataFrame
         By contrast: ``max.share``, the largest share of its variance that one group carries, and
         ``gain``, the share of the running mean's variance that the predictions remove.

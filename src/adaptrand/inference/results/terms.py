@@ -20,7 +20,7 @@ from adaptrand.inference.results.region import ConfidenceRegion, WaldForm
 _SIGNS = {"two-sided": 0, "greater": 1, "less": -1}
 _SINGULAR = (
     "Some combination of these contrasts has a variance estimate of 0 or involves an arm that "
-    "nobody received, so there is no {}. Use fewer contrasts, or gather more groups."
+    "nobody was assigned, so there is no {}. Use fewer contrasts, or gather more groups."
 )
 
 

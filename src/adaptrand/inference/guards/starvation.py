@@ -1,0 +1,86 @@
+"""Arms to which the design gave so little chance that their variance is understated."""
+
+import numpy as np
+
+from adaptrand._typing import BoolArray
+from adaptrand._validation import spell
+from adaptrand._warn import warn
+from adaptrand.exceptions import (
+    StarvedArmWarning,
+)
+from adaptrand.inference.core import COVARIANCES, Sums
+from adaptrand.inference.guards.fitted import Fitted
+
+# Effective counts: below the first any starved arm is doubtful, and above the second none is.
+_SCANT, _AMPLE = 30, 150
+# In simulations, pooled intervals fell short where so large a lag met so low an effective count.
+_LAG, _SCARCE = 0.3, 20
+
+
+def is_starved(sums: Sums) -> BoolArray:
+    """The arms that had little information, and much less than even allocation gives."""
+    chances, counts = sums.harmonic_chances, sums.counts
+    h, of_even = chances * sums.weight**2 / sums.squared_weight, chances * counts.shape[-1]
+    bandit = (h < _AMPLE) & (of_even < 0.5 + 0.6 * _SCANT / (_SCANT + h))
+    if not bandit.any():  # the rule for other designs is stricter still
+        return np.asarray(bandit)
+    # A fixed ratio or a balancing coin also lowers h, but does not follow an arm's bad luck.
+    varies = (-sums.maxima[..., 3, :] < 0.99 * chances).any(axis=-1) & ~np.isnan(
+        sums.inverse[..., 0]
+    )
+    drifts = varies & (counts.min(axis=-1) < 0.9 * counts.mean(axis=-1))
+    return np.where(drifts[..., None], bandit, (h < _SCANT) & (of_even < 0.3))
+
+
+def check_information(fitted: Fitted) -> None:
+    totals, fit, covariance = fitted.totals, fitted.fit, fitted.covariance
+    sums = totals.overall  # a subgroup is small by choice, and has its own guards
+    independent = sums.n_groups == sums.counts.sum(axis=-1).max()
+    if not independent or covariance.pools_arms or covariance not in COVARIANCES.values():
+        return
+    if not (starved := is_starved(sums)).any():
+        return
+    used = fit.slopes.reshape(-1, len(fitted.arms)).any(axis=0)
+    if totals.layout.policies:
+        used &= np.any([each.maxima[0] > -np.inf for each in totals.sums], axis=0)
+    starved = starved & used & (sums.counts > 0)
+    if times := np.count_nonzero(starved.any(axis=-1)):
+        counts = sums.harmonic_chances * sums.weight**2 / sums.squared_weight
+        z = np.where(starved, counts, np.inf).argmin()
+        unknown = f"Give {spell('propensity')} every arm's probability, and pass"
+        warn(
+            f"The design gave arm {fitted.arms[z % len(fitted.arms)]!r} the information of only "
+            f"{counts.flat[z]:.0f} units, of {sums.n_groups:,} in all, so intervals that involve "
+            f"it may be too short. {unknown if np.isnan(sums.inverse).any() else 'Pass'} "
+            f"{spell('cov_type', 'pooled')}.",
+            StarvedArmWarning,
+            times,
+        )
+
+
+@np.errstate(all="ignore")
+def check_lag(fitted: Fitted) -> None:
+    """Pooling lends an arm the others' residuals, which are too small if its own lag more."""
+    totals = fitted.totals
+    if not (fitted.covariance.pools_arms and totals.shape.adjusted and totals.profiles):
+        return
+    for panel, (sums, arms) in enumerate(zip(totals.sums, totals.profiles, strict=True)):
+        n = arms.count.sum(axis=-1)
+        # The mean residual, in standard deviations. Predictions that keep up leave none.
+        lag = np.abs((arms.count * arms.mean).sum(axis=-1)) / np.sqrt(n * arms.squares.sum(axis=-1))
+        lags = (lag > _LAG) & (lag * np.sqrt(n) > 3)
+        counts = sums.harmonic_chances * sums.weight**2 / max(sums.squared_weight, 1e-300)
+        cells = slice(panel * len(fitted.arms), (panel + 1) * len(fitted.arms))
+        used = fitted.outcome_slopes[:, cells].any(axis=0)
+        scarce = (counts < _SCARCE) & (sums.harmonic_chances * len(fitted.arms) < 0.5) & used
+        if (doubtful := np.atleast_2d(scarce & lags[..., None])).any():
+            run, z = np.argwhere(doubtful)[0]
+            warn(
+                f"The outcomes drift away from their predictions, and arm {fitted.arms[z]!r} had "
+                f"the information of only {np.atleast_2d(counts)[run, z]:.0f} units with which to "
+                "follow them, so its intervals may be too short. Add the time as a covariate or, "
+                "in a new experiment, put a higher floor on the probabilities.",
+                StarvedArmWarning,
+                doubtful.any(axis=1).sum(),
+            )
+            return
