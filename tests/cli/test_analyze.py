@@ -147,7 +147,7 @@ def test_spreadsheet_escapes_can_be_undone(text):
         ("--formula y~. --propensity p", "name the covariates"),
         ("--formula y --propensity p", "has no '~'"),
         ("--formula y~ARM --propensity p", "is the arm"),
-        ("--formula y~P --propensity p", "depends on the arm received"),
+        ("--formula y~P --propensity p", "depends on the arm assigned"),
         ("--formula y~1", "needs --propensity"),
         ("--formula y~1 --propensity 1/3", "b=0.333333"),
         ("--formula y~1 --propensity c=p", "'c' is not an arm"),

@@ -198,17 +198,36 @@ def test_an_arm_on_the_boundary_has_no_ratio(kind, effect, value):
     "leak",
     [
         lambda d: {"by": "arm"},
+        lambda d: {"by": d["arm"].str.upper().to_numpy()},
+        lambda d: {"policies": {"as treated": d["arm"].to_numpy()}},
+    ],
+)
+def test_a_copy_of_the_arm_is_refused(leak):
+    data = trial()
+    with pytest.raises(ex.LeakingCovariateError, match="settled before"):
+        ar.IPW.from_formula("y ~ 1", data, arm="arm", propensity=TABLE, **leak(data))
+
+
+def test_a_copy_of_a_binary_outcome_is_refused():
+    data = trial().assign(y=lambda d: 1.0 * (d["y"] > 6.5))
+    by = np.where(data["y"], "responder", "other")
+    with pytest.raises(ex.LeakingCovariateError, match="function of the outcome"):
+        ar.IPW.from_formula("y ~ 1", data, arm="arm", propensity=TABLE, by=by)
+
+
+@pytest.mark.parametrize(
+    "leak",
+    [
         lambda d: {"by": (d["arm"] == "a").to_numpy()},
         lambda d: {"by": d["y"] > 6.5},
         lambda d: {"by": pd.qcut(d["y"], 3).rename("tertile")},
         lambda d: {"by": (d["arm"] == "b") & (d["x"] > 0)},
-        lambda d: {"policies": {"as treated": d["arm"].to_numpy()}},
         lambda d: {"policies": {"hindsight": np.where(d["y"] > 6, "a", "b")}},
     ],
 )
-def test_what_is_settled_after_assignment_is_refused(leak):
+def test_what_seems_settled_after_assignment_warns(leak):
     data = trial()
-    with pytest.raises(ex.LeakingCovariateError, match="settled before"):
+    with pytest.warns(ex.PossibleLeakWarning, match="settled after"):
         ar.IPW.from_formula("y ~ 1", data, arm="arm", propensity=TABLE, **leak(data))
 
 

@@ -17,11 +17,11 @@ from adaptrand._warn import warn
 from adaptrand.exceptions import FewDegreesWarning, SkewedOutcomeWarning
 from adaptrand.inference.core import Noise, pooling_weight
 from adaptrand.inference.guards.fitted import Fitted
-from adaptrand.inference.guards.precision import has_few_groups
+from adaptrand.inference.guards.precision import has_extreme_weight, has_few_groups
 
 _COST_OF_DEGREES = 0.277
 _COST_OF_SKEWNESS = 0.247
-_TOLERATED = 0.012
+_TOLERATED = 0.015
 # The covariances whose degrees of freedom allow for small arms and uneven weights.
 _CAREFUL = ("HC2-BM", "CR2-IK", "hybrid")
 
@@ -36,6 +36,7 @@ def check_approximation(fitted: Fitted) -> None:
     of_skewness = _COST_OF_SKEWNESS * np.nan_to_num(skewness) ** 2
     of_degrees, of_skewness = np.atleast_2d(*np.broadcast_arrays(of_degrees, of_skewness))
     doubtful = (of_degrees + of_skewness > _TOLERATED) & (fitted.fit.terms[1] > 0)
+    doubtful &= ~np.atleast_1d(has_extreme_weight(fitted))[:, None]  # another guard names that
     if not doubtful.any():
         return
     names = fitted.fit.contrasts.names
@@ -53,7 +54,7 @@ def check_approximation(fitted: Fitted) -> None:
         run, term = np.argwhere(unsteady)[0]
         count = np.broadcast_to(degrees, doubtful.shape)[run, term]
         warn(
-            f"The variance of {names[term]!r} has only about {count:.0f} degrees of freedom, since "
+            f"The variance of {names[term]!r} has about {count:.3g} degrees of freedom, since "
             "an arm is small or some units or groups weigh much more than others. Its interval "
             f"assumes more, and is too short. {_remedy(fitted)}",
             FewDegreesWarning,
@@ -86,12 +87,17 @@ def _noise_of_units(fitted: Fitted) -> Noise:
 
 
 def _degrees_across_groups(fitted: Fitted) -> FloatArray:
-    """Kish's effective number of groups, less one. A stream does not keep its groups' sizes."""
-    counts = np.array([sums.n_groups for sums in fitted.totals.sums], dtype=float)
+    """Kish's effective number of clusters, less one.
+
+    Blocks that hold every arm need no such check: their errors are symmetric, and for those t stays
+    valid under unequal variances (Ibragimov and Mueller 2010). A stream does not keep its groups.
+    """
+    counts = np.full(len(fitted.totals.sums), np.inf)
     for p, scores in enumerate(fitted.totals.panels):
-        # The units of a cluster move together, so its variance grows as the square of its size.
-        variances = scores.log.group_weights() ** (1 + scores.log.is_clustered())
-        counts[p] = variances.sum() ** 2 / (variances @ variances)
+        if scores.log.is_clustered():
+            # A cluster's units move together, so its variance grows as the square of its size.
+            variances = scores.log.group_weights() ** 2
+            counts[p] = variances.sum() ** 2 / (variances @ variances)
     used = fitted.outcome_slopes.reshape(-1, len(counts), len(fitted.arms)).any(axis=-1)
     return np.where(used, counts - 1, np.inf).min(axis=1)
 

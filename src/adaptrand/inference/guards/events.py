@@ -17,8 +17,8 @@ ENOUGH_EVENTS = 5
 _RARE = 0.25
 # A term relies on arms that hold this share of its squared weights.
 _RELIED_ON = 0.05
-# Rare events matter if one more in each such arm would add this share to the term's variance.
-_MATERIAL = 1 / 12
+# Rare events matter if having enough of them would add this share to the term's variance.
+_MATERIAL = 0.25
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -36,7 +36,7 @@ def check_events(fitted: Fitted) -> None:
     loads = np.maximum(arms.v2, arms.target**2 / units)
     relied_on = (loads * blank) @ slopes.T**2 > _RELIED_ON * (loads @ slopes.T**2)
     one_event = np.where(rare, arms.highest - arms.lowest, 0) ** 2 * arms.v2 / units
-    material = one_event @ slopes.T**2 > _MATERIAL * variances
+    material = ((ENOUGH_EVENTS - arms.events) * one_event) @ slopes.T**2 > _MATERIAL * variances
     doubtful = np.atleast_2d((relied_on | material) & (variances > 0))
     if not doubtful.any():
         return

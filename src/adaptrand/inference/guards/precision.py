@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from adaptrand._typing import BoolArray
 from adaptrand._validation import spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import (
@@ -25,12 +26,16 @@ def is_extreme(propensity: Any, n_units: int, n_arms: int) -> Any:
     return propensity * max(n_units, _ORDINARY_WEIGHT * n_arms) < 1
 
 
+def has_extreme_weight(fitted: Fitted) -> BoolArray:
+    sums = fitted.totals.overall
+    least = -sums.maxima[..., 3, :].max(axis=-1)
+    return np.asarray(is_extreme(least, sums.n_rows, len(fitted.arms)))
+
+
 def check_extreme_weight(fitted: Fitted) -> None:
     sums = fitted.totals.overall
     (least, row), n = sums.rarest, sums.n_rows
-    if times := np.count_nonzero(
-        is_extreme(-sums.maxima[..., 3, :].max(axis=-1), n, len(fitted.arms))
-    ):
+    if times := np.count_nonzero(has_extreme_weight(fitted)):
         warn(
             f"The propensity at {row} is {least:.3g}, so that one unit stands for {1 / least:,.0f} "
             f"in an experiment of {n:,}, and the interval cannot be trusted. Correct it if it is "

@@ -47,7 +47,7 @@ class ModelNames(NamedTuple):
 class Results(Terms):
     """Estimated contrasts of the arm means, with tests and intervals. ``fit`` returns one.
 
-    A contrast that involves an arm which nobody was assigned is NaN. One whose variance estimate is 0
+    A contrast that involves an arm with no units is NaN. One whose variance estimate is 0
     keeps its estimate but has no test or interval.
 
     Attributes
