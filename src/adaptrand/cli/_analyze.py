@@ -50,7 +50,7 @@ def analyze(arguments: Namespace) -> None:
     cov_type, use_t = arguments.cov_type, arguments.use_t
     if arguments.estimator == "lin":
         cov_type = cov_type or ("CR2" if model.default_cov_type == "CR2" else "HC2")
-        use_t = cov_type in ("HC2", "CR2") if use_t is None else use_t
+        use_t = cov_type.startswith(("HC2", "CR2")) if use_t is None else use_t
     results = model.fit(
         contrast, reference=reference, cov_type=cov_type, use_t=bool(use_t), effect=arguments.effect
     )

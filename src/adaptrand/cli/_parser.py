@@ -20,7 +20,7 @@ _SIZE = "with --clusters, give the design each cluster's number of units as the 
 _DESIGN = f"one of {_NAMES}; or the design as JSON, or in a .json file"
 _TEXT = "covariates that are categories, though they look like numbers"
 _EVENT = "the outcome's level that counts as 1, by label or code; the others count as 0"
-_COV_TYPES = list(dict.fromkeys([*COVARIANCES, "HC2", "CR2", "superpopulation"]))
+_COV_TYPES = [*COVARIANCES, "HC2", "HC2-BM", "CR2", "CR2-IK", "hybrid", "superpopulation"]
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
 _PAIRS: dict[str, Any] = {"action": "extend", "nargs": "+", "default": [], "metavar": "NAME=VALUE"}
 _LEVELS: dict[str, Any] = _PAIRS | {"metavar": "NAME=A,B"}
@@ -156,7 +156,7 @@ def _analyze_flags(parser: ArgumentParser) -> None:
         "--cov-type",
         choices=_COV_TYPES,
         help="default: residual for aipw, score for ipw, HC2 for lin (CR2 with --clusters); "
-        "after a bandit, use pooled",
+        "after a bandit, use pooled; for a small arm, HC2-BM; for unequal clusters, CR2-IK",
     )
     add(
         "--use-t",

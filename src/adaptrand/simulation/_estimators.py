@@ -34,7 +34,7 @@ _MODELS: dict[str, Any] = {
     "dim": DifferenceInMeans,
     "lin": FullSampleAdjustment,
 }
-_LIN_COV_TYPES = ["HC2", "superpopulation", "within"]
+_LIN_COV_TYPES = ["HC2", "HC2-BM", "superpopulation", "within"]
 
 
 class Fits(NamedTuple):
@@ -82,7 +82,8 @@ class Scored:
                 drawn = {name: getattr(log, name)[usable] for name in ("y", "arm", "propensity")}
                 paths, totals = paths[usable], Totals.of([replace(log, **drawn)])
             fit = conclude(totals, self.covariance, contrasts)
-            run_guards(Fitted(totals, self.covariance, fit, log.arms), Needs.TOTALS, Needs.UNITS)
+            fitted = Fitted(totals, self.covariance, fit, log.arms, offered=COVARIANCES)
+            run_guards(fitted, Needs.TOTALS, Needs.UNITS)
             table[2:, paths] = np.sqrt(fit.terms[1]), *fit.interval(alpha, use_t=False)
         return Fits(contrasts.names, *table)
 
@@ -143,7 +144,7 @@ class Public:
             given["clusters"] = question.clusters[units]
         options = {
             "cov_type": None if self.model == "dim" else cov_type,
-            "use_t": cov_type in ("HC2", "CR2"),
+            "use_t": cov_type.startswith(("HC2", "CR2")),
         }
         with nullcontext() if errors else counting_warnings():
             return kind(**given).fit(question.contrast, effect=question.effect, **options), errors
@@ -245,8 +246,9 @@ def _read_estimator(given: Any, question: Question) -> Estimator:
         raise ValueError(f"The estimator {given!r} is unknown. {hint}")
     cov_type = cov_type or _DEFAULT_COV_TYPES[model]
     if question.clusters is not None and model in ("lin", "dim"):
-        require_choice(given.partition(":")[2] or "CR2", "cov_type", ["CR2"])
-        return Public(model, "CR2")
+        cov_type = given.partition(":")[2] or "CR2"
+        require_choice(cov_type, "cov_type", ["CR2", "CR2-IK"])
+        return Public(model, cov_type)
     require_choice(cov_type, "cov_type", _LIN_COV_TYPES if model == "lin" else list(COVARIANCES))
     if model == "lin" or not question.is_plain or (model == "ipw" and question.normalize):
         return Public(model, cov_type)

@@ -165,8 +165,9 @@ def _with_forms(
     forms = []
     for z in range(n_arms):
         form = every.take(arm == z)
-        if (borrowed := np.sum(draws.lone.values[draws.lone.parts == z] ** 2)) > 0:
-            scale = 1 + borrowed / max(form.trace(), FORCED * borrowed)
+        if z in draws.lone.parts:
+            expected = np.sum(means.loads[arm[piece] == z] ** 2)
+            scale = expected / max(form.trace(), FORCED * expected)
             form = form._replace(own=scale * form.own, left=scale * form.left)
         forms.append(form)
     return replace(draws, forms=forms)

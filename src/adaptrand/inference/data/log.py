@@ -43,7 +43,7 @@ class Log:
     probabilities: FloatArray | None = None  # N x K
     predictions: FloatArray | None = None  # N x K
     clusters: IntArray | None = None  # codes of the sets of units that were assigned as one
-    stated: FloatArray | None = None  # the propensity as given, where shares have taken its place
+    stated: FloatArray | None = None  # the propensity as given, if shares are to take its place
     order: str = "rows"  # or "column", "random" or "stream": what set the time order
     ties_by_arm: bool = False  # rows that share a time come sorted by arm
     source: str = "table"  # or "column", "number", "shares" or "design": what gave the propensity
@@ -139,9 +139,20 @@ class Log:
         sizes = counts.reshape(-1, self.n_arms).sum(axis=1).repeat(self.n_arms)
         return replace(self, propensity=(counts / sizes.clip(1e-300))[cell].reshape(self.arm.shape))
 
+    def without_groups(self) -> "Log":
+        starts = np.arange(self.n_units + 1)
+        return replace(self, grouped=False, group_labels=None, group_starts=starts)
+
     def as_drawn(self) -> "Log":
-        """The log with the propensities that were given, and any clusters as its groups."""
-        log = self if self.stated is None else replace(self, propensity=self.stated)
+        """The log with the propensities that were given, and with its joint draws as its groups.
+
+        Blocks of an estimator that uses shares are no such draws: they only make the arms' counts
+        less variable than coins would.
+        """
+        log = self
+        if self.stated is not None:
+            log = replace(self, propensity=self.stated)
+            log = log if self.source == "design" else log.without_groups()
         if log.clusters is None or log.grouped:
             return log
         rows = np.argsort(log.clusters, kind="stable")

@@ -225,6 +225,7 @@ def read_log(
         probabilities=take(table),
         predictions=take(predictions),
         clusters=take(cluster_codes),
+        stated=take(received) if fixed and source not in ("shares", "none") else None,
         layout=layout,
         outcomes=take(outcomes) if layout.n_columns > 1 else None,
         subgroup=take(subgroup),

@@ -60,8 +60,7 @@ class FixedDesign(Model):
                     f"{spell('clusters')}.",
                     "groups",
                 )
-            log = replace(log, grouped=False, group_labels=None)
-            log = replace(log, group_starts=np.arange(log.n_units + 1))
+            log = log.without_groups()
         if log.weights is not None and not log.weights.all():
             self._notes.append(f"N leaves out {np.sum(log.weights == 0)} units of weight 0.")
             log = log.where(log.weights > 0)
@@ -70,8 +69,6 @@ class FixedDesign(Model):
         self._require_units(log)
         self._notes.append(self._check_design())
         counted = log.source == "none" and log.weights is None  # by read_log, already
-        if log.source not in ("shares", "none"):
-            log = replace(log, stated=log.propensity)
         self._log = log if counted else log.with_shares(by_weight=True)
 
     def _adjust(self, log: Log) -> Log:
@@ -188,6 +185,10 @@ class DifferenceInMeans(FixedDesign):
         \hat\mu(z) = \sum_t \pi_t \bar Y_{tz}, \qquad
         \hat v(z) = \sum_t \pi_t^2 \frac{v_{tz}}{n_{tz}}.
 
+    A block with one unit in some arm has no :math:`v_{tz}` there. The covariance is then
+    ``"hybrid"``: six or more such blocks are compared with each other, and fewer borrow the arm's
+    variance from the rest. If every block is like that, as with pairs, it is ``"score"``.
+
     Examples
     --------
     >>> import adaptrand as ar
@@ -293,7 +294,7 @@ class FullSampleAdjustment(FixedDesign):
 
     It gives the shortest interval after a design that reads no outcome, such as minimization or
     rerandomization: put the balanced covariates in the model, and call
-    ``fit(cov_type="HC2", use_t=True)``. The variance comes from in-sample residuals, so a
+    ``fit(cov_type="HC2-BM", use_t=True)``. The variance comes from in-sample residuals, so a
     flexible learner makes the intervals far too short.
 
     Parameters
@@ -301,7 +302,7 @@ class FullSampleAdjustment(FixedDesign):
     endog, arm
         As in :class:`DifferenceInMeans`.
     exog : table
-        Covariates measured before assignment.
+        Covariates measured before assignment. With ``clusters`` there may be none.
     learner : scikit-learn estimator, optional
         Fitted to each arm. By default, OLS with an intercept.
     rng : int or Generator, optional
@@ -337,7 +338,7 @@ class FullSampleAdjustment(FixedDesign):
     >>> age, noise = np.random.default_rng(0).normal(size=(2, 100))  # simulated
     >>> arm = ar.designs.Atkinson().assign(age, rng=1)["arm"]
     >>> model = ar.FullSampleAdjustment(2 * arm + age + noise, arm, age)
-    >>> model.fit(cov_type="HC2", use_t=True).conf_int().round(2)
+    >>> model.fit(cov_type="HC2-BM", use_t=True).conf_int().round(2)
                0     1
     1 vs 0  1.52  2.29
     """

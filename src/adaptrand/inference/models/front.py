@@ -56,11 +56,15 @@ class Front(ABC):
             IPW and AIPW take ``"score"`` (IPW's default), ``"residual"`` (AIPW's), ``"score-b"``,
             ``"residual-b"``, ``"within"`` and, for use after a bandit, ``"pooled"``. In a stream,
             ``"within"`` needs ``groups``, and the ``-b`` covariances cannot go with ``weights``.
-            FullSampleAdjustment takes ``"within"``, ``"HC2"`` and ``"superpopulation"``, or
-            ``"CR2"`` with clusters. Other estimators have one covariance.
+            FullSampleAdjustment takes ``"within"``, ``"HC2"``, ``"HC2-BM"`` and
+            ``"superpopulation"``, or ``"CR2"`` and ``"CR2-IK"`` with clusters. ``"HC2"`` and
+            ``"CR2"`` are estimatr's; the ``-BM`` and ``-IK`` forms have the same standard errors,
+            and degrees of freedom that allow for a small arm or unequal clusters.
+            DifferenceInMeans chooses its own, and also takes ``"hybrid"`` with blocks, ``"CR2-IK"``
+            with clusters alone, and ``"HC2-BM"`` with weights or policies alone.
         use_t : bool
             Use t and F distributions in place of normal and chi-square. R's estimatr always
-            does, so pass it with ``"HC2"`` and ``"CR2"``.
+            does, so pass it with the ``"HC2"`` and ``"CR2"`` covariances.
         effect : {"difference", "log-ratio", "log-odds-ratio"}
             The scale on which means are contrasted: as they are, their logs (a risk ratio or a
             lift) or their logits. ``params`` are then logs, and ``summary()`` shows the ratios.
