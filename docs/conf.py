@@ -1,10 +1,12 @@
 """Sphinx settings. ADAPTRAND_QUICK=1 runs the vignettes at a reduced size."""
 
 import os
+from pathlib import Path
 
 import adaptrand
 
 os.environ["TQDM_DISABLE"] = "1"  # the pages' kernels inherit it
+os.environ["ADAPTRAND_CALIBRATION"] = str(Path(__file__).with_name("calibration.csv"))
 
 project = "adaptrand"
 author = "The adaptrand developers"

@@ -99,7 +99,7 @@ print(result.diagnostics().contrasts.round(3))
 fits = {
     "Difference in means": ar.DifferenceInMeans.from_formula("re78 ~ 1", men, arm="treat").fit(),
     "Regression": ar.FullSampleAdjustment.from_formula(formula, men, arm="treat").fit(
-        cov_type="HC2", use_t=True
+        cov_type="HC2-BM", use_t=True
     ),
     "AIPW, linear": ar.AIPW.from_formula(formula, men, **shuffled).fit(),
     "AIPW, forest": result,

@@ -99,6 +99,7 @@ SMALL_OR_UNEVEN = [
     *cross([complete(80, (3, 1))], ["normal"], [a.DIFFERENCE_BM], [a.WEIGHTED, a.POLICY]),
     *cross([coin_by_stage(400)], ["normal", "rare"], [a.AIPW], [a.EFFECT, a.SUBGROUPS]),
     *cross([coin(2000, 0.02)], ["normal", "rare, no effect"], [a.HAJEK], [a.POLICY_VALUE]),
+    *cross([rerandomized(20, 20)], ["normal"], [a.LIN]),
     *cross([rerandomized(80, 10)], ["normal"], [a.AIPW_GROUPS]),
 ]
 

@@ -1,0 +1,67 @@
+"""An interval covers, or the fit warns."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import adaptrand as ar
+from tests.calibration import analyses
+from tests.calibration.cells import CELLS, Cell
+from tests.calibration.study import ALPHA, MOST_WARNINGS, RUNS, allowance, study
+from tests.calibration.trials import complete
+
+NAMES = ["trial", "outcome", "analysis", "question"]
+# One cell for each kind of fault, and one in which nothing is wrong.
+QUICK = [
+    "200 units at 1:1 | binary | regression, HC2 | effect",
+    "30 sites of 2 to 12 | normal | regression on sites, HC2-BM | effect",
+    "sites of 300 to 3 | normal | difference within sites | effect",
+    "400 units at 9:1 | rare | difference | effect",
+    "20 clusters of 3 to 120 | normal | difference, CR2-IK | effect",
+    "120 units by Thompson, 2 arms, floor 0.05 | prices | AIPW, pooled | effect",
+    "2000 units by Thompson, 2 arms, floor 0.05 | rare | AIPW, pooled | at all times",
+]
+
+
+def recorded():
+    return pd.read_csv(Path(__file__).parents[2] / "docs" / "calibration.csv")
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_a_part_of_the_study(name):
+    (cell,), runs = [cell for cell in CELLS if cell.name == name], 300
+    row = study([cell], runs).iloc[0]
+    assert row["silent"] <= allowance(ALPHA, runs)
+    assert row["warned"] < MOST_WARNINGS or not cell.benign
+
+
+def test_the_study_catches_an_interval_that_is_too_short():
+    def twice_over(log):
+        return ar.DifferenceInMeans(np.tile(log["y"], 2), np.tile(log["arm"], 2))
+
+    wrong = analyses.Analysis("each unit twice", "", twice_over)
+    assert study([Cell(complete(200), "normal", wrong, analyses.EFFECT)], 300)["misses"].all()
+
+
+def test_the_study_catches_a_needless_warning():
+    cell = Cell(complete(20), "normal", analyses.IPW, analyses.EFFECT, benign=True)
+    assert study([cell], 20)["nags"].all()
+
+
+def test_the_recorded_study_has_every_cell_and_meets_the_aims():
+    table = recorded()
+    assert sorted(table[NAMES].agg(" | ".join, axis=1)) == sorted(cell.name for cell in CELLS)
+    assert not table.duplicated(NAMES).any()
+    assert (table["silent"] <= allowance(ALPHA, RUNS)).all()
+    assert (table.query("benign")["warned"] < MOST_WARNINGS).all()
+
+
+@pytest.mark.slow
+def test_the_whole_study():
+    table = study(CELLS, jobs=-1)
+    assert table.query("misses or nags")[NAMES].to_numpy().tolist() == []
+    # The seeds are fixed, so only rounding can move a run from one side to the other.
+    shares = ["coverage", "warned", "silent"]
+    np.testing.assert_allclose(table[shares], recorded()[shares], atol=2.5 / RUNS)
