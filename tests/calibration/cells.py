@@ -57,6 +57,7 @@ LONE_CLUSTERS = clusters(
 )
 UNEQUAL_IN_SITES = clusters("unequal clusters in 4 sites", [4, 6, 10, 20, 60] * 4, per_site=[5] * 4)
 CLUSTERS_BY_COIN = cluster_coin("60 clusters of 2 to 60 by coin", [2, 3, 5, 8] * 14 + [40, 60] * 2)
+FEW_BY_COIN = cluster_coin("40 clusters of 6 by a 15% coin", [6] * 40, 0.15)
 VILLAGES = within_clusters("40 villages, 80% treated in each", [10] * 40, 0.8)
 
 GENEROUS = bandit(1000, floor=0.2)
@@ -127,7 +128,7 @@ CLUSTERS = [
     *cross([MANY_CLUSTERS], ["normal"], [a.LIN_IK], [a.EFFECT, *ASKED]),
     *cross([UNEQUAL_IN_SITES], ["normal"], [a.CLUSTERS_HYBRID]),
     *cross([LONE_CLUSTERS], ["normal"], [a.LIN_SITES_CR2]),
-    *cross([CLUSTERS_BY_COIN], ["normal"], [a.AIPW_GROUPS, a.AIPW_UNEQUAL]),
+    *cross([CLUSTERS_BY_COIN, FEW_BY_COIN], ["normal"], [a.AIPW_GROUPS, a.AIPW_UNEQUAL]),
     *cross([VILLAGES], ["normal", "binary"], [a.LIN_CR2]),
 ]
 
@@ -140,6 +141,7 @@ BANDITS = [
     *cross([bandit(400, 0.02, 5)], ["normal", "binary", "skewed"], [a.BANDIT, a.OWN_CHANCE]),
     *cross([bandit(400)], ["normal", "skewed"], [a.BANDIT], [*ASKED, a.MEANS]),
     *cross([bandit(400)], ["normal", "skewed", "rare"], [a.OWN_CHANCE, a.REWEIGHTED]),
+    *cross([bandit(400), coin(100, 0.15)], ["normal", "drifting", "skewed"], [a.AIPW_BATCHES]),
     *cross([bandit(400)], ["spending"], [a.STREAM, a.BANDIT_COVARIATES]),
     *cross([bandit(1000, 0.02, 5)], ["rare"], [a.IPW, a.HAJEK], [a.MEANS]),
     *cross([bandit(1000)], ["binary", "rare"], [a.HAJEK], [a.POLICY_VALUE]),

@@ -19,6 +19,7 @@ def baseline(n, rng):
     units["weight"] = rng.lognormal(0, 0.8, n)
     units["visits"] = 1 + rng.poisson(2, n)
     units["rule"] = (units["x1"] > 0).astype(int)
+    units["batch"] = np.arange(n) // 10
     return units
 
 

@@ -56,7 +56,7 @@ def minimisation(n):
 
 def rerandomized(n, size):
     design = ar.designs.SequentialRerandomization(accept=0.2)
-    name = f"{n // size} rerandomized blocks of {size}"
+    name = f"{n} units rerandomized in blocks of {size}"
     return Trial(name, n, always(design), {"block": np.arange(n) // size}, (*COVARIATES,), "block")
 
 
@@ -77,8 +77,8 @@ def clusters(name, sizes, ratio=(1, 1), per_site=None):
     return Trial(name, sum(sizes), always(design), structure, ("cluster",), "site")
 
 
-def cluster_coin(name, sizes):
-    design = ar.designs.Clustered(ar.designs.Bernoulli(), by="cluster")
+def cluster_coin(name, sizes, p=0.5):
+    design = ar.designs.Clustered(ar.designs.Bernoulli(p=p), by="cluster")
     return Trial(name, sum(sizes), always(design), {"cluster": labels(sizes)}, ("cluster",))
 
 

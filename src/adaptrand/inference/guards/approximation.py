@@ -9,13 +9,16 @@ skewness g. Neither nu nor g is taken from one arm's own outcomes: those look be
 that miss.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from adaptrand._typing import FloatArray
 from adaptrand._validation import spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import FewDegreesWarning, SkewedOutcomeWarning
-from adaptrand.inference.core import Noise, pooling_weight
+from adaptrand.inference.core import Noise, Profile, pooling_weight
+from adaptrand.inference.data import Log
 from adaptrand.inference.guards.fitted import Fitted
 from adaptrand.inference.guards.precision import has_extreme_weight, has_few_groups
 
@@ -71,7 +74,7 @@ def _degrees(fitted: Fitted) -> FloatArray:
         weights = np.repeat([sums.weight for sums in totals.sums], len(fitted.arms))
         squares = squares * weights**2
     elif totals.shape.grouped and fitted.covariance.across_groups:
-        return _degrees_across_groups(fitted)
+        noise = _noise_of_groups(fitted)
     else:
         noise = _noise_of_units(fitted)
     return (noise.expected @ squares.T) ** 2 / (noise.spread @ squares.T**2)
@@ -86,20 +89,23 @@ def _noise_of_units(fitted: Fitted) -> Noise:
     return Noise(arms.v2, arms.v4 * arms.count / np.maximum(arms.count - means, 1))
 
 
-def _degrees_across_groups(fitted: Fitted) -> FloatArray:
-    """Kish's effective number of clusters, less one.
+def _noise_of_groups(fitted: Fitted) -> Noise:
+    """Groups that lie in one arm are clusters, whose units are taken to move together.
 
-    Blocks that hold every arm need no such check: their errors are symmetric, and for those t stays
+    Blocks that hold every arm need no check: their errors are symmetric, and for those t stays
     valid under unequal variances (Ibragimov and Mueller 2010). A stream does not keep its groups.
     """
-    counts = np.full(len(fitted.totals.sums), np.inf)
-    for p, scores in enumerate(fitted.totals.panels):
-        if scores.log.is_clustered():
-            # A cluster's units move together, so its variance grows as the square of its size.
-            variances = scores.log.group_weights() ** 2
-            counts[p] = variances.sum() ** 2 / (variances @ variances)
-    used = fitted.outcome_slopes.reshape(-1, len(counts), len(fitted.arms)).any(axis=-1)
-    return np.where(used, counts - 1, np.inf).min(axis=1)
+    logs = [scores.given for scores in fitted.totals.panels]
+    if not (logs and all(log.is_clustered() or log.n_groups < 2 for log in logs)):
+        return Noise(fitted.profile.v2, 0 * fitted.profile.v4)
+    arms = Profile.side_by_side([Profile.of(_one_row_each(log)) for log in logs])
+    return Noise(arms.v2, arms.v4 * arms.count / np.maximum(arms.count - 1, 1))
+
+
+def _one_row_each(log: Log) -> Log:
+    """A row for each group, with the group's weight."""
+    firsts = log.select(log.group_starts[:-1], slice(None), np.arange(log.n_groups + 1))
+    return replace(firsts, weights=log.group_weights())
 
 
 def _assumed_degrees(fitted: Fitted, degrees: FloatArray) -> FloatArray | float:
@@ -152,8 +158,9 @@ def _remedy(fitted: Fitted) -> str:
             return f"Pass {spell('cov_type', name)} with {spell('use_t', True)}."
     if fitted.totals.shape.grouped and "pooled" in fitted.offered:
         return (
-            "If the design gave every unit or cluster the same chances, use FullSampleAdjustment "
-            f"with {spell('use_t', True)} and {spell('cov_type', 'HC2-BM')} or {spell('clusters')}."
+            f"If units were drawn independently, leave out {spell('groups')}. If every cluster had "
+            f"the same chances, use DifferenceInMeans or FullSampleAdjustment with "
+            f"{spell('clusters')}, {spell('cov_type', 'CR2-IK')} and {spell('use_t', True)}."
         )
     if "pooled" in fitted.offered:
         return (
