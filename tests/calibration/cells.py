@@ -67,6 +67,7 @@ BENIGN = [
     *cross([complete(200)], ["normal", "binary", "skewed"], [a.LIN, a.LIN_HC2, a.DIFFERENCE]),
     *cross([complete(200)], ["normal"], [a.LIN_SAMPLED, a.CROSS_FIT, a.AIPW_ORDERS]),
     *cross([complete(40), complete(60, (4, 1))], ["normal"], [a.LIN, a.DIFFERENCE]),
+    *cross([complete(400, (9, 1))], ["normal"], [a.LIN, a.DIFFERENCE]),
     *cross([coin(200)], ["normal", "binary", "drifting"], [a.AIPW, a.IPW]),
     *cross([complete(400)], ["normal", "binary"], [a.LIN], ASKED),
     *cross([complete(300, (1, 1, 1))], ["normal"], [a.LIN], [a.ALL_AT_ONCE, a.MEANS]),

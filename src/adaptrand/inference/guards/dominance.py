@@ -7,7 +7,7 @@ from adaptrand._warn import warn
 from adaptrand.exceptions import (
     DominantUnitsWarning,
 )
-from adaptrand.inference.core import COVARIANCES, Points
+from adaptrand.inference.core import Points
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards.fitted import Fitted
 
@@ -54,7 +54,8 @@ def check_dominance(fitted: Fitted) -> None:
         rare = _UNLIKELY_IF_POOLED if covariance.pools_arms else _UNLIKELY
         largest_rows = terms.rows[values.argmax(axis=1)]
         unlikely = np.zeros_like(fired)
-        unlikely[fired] = _chances(log, terms, values, fired) * log.n_arms < rare
+        if not _weighs_by_shares(log):
+            unlikely[fired] = _chances(log, terms, values, fired) * log.n_arms < rare
         fired[fired.nonzero()] = unlikely[fired] | _stands_out(np.atleast_2d(log.y)[fired])
         if fired.any():
             examined[fired] = False
@@ -68,6 +69,11 @@ def check_dominance(fitted: Fitted) -> None:
                 DominantUnitsWarning,
                 int(fired.sum()),
             )
+
+
+def _weighs_by_shares(log: Log) -> bool:
+    """A small arm's units then carry the variance by design, which degrees of freedom allow for."""
+    return log.source in ("none", "shares") or log.stated is not None
 
 
 def _chances(log: Log, terms: Points, values: FloatArray, runs: BoolArray) -> FloatArray:
@@ -86,8 +92,6 @@ def _remedy_for_dominance(fitted: Fitted, unlikely: bool) -> str:
             "Its outcome lies far from the rest. Check that row; if it is right, report the effect "
             "on a capped outcome too, or a randomization test."
         )
-    if fitted.covariance not in COVARIANCES.values():
-        return "Its arm is small. Check that row; otherwise only more units in that arm would help."
     shorter = "" if fitted.totals.shape.adjusted else " AIPW would spread the variance."
     return (
         f"Its arm was unlikely. Check that row.{shorter} In a new experiment, put a higher floor "
