@@ -71,7 +71,7 @@ BENIGN = [
     *cross([coin(200)], ["normal", "binary", "drifting"], [a.AIPW, a.IPW]),
     *cross([complete(400)], ["normal", "binary"], [a.LIN], ASKED),
     *cross([complete(300, (1, 1, 1))], ["normal"], [a.LIN], [a.ALL_AT_ONCE, a.MEANS]),
-    *cross([complete(2000)], ["rare", "spending"], [a.LIN], [a.EFFECT, a.RATIO]),
+    *cross([complete(2000)], ["rare"], [a.LIN], [a.EFFECT, a.RATIO]),
     *cross([minimisation(200), rerandomized(200, 10)], ["drifting"], [a.LIN]),
     *cross([rerandomized(400, 10)], ["normal"], [a.AIPW_GROUPS]),
     *cross([LARGE_SITES], ["normal"], [a.BY_SITE, a.LIN_SITES, a.AIPW_WITHIN]),
@@ -85,6 +85,9 @@ BENIGN = [
 ]
 
 SMALL_OR_UNEVEN = [
+    # Now and then one spender carries most of the variance, and every run on that population
+    # rightly warns. Ten populations cannot measure how often; test_calibration.py does.
+    *cross([complete(2000)], ["spending"], [a.LIN], [a.EFFECT, a.RATIO]),
     *cross([complete(40), complete(60, (4, 1))], ["normal", "unequal spread"], [a.LIN_HC2]),
     *cross([complete(40)], ["binary", "skewed"], [a.LIN, a.DIFFERENCE]),
     *cross([complete(60, (4, 1))], ["binary", "skewed", "unequal spread"], [a.LIN, a.DIFFERENCE]),

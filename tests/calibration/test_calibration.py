@@ -37,6 +37,11 @@ def test_a_part_of_the_study(name):
     assert row["warned"] < MOST_WARNINGS or not cell.benign
 
 
+def test_few_populations_of_spenders_are_warned_of_a_stray_outcome():
+    cell = Cell(complete(2000), "spending", analyses.LIN, analyses.EFFECT, benign=True)
+    assert not study([cell], runs=300, populations=300)["nags"].any()
+
+
 def test_the_study_catches_an_interval_that_is_too_short():
     def twice_over(log):
         return ar.DifferenceInMeans(np.tile(log["y"], 2), np.tile(log["arm"], 2))
