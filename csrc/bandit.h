@@ -60,6 +60,9 @@ void ar_bandit_learn(ar_bandit_memory *memory, ptrdiff_t n, const ptrdiff_t *tim
                      const ptrdiff_t *arm, const double *features, const double *y,
                      const double *previous);
 
+/* Smaller eigenvalues of a precision matrix with unit diagonal are rounding error. */
+#define AR_LEAST_EIGENVALUE 1e-13
+
 /* An arm's regression, as (n_features + 2) x (n_features + 1) numbers in fit. scratch has as many.
  * prior_count is the prior's precision, in units of the noise's. */
 void ar_bandit_fit(ptrdiff_t n_features, const double *totals, double prior_mean,

@@ -5,9 +5,6 @@
 
 #include "bandit.h"
 
-/* Smaller eigenvalues of a precision matrix with unit diagonal are rounding error. */
-#define LEAST_EIGENVALUE 1e-13
-
 static void add_multiple(ptrdiff_t n, double factor, const double *from, double *to)
 {
     if (factor != 0)
@@ -20,7 +17,7 @@ static int triangular_root(ptrdiff_t n, double *a, double *root)
 {
     for (ptrdiff_t i = 0; i < n; i++) {
         double *row = a + i * n;
-        if (!(row[i] > LEAST_EIGENVALUE))
+        if (!(row[i] > AR_LEAST_EIGENVALUE))
             return 0;
         double pivot = sqrt(row[i]);
         for (ptrdiff_t j = i; j < n; j++)
@@ -38,7 +35,7 @@ static int triangular_root(ptrdiff_t n, double *a, double *root)
             inverse_trace += row[j] * row[j];
         }
     }
-    return inverse_trace < 1 / LEAST_EIGENVALUE;
+    return inverse_trace < 1 / AR_LEAST_EIGENVALUE;
 }
 
 static void rotate(ptrdiff_t n, ptrdiff_t stride, double *x, double *y, double c, double s)
@@ -71,7 +68,7 @@ static void spectral_root(ptrdiff_t n, double *a, double *root)
             }
     }
     for (ptrdiff_t j = 0; j < n; j++) {
-        double size = sqrt(fmax(a[j * n + j], LEAST_EIGENVALUE));
+        double size = sqrt(fmax(a[j * n + j], AR_LEAST_EIGENVALUE));
         for (ptrdiff_t i = 0; i < n; i++)
             root[i * n + j] /= size;
     }

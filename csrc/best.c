@@ -22,6 +22,8 @@
 enum { NODES = 32, HALF = NODES / 2 };
 /* Tails are cut where the density is e^-36 of its peak, which leaves out less than 1e-15. */
 #define TAIL_DROP 36.0
+/* Each arm's distribution function is divided out of the product of all, so it cannot be 0. */
+#define LEAST_CDF 1e-30
 #define ROOT_TWO_PI 2.5066282746310002
 
 /* Gauss-Legendre on [0, 1]. The integral up to a node is half the whole, plus a part that is odd
@@ -206,8 +208,8 @@ AR_INLINE void accumulate(variable *arm)
     double whole = sum_half(terms), middle = arm->below - whole / 2;
     KEEP_LOOP
     for (int j = 0; j < HALF; j++) {
-        arm->cdf[j] = greater(middle - even_part[j] - odd_part[j], 1e-30);
-        arm->cdf[HALF + j] = greater(middle - even_part[j] + odd_part[j], 1e-30);
+        arm->cdf[j] = greater(middle - even_part[j] - odd_part[j], LEAST_CDF);
+        arm->cdf[HALF + j] = greater(middle - even_part[j] + odd_part[j], LEAST_CDF);
     }
     arm->below -= whole;
 }

@@ -2,6 +2,7 @@
 #ifndef ADAPTRAND_SEQUENTIAL_H
 #define ADAPTRAND_SEQUENTIAL_H
 
+#include <float.h>
 #include <stddef.h>
 
 /* Units in time order, on every path. */
@@ -50,6 +51,15 @@ typedef struct {
  * written is the free places that each unit finds, and group (paths x units) is its block. */
 void ar_fill_blocks(const ar_run *run, const ar_blocks *blocks, const ptrdiff_t *strata,
                     const ptrdiff_t *smallest, const ptrdiff_t *copies, ptrdiff_t *group);
+
+/* These two tolerances also serve designs/_balance.py, which must drop the same columns.
+ *
+ * With columns scaled to length 1, a singular value below this share of the largest counts as
+ * collinearity: whitening would magnify rounding error by its inverse. */
+#define AR_RANK_TOLERANCE 1e-6
+/* A column is constant if its standard deviation is within this share of its mean, since rounding
+ * its values could make that much. */
+#define AR_CONSTANT_TOLERANCE (4 * DBL_EPSILON)
 
 /* The past of a design with two arms and numeric covariates, measured from `origin`. */
 typedef struct {

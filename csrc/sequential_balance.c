@@ -8,9 +8,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* Directions weaker than this, on the correlation scale, count as collinear. */
-#define RANK_TOLERANCE 1e-6
-#define CONSTANT_TOLERANCE (4 * DBL_EPSILON)
 /* A leverage this close to 1 means that the unit lies outside the span of the earlier ones. */
 #define OUTSIDE_SPAN 1e-8
 #define MOST_SWEEPS 60
@@ -136,7 +133,7 @@ static int invert_triangle(whitener *w, const ar_past *past)
     }
     w->rank = rank;
     /* The squared singular values lie between 1 / squares and width. */
-    return squares * (double)width * RANK_TOLERANCE * RANK_TOLERANCE < 1;
+    return squares * (double)width * AR_RANK_TOLERANCE * AR_RANK_TOLERANCE < 1;
 }
 
 /* Jacobi's rotations, after which each row is a singular value times its direction. Each leaves
@@ -177,7 +174,7 @@ static void invert_strong_directions(whitener *w, ptrdiff_t rows, ptrdiff_t widt
         largest = squares[i] > largest ? squares[i] : largest;
     w->rank = 0;
     for (ptrdiff_t i = 0; i < rows; i++) {
-        if (squares[i] <= RANK_TOLERANCE * RANK_TOLERANCE * largest)
+        if (squares[i] <= AR_RANK_TOLERANCE * AR_RANK_TOLERANCE * largest)
             continue;
         for (ptrdiff_t j = 0; j < width; j++)
             w->map[w->rank * width + j] = w->scaled[i * width + j] / squares[i];
@@ -188,7 +185,7 @@ static void invert_strong_directions(whitener *w, ptrdiff_t rows, ptrdiff_t widt
 static void whiten(whitener *w, const ar_past *past)
 {
     ptrdiff_t width = past->width, rows = past->rows;
-    double constant = CONSTANT_TOLERANCE * sqrt((double)past->seen);
+    double constant = AR_CONSTANT_TOLERANCE * sqrt((double)past->seen);
     for (ptrdiff_t j = 0; j < width; j++) {
         double norm = length(past->root + j, j < rows ? j + 1 : rows, width);
         /* Dividing by infinity leaves a constant column out. */

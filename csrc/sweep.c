@@ -10,6 +10,9 @@
 #include "select.h"
 #include "vectors.h"
 
+/* Widens each single-precision bound, because a relative error does not cover underflow. */
+#define UNDERFLOW_SLACK 1e-30
+
 typedef struct {
     _Alignas(64) uint32_t row_lanes[AR_LEAF][AR_LEAF]; /* each row's count, lane by lane */
     const ar_split *split;
@@ -99,8 +102,8 @@ static void set_limits(sweep *s)
     double low = fmin(fmax(s->band->low, 0), ceiling), high = fmin(fmax(s->band->high, 0), ceiling);
     s->centre = (float)((low + high) / 2);
     s->half_width = (float)((high - low) / 2 + high * float_error(s));
-    s->near_limit = (float)(high * (1 + float_error(s)) + 1e-30);
-    s->whole_limit = (float)(low * (1 - float_error(s)) - 1e-30);
+    s->near_limit = (float)(high * (1 + float_error(s)) + UNDERFLOW_SLACK);
+    s->whole_limit = (float)(low * (1 - float_error(s)) - UNDERFLOW_SLACK);
 }
 
 static void take_row_node(sweep *s, size_t node, uint32_t whole_columns)
@@ -128,7 +131,7 @@ static void take_row_tile(sweep *s, size_t leaf)
     double slip = 2 * reach * FLT_EPSILON, error = slip * (2 * sqrt(s->near_limit) + slip);
     if (rows->dim > AR_DIRECT)
         error = reach * reach * float_error(s);
-    s->margin = (float)(s->half_width + error + 1e-30);
+    s->margin = (float)(s->half_width + error + UNDERFLOW_SLACK);
     s->row_leaf = leaf;
     memset(s->row_lanes, 0, sizeof s->row_lanes);
 }

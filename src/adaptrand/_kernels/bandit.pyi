@@ -5,6 +5,8 @@ from numpy.typing import NDArray
 
 from adaptrand._typing import FloatArray, IntArray
 
+LEAST_EIGENVALUE: float
+
 def totals_shape(rule: str, n_features: int) -> tuple[int, ...]: ...
 def chance_of_best(pairs: FloatArray, is_beta: bool) -> FloatArray: ...
 

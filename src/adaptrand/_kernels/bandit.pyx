@@ -17,6 +17,8 @@ cdef extern from "best.h" nogil:
 
 
 cdef extern from "bandit.h" nogil:
+    const double AR_LEAST_EIGENVALUE
+
     ctypedef enum ar_bandit_rule:
         pass
 
@@ -57,6 +59,7 @@ cdef extern from "bandit.h" nogil:
 
 
 ar_best_prepare()
+LEAST_EIGENVALUE = AR_LEAST_EIGENVALUE
 RULES = ("greedy", "neyman", "beta", "gaussian", "linear")
 
 

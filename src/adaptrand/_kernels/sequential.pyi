@@ -4,6 +4,9 @@ from numpy.typing import NDArray
 
 from adaptrand._typing import FloatArray, IntArray
 
+RANK_TOLERANCE: float
+CONSTANT_TOLERANCE: float
+
 def minimize(
     arm: IntArray,
     uniforms: FloatArray | None,

@@ -7,6 +7,7 @@ from libc.stddef cimport ptrdiff_t
 
 
 cdef extern from "sequential.h" nogil:
+    const double AR_RANK_TOLERANCE, AR_CONSTANT_TOLERANCE
     ctypedef struct ar_run:
         ptrdiff_t paths, units, arms
         ptrdiff_t *arm
@@ -38,6 +39,10 @@ cdef extern from "sequential.h" nogil:
     void ar_absorb(ar_past *, double *, ptrdiff_t)
     int ar_atkinson(const ar_run *, ar_past *, const double *, double, double *)
     int ar_pairwise(const ar_run *, ar_past *, const double *, const ptrdiff_t *, ptrdiff_t, double)
+
+
+RANK_TOLERANCE = AR_RANK_TOLERANCE
+CONSTANT_TOLERANCE = AR_CONSTANT_TOLERANCE
 
 
 cdef void *address(array, dtype, tuple shape) except? NULL:

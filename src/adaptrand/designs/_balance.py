@@ -13,14 +13,12 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._kernels.listed import add_to_arms
+from adaptrand._kernels.sequential import CONSTANT_TOLERANCE, RANK_TOLERANCE
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs._covariates import numeric_features, require_affordable
 from adaptrand.designs._protocol import Draw, Schedule, State, Step, Units, widen
 from adaptrand.designs._stepwise import StepwiseDesign
 
-# Directions weaker than this, on the correlation scale, count as collinear.
-_RANK_TOLERANCE = 1e-6
-_CONSTANT_TOLERANCE = 4 * np.finfo(float).eps
 # The root is compressed only once it has this many rows more than it needs.
 _SPARE_ROWS = 64
 
@@ -95,11 +93,11 @@ def whiten(state: State, block: FloatArray) -> Whitened:
     mean, root = _with_block(state, block)
     total = state.n_units + len(block)
     norms = np.hypot.reduce(root, axis=0)
-    varies = norms > _CONSTANT_TOLERANCE * math.sqrt(total) * np.abs(state.shared["origin"] + mean)
+    varies = norms > CONSTANT_TOLERANCE * math.sqrt(total) * np.abs(state.shared["origin"] + mean)
     transform = np.zeros((len(mean), 1))
     if varies.any():
         _, values, directions = np.linalg.svd(root[:, varies] / norms[varies], full_matrices=False)
-        kept = values > _RANK_TOLERANCE * values[0]
+        kept = values > RANK_TOLERANCE * values[0]
         transform = np.zeros((len(mean), int(kept.sum())))
         scale = math.sqrt(total - 1) / values[kept]
         transform[varies] = directions[kept].T * scale / norms[varies, None]
@@ -119,11 +117,11 @@ def whiten_in_turn(state: State, blocks: FloatArray) -> tuple[FloatArray, FloatA
     rows = np.vstack([state.shared["root"], added.reshape(-1, width)])
     ends = len(rows) - (size + 1) * np.arange(count)[::-1]
     norms = np.hypot.accumulate(np.abs(rows))[ends - 1]
-    varies = norms > _CONSTANT_TOLERANCE * np.sqrt(total) * np.abs(state.shared["origin"] + means)
+    varies = norms > CONSTANT_TOLERANCE * np.sqrt(total) * np.abs(state.shared["origin"] + means)
     norms = np.where(varies, norms, np.inf)
     roots = np.where((np.arange(len(rows)) < ends[:, None])[..., None], rows, 0) / norms[:, None]
     _, values, directions = np.linalg.svd(roots, full_matrices=False)
-    kept = values > _RANK_TOLERANCE * values[:, :1]
+    kept = values > RANK_TOLERANCE * values[:, :1]
     scales = np.sqrt(total - 1) / np.where(kept, values, np.inf)
     transforms = directions.transpose(0, 2, 1) * scales[:, None] / norms[..., None]
     return means, transforms[..., : kept.sum(axis=1).max(initial=1)]
@@ -136,7 +134,7 @@ def whitening_error(state: State, block: FloatArray) -> float:
     if not norms.any():
         return 0.0
     values = np.linalg.svd(root[:, norms > 0] / norms[norms > 0], compute_uv=False)
-    condition = values[0] / values[values > _RANK_TOLERANCE * values[0]][-1]
+    condition = values[0] / values[values > RANK_TOLERANCE * values[0]][-1]
     return float(np.finfo(float).eps * len(norms) * condition)
 
 

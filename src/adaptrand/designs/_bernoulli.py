@@ -21,7 +21,7 @@ from adaptrand._validation import (
 )
 from adaptrand.designs._covariates import factorize, plain_level
 from adaptrand.designs._independent import IndependentDesign
-from adaptrand.designs._protocol import State, Step
+from adaptrand.designs._protocol import SUM_TOLERANCE, State, Step
 from adaptrand.exceptions import InputError
 
 _POSITIVITY = "Every unit needs a positive probability of every arm (positivity)."
@@ -109,7 +109,7 @@ class Bernoulli(IndependentDesign):
                 "p",
             )
         law = tuple(number_in(v, f"Each entry of {name}", "(0, 1)", _POSITIVITY) for v in values)
-        if not math.isclose(sum(law), 1, rel_tol=1e-9):
+        if not math.isclose(sum(law), 1, rel_tol=SUM_TOLERANCE):
             raise InputError(
                 f"{name} sums to {sum(law):.10g}. Give probabilities that sum to 1.", "p"
             )

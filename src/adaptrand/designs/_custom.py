@@ -16,6 +16,7 @@ from adaptrand.designs._base import Design
 from adaptrand.designs._custom_block import BlockLaw, read_block_law
 from adaptrand.designs._independent import IndependentDesign, one_at_a_time
 from adaptrand.designs._protocol import (
+    SUM_TOLERANCE,
     Branches,
     Draw,
     Schedule,
@@ -242,7 +243,7 @@ class Custom(IndependentDesign):
             problem = f"Return a probability for each of the arms {list(self.arms)}."
         elif not ((law > 0) & (law < 1)).all():
             problem = "Every arm needs a probability above 0 and below 1, or IPW is biased."
-        elif abs(law.sum() - 1) > 1e-9:
+        elif abs(law.sum() - 1) > SUM_TOLERANCE:
             problem = "The probabilities must sum to 1."
         else:
             return law

@@ -8,7 +8,7 @@ import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import first_true, plain
-from adaptrand.designs._protocol import Step
+from adaptrand.designs._protocol import SUM_TOLERANCE, Step
 from adaptrand.exceptions import InputError
 
 
@@ -27,7 +27,7 @@ def read_block_law(given: Any, step: Step, arms: Sequence[Hashable]) -> BlockLaw
         row = first_true(bad)
         problem = f"probability {probability[row]:g} for assignment {row} (counted from 0)"
         raise _refusal(step, problem, "Probabilities must be finite and not negative.")
-    if abs((total := probability.sum()) - 1) > 1e-9:
+    if abs((total := probability.sum()) - 1) > SUM_TOLERANCE:
         raise _refusal(step, f"probabilities that sum to {total:.12g}", "They must sum to 1.")
     arm, possible = _codes(labels, step, arms), probability > 0
     arm, probability = arm[possible], probability[possible] / total

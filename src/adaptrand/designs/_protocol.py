@@ -16,6 +16,9 @@ from numpy.typing import NDArray
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import name_row, plain
 
+#: How far from 1 a user's probabilities may sum: enough for rounding, but not for 0.33 as a third.
+SUM_TOLERANCE = 1e-9
+
 
 class Uniforms(ABC):
     """A design's random numbers. How many it takes must not depend on any path's history."""

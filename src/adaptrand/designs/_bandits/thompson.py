@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._docstrings import borrows
+from adaptrand._kernels.bandit import LEAST_EIGENVALUE
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import (
     either,
@@ -32,9 +33,7 @@ from adaptrand.exceptions import InputError
 
 # The default prior's standard deviation, in units of sigma.
 _VAGUE = 100.0
-# Smaller eigenvalues of a precision matrix with unit diagonal are rounding error, as in the kernel.
-_LEAST_EIGENVALUE = 1e-13
-# What rounding does to that matrix, for each of its rows.
+# What rounding does to a precision matrix with unit diagonal, for each of its rows.
 _ROUNDING = np.finfo(float).eps
 # The least eigenvalue is about 500 such errors, so rounding cannot move a chance further than this.
 _MOST_ROUNDING = 0.01
@@ -327,6 +326,6 @@ class LinearThompson(PosteriorBandit):
         # root @ root.T inverts the precision; scaling first makes covariates' units harmless.
         scale = np.sqrt(np.einsum("pkii->pki", precision))[..., None]
         values, vectors = np.linalg.eigh(precision / (scale * scale.swapaxes(2, 3)))
-        values = np.maximum(values, _LEAST_EIGENVALUE)
+        values = np.maximum(values, LEAST_EIGENVALUE)
         root = vectors / (scale * np.sqrt(values)[..., None, :])
         return values, x @ root, np.einsum("pki,pkij->pkj", moment, root)
