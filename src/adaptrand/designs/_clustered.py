@@ -24,7 +24,7 @@ from adaptrand._validation import (
 from adaptrand.designs._base import Design
 from adaptrand.designs._covariates import SHARES, factorize, is_categorical, plain_level
 from adaptrand.designs._protocol import Histories, State, Traits, Uniforms, Units, widen
-from adaptrand.designs._rerandomization.check import BlockCheck, earlier_arms
+from adaptrand.designs._rerandomization.check import BlockCheck, check_block, earlier_arms
 from adaptrand.designs._rerandomization.design import SequentialRerandomization
 from adaptrand.designs._stepwise import StepwiseDesign
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError, TooManyPathsError
@@ -148,9 +148,8 @@ class Clustered(Design):
             raise TypeError(f"check is for rerandomization, not {type(self.design).__name__}.")
         units = self._units(exog, groups)
         clusters, members = self._gather(units)
-        return self.design._check(
-            clusters, self._arms(members, earlier_arms(arm, self.arms, units, self.design.carry))
-        )
+        earlier = earlier_arms(arm, self.arms, units, self.design.carry)
+        return check_block(self.design, clusters, self._arms(members, earlier))
 
     @property
     def _needs_exog(self) -> bool:

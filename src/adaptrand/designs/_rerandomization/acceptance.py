@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from adaptrand._kernels import listed
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand.designs._allocation import Counts
 from adaptrand.designs._rerandomization.block import Block, pair_counts
 from adaptrand.designs._rerandomization.selection import kth_smallest
 
@@ -31,6 +32,16 @@ class Accepted(Protocol):
 
     def describe(self) -> tuple[float, FloatArray]:
         """The first path's cut and, arms x units x units, its chance that both get the arm."""
+
+
+class Part(NamedTuple):
+    """One rounding of the arm counts, on the paths that can be scored together."""
+
+    rounding: int
+    counts: Counts
+    weight: float
+    paths: IntArray
+    accepted: Accepted
 
 
 def listed_sums(assignments: NDArray[np.int32], terms: FloatArray) -> FloatArray:

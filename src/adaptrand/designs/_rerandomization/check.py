@@ -1,27 +1,35 @@
 """What a rerandomized block accepts, and how far that restricts it."""
 
+from __future__ import annotations
+
 import html
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from adaptrand._escape import notebook_html
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand._validation import arm_codes, as_series, input_error, plain, spell
+from adaptrand._validation import arm_codes, as_series, input_error, plain, require_room, spell
 from adaptrand._warn import warn
 from adaptrand.designs._allocation import Counts
 from adaptrand.designs._covariates import numeric_features
 from adaptrand.designs._protocol import State, Units
+from adaptrand.designs._rerandomization.acceptance import Part
+from adaptrand.designs._walk import take_step
 from adaptrand.exceptions import RestrictiveDesignWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from adaptrand.designs._rerandomization.design import SequentialRerandomization
+
 # A pair is flagged if it is together, or apart, less than this share as often as by chance.
 _RARELY = 0.2
+# An axis of laws has that of the accepted assignments, and then complete randomization.
+_COMPLETE = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,7 +96,7 @@ class BlockCheck:
     def _repr_html_(self) -> str:
         return notebook_html(f"<pre>{html.escape(repr(self))}</pre>")
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each pair's chance of sharing an arm, with :func:`adaptrand.plots.same_arm`.
 
         Parameters
@@ -128,26 +136,103 @@ def earlier_arms(arm: Any, arms: Sequence[Hashable], units: Units, carry: bool) 
     return codes
 
 
-def complete_joint(counts: Counts) -> FloatArray:
-    """Arms x units x units: the chance that both get the arm, under complete randomization."""
-    n, sizes = sum(counts), np.array(counts)[:, None, None]
-    return np.where(np.eye(n), sizes / n, sizes * (sizes - 1) / max(n * (n - 1), 1))
+class _Rounding(NamedTuple):
+    """What one rounding of the arm counts adds to a check. Arrays are weighted by its chance."""
+
+    n_assignments: int
+    n_accepted: int
+    cut: float
+    same_arm: FloatArray  # laws x units x units
+    imbalance: FloatArray  # laws x covariates
 
 
-class Imbalances:
+def check_block(design: SequentialRerandomization, units: Units, arm: IntArray) -> BlockCheck:
+    """Compare the last block's law with complete randomization, given the earlier blocks' arms."""
+    state = design._begin(1)
+    *earlier, block = design._steps(state, units)
+    n_arms = len(design.arms)
+    size = len(block.rows)
+    require_room(8 * n_arms * size**2, f"Checking the pairs of {size:,} units", "Split the block.")
+    if not design.carry:
+        earlier = []
+    for step in earlier:
+        take_step(design, state, step, design._replay(state, step, arm[step.rows]), None)
+    rows = np.concatenate([step.rows for step in (*earlier, block)])
+    imbalances = _Imbalances(units.covariates.iloc[rows], arm[rows[:-size]], n_arms)
+    roundings: list[_Rounding] = []
+
+    def measure(part: Part) -> None:
+        cut, accepted_joint = part.accepted.describe()
+        laws = accepted_joint, _complete_joint(part.counts)
+        expected = np.array([imbalances.expected(law, part.counts) for law in laws])
+        rounding = _Rounding(
+            n_assignments=design._list_size(part.counts),
+            n_accepted=int(part.accepted.sizes[0]),
+            cut=cut,
+            same_arm=part.weight * np.sum(laws, axis=1),
+            imbalance=part.weight * expected,
+        )
+        roundings.append(rounding)
+
+    (marginals,), (complete_weight,) = design._marginals(state, block, measure)
+    same_arm = np.sum([each.same_arm for each in roundings], axis=0)
+    imbalance = np.sum([each.imbalance for each in roundings], axis=0)
+    # A floor mixes complete randomization into the design's own law.
+    mixture = np.array([1 - complete_weight, complete_weight])
+    unbalanced = imbalance[_COMPLETE]
+    share_left = mixture @ imbalance / np.where(unbalanced > 0, unbalanced, np.nan)
+    index = units.covariates.index[block.rows]
+    check = BlockCheck(
+        n_assignments=sum(each.n_assignments for each in roundings),
+        n_accepted=sum(each.n_accepted for each in roundings),
+        cut=max(each.cut for each in roundings),
+        variance_reduction=pd.Series(1 - share_left, imbalances.names),
+        propensities=design._probability_frame(marginals, index),
+        same_arm=pd.DataFrame(np.tensordot(mixture, same_arm, 1), index, index),
+        by_chance=float(same_arm[_COMPLETE, 0, -1]),
+    )
+    check.warn_of_tied_pairs()
+    return check
+
+
+def _complete_joint(counts: Counts) -> FloatArray:
+    """Arms x units x units: the chance that both get the arm, under complete randomization.
+
+    That is n_z (n_z - 1) / (n (n - 1)) for two units, and n_z / n for a unit with itself.
+    """
+    n = sum(counts)
+    sizes = np.array(counts)[:, None, None]
+    for_two = sizes * (sizes - 1) / max(n * (n - 1), 1)
+    return np.where(np.eye(n), sizes / n, for_two)
+
+
+def _feature_name(word: Any) -> str:
+    column, *level = word
+    return f"{column}[{level[0]}]" if level else str(column)
+
+
+class _Imbalances:
     """Each covariate's mean between-arm sum of squares, over earlier units and a block."""
 
     def __init__(self, covariates: pd.DataFrame, past: IntArray, n_arms: int) -> None:
-        x = numeric_features(state := State(1), covariates)
-        x, earlier = x - x[0], np.eye(n_arms)[past]
+        state = State(1)
+        x = numeric_features(state, covariates)
+        x = x - x[0]  # a constant column becomes exactly 0
         x -= x.mean(axis=0)
-        words: Any = state.vocabulary
-        self.names = [str(w[0]) if len(w) == 1 else f"{w[0]}[{w[1]}]" for w in words]
-        self._block, self._carried = x[len(past) :], earlier.T @ x[: len(past)]
-        self._before = earlier.sum(axis=0)
+        in_arm = np.eye(n_arms)[past]
+        self.names = [_feature_name(word) for word in state.vocabulary]
+        self._block = x[len(past) :]
+        self._earlier_sums = in_arm.T @ x[: len(past)]
+        self._earlier_counts = in_arm.sum(axis=0)
 
     def expected(self, joint: FloatArray, counts: Counts) -> FloatArray:
-        means = joint.diagonal(0, 1, 2) @ self._block
-        squares = (joint @ self._block * self._block).sum(axis=1)
-        totals = self._carried**2 + 2 * self._carried * means + squares
-        return 1 / (self._before + counts).clip(1) @ totals
+        """The sum over arms z of E (c_z + S_z)^2 / n_z.
+
+        Arm z has n_z units in all. Its centred covariates sum to c_z before the block and to S_z
+        in it. With P_z = ``joint[z]``, E S_z = diag(P_z)' x and E S_z^2 = x' P_z x.
+        """
+        mean_sum = joint.diagonal(axis1=1, axis2=2) @ self._block
+        mean_square = (joint @ self._block * self._block).sum(axis=1)
+        squares = self._earlier_sums**2 + 2 * self._earlier_sums * mean_sum + mean_square
+        sizes = (self._earlier_counts + counts).clip(min=1)
+        return 1 / sizes @ squares

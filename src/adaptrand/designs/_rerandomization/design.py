@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,6 @@ from adaptrand._validation import (
     is_sequence,
     number_in,
     plain,
-    require_room,
     standardise_frame,
     standardise_labels,
     whole_number,
@@ -32,13 +31,12 @@ from adaptrand.designs._protocol import (
     State,
     Step,
     Uniforms,
-    Units,
 )
 from adaptrand.designs._rerandomization import metrics, stretch
 from adaptrand.designs._rerandomization.acceptance import (
-    Accepted,
     EnumeratedAccepted,
     ListedAccepted,
+    Part,
     Rule,
     ScoredAccepted,
     listed_sums,
@@ -47,12 +45,11 @@ from adaptrand.designs._rerandomization.block import Block
 from adaptrand.designs._rerandomization.candidates import draw_candidates, n_candidates
 from adaptrand.designs._rerandomization.check import (
     BlockCheck,
-    Imbalances,
-    complete_joint,
+    check_block,
     earlier_arms,
 )
 from adaptrand.designs._rerandomization.limits import check_arms, check_candidates, check_enumerable
-from adaptrand.designs._walk import require_few_paths, take_step, walk
+from adaptrand.designs._walk import require_few_paths, walk
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError
 
 # Up to this many (assignment, unit) cells, listing a block costs less than splitting it.
@@ -63,16 +60,6 @@ _RULE_CHECKS: dict[str, Callable[[Any], float]] = {
     "accept": lambda value: number_in(value, "accept", "(0, 1]"),
     "threshold": lambda value: number_in(value, "threshold", "[0, inf]"),
 }
-
-
-class _Part(NamedTuple):
-    """One rounding of the arm counts, on the paths that can be scored together."""
-
-    rounding: int
-    counts: Counts
-    weight: float
-    paths: IntArray
-    accepted: Accepted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -199,47 +186,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
         BlockCheck
         """
         units = self._units(exog, groups)
-        return self._check(units, earlier_arms(arm, self.arms, units, self.carry))
-
-    def _check(self, units: Units, arm: IntArray) -> BlockCheck:
-        *earlier, step = self._steps(state := self._begin(1), units)
-        n_arms, size = len(self.arms), len(step.rows)
-        require_room(
-            8 * n_arms * size**2, f"Checking the pairs of {size:,} units", "Split the block."
-        )
-        for each in (earlier := earlier * self.carry):
-            take_step(self, state, each, self._replay(state, each, arm[each.rows]), None)
-        rows = np.concatenate([each.rows for each in (*earlier, step)])
-        imbalances = Imbalances(units.covariates.iloc[rows], arm[rows[:-size]], n_arms)
-        found = []
-
-        def look(part: _Part) -> None:
-            cut, joint = part.accepted.describe()
-            laws = joint, complete_joint(part.counts)
-            same = part.weight * np.sum(laws, axis=1)
-            squares = part.weight * np.array(
-                [imbalances.expected(law, part.counts) for law in laws]
-            )
-            found.append(
-                (self._list_size(part.counts), int(part.accepted.sizes[0]), same, squares, cut)
-            )
-
-        marginals, (mixture,) = self._marginals(state, step, look)
-        *columns, cuts = zip(*found, strict=True)
-        scored, accepted, same, squares = (np.sum(each, axis=0) for each in columns)
-        index, mixed = units.covariates.index[step.rows], np.array([1 - mixture, mixture])
-        left = np.divide(mixed @ squares, squares[1], out=np.nan * squares[1], where=squares[1] > 0)
-        check = BlockCheck(
-            int(scored),
-            int(accepted),
-            max(cuts),
-            pd.Series(1 - left, imbalances.names),
-            self._probability_frame(marginals[0], index),
-            pd.DataFrame(np.tensordot(mixed, same, 1), index, index),
-            float(same[1, 0, -1]),
-        )
-        check.warn_of_tied_pairs()
-        return check
+        return check_block(self, units, earlier_arms(arm, self.arms, units, self.carry))
 
     def _encode(self, state: State, covariates: pd.DataFrame) -> FloatArray:
         if not callable(self.metric):
@@ -322,16 +269,16 @@ class SequentialRerandomization(_balance.BalancingDesign):
                 listed = all_assignments.__wrapped__(counts)  # too long to keep
             yield rounding, counts, weight, self._rule(step, size), listed
 
-    def _scored_parts(self, state: State, step: Step) -> Iterator[_Part]:
+    def _scored_parts(self, state: State, step: Step) -> Iterator[Part]:
         frame = state.shared["covariates"].item()["frame"]
         frame = frame.iloc[np.append(state.shared["rows"], step.rows)]
         for rounding, counts, weight, rule, listed in self._lists(step):
             for past, paths in _equal_rows(state.paths["past"]):
                 scores = metrics.score(self.metric, listed, past, frame, self.arms, step)
                 accepted = ScoredAccepted(listed, len(counts), scores, rule, len(paths))
-                yield _Part(rounding, counts, weight, paths, accepted)
+                yield Part(rounding, counts, weight, paths, accepted)
 
-    def _parts(self, state: State, step: Step) -> Iterator[_Part]:
+    def _parts(self, state: State, step: Step) -> Iterator[Part]:
         """The block's law, a part at a time, so that one set of tables is alive at once."""
         if callable(self.metric):
             yield from self._scored_parts(state, step)
@@ -351,15 +298,15 @@ class SequentialRerandomization(_balance.BalancingDesign):
                     accepted = ListedAccepted(
                         listed, len(counts), listed_sums(listed, terms), offsets, rule
                     )
-                    yield _Part(rounding, counts, weight, paths, accepted)
+                    yield Part(rounding, counts, weight, paths, accepted)
                     continue
                 for offset, members in _equal_rows(offsets):
                     found = EnumeratedAccepted(Block(terms, offset, counts), rule, len(members))
-                    yield _Part(rounding, counts, weight, paths[members], found)
+                    yield Part(rounding, counts, weight, paths[members], found)
                     del found
 
     def _marginals(
-        self, state: State, step: Step, visit: Callable[[_Part], None]
+        self, state: State, step: Step, visit: Callable[[Part], None]
     ) -> tuple[FloatArray, FloatArray]:
         """The marginals, and each path's weight of complete randomization. Visits every part."""
         marginals = np.zeros((state.n_paths, len(step.rows), len(self.arms)))
@@ -425,7 +372,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
         rounding = _allocation.choose_rounding(size, self._ratio, for_rounding)
         arm = np.empty((state.n_paths, size), dtype=np.intp)
 
-        def pick(part: _Part) -> None:
+        def pick(part: Part) -> None:
             members = (rounding[part.paths] == part.rounding).nonzero()[0]
             if len(members):
                 paths = slice(None) if len(members) == len(arm) else part.paths[members]
@@ -441,7 +388,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
     def _replay(self, state: State, step: Step, arm: IntArray) -> Draw:
         counts, held = _allocation.replayed_counts(step, arm, self._ratio), []
 
-        def look(part: _Part) -> None:
+        def look(part: Part) -> None:
             held.append(part.counts == counts and part.accepted.holds(arm))
 
         marginals, mixture = self._marginals(state, step, look)
@@ -466,7 +413,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
     def _branches(self, state: State, step: Step, max_paths: int) -> Branches:
         found: list[tuple[IntArray, NDArray[Any], FloatArray]] = []
 
-        def collect(part: _Part) -> None:
+        def collect(part: Part) -> None:
             sizes = part.accepted.sizes.astype(np.int64)
             require_few_paths(sum(len(f[0]) for f in found) + int(sizes.sum()), max_paths)
             members = np.arange(len(sizes)).repeat(sizes)
