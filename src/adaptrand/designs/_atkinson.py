@@ -1,6 +1,5 @@
 """Atkinson's D_A-optimal biased coin."""
 
-import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,14 +8,14 @@ from adaptrand._kernels.sequential import atkinson
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import number_in
 from adaptrand.designs import _balance
-from adaptrand.designs._covariates import steps_between_pauses
 from adaptrand.designs._independent import SequentialDesign
+from adaptrand.designs._loop import rehearsal
 from adaptrand.designs._protocol import Schedule, State, Step
 from adaptrand.exceptions import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
-class Atkinson(SequentialDesign, _balance.BalancingDesign):
+class Atkinson(SequentialDesign, _balance.BalancingLoop):
     r"""Balance continuous covariates as units arrive one by one, with Atkinson's biased coin.
 
     It favours the arm that most reduces the variance of the effect in a linear model.
@@ -64,9 +63,6 @@ class Atkinson(SequentialDesign, _balance.BalancingDesign):
         why = "Without a floor an arm can have probability 0, which breaks positivity."
         self._set(floor=number_in(self.floor, "floor", "(0, 0.5]", why))
 
-    def _steps_at_once(self, state: State, steps: Schedule) -> int:
-        return min(super()._steps_at_once(state, steps), steps_between_pauses(state))
-
     def _loop(
         self,
         state: State,
@@ -75,13 +71,19 @@ class Atkinson(SequentialDesign, _balance.BalancingDesign):
         uniforms: FloatArray | None,
         outcomes: FloatArray | None,
     ) -> tuple[FloatArray, None]:
+        law, _, _ = self._toss(state, steps.features, arm, uniforms)
+        return law, None
+
+    def _toss(
+        self, state: State, features: FloatArray, arm: IntArray, uniforms: FloatArray | None
+    ) -> tuple[FloatArray, float, float]:
+        """The marginals; and the last unit's h and its slack, which is 1 less its leverage."""
         past = state.n_units, state.shared, state.paths
-        return atkinson(arm, uniforms, steps.features, *past, self.floor)[0], None
+        return atkinson(arm, uniforms, features, *past, self.floor)
 
     def _rounding_error(self, state: State, step: Step) -> float:
-        past = copy.deepcopy((state.n_units, state.shared, state.paths))
-        arm = np.zeros((state.n_paths, 1), dtype=np.intp)
-        _, h, slack = atkinson(arm, None, step.features, *past, self.floor)
+        scratch, arm = rehearsal(state, step)
+        _, h, slack = self._toss(scratch, step.features, arm, None)
         if not slack:
             return 0.0
         # The probability is 1/2 + h / (1 + h^2), and h is a ratio with the slack below.

@@ -16,11 +16,14 @@ from adaptrand._kernels.listed import add_to_arms
 from adaptrand._kernels.sequential import CONSTANT_TOLERANCE, RANK_TOLERANCE
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs._covariates import numeric_features, require_affordable
+from adaptrand.designs._loop import LoopDesign
 from adaptrand.designs._protocol import Draw, Schedule, State, Step, Units, widen
 from adaptrand.designs._stepwise import StepwiseDesign
 
 # The root is compressed only once it has this many rows more than it needs.
 _SPARE_ROWS = 64
+# Operations in one call of a kernel: a fraction of a second.
+_WORK_AT_ONCE = 10**8
 
 
 class Whitened(NamedTuple):
@@ -78,6 +81,15 @@ class BalancingDesign(StepwiseDesign):
             np.ascontiguousarray(step.features),
         )
         add_to_arms(arm, block, state.paths["sums"], state.paths["counts"])
+
+
+@dataclass(frozen=True, kw_only=True)
+class BalancingLoop(LoopDesign, BalancingDesign):
+    """A loop in C that decomposes a square matrix of the features at every step."""
+
+    def _steps_at_once(self, state: State, steps: Schedule) -> int:
+        work_per_step = len(state.vocabulary) ** 3
+        return min(super()._steps_at_once(state, steps), max(1, _WORK_AT_ONCE // work_per_step))
 
 
 def _with_block(state: State, block: FloatArray) -> tuple[FloatArray, FloatArray]:

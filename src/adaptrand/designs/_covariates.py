@@ -33,7 +33,6 @@ _IDENTIFIER_ROWS = 50
 _COPIES, _STEP_COPIES, _SQUARES = 3, 6, 20
 # Steps x the operations of one matrix decomposition: an hour or more on one core.
 _MOST_WORK = 1e13
-_WORK_AT_ONCE = 10**8
 # A factor with no more levels than this is never what makes a design slow.
 _FEW_LEVELS = 100
 
@@ -80,11 +79,6 @@ def require_affordable(
             f"{n_steps:,} steps would take hours. {FEWER_LEVELS} PocockSimon takes any number.",
             called(widest).argument,
         )
-
-
-def steps_between_pauses(state: State) -> int:
-    """How many steps, each decomposing a matrix of the features, take a fraction of a second."""
-    return max(1, _WORK_AT_ONCE // len(state.vocabulary) ** 3)
 
 
 def numeric_features(state: State, frame: pd.DataFrame) -> FloatArray:

@@ -89,10 +89,18 @@ class LoopDesign(StepwiseDesign):
 
     def _look(self, state: State, step: Step) -> FloatArray:
         """The step's marginals, with the state left as it is."""
-        arm = np.zeros((state.n_paths, len(step.rows)), dtype=np.intp)
-        scratch = copy.copy(state)
-        scratch.paths, scratch.shared = copy.deepcopy((state.paths, state.shared))
+        scratch, arm = rehearsal(state, step)
         return self._loop(scratch, Schedule.of(step), arm, None, None)[0]
 
     def _advance(self, state: State, step: Step, draw: Draw) -> None:
         self._loop(state, Schedule.of(step), np.array(draw.arm, np.intp, order="C"), None, None)
+
+
+def rehearsal(state: State, step: Step) -> tuple[State, IntArray]:
+    """A copy of the state for a loop to spoil, and arms for it to follow through the step.
+
+    Any arms will do, since a step's law does not depend on its own draw.
+    """
+    scratch = copy.copy(state)
+    scratch.paths, scratch.shared = copy.deepcopy((state.paths, state.shared))
+    return scratch, np.zeros((state.n_paths, len(step.rows)), dtype=np.intp)

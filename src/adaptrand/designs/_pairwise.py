@@ -9,8 +9,6 @@ from adaptrand._kernels.sequential import pairwise
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import called, either, first_true, number_in, plain
 from adaptrand.designs import _balance
-from adaptrand.designs._covariates import steps_between_pauses
-from adaptrand.designs._loop import LoopDesign
 from adaptrand.designs._protocol import (
     Branches,
     Draw,
@@ -30,7 +28,7 @@ _ORDERINGS = np.array([[0, 1], [1, 0]], dtype=np.intp)
 
 
 @dataclass(frozen=True, kw_only=True)
-class PairwiseSequential(LoopDesign, _balance.BalancingDesign):
+class PairwiseSequential(_balance.BalancingLoop):
     r"""Split each pair between two arms, favouring the ordering that balances better.
 
     Balance is the Mahalanobis distance between the arms' covariate means over all units so far,
@@ -101,9 +99,6 @@ class PairwiseSequential(LoopDesign, _balance.BalancingDesign):
 
     def _uniforms_wanted(self, steps: Schedule) -> IntArray:
         return np.ones(len(steps), dtype=np.intp)
-
-    def _steps_at_once(self, state: State, steps: Schedule) -> int:
-        return min(super()._steps_at_once(state, steps), steps_between_pauses(state))
 
     def _loop(
         self,
