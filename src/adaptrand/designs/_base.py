@@ -1,5 +1,7 @@
 """What every design shares: its public methods, and the protocol behind them."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields
@@ -9,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from adaptrand._typing import FloatArray, IntArray, Seed
+from adaptrand._typing import Column, FloatArray, IntArray, PerArm, Seed, Table
 from adaptrand._validation import (
     arm_codes,
     arm_labels,
@@ -124,12 +126,12 @@ class Design(ABC):
 
     def assign(
         self,
-        exog: Any = None,
+        exog: Table | None = None,
         *,
-        groups: Any = None,
+        groups: Column | None = None,
         n: int | None = None,
         rng: Seed = None,
-        outcomes: Any = None,
+        outcomes: PerArm | None = None,
     ) -> pd.DataFrame:
         """Draw every unit's arm.
 
@@ -162,7 +164,12 @@ class Design(ABC):
         return self._plan(units, run, table)
 
     def propensities(
-        self, arm: Any, exog: Any = None, *, groups: Any = None, endog: Any = None
+        self,
+        arm: Column,
+        exog: Table | None = None,
+        *,
+        groups: Column | None = None,
+        endog: Column | None = None,
     ) -> pd.DataFrame:
         """Replay a recorded history, and return each unit's probability of each arm.
 

@@ -1,14 +1,16 @@
 """Independent draws with probabilities that are fixed in advance."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
-from adaptrand._typing import FloatArray
+from adaptrand._typing import FloatArray, Label
 from adaptrand._validation import (
     as_floats,
     first_true,
@@ -21,8 +23,11 @@ from adaptrand._validation import (
 )
 from adaptrand.designs._covariates import factorize, plain_level
 from adaptrand.designs._independent import IndependentDesign
-from adaptrand.designs._protocol import SUM_TOLERANCE, State, Step
+from adaptrand.designs._protocol import SUM_TOLERANCE, Chances, State, Step
 from adaptrand.exceptions import InputError
+
+#: Each level with its chances, as a mapping or as pairs.
+ChancesByLevel: TypeAlias = Mapping[Any, Chances] | Sequence[tuple[Label, Chances]]
 
 _POSITIVITY = "Every unit needs a positive probability of every arm (positivity)."
 
@@ -61,7 +66,7 @@ class Bernoulli(IndependentDesign):
     [0.25, 0.5]
     """
 
-    p: float | str | Sequence[Any] | Mapping[Any, Any] | None = None
+    p: Chances | str | ChancesByLevel | None = None
     by: Hashable | None = None
 
     _reads_history, _stratifies = False, True

@@ -1,5 +1,7 @@
 """Any design, run on one row for each cluster."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple, cast
@@ -8,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from adaptrand._typing import FloatArray, IntArray
+from adaptrand._typing import Column, FloatArray, IntArray, Table
 from adaptrand._validation import (
     as_floats,
     column,
@@ -128,7 +130,9 @@ class Clustered(Design):
         own: Any = {"joint": True, "needs_exog": True, "takes_exog": True, "cluster": self.by}
         return self.design.traits._replace(**own)
 
-    def check(self, exog: Any, *, groups: Any = None, arm: Any = None) -> BlockCheck:
+    def check(
+        self, exog: Table, *, groups: Column | None = None, arm: Column | None = None
+    ) -> BlockCheck:
         """See what a rerandomized block of clusters accepts, before it is drawn.
 
         Parameters

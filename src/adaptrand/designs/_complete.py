@@ -1,6 +1,7 @@
 """Complete randomization, of all units or within groups."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from adaptrand._typing import IntArray
 from adaptrand._validation import allocation_ratio, either, spell
 from adaptrand.designs import _allocation
-from adaptrand.designs._protocol import Branches, Draw, Schedule, State, Step, Uniforms
+from adaptrand.designs._protocol import Branches, Draw, Schedule, State, Step, Uniforms, Weights
 from adaptrand.designs._stepwise import StepwiseDesign
 from adaptrand.designs._walk import require_few_paths
 from adaptrand.exceptions import InputError
@@ -48,7 +49,7 @@ class CompleteRandomization(StepwiseDesign):
     6
     """
 
-    ratio: Sequence[float] | Mapping[Hashable, float] | None = None
+    ratio: Weights | None = None
 
     _joint = True
     _reads_history = False

@@ -1,5 +1,7 @@
 """A design from the user's own rule."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
@@ -13,11 +15,12 @@ from adaptrand._docstrings import borrows
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import called, plain, standardise_frame, standardise_labels
 from adaptrand.designs._base import Design
-from adaptrand.designs._custom_block import BlockLaw, read_block_law
+from adaptrand.designs._custom_block import BlockChances, BlockLaw, read_block_law
 from adaptrand.designs._independent import IndependentDesign, one_at_a_time
 from adaptrand.designs._protocol import (
     SUM_TOLERANCE,
     Branches,
+    Chances,
     Draw,
     Schedule,
     State,
@@ -135,7 +138,7 @@ class Custom(IndependentDesign):
     [0.4, 0.6, 0.4, 0.6]
     """
 
-    rule: Callable[[History], Any] = field()
+    rule: Callable[[History], Chances | BlockChances] = field()
     blocks: bool = field(default=False, kw_only=True, metadata={"quiet": True})
 
     _learns = True

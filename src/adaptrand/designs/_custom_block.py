@@ -1,15 +1,18 @@
 """The law of one block, as the rule of a Custom design lists it."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from adaptrand._typing import FloatArray, IntArray
+from adaptrand._typing import Column, FloatArray, IntArray, Table
 from adaptrand._validation import first_true, plain
 from adaptrand.designs._protocol import SUM_TOLERANCE, Step
 from adaptrand.exceptions import InputError
+
+#: A block's assignments and their probabilities, as a pair or a mapping.
+BlockChances: TypeAlias = tuple[Table, Column] | Mapping[Any, float]
 
 
 class BlockLaw(NamedTuple):

@@ -1,9 +1,11 @@
 """Biased coins that favour the arm which best balances the counts of factor levels."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -13,10 +15,8 @@ from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import allocation_ratio, number_in
 from adaptrand.designs._factors import make_room, margin_numbers, stratum_numbers
 from adaptrand.designs._independent import SequentialDesign
-from adaptrand.designs._protocol import Schedule, State
+from adaptrand.designs._protocol import Schedule, State, Weights
 from adaptrand.exceptions import InputError
-
-Weights: TypeAlias = Sequence[float] | Mapping[Hashable, float] | None
 
 # With weights that sum to 1, imbalances this close differ only by rounding.
 _TIE = 1e-9
@@ -175,16 +175,16 @@ class PocockSimon(_Minimization):
     [0.5, 0.5, 0.15]
     """
 
-    weights: Weights = None
-    ratio: Sequence[float] | Mapping[Hashable, float] | None = None
+    weights: Weights | None = None
+    ratio: Weights | None = None
     criterion: Literal["variance", "range"] = "variance"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(ratio=allocation_ratio(self.ratio, tuple(self.arms)))
         self._check_p()
-        self._check_weights("weights")
-        if self.weights is not None and not any(self.weights):
+        weights = self._check_weights("weights")
+        if weights is not None and not any(weights):
             raise InputError(
                 "weights balances nothing. Give some factor a positive weight.", "weights"
             )
@@ -249,17 +249,17 @@ class HuHu(_Minimization):
 
     overall: float = 0.2
     stratum: float = 0.3
-    margins: Weights = None
+    margins: Weights | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_p()
-        self._check_weights("margins")
+        margins = self._check_weights("margins")
         self._set(
             overall=number_in(self.overall, "overall", "[0, inf)"),
             stratum=number_in(self.stratum, "stratum", "[0, inf)"),
         )
-        if self.margins is not None and not any((self.overall, self.stratum, *self.margins)):
+        if margins is not None and not any((self.overall, self.stratum, *margins)):
             raise ValueError("overall, stratum and margins are all 0. Make some weight positive.")
 
     @property

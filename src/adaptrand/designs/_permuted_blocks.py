@@ -1,7 +1,9 @@
 """Permuted blocks, filled one unit at a time within strata."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, cast
@@ -12,7 +14,7 @@ from numpy.typing import NDArray
 
 from adaptrand._docstrings import borrows
 from adaptrand._kernels.sequential import fill_blocks
-from adaptrand._typing import FloatArray, IntArray
+from adaptrand._typing import Column, FloatArray, IntArray, Table
 from adaptrand._validation import (
     allocation_ratio,
     arm_codes,
@@ -31,7 +33,16 @@ from adaptrand.designs._base import Design
 from adaptrand.designs._factors import make_room, margin_numbers, stratum_numbers
 from adaptrand.designs._independent import one_at_a_time
 from adaptrand.designs._loop import LoopDesign
-from adaptrand.designs._protocol import Branches, Draw, Schedule, State, Step, Uniforms, Units
+from adaptrand.designs._protocol import (
+    Branches,
+    Draw,
+    Schedule,
+    State,
+    Step,
+    Uniforms,
+    Units,
+    Weights,
+)
 from adaptrand.designs._walk import require_few_paths
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError
 
@@ -77,7 +88,7 @@ class PermutedBlocks(LoopDesign):
     """
 
     block_size: int | Sequence[int] = 4
-    ratio: Sequence[float] | Mapping[Hashable, float] | None = None
+    ratio: Weights | None = None
 
     _groups_span_steps = _stratifies = _redraws_exactly = True
 
@@ -250,7 +261,12 @@ class PermutedBlocks(LoopDesign):
 
     @borrows(Design.propensities)
     def propensities(
-        self, arm: Any, exog: Any = None, *, groups: Any = None, endog: Any = None
+        self,
+        arm: Column,
+        exog: Table | None = None,
+        *,
+        groups: Column | None = None,
+        endog: Column | None = None,
     ) -> pd.DataFrame:
         """Verify a recorded history, and return each unit's probability of each arm.
 

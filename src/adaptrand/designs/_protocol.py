@@ -5,17 +5,21 @@ enumeration), so arrays that depend on assignments have a leading axis of paths.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from adaptrand._typing import FloatArray, IntArray
+from adaptrand._typing import FloatArray, IntArray, SupportsArray
 from adaptrand._validation import name_row, plain
 
+#: A number for each arm or each covariate, in order or by label.
+Weights: TypeAlias = Sequence[float] | Mapping[Any, float] | SupportsArray
+#: Each arm's probability; with two arms, the second's will do.
+Chances: TypeAlias = float | Weights
 #: How far from 1 a user's probabilities may sum: enough for rounding, but not for 0.33 as a third.
 SUM_TOLERANCE = 1e-9
 

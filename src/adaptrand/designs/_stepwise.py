@@ -101,11 +101,11 @@ class StepwiseDesign(Design):
     def _batch_size(self, units: Units) -> int:
         return self._paths_at_once(self._steps(self._begin(1), units))
 
-    def _check_weights(self, name: str) -> None:
+    def _check_weights(self, name: str) -> tuple[float, ...] | None:
         """Store one weight for each covariate as a tuple. A mapping's keys name the covariates."""
         weights = getattr(self, name)
         if weights is None:
-            return
+            return None
         if isinstance(weights, Mapping | pd.Series):
             columns = self.covariates or column_names(list(weights.keys()), name) or ()
             if set(columns) != set(weights.keys()):
@@ -124,6 +124,7 @@ class StepwiseDesign(Design):
         self._set(**{name: checked})
         if self.covariates is not None:
             self._require_weight_for_each(name, self.covariates)
+        return checked
 
     def _require_weight_for_each(self, name: str, columns: Sequence[Hashable]) -> None:
         weights = getattr(self, name)

@@ -1,16 +1,17 @@
 """An experiment that enrols units over time, from any number of processes."""
 
+from __future__ import annotations
+
 import logging
-import os
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, SupportsFloat
 
 import numpy as np
 import pandas as pd
 
-from adaptrand._typing import Seed
+from adaptrand._typing import Column, FilePath, Label, Seed, Table
 from adaptrand._validation import (
     as_floats,
     as_frame,
@@ -29,7 +30,7 @@ from adaptrand.experiment._history import Course, Record
 from adaptrand.experiment._json import build_design, dump_design, dump_state, load_state
 from adaptrand.experiment._levels import Levels, Register, factors, read_confirmed, read_levels
 from adaptrand.experiment._store import Outcome, Store, Tables, Unit
-from adaptrand.experiment._units import Types, covariate_frame, read_covariates, read_ids
+from adaptrand.experiment._units import Id, Types, covariate_frame, read_covariates, read_ids
 from adaptrand.experiment._verify import Verification, verify
 from adaptrand.inference import AIPW, IPW, DifferenceInMeans, FullSampleAdjustment, Model
 from adaptrand.inference.data import Logged, look_up
@@ -116,10 +117,10 @@ class Experiment:
     def create(
         cls,
         design: Design,
-        path: str | os.PathLike[str] | None = None,
+        path: FilePath | None = None,
         *,
         rng: Seed = None,
-        levels: Mapping[str, Any] | None = None,
+        levels: Mapping[str, Iterable[Label]] | None = None,
         check_spelling: bool = True,
     ) -> Self:
         """Start an experiment.
@@ -158,7 +159,7 @@ class Experiment:
         return cls(Store.create(None if path is None else Path(path).resolve(), meta))
 
     @classmethod
-    def open(cls, path: str | os.PathLike[str]) -> Self:
+    def open(cls, path: FilePath) -> Self:
         """Continue the experiment in a file. A foreign or newer file is refused, untouched.
 
         Parameters
@@ -207,7 +208,12 @@ class Experiment:
         return course
 
     def assign(
-        self, ids: Any, exog: Any = None, *, confirm: Any = (), dry_run: bool = False
+        self,
+        ids: Id | Table,
+        exog: Table | Mapping[Any, object] | None = None,
+        *,
+        confirm: Label | Iterable[Label] = (),
+        dry_run: bool = False,
     ) -> pd.DataFrame:
         """Assign units, and commit their arms before returning them.
 
@@ -288,7 +294,11 @@ class Experiment:
         plan.attrs["new_levels"] = new_levels
         return plan
 
-    def record(self, ids: Any, outcomes: Any = None) -> Recorded:
+    def record(
+        self,
+        ids: Id | Column | Mapping[Any, SupportsFloat],
+        outcomes: SupportsFloat | Column | None = None,
+    ) -> Recorded:
         """Record outcomes, at any time and in any order.
 
         A different value for a unit corrects it, and the old one stays in :meth:`outcomes`.
@@ -300,28 +310,10 @@ class Experiment:
         outcomes : float or sequence, optional
             Their outcomes.
         """
-        if outcomes is None:
-            if not isinstance(ids, Mapping | pd.Series):
-                raise TypeError("Pass ids and outcomes, or a mapping from id to outcome.")
-            if (
-                isinstance(ids, pd.Series)
-                and ids.index.name is None
-                and ids.index.dtype.kind in "iu"
-            ):
-                raise InputError(
-                    "The Series may be indexed by row, not by id. Pass ids and outcomes, or name "
-                    "its index.",
-                    "ids",
-                )
-            ids, outcomes = list(ids.keys()), [value for _, value in ids.items()]
-        if _is_single(ids):
-            ids, outcomes = [ids], np.ravel(outcomes)
-        index = shared_index({"ids": ids, "outcomes": outcomes})
-        y = as_floats(as_series(outcomes, "outcomes"), "outcomes", index)
-        require_finite(y, "outcomes", index, "Leave out the units that have no outcome yet.")
-        return self._set_outcomes(read_ids(ids, index), y.tolist(), index)
+        unit_ids, y, index = _read_outcomes(ids, outcomes)
+        return self._set_outcomes(unit_ids, y, index)
 
-    def withdraw(self, ids: Any) -> Recorded:
+    def withdraw(self, ids: Id | Column) -> Recorded:
         """Take back outcomes that were recorded in error. They stay in :meth:`outcomes`.
 
         Parameters
@@ -488,6 +480,27 @@ def _read_units(ids: Any, exog: Any) -> tuple[list[str | int], pd.DataFrame]:
         raise InputError("ids is empty. Pass at least one unit.", "ids")
     frame = pd.DataFrame(index=index) if exog is None else as_frame(exog, "exog").set_axis(index)
     return read_ids(ids, index), frame
+
+
+def _read_outcomes(ids: Any, outcomes: Any) -> tuple[list[str | int], list[float], pd.Index]:
+    """The ids, their outcomes, and the index that names their rows in errors."""
+    if outcomes is None:
+        if not isinstance(ids, Mapping | pd.Series):
+            raise TypeError("Pass ids and outcomes, or a mapping from id to outcome.")
+        if isinstance(ids, pd.Series) and ids.index.name is None and ids.index.dtype.kind in "iu":
+            raise InputError(
+                "The Series may be indexed by row, not by id. Pass ids and outcomes, or name "
+                "its index.",
+                "ids",
+            )
+        outcomes = [value for _, value in ids.items()]
+        ids = list(ids.keys())
+    if _is_single(ids):
+        ids, outcomes = [ids], np.ravel(outcomes)
+    index = shared_index({"ids": ids, "outcomes": outcomes})
+    y = as_floats(as_series(outcomes, "outcomes"), "outcomes", index)
+    require_finite(y, "outcomes", index, "Leave out the units that have no outcome yet.")
+    return read_ids(ids, index), y.tolist(), index
 
 
 def _require_same_covariates(unit: Unit, given: dict[str, Any], index: pd.Index, row: int) -> None:

@@ -6,7 +6,7 @@ from datetime import date
 from decimal import Decimal
 from fractions import Fraction
 from numbers import Real
-from typing import Any
+from typing import Any, SupportsInt, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,8 @@ from adaptrand._validation import (
 from adaptrand.designs import plain_level
 from adaptrand.exceptions import InputError
 
+#: A unit's id: text or a whole number.
+Id: TypeAlias = str | SupportsInt
 #: Each covariate's type: "number", "coded" (a categorical of numbers), "text", "time", or None
 #: while it has had no value.
 Types = dict[str, str | None]

@@ -10,6 +10,7 @@ from adaptrand.learners._estimators import warn_prefitted as warn_prefitted
 from adaptrand.learners._linear import MAX_COVARIATES as MAX_COVARIATES
 from adaptrand.learners._linear import Linear
 from adaptrand.learners._mean import RunningMean
+from adaptrand.learners._resolve import LearnerLike as LearnerLike
 from adaptrand.learners._resolve import resolve as resolve
 from adaptrand.learners._sklearn import Sklearn
 from adaptrand.learners._sklearn import fit_predict as fit_predict

@@ -4,16 +4,16 @@ from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from functools import partial
 from types import MethodType
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
-from adaptrand._typing import FloatArray
+from adaptrand._typing import FloatArray, Regressor
 from adaptrand._warn import warn
 from adaptrand.exceptions import PrefittedLearnerWarning
 
 
-def is_estimator(candidate: Any) -> bool:
+def is_estimator(candidate: object) -> TypeGuard[Regressor]:
     return all(hasattr(candidate, method) for method in ("fit", "predict", "get_params"))
 
 

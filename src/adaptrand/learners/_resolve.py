@@ -1,7 +1,9 @@
 """From the ``learner=`` argument to a learner."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
+from adaptrand._typing import Regressor
 from adaptrand._validation import require_choice, spell
 from adaptrand.learners._base import Learner, needs_covariates
 from adaptrand.learners._custom import Custom, Predictor
@@ -9,6 +11,9 @@ from adaptrand.learners._estimators import is_estimator
 from adaptrand.learners._linear import Linear
 from adaptrand.learners._mean import RunningMean
 from adaptrand.learners._sklearn import Sklearn
+
+#: What ``learner=`` takes.
+LearnerLike: TypeAlias = str | Learner | Predictor | Regressor
 
 _BY_NAME: dict[str, Callable[[], Learner]] = {"mean": RunningMean, "linear": Linear}
 

@@ -1,5 +1,7 @@
 """Any scikit-learn estimator as a learner."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
@@ -7,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adaptrand._typing import FloatArray, IntArray, Seed
+from adaptrand._typing import FloatArray, IntArray, Regressor, Seed
 from adaptrand._validation import first_true, spell, whole_number
 from adaptrand._warn import warn
 from adaptrand.exceptions import LearnerFallbackWarning
@@ -36,7 +38,11 @@ _FEW = 50
 
 
 def fit_predict(
-    estimator: Any, x_train: Any, y_train: FloatArray, x_new: Any, seed: Any
+    estimator: Regressor,
+    x_train: FloatArray | pd.DataFrame,
+    y_train: FloatArray,
+    x_new: FloatArray | pd.DataFrame,
+    seed: int | np.random.SeedSequence,
 ) -> FloatArray:
     """Expected outcomes at ``x_new`` from a seeded clone of ``estimator``.
 
@@ -103,7 +109,7 @@ class Sklearn(Learner):
     Ridge() for each arm, refitted every 25 units (running mean until it can be fitted)
     """
 
-    estimator: Any
+    estimator: Regressor
     _: KW_ONLY
     pooled: bool = False
     window: int | Window | None = None

@@ -1,14 +1,17 @@
 """Figures of a finished fit."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from adaptrand._docstrings import borrows
+from adaptrand._typing import Table
 from adaptrand.inference import Results
 from adaptrand.plots import _style
 from adaptrand.plots._forest import estimates
-from adaptrand.plots._style import COLOURS, GUIDE, MARKERS, choose, level, require, text
+from adaptrand.plots._style import COLOURS, GUIDE, MARKERS, Names, choose, level, require, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,8 +19,8 @@ if TYPE_CHECKING:
 
 @borrows(estimates)
 def region(
-    results: Results, ax: "Axes | None" = None, *, alpha: float = 0.05, terms: Any = None
-) -> "Axes":
+    results: Results, ax: Axes | None = None, *, alpha: float = 0.05, terms: Names | None = None
+) -> Axes:
     """The Wald ellipse: the joint confidence region of two contrasts, on the scale of ``params``.
 
     Parameters
@@ -65,7 +68,7 @@ def region(
 
 
 @borrows(estimates)
-def balance(results: Results, ax: "Axes | None" = None, *, exog: Any = None) -> "Axes":
+def balance(results: Results, ax: Axes | None = None, *, exog: Table | None = None) -> Axes:
     """How far each arm's covariate means lie from the overall means, raw and weighted.
 
     Up to six arms each have their own colour and shape.

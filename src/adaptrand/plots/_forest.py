@@ -1,5 +1,7 @@
 """The forest plot."""
 
+from __future__ import annotations
+
 import textwrap
 import warnings
 from collections.abc import Sequence
@@ -12,7 +14,7 @@ from adaptrand._typing import BoolArray
 from adaptrand.exceptions import SmallSubgroupWarning
 from adaptrand.inference import Results
 from adaptrand.plots import _style
-from adaptrand.plots._style import COLOURS, GUIDE, choose, level, require, text
+from adaptrand.plots._style import COLOURS, GUIDE, Names, choose, level, require, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,14 +31,14 @@ class _Row(NamedTuple):
 
 def estimates(
     results: Results | Sequence[Results],
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     *,
     alpha: float = 0.05,
-    terms: Any = None,
+    terms: Names | None = None,
     simultaneous: bool = False,
     adjust: str | None = None,
     numbers: bool | None = None,
-) -> "Axes":
+) -> Axes:
     """A forest plot of each contrast's estimate and confidence interval.
 
     A fit on a log scale is drawn as ratios, on a log axis. Subgroups stand under their contrast,
@@ -146,7 +148,7 @@ def _interval_name(adjust: str | None, n_fits: int) -> str:
     return f"simultaneous interval ({method}{', within each fit' * (n_fits > 1)})"
 
 
-def _draw_intervals(ax: "Axes", rows: list[_Row], is_ratio: bool, compares: bool) -> None:
+def _draw_intervals(ax: Axes, rows: list[_Row], is_ratio: bool, compares: bool) -> None:
     y = np.flatnonzero([row.values is not None for row in rows])
     estimate, low, high = np.array([rows[j].values for j in y]).T
     ax.hlines(y, low, high, color=COLOURS[0])
@@ -158,7 +160,7 @@ def _draw_intervals(ax: "Axes", rows: list[_Row], is_ratio: bool, compares: bool
         _log_axis(ax, np.concatenate([estimate, low, high, [1] * compares]))
 
 
-def _note_gaps(ax: "Axes", rows: list[_Row]) -> None:
+def _note_gaps(ax: Axes, rows: list[_Row]) -> None:
     for j, row in enumerate(rows):
         if row.values is not None and np.isnan(row.values[1]):
             note = _lack(row.values[0])
@@ -222,7 +224,7 @@ def _interaction(fit: Results, stem: str) -> str:
     return "no test" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
-def _indent(axes: list["Axes"], panels: list[list[_Row]]) -> None:
+def _indent(axes: list[Axes], panels: list[list[_Row]]) -> None:
     """Labels flush left, which needs a margin as wide as the widest."""
     widest = 0.0
     for ax, rows in zip(axes, panels, strict=True):
@@ -234,7 +236,7 @@ def _indent(axes: list["Axes"], panels: list[list[_Row]]) -> None:
         ax.tick_params(axis="y", length=0, pad=widest * 72 / ax.figure.dpi + 8)
 
 
-def _log_axis(ax: "Axes", values: Any) -> None:
+def _log_axis(ax: Axes, values: Any) -> None:
     """Ticks are plain numbers, and no more than can be read."""
     from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
@@ -280,7 +282,7 @@ def _describe(values: Sequence[float], null: float) -> str:
     return "{} ({} to {})".format(*_keeping_sides([estimate, low, high], null, digits, "f"))
 
 
-def _print_numbers(ax: "Axes", rows: list[_Row], title: str, null: float) -> None:
+def _print_numbers(ax: Axes, rows: list[_Row], title: str, null: float) -> None:
     intervals = ["" if row.values is None else _describe(row.values, null) for row in rows]
     columns = {title: intervals}
     if any(row.interaction for row in rows):

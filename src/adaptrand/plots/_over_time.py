@@ -1,5 +1,8 @@
 """Figures that follow an experiment as it ran."""
 
+from __future__ import annotations
+
+from collections.abc import Iterable
 from itertools import takewhile
 from typing import TYPE_CHECKING, Any
 
@@ -7,12 +10,22 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._docstrings import borrows
-from adaptrand._typing import FloatArray, IntArray
+from adaptrand._typing import FloatArray, IntArray, Label, Table
 from adaptrand._validation import as_floats, as_frame, require_finite, whole_number
 from adaptrand.inference import Results
 from adaptrand.plots import _style
 from adaptrand.plots._forest import estimates
-from adaptrand.plots._style import COLOURS, DASHES, GUIDE, MARKERS, choose, level, require, text
+from adaptrand.plots._style import (
+    COLOURS,
+    DASHES,
+    GUIDE,
+    MARKERS,
+    Names,
+    choose,
+    level,
+    require,
+    text,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,8 +34,12 @@ _BAND_POINTS = 2000
 
 
 def propensities(
-    source: Any, ax: "Axes | None" = None, *, arms: Any = None, bins: int = 200
-) -> "Axes":
+    source: Results | Table,
+    ax: Axes | None = None,
+    *,
+    arms: Label | Iterable[Label] | None = None,
+    bins: int = 200,
+) -> Axes:
     """Each arm's probability over time: lines or, for more than six arms, a heat map.
 
     A model that was given only the propensity of the arm assigned shows that, as points.
@@ -49,9 +66,7 @@ def propensities(
     >>> ax = ar.plots.propensities(ar.designs.Efron().assign(n=50, rng=1))
     """
     labels, columns, complete = _probabilities(source)
-    if arms is not None:  # a frame knows its arms only as text
-        arms = [str(a) for a in ([arms] if np.isscalar(arms) else arms)]
-    shown = choose(arms, labels, "arms")
+    shown = choose(_as_text(arms), labels, "arms")
     n = len(columns(0))
     edges = _edges(n, whole_number(bins, "bins"))
     stats = [_summarise(columns(labels.index(arm)), edges) for arm in shown]
@@ -82,6 +97,13 @@ def propensities(
     _style.count_along_x(ax)
     ax.set_xlabel("Unit, in time order" if isinstance(source, Results) else "Unit, in row order")
     return ax
+
+
+def _as_text(arms: Any) -> list[str] | None:
+    """A frame knows its arms only as text."""
+    if arms is None:
+        return None
+    return [str(arm) for arm in ([arms] if np.isscalar(arms) else arms)]
 
 
 def _probabilities(source: Any) -> tuple[list[str], Any, bool]:
@@ -130,12 +152,12 @@ def _summarise(values: FloatArray, edges: IntArray) -> tuple[FloatArray, FloatAr
 @borrows(estimates)
 def conf_seq(
     results: Results,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     *,
     alpha: float = 0.05,
-    terms: Any = None,
+    terms: Names | None = None,
     **settings: Any,
-) -> "Axes":
+) -> Axes:
     """Running estimates inside their confidence sequences, from the end of the burn-in.
 
     The vertical axis may cut off the wide intervals of the first 2% of the log. Several bands
@@ -213,7 +235,7 @@ def conf_seq(
     return ax
 
 
-def _frame_later_band(ax: "Axes", bands: pd.DataFrame) -> None:
+def _frame_later_band(ax: Axes, bands: pd.DataFrame) -> None:
     """In a long log the first intervals are so wide that they would flatten the rest."""
     later = bands[bands["t"] >= 0.02 * bands["t"].max()]
     if len(later) < len(bands):

@@ -1,23 +1,27 @@
 """The figure of a simulation."""
 
-from typing import TYPE_CHECKING, Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from adaptrand._typing import FloatArray
 from adaptrand.plots import _style
-from adaptrand.plots._style import COLOURS, GUIDE, choose, require
+from adaptrand.plots._style import COLOURS, GUIDE, Names, choose, require
 from adaptrand.simulation import Simulation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from adaptrand.simulation import Simulation
-
 
 def violins(
-    simulation: "Simulation", ax: "Axes | None" = None, *, estimators: Any = None, terms: Any = None
-) -> "Axes":
+    simulation: Simulation,
+    ax: Axes | None = None,
+    *,
+    estimators: Names | None = None,
+    terms: Names | None = None,
+) -> Axes:
     """The distribution of each estimator's errors, with their mean and central 95%.
 
     Replications without an estimate are left out, and counted in the row's label.
@@ -67,7 +71,7 @@ def violins(
     return ax
 
 
-def _violin(ax: "Axes", row: int, errors: FloatArray, colour: str) -> None:
+def _violin(ax: Axes, row: int, errors: FloatArray, colour: str) -> None:
     if not len(errors):
         return
     if np.ptp(errors) > 0:

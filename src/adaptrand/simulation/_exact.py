@@ -1,19 +1,22 @@
 """Every path of a small experiment, with its probability."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 
 from adaptrand._docstrings import borrows
+from adaptrand._typing import Column, Contrast, PerArm, Table
 from adaptrand._validation import number_in, whole_number
 from adaptrand._warn import counting_warnings
 from adaptrand.designs import Design
-from adaptrand.learners import resolve
+from adaptrand.learners import LearnerLike, resolve
 from adaptrand.simulation._estimators import read_estimators
 from adaptrand.simulation._population import Population
 from adaptrand.simulation._question import Question
-from adaptrand.simulation._simulate import simulate
+from adaptrand.simulation._simulate import EstimatorLike, simulate
 from adaptrand.simulation._theory import Theory, compute_theory
 
 MAX_PATHS = 100_000
@@ -78,7 +81,7 @@ class ExactDistribution:
             return sum(chance * function(trial) for chance, trial in self)
 
     def estimates(
-        self, estimator: Any = "ipw", contrast: Any = None, **options: Any
+        self, estimator: EstimatorLike = "ipw", contrast: Contrast | None = None, **options: Any
     ) -> pd.DataFrame:
         """The estimates, with a row for each path.
 
@@ -100,7 +103,9 @@ class ExactDistribution:
         return pd.DataFrame(fits.estimate, columns=fits.terms)
 
     @borrows(estimates)
-    def mean(self, estimator: Any = "ipw", contrast: Any = None, **options: Any) -> pd.Series:
+    def mean(
+        self, estimator: EstimatorLike = "ipw", contrast: Contrast | None = None, **options: Any
+    ) -> pd.Series:
         """The estimator's exact expectation.
 
         Parameters
@@ -111,7 +116,9 @@ class ExactDistribution:
         return self.probability @ self.estimates(estimator, contrast, **options)
 
     @borrows(estimates)
-    def cov(self, estimator: Any = "ipw", contrast: Any = None, **options: Any) -> pd.DataFrame:
+    def cov(
+        self, estimator: EstimatorLike = "ipw", contrast: Contrast | None = None, **options: Any
+    ) -> pd.DataFrame:
         """The estimator's exact covariance.
 
         Parameters
@@ -123,7 +130,7 @@ class ExactDistribution:
         centred = estimates - self.probability @ estimates
         return centred.T * self.probability @ centred
 
-    def theory(self, learner: Any = None, *, start: float = 0) -> Theory:
+    def theory(self, learner: LearnerLike | None = None, *, start: float = 0) -> Theory:
         """The paper's V, V-check, S, v_t and omega_t.
 
         Parameters
@@ -139,20 +146,20 @@ class ExactDistribution:
         Theory
         """
         start = number_in(start, "start", "(-inf, inf)")
-        if learner is not None:
-            learner = resolve(learner, self._population.exog is not None)
+        has_exog = self._population.exog is not None
+        resolved = None if learner is None else resolve(learner, has_exog)
         with counting_warnings():
-            return compute_theory(self._population, self._run, self.probability, learner, start)
+            return compute_theory(self._population, self._run, self.probability, resolved, start)
 
 
 @borrows(simulate)
 def exact_distribution(
     design: Design,
-    outcomes: Any,
+    outcomes: PerArm,
     *,
-    exog: Any = None,
-    groups: Any = None,
-    other_outcomes: Mapping[str, Any] | None = None,
+    exog: Table | None = None,
+    groups: Column | None = None,
+    other_outcomes: Mapping[str, PerArm] | None = None,
     max_paths: int = MAX_PATHS,
 ) -> ExactDistribution:
     """List every history that a design can produce on fixed potential outcomes.

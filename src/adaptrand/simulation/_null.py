@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, SupportsFloat, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from adaptrand._progress import ProgressBar
 from adaptrand._typing import FloatArray, IntArray
@@ -14,6 +15,10 @@ from adaptrand.designs import Histories
 from adaptrand.exceptions import InputError
 from adaptrand.simulation._population import Population
 
+#: A function of the outcomes, the arms' labels and the propensities.
+Statistic: TypeAlias = Callable[[FloatArray, NDArray[Any], FloatArray], SupportsFloat]
+
+#: Statistics this close, relative to their size or spread, differ only by rounding.
 TIES = 1e-9
 _T = TypeVar("_T")
 
@@ -50,7 +55,7 @@ class Null:
     population: Population  # with the observed outcome under every arm
     arm: IntArray
     propensity: FloatArray
-    statistic: str | Callable[..., Any]
+    statistic: str | Statistic
     alternative: str
     max_paths: int
     draws: int

@@ -1,5 +1,7 @@
 """Randomization tests of a sharp null, and the intervals that invert them."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from adaptrand._escape import notebook_html
-from adaptrand._typing import FloatArray, Seed
+from adaptrand._typing import Column, FloatArray, Seed, Table
 from adaptrand._validation import (
     arm_codes,
     as_floats,
@@ -23,7 +25,7 @@ from adaptrand._validation import (
 from adaptrand.designs import Design, Runner
 from adaptrand.exceptions import InputError, TooManyPathsError
 from adaptrand.simulation._exact import MAX_PATHS
-from adaptrand.simulation._null import ARM_MEANS, Null
+from adaptrand.simulation._null import ARM_MEANS, Null, Statistic
 from adaptrand.simulation._population import Population, require_design, root_seed, without_clusters
 from adaptrand.simulation._studentized import StudentizedNull, covariate_basis
 
@@ -142,13 +144,13 @@ def _read_effects(effect: Any, arms: Sequence[Hashable]) -> FloatArray:
 
 def randomization_test(
     design: Design,
-    endog: Any,
-    arm: Any,
-    exog: Any = None,
+    endog: Column,
+    arm: Column,
+    exog: Table | None = None,
     *,
-    groups: Any = None,
-    effect: float | Mapping[Hashable, float] = 0,
-    statistic: str | Callable[..., Any] = "ipw",
+    groups: Column | None = None,
+    effect: float | Mapping[Any, float] = 0,
+    statistic: str | Statistic = "ipw",
     alternative: str = "two-sided",
     exact: bool | None = None,
     draws: int = 9999,

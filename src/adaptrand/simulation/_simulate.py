@@ -1,10 +1,12 @@
 """Replications of a design on fixed potential outcomes."""
 
+from __future__ import annotations
+
 import html
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, SupportsFloat, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,17 +14,20 @@ import pandas as pd
 from adaptrand._docstrings import borrows
 from adaptrand._escape import notebook_html
 from adaptrand._progress import ProgressBar
-from adaptrand._typing import FloatArray, Seed
+from adaptrand._typing import Column, Contrast, FloatArray, PerArm, Policies, Seed, Table
 from adaptrand._validation import number_in, require_room, whole_number
 from adaptrand._warn import counting_warnings
 from adaptrand.designs import Design
-from adaptrand.inference import IPW
+from adaptrand.inference import IPW, Model, Results
 from adaptrand.simulation._estimators import Estimator, Fits, OnTrials, Scored, read_estimators
 from adaptrand.simulation._population import Population, root_seed
 from adaptrand.simulation._question import Question
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+#: A built-in estimator's name, or a function from a trial to a model, Results or estimates.
+EstimatorLike: TypeAlias = str | Callable[[pd.DataFrame], Model | Results | SupportsFloat | Column]
 
 _COLUMNS = ["truth", "estimate", "std.error", "conf.low", "conf.high"]
 # Replications in one task: few where each builds a table and a model.
@@ -71,7 +76,7 @@ class Simulation:
         rows = {key: _measures(*draws[_COLUMNS].to_numpy().T) for key, draws in groups}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["estimator", "term"])
 
-    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw each estimator's errors with :func:`adaptrand.plots.violins`; return the Axes.
 
         Parameters
@@ -170,17 +175,17 @@ def _long_table(name: str, estimator: Estimator, batches: list[Fits]) -> pd.Data
 @borrows(IPW)
 def simulate(
     design: Design,
-    outcomes: Any,
-    estimators: Any = "ipw",
+    outcomes: PerArm,
+    estimators: EstimatorLike | Iterable[EstimatorLike] | Mapping[str, EstimatorLike] = "ipw",
     *,
-    exog: Any = None,
-    groups: Any = None,
-    other_outcomes: Mapping[str, Any] | None = None,
-    contrast: Any = None,
+    exog: Table | None = None,
+    groups: Column | None = None,
+    other_outcomes: Mapping[str, PerArm] | None = None,
+    contrast: Contrast | None = None,
     effect: str = "difference",
-    by: Any = None,
-    per: Any = None,
-    policies: Mapping[Hashable, Any] | None = None,
+    by: str | Column | None = None,
+    per: str | Column | None = None,
+    policies: Policies | None = None,
     normalize: bool = False,
     replications: int = 1000,
     alpha: float = 0.05,

@@ -52,7 +52,7 @@ def _beta_remedy() -> str:
 class PosteriorBandit(Bandit):
     """Assigns by each arm's posterior probability of being the best."""
 
-    prior: Sequence[float] | Sequence[Sequence[float]] | None = None
+    prior: Sequence[float] | Sequence[Sequence[float]] | Mapping[Any, Sequence[float]] | None = None
     sigma: float | None = None
     exploration: bool = False
 

@@ -1,16 +1,18 @@
 """Sequential rerandomization, with exact marginal probabilities."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from adaptrand._typing import FloatArray, IntArray
+from adaptrand._typing import Column, FloatArray, IntArray, Table
 from adaptrand._validation import (
     allocation_ratio,
     input_error,
@@ -31,6 +33,7 @@ from adaptrand.designs._protocol import (
     State,
     Step,
     Uniforms,
+    Weights,
 )
 from adaptrand.designs._rerandomization import metrics, stretch
 from adaptrand.designs._rerandomization.acceptance import (
@@ -49,6 +52,7 @@ from adaptrand.designs._rerandomization.check import (
     earlier_arms,
 )
 from adaptrand.designs._rerandomization.limits import check_arms, check_candidates, check_enumerable
+from adaptrand.designs._rerandomization.metrics import Metric, Scorer
 from adaptrand.designs._walk import require_few_paths, walk
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError
 
@@ -135,11 +139,11 @@ class SequentialRerandomization(_balance.BalancingDesign):
     best: int | Sequence[int] | None = None
     accept: float | Sequence[float] | None = None
     threshold: float | Sequence[float] | None = None
-    ratio: Sequence[float] | Mapping[Hashable, float] | None = None
+    ratio: Weights | None = None
     floor: float | None = None
     candidates: int | None = None
     candidate_seed: int = 0
-    metric: Any = field(default=None, metadata={"quiet": True})
+    metric: Metric | None = field(default=None, metadata={"quiet": True})
     carry: bool = field(default=True, metadata={"quiet": True})
 
     _joint = True
@@ -165,11 +169,13 @@ class SequentialRerandomization(_balance.BalancingDesign):
         if not isinstance(self.carry, bool):
             raise TypeError(f"carry must be True or False, not {self.carry!r}.")
         if not callable(self.metric):
-            self._check_weights("metric")
-            if self.metric is not None and not (self.covariates and any(self.metric)):
+            weights = self._check_weights("metric")
+            if weights is not None and not (self.covariates and any(weights)):
                 raise input_error("metric", "must map covariates to weights, with one above 0.")
 
-    def check(self, exog: Any, *, groups: Any = None, arm: Any = None) -> BlockCheck:
+    def check(
+        self, exog: Table, *, groups: Column | None = None, arm: Column | None = None
+    ) -> BlockCheck:
         """See what a block accepts before it is drawn, and warn of pairs that it ties together.
 
         Parameters
@@ -269,25 +275,26 @@ class SequentialRerandomization(_balance.BalancingDesign):
                 listed = all_assignments.__wrapped__(counts)  # too long to keep
             yield rounding, counts, weight, self._rule(step, size), listed
 
-    def _scored_parts(self, state: State, step: Step) -> Iterator[Part]:
+    def _scored_parts(self, state: State, step: Step, metric: Scorer) -> Iterator[Part]:
         frame = state.shared["covariates"].item()["frame"]
         frame = frame.iloc[np.append(state.shared["rows"], step.rows)]
         for rounding, counts, weight, rule, listed in self._lists(step):
             for past, paths in _equal_rows(state.paths["past"]):
-                scores = metrics.score(self.metric, listed, past, frame, self.arms, step)
+                scores = metrics.score(metric, listed, past, frame, self.arms, step)
                 accepted = ScoredAccepted(listed, len(counts), scores, rule, len(paths))
                 yield Part(rounding, counts, weight, paths, accepted)
 
     def _parts(self, state: State, step: Step) -> Iterator[Part]:
         """The block's law, a part at a time, so that one set of tables is alive at once."""
         if callable(self.metric):
-            yield from self._scored_parts(state, step)
+            yield from self._scored_parts(state, step, self.metric)
             return
         state = state if self.carry else metrics.forget(state)
         if self.metric is None:
             whitened = _balance.whiten(state, step.features)
         else:
-            weights = dict(zip(self.covariates or (), self.metric, strict=True))
+            checked = cast("tuple[float, ...]", self.metric)
+            weights = dict(zip(self.covariates or (), checked, strict=True))
             whitened = metrics.whiten_apart(state, step.features, weights)
         histories = list(_equal_rows(state.paths["counts"]))
         for rounding, counts, weight, rule, listed in self._lists(step):

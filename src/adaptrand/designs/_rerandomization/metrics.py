@@ -2,19 +2,24 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from adaptrand._typing import FloatArray, IntArray
+from adaptrand._typing import Column, FloatArray, IntArray
 from adaptrand._validation import first_true, input_error, plain
 from adaptrand.designs._balance import Whitened, whiten
 from adaptrand.designs._covariates import plain_level
-from adaptrand.designs._protocol import State, Step
+from adaptrand.designs._protocol import State, Step, Weights
 
 _CELLS_AT_ONCE = 2**22
+
+#: From rows of arms and their units' covariates to a score for each row.
+Scorer: TypeAlias = Callable[[NDArray[Any], pd.DataFrame], Column]
+#: A weight for each covariate, or a function.
+Metric: TypeAlias = Weights | Scorer
 
 
 def forget(state: State) -> State:
@@ -45,7 +50,7 @@ def whiten_apart(state: State, block: FloatArray, weights: Mapping[Hashable, flo
 
 
 def score(
-    metric: Callable[..., Any],
+    metric: Scorer,
     listed: NDArray[np.int32],
     past: IntArray,
     covariates: pd.DataFrame,
