@@ -60,6 +60,7 @@ from adaptrand._validation.settings import (
     allocation_ratio,
     arm_labels,
     column_names,
+    in_arm_order,
     is_sequence,
     number_in,
     whole_number,

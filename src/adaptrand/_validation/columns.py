@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 STANDARD = (np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.bool_))
 _INT64 = np.iinfo(np.int64)
@@ -113,28 +114,36 @@ def _from_objects(series: pd.Series) -> pd.Series:
         kinds.remove(type(np.ma.masked))
         present &= [value is not np.ma.masked for value in values]
     values = np.where(present, values, np.nan)
-
-    def all_are(*classes: type) -> bool:
-        return all(issubclass(kind, classes) for kind in kinds)
-
     if not kinds and (series.empty or series.dtype != object):
         return series.astype(_TEXT) if isinstance(series.dtype, pd.StringDtype) else series
-    if all_are(Real, Decimal, np.bool_) and np.timedelta64 not in kinds:
-        if present.all() and all_are(bool, np.bool_):
+    if _all_are(kinds, Real, Decimal, np.bool_) and np.timedelta64 not in kinds:
+        if present.all() and _all_are(kinds, bool, np.bool_):
             return _like(series, values.astype(np.bool_))
-        floats = values.astype(np.float64)
-        exact = not any(issubclass(kind, float | np.floating) for kind in kinds)
-        if exact and (np.abs(floats) <= 2**63).all() and (floats % 1 == 0).all():
-            whole = [int(value) for value in values]
-            fits = _INT64.min <= min(whole) and max(whole) <= _INT64.max
-            if fits and (all_are(Integral) or whole == values.tolist()):
-                return _like(series, np.array(whole, dtype=np.int64))
-        return _like(series, floats)
-    if all_are(str, bytes):
+        return _like(series, _as_numbers(values, kinds))
+    if _all_are(kinds, str, bytes):
         if kinds != {str}:
             values[present] = [_as_text(value) for value in values[present]]
         return _like(series, values).astype(_TEXT)
     return _like(series, values).infer_objects()
+
+
+def _all_are(kinds: set[type], *classes: type) -> bool:
+    return all(issubclass(kind, classes) for kind in kinds)
+
+
+def _as_numbers(values: NDArray[Any], kinds: set[type]) -> NDArray[Any]:
+    """Objects as int64 if none is a float and all are whole and fit, or else as float64."""
+    floats = values.astype(np.float64)
+    if any(issubclass(kind, float | np.floating) for kind in kinds):
+        return floats
+    if not ((np.abs(floats) <= 2**63).all() and (floats % 1 == 0).all()):
+        return floats
+    # A float can hide a fraction or an overflow, so the objects themselves decide.
+    whole = [int(value) for value in values]
+    fits = _INT64.min <= min(whole) and max(whole) <= _INT64.max
+    if fits and (_all_are(kinds, Integral) or whole == values.tolist()):
+        return np.array(whole, dtype=np.int64)
+    return floats
 
 
 def _as_text(value: str | bytes) -> str:

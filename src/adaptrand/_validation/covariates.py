@@ -28,6 +28,17 @@ class _Factor(NamedTuple):
 
     codes: IntArray
     levels: pd.Index
+    n_seen: int  # levels, with any that has no indicator
+
+
+class _Covariate(NamedTuple):
+    label: object
+    values: FloatArray  # for a factor, 0 where it is present and NaN where it is missing
+    factor: _Factor | None = None
+
+    @property
+    def width(self) -> int:
+        return 1 if self.factor is None else len(self.factor.levels)
 
 
 def missing_remedy() -> str:
@@ -55,28 +66,39 @@ def read_exog(
         matrix = frame.to_numpy(dtype=np.float64)
         if np.isfinite(matrix).all():
             return matrix, tuple(map(str, frame.columns))
-    columns: list[tuple[object, FloatArray, _Factor | None]] = []
-    n_levels: dict[str, int] = {}
+    covariates = []
     for label, series in frame.items():
-        name, factor = name_column(label), None
-        if holds_levels(series):
-            require_levels(series.set_axis(index), name)
-            codes, seen = pd.factorize(series)
-            values = np.where(codes < 0, np.nan, 0)
-            # A factor with one level can still be informative by being missing.
-            first = 0 if len(seen) == 1 and (codes[kept] < 0).any() else 1
-            factor, n_levels[name] = _Factor(codes - first, seen[first:]), len(seen)
-        else:
-            values = as_floats(series, name, index)
-        checked = kept & ~np.isnan(values) if allow_missing else kept
-        require_finite(np.where(checked, values, 0), name, index, missing_remedy())
-        columns.append((label, values, factor))
-    width = sum(1 if factor is None else len(factor.levels) for _, _, factor in columns)
-    require_few_levels(n_levels, _COPIES * len(frame) * width)
+        covariate = _read_covariate(label, series, index, kept)
+        checked = kept & ~np.isnan(covariate.values) if allow_missing else kept
+        values = np.where(checked, covariate.values, 0)
+        require_finite(values, name_column(label), index, missing_remedy())
+        covariates.append(covariate)
+    matrix, names = _encode(covariates, len(frame))
+    return (matrix, names) if names else (None, ())
 
-    matrix = np.zeros((len(frame), width))
+
+def _read_covariate(label: Any, series: pd.Series, index: pd.Index, kept: BoolArray) -> _Covariate:
+    name = name_column(label)
+    if not holds_levels(series):
+        return _Covariate(label, as_floats(series, name, index))
+    require_levels(series.set_axis(index), name)
+    codes, seen = pd.factorize(series)
+    # A factor with one level can still be informative by being missing.
+    first = 0 if len(seen) == 1 and (codes[kept] < 0).any() else 1
+    factor = _Factor(codes - first, seen[first:], len(seen))
+    return _Covariate(label, np.where(codes < 0, np.nan, 0), factor)
+
+
+def _encode(covariates: list[_Covariate], n_rows: int) -> tuple[FloatArray, tuple[str, ...]]:
+    """A named column for each number and each indicator."""
+    width = sum(each.width for each in covariates)
+    n_levels: dict[str, int] = {
+        name_column(each.label): each.factor.n_seen for each in covariates if each.factor
+    }
+    require_few_levels(n_levels, _COPIES * n_rows * width)
+    matrix = np.zeros((n_rows, width))
     names: list[str] = []
-    for label, values, factor in columns:
+    for label, values, factor in covariates:
         if factor is None:
             matrix[:, len(names)] = values
             names.append(str(label))
@@ -86,7 +108,7 @@ def read_exog(
         indicators[rows, factor.codes[rows]] = 1
         indicators[np.isnan(values)] = np.nan
         names += [f"{label}[{level}]" for level in factor.levels]
-    return (matrix, tuple(names)) if names else (None, ())
+    return matrix, tuple(names)
 
 
 def widest(names: tuple[str, ...]) -> tuple[str, int]:

@@ -3,7 +3,7 @@
 import ast
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -42,7 +42,8 @@ def _called(node: ast.AST) -> str:
 
 
 def _fills(node: ast.Call) -> bool:
-    name, first = _called(node), node.args[0] if node.args else ast.Constant(0)
+    name = _called(node)
+    first = node.args[0] if node.args else ast.Constant(0)
     return (
         name in _GAP_FILLS
         or any(keyword.arg in _FILL_KEYWORDS for keyword in node.keywords)
@@ -81,6 +82,11 @@ def _kind(value: Any) -> str:
     return kind if isinstance(kind, str) else "O"
 
 
+def _integers_as(dtype: type, operands: Iterable[Any]) -> list[Any]:
+    """The operands, with those that hold integers or booleans converted."""
+    return [value.astype(dtype) if _kind(value) in "biu" else value for value in operands]
+
+
 def _without_wrapping(function: Any, /, *operands: Any, **options: Any) -> Any:
     """Arithmetic in which booleans count, and integers give way to floats before they wrap."""
     if isinstance(function, str):
@@ -89,10 +95,10 @@ def _without_wrapping(function: Any, /, *operands: Any, **options: Any) -> Any:
         return function(*operands)
     if not any(_kind(value) in "biu" for value in operands):
         return function(*operands, **options)
-    rough = function(*(v.astype(float) if _kind(v) in "biu" else v for v in operands), **options)
+    rough = function(*_integers_as(float, operands), **options)
     if _kind(rough) == "f" and not np.all((abs(rough) < 2**62) & (np.floor(rough) == rough)):
         return rough
-    return function(*(v.astype(np.int64) if _kind(v) in "biu" else v for v in operands), **options)
+    return function(*_integers_as(np.int64, operands), **options)
 
 
 def _method(name: str, owner: Any, /, *operands: Any, **options: Any) -> Any:

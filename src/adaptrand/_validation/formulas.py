@@ -138,25 +138,18 @@ class Side:
         """A factor's values, or None if no row has one. A gap holds some other row's value."""
         from formulaic.materializers.types import FactorValues
 
-        expression, n = self.factors[label], len(data)
+        expression = self.factors[label]
         read = {name: _series(data, name) for name in expression.columns}
         if self._is_outcome and not expression.looks_for_blanks:
             # A blank answer is no answer, though a comparison would make it a "no".
             read = {name: without_blanks(series) for name, series in read.items()}
         gaps = {read[name].name: read[name].isna().to_numpy() for name in expression.needs}
-        rows = ~any_gap(gaps, n) | expression.reads_neighbours
+        rows = ~any_gap(gaps, len(data)) | expression.reads_neighbours
         if not rows.any():
             return None, gaps
-        names, columns = self.names, list(read.values())
-        if not rows.all():
-            columns = [series[rows] for series in columns]
-            names = {
-                name: value[rows] if isinstance(value, np.ndarray) and value.shape[:1] == (n,)
-                else value
-                for name, value in names.items()
-            }  # fmt: skip
-        columns = [standardise(series.reset_index(drop=True)) for series in columns]
-        index, spread = pd.RangeIndex(rows.sum()), np.maximum(rows.cumsum() - 1, 0)
+        columns, names = self._inputs(list(read.values()), rows)
+        index = pd.RangeIndex(rows.sum())
+        spread = np.maximum(rows.cumsum() - 1, 0)  # for each row, the latest one evaluated
         try:
             value, left_open = expression.evaluate(columns, names, state)
             metadata = getattr(value, "__formulaic_metadata__", None)
@@ -169,22 +162,27 @@ class Side:
         if isinstance(value, pd.Series):
             # Dates that are held as objects are levels, like any other objects.
             as_objects = expression.is_lone_name and any(s.dtype == object for s in read.values())
-            if metadata is None and _is_time(value) and not as_objects:
-                raise InputError(
-                    f"The formula's term {label!r} holds dates or times. Convert it to a number, "
-                    "such as the days since the start, or to levels with C().",
-                    "formula",
-                )
-            if metadata is None and value.dtype.kind in "biuf":
-                value = value.astype(float)  # for interactions, which multiply
-            elif metadata is None or metadata.kind.value == "categorical":
-                value = value.astype("category")
+            value = _as_numbers_or_levels(value, label, metadata, as_objects)
         undefined = [mask[spread] for mask in left_open if mask.shape == (len(index),)]
         if _levels(value) is not None:
             undefined.append(value.isna().to_numpy())  # formulaic would code the reference level
         if undefined:
             gaps[label] = np.any(undefined, axis=0) | gaps.get(label, False)
         return value if metadata is None else FactorValues(value, metadata=metadata), gaps
+
+    def _inputs(
+        self, columns: list[pd.Series], rows: BoolArray
+    ) -> tuple[list[pd.Series], dict[str, Any]]:
+        """These rows of the columns, and of the caller's own arrays that have an entry a row."""
+        names = self.names
+        if not rows.all():
+            columns = [series[rows] for series in columns]
+            names = names | {
+                name: value[rows]
+                for name, value in names.items()
+                if isinstance(value, np.ndarray) and value.shape[:1] == rows.shape
+            }
+        return [standardise(series.reset_index(drop=True)) for series in columns], names
 
     def distinct(self, data: pd.DataFrame) -> dict[str, pd.Series]:
         """The levels that each categorical factor has in these rows."""
@@ -217,7 +215,10 @@ class Side:
         from formulaic.materializers.types import FactorValues
 
         state = {} if spec is None else spec.transform_state
-        values, gaps, holes, n = {}, dict[Hashable, BoolArray](), {}, len(data)
+        n = len(data)
+        values = {}
+        gaps: dict[Hashable, BoolArray] = {}  # by the column that is missing
+        holes = {}  # the same rows, by factor
         for label in self.factors:
             value, found = self._factor(label, data, state)
             holes[label] = any_gap(found, n)
@@ -244,11 +245,7 @@ class Side:
             raise InputError(f"Cannot evaluate the formula: {error}", "formula") from error
         frame, spec = pd.DataFrame(matrix.__wrapped__), matrix.model_spec
         if any(mask.any() for mask in holes.values()):
-            cells = frame.to_numpy(dtype=float, copy=True)
-            for term, _, names in spec.structure:
-                missing = any_gap({f: holes.get(f.expr, False) for f in term.factors}, n)
-                cells[np.ix_(missing, frame.columns.isin(names))] = np.nan
-            frame = pd.DataFrame(cells, columns=frame.columns)
+            frame = _with_gaps(frame, spec, holes)
         return Matrix(frame.set_axis(data.index), gaps, spec)
 
     def _require_known(
@@ -293,6 +290,15 @@ def any_gap(gaps: Mapping[Any, Any], n: int) -> BoolArray:
     return functools.reduce(np.logical_or, gaps.values(), np.zeros(n, dtype=bool))
 
 
+def _with_gaps(frame: pd.DataFrame, spec: Any, holes: Mapping[str, BoolArray]) -> pd.DataFrame:
+    """The matrix with NaN in each term's columns, wherever one of its factors has a gap."""
+    cells = frame.to_numpy(dtype=float, copy=True)
+    for term, _, names in spec.structure:
+        missing = any_gap({f: holes.get(f.expr, False) for f in term.factors}, len(frame))
+        cells[np.ix_(missing, frame.columns.isin(names))] = np.nan
+    return pd.DataFrame(cells, columns=frame.columns)
+
+
 def _normal(label: Hashable) -> str:
     """A label as Python reads it in code."""
     return unicodedata.normalize("NFKC", str(label))
@@ -318,6 +324,23 @@ def _spread(value: Any, index: pd.Index, positions: Any) -> Any:
     if np.ndim(value) > 1:
         return np.asarray(value)[positions]
     return standardise(pd.Series(value, index)).take(positions).reset_index(drop=True)
+
+
+def _as_numbers_or_levels(
+    value: pd.Series, label: str, metadata: Any, as_objects: bool
+) -> pd.Series:
+    """A factor's column as floats or categories. A transform's ``metadata`` says its own kind."""
+    if metadata is not None:
+        return value.astype("category") if metadata.kind.value == "categorical" else value
+    if _is_time(value) and not as_objects:
+        raise InputError(
+            f"The formula's term {label!r} holds dates or times. Convert it to a number, "
+            "such as the days since the start, or to levels with C().",
+            "formula",
+        )
+    if value.dtype.kind in "biuf":
+        return value.astype(float)  # for interactions, which multiply
+    return value.astype("category")
 
 
 def _is_time(value: pd.Series) -> bool:

@@ -75,11 +75,10 @@ def _has_masked_rows(value: object) -> bool:
     return isinstance(value, list | tuple) and np.ma.MaskedArray in set(map(type, value))
 
 
-def read_table(
-    value: Any, name: str, arms: Sequence[Hashable], index: pd.Index, *, remainder: bool = False
-) -> FloatArray:
-    """A new N x K array. With ``remainder``, one arm left out of a mapping makes rows sum to 1."""
-    prefix, value = _PREFIXES[called(name).argument], to_pandas(value, name)
+def _columns_by_arm(value: Any, name: str, arms: Sequence[Hashable], n_rows: int) -> list[Any]:
+    """Each arm's column or number, or None for an arm that a mapping leaves out."""
+    prefix = _PREFIXES[called(name).argument]
+    value = to_pandas(value, name)
     if isinstance(value, NamedColumns):
         value = value.frame
         found = match_columns(list(value.columns), arms, prefix)
@@ -94,8 +93,8 @@ def read_table(
                     f"has the key {plain(key)!r}, which is not an arm. {suggest(key, arms)} "
                     f"Declare an arm that nobody was assigned in {spell('arms')}.",
                 )
-        columns = [value.get(arm) for arm in arms]
-    elif isinstance(value, pd.DataFrame):
+        return [value.get(arm) for arm in arms]
+    if isinstance(value, pd.DataFrame):
         found = match_columns(list(value.columns), arms, prefix)
         if None in found:
             arm = arms[found.index(None)]
@@ -104,17 +103,22 @@ def read_table(
                 f"has no column for arm {arm!r} among {list(value.columns)[:12]}. Name it "
                 f"{arm!r} or '{prefix}_{arm}', or pass {_by_arm()}.",
             )
-        columns = [value.iloc[:, j] for j in found]
-    else:
-        array = np.asarray(unmask(np.ma.asarray(value) if _has_masked_rows(value) else value))
-        if array.shape != (len(index), len(arms)):
-            raise input_error(
-                name,
-                f"has shape {array.shape}, not {(len(index), len(arms))}. Pass one column "
-                f"for each of the arms {list(arms)[:12]}, or list every arm in {spell('arms')}.",
-            )
-        columns = list(array.T)
+        return [value.iloc[:, j] for j in found]
+    array = np.asarray(unmask(np.ma.asarray(value) if _has_masked_rows(value) else value))
+    if array.shape != (n_rows, len(arms)):
+        raise input_error(
+            name,
+            f"has shape {array.shape}, not {(n_rows, len(arms))}. Pass one column "
+            f"for each of the arms {list(arms)[:12]}, or list every arm in {spell('arms')}.",
+        )
+    return list(array.T)
 
+
+def read_table(
+    value: Any, name: str, arms: Sequence[Hashable], index: pd.Index, *, remainder: bool = False
+) -> FloatArray:
+    """A new N x K array. With ``remainder``, one arm left out of a mapping makes rows sum to 1."""
+    columns = _columns_by_arm(value, name, arms, len(index))
     absent = [z for z, values in enumerate(columns) if values is None]
     if len(absent) > remainder:
         raise input_error(

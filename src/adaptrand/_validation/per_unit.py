@@ -1,6 +1,6 @@
 """Outcomes, weights and times of assignment, as checked values."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -106,6 +106,16 @@ def _distinct(column: Any) -> Any:
     return pd.unique(column).tolist() if isinstance(column, np.ndarray) else column.unique()
 
 
+def _sorted_arms(seen: Iterable[Any]) -> list[Any]:
+    present = [label for label in seen if pd.isna(label) is not True and not is_blank(label)]
+    try:
+        return sorted(present)
+    except TypeError:
+        problem = f"mixes labels that cannot be sorted, {list(map(plain, present[:12]))}"
+        remedy = f"Give them one type, or give their order in {spell('arms')}."
+        raise input_error("arm", f"{problem}. {remedy}") from None
+
+
 def read_arms(
     arm: Any, declared: Any, of_design: Sequence[Hashable] | None = None
 ) -> tuple[Hashable, ...]:
@@ -114,7 +124,9 @@ def read_arms(
     if declared is None and isinstance(arm.dtype, pd.CategoricalDtype):
         declared = without_blanks(arm).cat.categories
     labels = _distinct(arm) if declared is None else to_pandas(declared, "arms")
-    if len(labels := labels if hasattr(labels, "__len__") else list(labels)) > MAX_ARMS:
+    if not hasattr(labels, "__len__"):
+        labels = list(labels)
+    if len(labels) > MAX_ARMS:
         source = "" if getattr(arm, "name", None) is None else f"(the column {arm.name!r}) "
         raise input_error(
             "arm",
@@ -122,13 +134,7 @@ def read_arms(
             "Check that it is the column of arms, and not an identifier.",
         )
     if declared is None:
-        present = [label for label in labels if pd.isna(label) is not True and not is_blank(label)]
-        try:
-            labels = sorted(present)
-        except TypeError:
-            problem = f"mixes labels that cannot be sorted, {list(map(plain, present[:12]))}"
-            remedy = f"Give them one type, or give their order in {spell('arms')}."
-            raise input_error("arm", f"{problem}. {remedy}") from None
+        labels = _sorted_arms(labels)
     labels = tuple(plain(label) for label in labels)
     if len(set(labels)) < len(labels) or len({str(label) for label in labels}) < len(labels):
         raise InputError(f"The arms {list(labels)} repeat a label. Give each arm its own.", "arms")

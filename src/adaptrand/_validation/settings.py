@@ -1,10 +1,12 @@
 """Checks on the settings of designs, learners and methods."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import islice
 from numbers import Integral, Real
 from typing import Any
+
+import pandas as pd
 
 from adaptrand._validation.arguments import input_error, plain
 from adaptrand._validation.foreign import to_pandas
@@ -59,12 +61,19 @@ def column_names(names: Any, name: str) -> tuple[Hashable, ...] | None:
     return labels
 
 
+def in_arm_order(by_arm: Mapping[Any, Any] | pd.Series, arms: Sequence[Hashable]) -> list[Any]:
+    """A value for each arm, or none at all unless the keys are exactly the arms."""
+    if set(by_arm.keys()) != set(arms):
+        return []
+    return [by_arm[arm] for arm in arms]
+
+
 def allocation_ratio(ratio: Any, arms: tuple[Hashable, ...]) -> tuple[float, ...]:
     """One positive number for each arm, from a sequence, a mapping, or None for equal shares."""
     if ratio is None:
         return (1.0,) * len(arms)
     if isinstance(ratio, Mapping):
-        values = [ratio[arm] for arm in arms] if set(ratio) == set(arms) else []
+        values = in_arm_order(ratio, arms)
     else:
         values = list(ratio) if is_sequence(ratio) else []
     if len(values) != len(arms):
