@@ -59,19 +59,29 @@ def roundings(size: int, ratio: tuple[float, ...]) -> tuple[tuple[Counts, float]
             "Choose a block size that the allocation ratio divides."
         )
     # Working from the fewer of the arms that round up and down keeps many arms quick.
-    up = 2 * extra <= len(excess)
-    start = [count + (not up and z in excess) for z, count in enumerate(floors)]
-    chosen = list(combinations(excess, extra if up else len(excess) - extra))
+    if 2 * extra <= len(excess):
+        start = floors
+        move = 1
+        chances = excess
+        samples = list(combinations(excess, extra))
+    else:
+        start = [math.ceil(count) for count in expected]
+        move = -1
+        chances = {z: 1 - chance for z, chance in excess.items()}
+        samples = list(combinations(excess, len(excess) - extra))[::-1]
     weights = {}
-    for moved in chosen if up else reversed(chosen):
-        counts, chances = start.copy(), [excess[z] if up else 1 - excess[z] for z in moved]
-        for z in moved:
-            counts[z] += 1 if up else -1
-        weights[tuple(counts)] = sum(1 - p for p in chances) * math.prod(
-            p / (1 - p) for p in chances
-        )
+    for sample in samples:
+        counts = start.copy()
+        for z in sample:
+            counts[z] += move
+        weights[tuple(counts)] = _sampford_weight([chances[z] for z in sample])
     total = sum(weights.values())
     return tuple((counts, float(weight / total)) for counts, weight in weights.items())
+
+
+def _sampford_weight(chances: Sequence[Fraction]) -> Fraction | int:
+    """Up to a constant, a sample's probability: sum(1 - p) prod(p / (1 - p)) over its members."""
+    return sum(1 - p for p in chances) * math.prod(p / (1 - p) for p in chances)
 
 
 def log10_assignments(counts: Sequence[int]) -> float:

@@ -76,10 +76,8 @@ class BalancingDesign(StepwiseDesign):
         if len(root) > root.shape[1] + _SPARE_ROWS:
             root = np.asarray(np.linalg.qr(root, mode="r"))
         state.shared["mean"], state.shared["root"] = mean, root
-        arm, block = (
-            np.ascontiguousarray(draw.arm, dtype=np.intp),
-            np.ascontiguousarray(step.features),
-        )
+        arm = np.ascontiguousarray(draw.arm, dtype=np.intp)
+        block = np.ascontiguousarray(step.features)
         add_to_arms(arm, block, state.paths["sums"], state.paths["counts"])
 
 
@@ -93,15 +91,25 @@ class BalancingLoop(LoopDesign, BalancingDesign):
 
 
 def _with_block(state: State, block: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The mean with the block included, and rows whose cross-product is the co-moment matrix."""
-    seen, size, mean = state.n_units, len(block), state.shared["mean"]
-    block_mean = block.sum(axis=0) / size
-    gap, share = block_mean - mean, size / (seen + size)
+    """The mean with the block included, and rows whose cross-product is the co-moment matrix.
+
+    That matrix is the past's, plus the block's, plus m n / (m + n) gap gap', where m earlier
+    units and n new ones have means that differ by gap.
+    """
+    seen = state.n_units
+    mean = state.shared["mean"]
+    block_mean = block.sum(axis=0) / len(block)
+    gap = block_mean - mean
+    share = len(block) / (seen + len(block))
     rows = [state.shared["root"], block - block_mean, math.sqrt(seen * share) * gap[None]]
     return mean + share * gap, np.concatenate(rows)
 
 
 def whiten(state: State, block: FloatArray) -> Whitened:
+    """Each x as w = T'(x - mean), where T' S T = I for the covariance S of all units so far.
+
+    T has no columns for constant or collinear directions.
+    """
     mean, root = _with_block(state, block)
     total = state.n_units + len(block)
     norms = np.hypot.reduce(root, axis=0)
@@ -151,13 +159,18 @@ def whitening_error(state: State, block: FloatArray) -> float:
 
 
 def arm_contrasts(totals: Sequence[int]) -> FloatArray:
-    """Arms x (arms - 1): each arm's mean against the earlier arms', at unit variance."""
+    """Arms x (arms - 1): each arm's mean against the earlier arms', at unit variance.
+
+    With n units in arm z and m in the arms before it, column z - 1 gives
+    sqrt(m n / (m + n)) (arm z's mean - the earlier units' mean).
+    """
     contrasts = np.zeros((len(totals), len(totals) - 1))
     earlier = totals[0]
     for z, total in enumerate(totals[1:], start=1):
         if earlier and total:
             scale = math.sqrt(earlier * total / (earlier + total))
-            contrasts[:z, z - 1], contrasts[z, z - 1] = -scale / earlier, scale / total
+            contrasts[:z, z - 1] = -scale / earlier
+            contrasts[z, z - 1] = scale / total
         earlier += total
     return contrasts
 

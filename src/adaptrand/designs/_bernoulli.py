@@ -14,6 +14,7 @@ from adaptrand._typing import FloatArray, Label
 from adaptrand._validation import (
     as_floats,
     first_true,
+    in_arm_order,
     is_sequence,
     name_column,
     name_row,
@@ -103,7 +104,7 @@ class Bernoulli(IndependentDesign):
             second = number_in(p, name, "(0, 1)", _POSITIVITY)
             return 1 - second, second
         if isinstance(p, Mapping | pd.Series):
-            values = [p[arm] for arm in self.arms] if set(p.keys()) == set(self.arms) else []
+            values = in_arm_order(p, self.arms)
         else:
             values = list(p) if is_sequence(p) else []
         if len(values) != len(self.arms):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from adaptrand._docstrings import borrows
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand._validation import called, plain, standardise_frame, standardise_labels
+from adaptrand._validation import called, in_arm_order, plain, standardise_frame, standardise_labels
 from adaptrand.designs._base import Design
 from adaptrand.designs._custom_block import BlockChances, BlockLaw, read_block_law
 from adaptrand.designs._independent import IndependentDesign, one_at_a_time
@@ -234,8 +234,7 @@ class Custom(IndependentDesign):
     def _read(self, given: Any, step: Step) -> FloatArray:
         values: Any = given
         if isinstance(given, Mapping | pd.Series):
-            by_arm: dict[Hashable, Any] = dict(given)
-            values = [by_arm[a] for a in self.arms] if set(by_arm) == set(self.arms) else []
+            values = in_arm_order(dict(given), self.arms)
         elif isinstance(given, Real):
             values = [1 - float(given), given]
         try:

@@ -13,6 +13,7 @@ from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import (
     either,
     first_true,
+    in_arm_order,
     is_sequence,
     name_row,
     number_in,
@@ -91,8 +92,8 @@ class PosteriorBandit(Bandit):
 
         prior: Any = default if self.prior is None else self.prior
         if isinstance(prior, Mapping):
-            prior = [prior[arm] for arm in self.arms] if set(prior) == set(self.arms) else None
-            if prior is None or not all(map(is_sequence, prior)):
+            prior = in_arm_order(prior, self.arms)
+            if not prior or not all(map(is_sequence, prior)):
                 raise wrong
         entries = list(prior) if is_sequence(prior) else []
         if not any(map(is_sequence, entries)):

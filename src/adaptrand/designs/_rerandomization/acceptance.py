@@ -66,12 +66,10 @@ class ListedAccepted:
         offsets: FloatArray,
         rule: Rule,
     ) -> None:
-        self._assignments, self._sums, self._offset, self._rule = (
-            assignments,
-            sums,
-            offsets[0],
-            rule,
-        )
+        self._assignments = assignments
+        self._sums = sums
+        self._offset = offsets[0]
+        self._rule = rule
         self._accepted, sizes, self.marginals = listed.accept(
             assignments, n_arms, sums, offsets, *rule
         )
@@ -81,10 +79,8 @@ class ListedAccepted:
         return np.square(self._sums + self._offset[:, None]).sum(axis=0)
 
     def describe(self) -> tuple[float, FloatArray]:
-        rows, least = (
-            self._accepted[0, : self.sizes[0]],
-            -math.inf if self._rule.best else self._rule.threshold,
-        )
+        rows = self._accepted[0, : self.sizes[0]]
+        least = -math.inf if self._rule.best else self._rule.threshold
         both = pair_counts(self._assignments[rows], np.ones(len(rows)), self.marginals.shape[-1])
         return max(float(self._scores()[rows].max()), least), both / len(rows)
 

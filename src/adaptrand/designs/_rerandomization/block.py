@@ -38,6 +38,12 @@ class Halves(NamedTuple):
     column_counts: Counts
     columns: int
 
+    def assignments(self, side: int, ranks: NDArray[Any]) -> NDArray[np.int32]:
+        """The first half's (side 0) or the second's (side 1) assignments with these ranks."""
+        if side == 0:
+            return unrank(self.row_counts, self.rows, ranks)
+        return unrank(self.column_counts, self.columns, ranks)
+
 
 @lru_cache(maxsize=32)
 def halves(counts: Counts, n_first: int | None = None) -> tuple[Halves, ...]:
@@ -55,7 +61,9 @@ def table_bytes(split: Halves, dim: int) -> int:
 
 def pair_counts(arm: NDArray[np.int32], weights: NDArray[Any], n_arms: int) -> FloatArray:
     """Arms x units x units: the total weight of the assignments that put both in the arm."""
-    both, strip = np.zeros((n_arms, arm.shape[1], arm.shape[1])), 2**22 // (arm.shape[1] + 1) + 1
+    n_units = arm.shape[1]
+    both = np.zeros((n_arms, n_units, n_units))
+    strip = 2**22 // (n_units + 1) + 1  # keeps the indicators small
     for start, z in product(range(0, len(arm), strip), range(n_arms)):
         member = (arm[start : start + strip] == z).astype(float)
         both[z] += member.T * weights[start : start + strip] @ member
@@ -82,17 +90,18 @@ class Block:
         self, terms: FloatArray, offset: FloatArray, counts: Counts, n_first: int | None = None
     ) -> None:
         self.terms, self.offset, self.counts = terms, offset, counts
-        self.size, self._halves = n_assignments(counts), halves(counts, n_first)
+        self.size = n_assignments(counts)
+        self._halves = halves(counts, n_first)
         # Where swapping two arms changes no score, the later splits mirror the earlier ones.
         even = len(counts) == 2 and counts[0] == counts[1] and not offset.any()
-        n = len(self._halves)
-        self._n_own = (n + 1) // 2 if even and np.array_equal(terms[:, 0], -terms[:, 1]) else n
-        self._copies = [1 + (i < n - self._n_own) for i in range(self._n_own)]
+        symmetric = even and np.array_equal(terms[:, 0], -terms[:, 1])
+        n_mirrored = len(self._halves) // 2 if symmetric else 0
+        self._n_own = len(self._halves) - n_mirrored
+        self._copies = [2] * n_mirrored + [1] * (self._n_own - n_mirrored)
         self._pairs = [each.rows * each.columns for each in self._halves[: self._n_own]]
         sizes = [table_bytes(each, len(offset)) for each in self._halves[: self._n_own]]
-        self._pair_work, self._threads = len(offset) + 5, get_num_threads()
-        if self.size * self._pair_work < THREADED_WORK:
-            self._threads = 0
+        self._pair_work = len(offset) + 5
+        self._threads = get_num_threads() if self.size * self._pair_work >= THREADED_WORK else 0
         self._splits: dict[int, Split] = {}
         if sum(sizes) <= KEPT_BYTES:
             self._splits = dict(enumerate(self._map(self._split, range(self._n_own))))
@@ -112,21 +121,26 @@ class Block:
 
     def sample(self, size: int) -> FloatArray:
         """About ``size`` imbalances, spread evenly over the block."""
-        ends = np.rint(np.cumsum([0, *np.multiply(self._pairs, self._copies)]) * (size / self.size))
-        tasks = [(i, int(count)) for i, count in enumerate(np.diff(ends)) if count]
-        return np.concatenate(list(self._map(lambda t: self._split(t[0]).sample(t[1]), tasks)))
+        assignments = np.multiply(self._pairs, self._copies)
+        ends = np.rint(np.cumsum([0, *assignments]) * (size / self.size))
+        quotas = np.diff(ends)
+
+        def from_split(number: int) -> FloatArray:
+            return self._split(number).sample(int(quotas[number]))
+
+        return np.concatenate(list(self._map(from_split, np.flatnonzero(quotas).tolist())))
 
     @contextmanager
     def _passes(
         self, begin: Callable[[Split], Pass], end: Callable[[int, Pass], Any], small_first: bool
     ) -> Iterator[Iterator[Any]]:
         """What ``end`` makes of each pass. A large split is shared among threads, if it is kept."""
-        code, stop, lock = (
-            INSTRUCTION_SETS.index(instruction_set),
-            threading.Event(),
-            threading.Lock(),
-        )
-        total, shared, tasks = sum(self._pairs), self._threads > 1 and bool(self._splits), []
+        code = INSTRUCTION_SETS.index(instruction_set)
+        stop = threading.Event()
+        lock = threading.Lock()
+        total = sum(self._pairs)
+        shared = self._threads > 1 and bool(self._splits)
+        tasks = []
         for i in sorted(range(self._n_own), key=self._pairs.__getitem__, reverse=not small_first):
             n_parts = 1 + shared * 2 * self._threads * self._pairs[i] // total
             tasks += [(i, part, n_parts) for part in range(n_parts)]
@@ -165,10 +179,8 @@ class Block:
         with self._passes(lambda s: Pass(s, low, high, stride, capacity, 0), end, False) as passes:
             for number, (below, inside, least, most, values), counts in passes:
                 copies = self._copies[number]
-                total.below, total.inside = (
-                    total.below + copies * below,
-                    total.inside + copies * inside,
-                )
+                total.below += copies * below
+                total.inside += copies * inside
                 total.least, total.most = min(total.least, least), max(total.most, most)
                 kept.append(values[:room].repeat(copies)[:room])
                 room -= len(kept[-1])
@@ -226,8 +238,8 @@ class Block:
             for side, units in enumerate(sides):
                 total = np.zeros((n_arms, len(units), len(units)))
                 for number, counts in sweep.counts.items():
-                    half, ranks = block._halves[number], np.flatnonzero(counts[side])
-                    arm = unrank(*(half[2:] if side else half[:2]), ranks)
+                    ranks = np.flatnonzero(counts[side])
+                    arm = block._halves[number].assignments(side, ranks)
                     total += pair_counts(arm, counts[side][ranks], n_arms)
                 both[:, units[:, None], units] = total
         return both
@@ -246,12 +258,16 @@ class Block:
         self, number: int, by_row: NDArray[np.uint32], cut: float, which: NDArray[np.int64]
     ) -> NDArray[np.int32]:
         if number >= self._n_own:
-            last, mirror = int(by_row.sum(dtype=np.int64)) - 1, len(self._halves) - 1 - number
+            mirror = len(self._halves) - 1 - number
+            last = int(by_row.sum(dtype=np.int64)) - 1
             return 1 - self._accepted(mirror, by_row[::-1], cut, last - which)
-        split, half, ends = self._split(number), self._halves[number], by_row.cumsum(dtype=np.int64)
-        rows, columns = np.searchsorted(ends, which, side="right"), np.empty_like(which)
+        split = self._split(number)
+        ends = by_row.cumsum(dtype=np.int64)
+        rows = np.searchsorted(ends, which, side="right")
+        columns = np.empty_like(which)
         in_order = np.argsort(rows)
         for members in np.split(in_order, np.flatnonzero(np.diff(rows[in_order])) + 1):
             row = rows[members[0]]
             columns[members] = split.accepted_columns(row, cut)[which[members] - ends[row]]
-        return np.hstack((unrank(*half[:2], rows), unrank(*half[2:], columns)))
+        half = self._halves[number]
+        return np.hstack((half.assignments(0, rows), half.assignments(1, columns)))

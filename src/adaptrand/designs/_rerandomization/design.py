@@ -328,7 +328,9 @@ class SequentialRerandomization(_balance.BalancingDesign):
             del part  # free its tables before the next are built
         if not self.floor:
             return marginals, np.zeros(state.n_paths)
-        shortfall, room = self.floor - marginals, self._shares - marginals
+        # The least w with (1 - w) marginal + w share >= floor, for every unit and arm.
+        shortfall = self.floor - marginals
+        room = self._shares - marginals
         needed = np.divide(shortfall, room, out=np.zeros_like(room), where=shortfall > 1e-15)
         mixture = needed.max(axis=(1, 2))
         return marginals + mixture[:, None, None] * room, mixture

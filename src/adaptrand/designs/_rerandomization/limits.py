@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from adaptrand._typing import FloatArray
 from adaptrand._validation import plain, require_room, spell
 from adaptrand.designs._allocation import Counts, log10_assignments, n_assignments, spell_count
 from adaptrand.designs._protocol import Step
@@ -45,22 +46,40 @@ def _seconds(step: Step, counts: Counts, rule: Rule) -> float:
 
     x = step.features - step.features[0]
     rank = np.linalg.matrix_rank(x / np.abs(x).max(axis=0).clip(1e-300))
-    dim, size, splits = max(int(rank), 1) * (len(counts) - 1), n_assignments(counts), halves(counts)
-    # Whole numbers have few distinct sums, and tied assignments are crossed once.
-    spans = np.log(np.abs(x).sum(axis=0) / 2 + 1).sum() * (len(counts) - 1)
-    distinct = math.exp(min(spans, 100)) if (x == x.round()).all() else math.inf
+    n_contrasts = len(counts) - 1
+    dim = max(int(rank), 1) * n_contrasts
+    splits = halves(counts)
+    entries = sum(each.rows + each.columns for each in splits)
+    building = _PER_ENTRY * (1 + dim / 20) * entries
+
+    # Tied assignments are crossed once.
+    distinct = _most_distinct_sums(x, n_contrasts)
     points = [(min(each.rows, distinct), min(each.columns, distinct)) for each in splits]
-    leaf = 2 * math.sqrt(dim) * (16 / max(map(max, points))) ** (1 / dim)
-    radius = math.sqrt(chi2.ppf(rule.best / size, dim) if rule.best else rule.threshold)
-    crossed = chi2.cdf((radius + leaf) ** 2, dim) - chi2.cdf(max(radius - leaf, 0) ** 2, dim)
-    building = _PER_ENTRY * (1 + dim / 20) * sum(each.rows + each.columns for each in splits)
-    crossing = _PER_PAIR * (dim + 5) * crossed * sum(rows * columns for rows, columns in points)
-    return float(building + crossing) * (2.5 if rule.best else 1)
+    pairs = sum(rows * columns for rows, columns in points)
+    # The imbalance is about chi-squared, and pairs within a leaf's width of the cut are crossed.
+    largest_table = max(map(max, points))
+    leaf_width = 2 * math.sqrt(dim) * (16 / largest_table) ** (1 / dim)
+    cut = chi2.ppf(rule.best / n_assignments(counts), dim) if rule.best else rule.threshold
+    inner = max(math.sqrt(cut) - leaf_width, 0)
+    outer = math.sqrt(cut) + leaf_width
+    share_crossed = chi2.cdf(outer**2, dim) - chi2.cdf(inner**2, dim)
+    crossing = _PER_PAIR * (dim + 5) * share_crossed * pairs
+    passes = 2.5 if rule.best else 1  # a threshold needs no search for its cut
+    return float(building + crossing) * passes
+
+
+def _most_distinct_sums(x: FloatArray, n_contrasts: int) -> float:
+    """Roughly how many sums half of a block can have: few if its covariates are whole numbers."""
+    if not (x == x.round()).all():
+        return math.inf
+    values_by_column = np.abs(x).sum(axis=0) / 2 + 1
+    return math.exp(min(np.log(values_by_column).sum() * n_contrasts, 100))
 
 
 def check_enumerable(step: Step, roundings: Sequence[Counts], rule: Callable[[int], Rule]) -> None:
     size, width = step.features.shape
-    total, dim = sum(map(n_assignments, roundings)), width * (len(roundings[0]) - 1)
+    total = sum(map(n_assignments, roundings))
+    dim = width * (len(roundings[0]) - 1)
     stricter = ""
     if total > 2**53:
         problem = f"is beyond the {2**53:.0e} that can be counted"
@@ -84,7 +103,8 @@ def check_enumerable(step: Step, roundings: Sequence[Counts], rule: Callable[[in
         )
     logs = [log10_assignments(counts) for counts in roundings]
     most = max(logs)
-    count = spell_count(total, most + math.log10(sum(10 ** (each - most) for each in logs)))
+    log_total = most + math.log10(sum(10 ** (each - most) for each in logs))
+    count = spell_count(total, log_total)
     raise BlockTooLargeError(
         f"Block {plain(step.label)!r} has {size} units and {count} assignments; exact enumeration "
         f"{problem}.{stricter} Split it into smaller blocks with {spell('groups')}, or pass "
@@ -95,9 +115,8 @@ def check_enumerable(step: Step, roundings: Sequence[Counts], rule: Callable[[in
 def _bytes(counts: Counts, dim: int) -> int:
     """One split's tables, and a count for every assignment of each half."""
     splits = halves(counts)
-    return max(table_bytes(each, dim) for each in splits) + 4 * sum(
-        s.rows + s.columns for s in splits
-    )
+    entries = sum(each.rows + each.columns for each in splits)
+    return max(table_bytes(each, dim) for each in splits) + 4 * entries
 
 
 def check_candidates(step: Step, listed: int, n_arms: int) -> None:
