@@ -100,16 +100,21 @@ class Null:
         return Verdict(float(observed), self._pvalue(observed, weights, values, slack), spread)
 
     def _rounding(self, effects: FloatArray) -> float:
-        return 1e-14 * float(np.abs(self.population.outcomes[:, 0]).max() + abs(effects).max())
+        """The error that rounding can leave in a mean of the outcomes less the effects."""
+        largest = np.abs(self.population.outcomes[:, 0]).max() + abs(effects).max()
+        return 1e-14 * float(largest)
 
     def _pvalue(
         self, observed: float, weights: FloatArray, values: FloatArray, slack: float
     ) -> float:
+        """The chance of a value as extreme or, from draws, (1 + hits) / (1 + draws)."""
         self.n_paths = len(values)
         signed = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}
         extreme = signed[self.alternative]
         hits = float(weights[extreme(values) >= extreme(observed) - slack].sum())
-        return min(hits, 1.0) if self.seed is None else (1 + hits) / (1 + len(values))
+        if self.seed is None:
+            return min(hits, 1.0)
+        return (1 + hits) / (1 + len(values))
 
     def _on_paths(
         self, adjusted: FloatArray, effects: FloatArray, find: Callable[[IntArray, FloatArray], _T]
@@ -142,7 +147,9 @@ class Null:
                 found = [means(column, arm, propensity, self.n_arms) for column in columns]
                 parts.append((weights, np.stack(found, axis=-1)))
             self._linear = np.concatenate([w for w, _ in parts]), np.vstack([m for _, m in parts])
-        return self._linear[0], _compare(self._linear[1] @ np.append(1, -effects[1:]))
+        # The means of y - effects[arm] are those of y less the effects times the indicators'.
+        weights, column_means = self._linear
+        return weights, _compare(column_means @ np.append(1, -effects[1:]))
 
     def _runs(self, outcomes: FloatArray) -> Iterator[tuple[Histories, FloatArray]]:
         population = replace(self.population, outcomes=outcomes)

@@ -31,6 +31,8 @@ from adaptrand.simulation._studentized import StudentizedNull, covariate_basis
 
 _ALTERNATIVES = ["two-sided", "greater", "less"]
 _MAX_LISTED_CELLS = 2**26
+# A limit is infinite if the test accepts an effect this many standard errors away.
+_FARTHEST = 2.0**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,17 +105,17 @@ class RandomizationTest:
         low, high = (_limit(accepts, centre, side * scale, tolerance) for side in (-1, 1))
         if math.isnan(low) and math.isnan(high):
             raise ValueError(f"The test rejects every constant effect near {centre:.4g}.")
-        if math.isnan(low) or math.isnan(high):  # the accepted effects lie to one side
-            inner = low if math.isnan(high) else high
-            inner = inner if math.isfinite(inner) else centre + math.copysign(scale * 2**24, inner)
-            near = _bisect(accepts, inner, centre, tolerance)
-            low, high = (near, high) if math.isnan(low) else (low, near)
+        # Otherwise a limit is NaN only if every accepted effect lies on the other side.
+        if math.isnan(low):
+            low = _near_limit(accepts, centre, high, scale, tolerance)
+        elif math.isnan(high):
+            high = _near_limit(accepts, centre, low, scale, tolerance)
         return low, high
 
 
 def _limit(accepts: Callable[[float], bool], centre: float, step: float, tolerance: float) -> float:
     """The farthest accepted effect in one direction, or NaN if there is none."""
-    multiples = [2.0**24, 4096, 256, 64, 32, 16, 12, 8, 6, 5, 4, 3, 2.5, 2, 1, 0]
+    multiples = [_FARTHEST, 4096, 256, 64, 32, 16, 12, 8, 6, 5, 4, 3, 2.5, 2, 1, 0]
     rejected = math.nan
     for multiple in multiples:
         effect = centre + multiple * step
@@ -123,6 +125,15 @@ def _limit(accepts: Callable[[float], bool], centre: float, step: float, toleran
             return _bisect(accepts, effect, rejected, tolerance)
         rejected = effect
     return math.nan
+
+
+def _near_limit(
+    accepts: Callable[[float], bool], centre: float, far: float, scale: float, tolerance: float
+) -> float:
+    """The accepted effect nearest to a rejected centre, on the side of the ``far`` limit."""
+    if not math.isfinite(far):
+        far = centre + math.copysign(scale * _FARTHEST, far)
+    return _bisect(accepts, far, centre, tolerance)
 
 
 def _bisect(accepts: Callable[[float], bool], inside: float, outside: float, gap: float) -> float:

@@ -6,7 +6,7 @@ import html
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, SupportsFloat, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, SupportsFloat, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -106,38 +106,72 @@ class Simulation:
         return notebook_html("\n".join([f"<p>{self._title()}</p>", table, *notes]))
 
 
-def _mean(values: FloatArray) -> tuple[float, float]:
+class _Measure(NamedTuple):
+    """An average over replications, or a function of such averages, with its Monte Carlo error."""
+
+    value: float
+    mcse: float
+
+
+_UNKNOWN = _Measure(np.nan, np.nan)
+
+
+def _mean(values: FloatArray) -> _Measure:
     if len(values) < 2:
-        return np.nan, np.nan
-    return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
+        return _UNKNOWN
+    mcse = values.std(ddof=1) / np.sqrt(len(values))
+    return _Measure(float(values.mean()), float(mcse))
+
+
+def _rmse(error: FloatArray) -> _Measure:
+    """By the delta method, its Monte Carlo error is the mean square's divided by 2 rmse."""
+    square = _mean(error**2)
+    rmse = np.sqrt(square.value)
+    return _Measure(rmse, square.mcse / (2 * rmse) if rmse else 0.0)
+
+
+def _skewness(error: FloatArray) -> _Measure:
+    """g = mean(z^3), for the standardised errors z.
+
+    Its Monte Carlo error is that of the mean of its influence function, z^3 - 3 z - 1.5 g z^2 plus
+    a constant. Unlike sqrt(6 / n), that holds for a skewed estimator.
+    """
+    if not (len(error) > 2 and error.std() > 0):
+        return _UNKNOWN
+    z = (error - error.mean()) / error.std()
+    skewness = float(np.mean(z**3))
+    influence = z**3 - 3 * z - 1.5 * skewness * z**2
+    return _Measure(skewness, _mean(influence).mcse)
 
 
 def _measures(
     truth: FloatArray, estimate: FloatArray, _: FloatArray, low: FloatArray, high: FloatArray
 ) -> dict[str, float]:
-    error, has_interval = (estimate - truth)[~np.isnan(estimate)], ~np.isnan(low)
-    square, square_error = _mean(error**2)
-    rmse, skewness = np.sqrt(square), (np.nan, np.nan)
-    if len(error) > 2 and error.std() > 0:
-        z = (error - error.mean()) / error.std()
-        third = float(np.mean(z**3))
-        # The delta method, which unlike sqrt(6 / n) holds for a skewed estimator.
-        skewness = third, _mean(z**3 - 3 * z - 1.5 * third * z**2)[1]
-    judged = slice(None) if has_interval.any() else slice(0)
+    error = (estimate - truth)[~np.isnan(estimate)]
+    has_interval = ~np.isnan(low)
+    covers = (low <= truth) & (truth <= high)
+    rejects = (low > 0) | (high < 0)
+    can_reject = has_interval.any()
+    can_cover = can_reject and not np.isnan(truth[has_interval]).any()
     measures = {
         "bias": _mean(error),
-        "rmse": (rmse, square_error / (2 * rmse) if rmse else 0.0),
-        "skewness": skewness,
-        "coverage": _mean(((low <= truth) & (truth <= high)).astype(float)[judged]),
+        "rmse": _rmse(error),
+        "skewness": _skewness(error),
+        "coverage": _mean(covers.astype(float)) if can_cover else _UNKNOWN,
         "length": _mean((high - low)[has_interval]),
-        "power": _mean(((low > 0) | (high < 0)).astype(float)[judged]),
+        "power": _mean(rejects.astype(float)) if can_reject else _UNKNOWN,
     }
-    if np.isnan(truth[has_interval]).any():
-        measures["coverage"] = np.nan, np.nan
     row = {"truth": float(pd.Series(truth).mean())}
     for name, (value, monte_carlo_error) in measures.items():
         row |= {name: value, f"{name}.mcse": monte_carlo_error}
     return row | {"no.estimate": len(truth) - len(error), "no.interval": int((~has_interval).sum())}
+
+
+class _Batch(NamedTuple):
+    """One estimator on some of the replications."""
+
+    fits: Fits
+    warnings: Counter[str]
 
 
 def _replicate(
@@ -147,12 +181,13 @@ def _replicate(
     alpha: float,
     seed: list[int],
     replications: range,
-) -> dict[str, tuple[Fits, Counter[str]]]:
-    run, found = population.draw(seed, replications), {}
+) -> dict[str, _Batch]:
+    run = population.draw(seed, replications)
+    found = {}
     for name, estimator in estimators.items():
         try:
             with counting_warnings() as tally:
-                found[name] = estimator.fit(population, run, question, alpha), tally
+                found[name] = _Batch(estimator.fit(population, run, question, alpha), tally)
         except Exception as error:
             error.add_note(f"In estimator {name!r}, replications from {replications.start}.")
             raise
@@ -161,12 +196,14 @@ def _replicate(
 
 def _long_table(name: str, estimator: Estimator, batches: list[Fits]) -> pd.DataFrame:
     terms = batches[0].terms
-    arrays = [np.concatenate(parts) for parts in zip(*(fits[1:] for fits in batches), strict=True)]
+    _, *by_column = zip(*batches, strict=True)
+    arrays = [np.concatenate(parts) for parts in by_column]  # each is replications x terms
+    truth = arrays[0]
     if any(fits.terms != terms for fits in batches):
         raise ValueError("An estimator must return the same terms for every trial.")
     if not isinstance(estimator, OnTrials):  # its truth is that of a draw with no estimate too
-        arrays[0][:] = np.fmax.reduce(arrays[0])
-    count = len(arrays[0])
+        truth[:] = np.fmax.reduce(truth)
+    count = len(truth)
     keys = {"term": np.repeat(terms, count), "replication": np.tile(np.arange(count), len(terms))}
     values = {column: array.T.ravel() for column, array in zip(_COLUMNS, arrays, strict=True)}
     return pd.DataFrame({"estimator": name, **keys, **values})
@@ -264,7 +301,8 @@ def simulate(
     # A function's model may have policies of its own, which the contrast then refers to.
     own = contrast is not None and all(isinstance(each, OnTrials) for each in chosen.values())
     n_terms = 1 if own else len(question.contrasts.names)
-    alpha, seed = number_in(alpha, "alpha", "(0, 1)"), root_seed(rng)
+    alpha = number_in(alpha, "alpha", "(0, 1)")
+    seed = root_seed(rng)
     quick = all(isinstance(estimator, Scored) for estimator in chosen.values())
     replications = whole_number(replications, "replications", 2)
     require_room(
@@ -275,14 +313,16 @@ def simulate(
     batches = population.batches(replications, _BATCH if quick else _SLOW_BATCH)
 
     tasks = (delayed(_replicate)(population, chosen, question, alpha, seed, b) for b in batches)
-    done: list[dict[str, tuple[Fits, Counter[str]]]] = []
+    done: list[dict[str, _Batch]] = []
     with ProgressBar(replications, "Simulating", "replication", progress) as bar:
         for found in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
             bar.update(len(batches[len(done)]))
             done.append(found)
-    tables = [
-        _long_table(name, chosen[name], [found[name][0] for found in done]) for name in chosen
-    ]
-    tallies = {name: sum((found[name][1] for found in done), Counter[str]()) for name in chosen}
-    warnings = {name: dict(tally) for name, tally in tallies.items() if tally}
+    tables = []
+    warnings = {}
+    for name, estimator in chosen.items():
+        tables.append(_long_table(name, estimator, [found[name].fits for found in done]))
+        tally = sum((found[name].warnings for found in done), Counter[str]())
+        if tally:
+            warnings[name] = dict(tally)
     return Simulation(pd.concat(tables, ignore_index=True), alpha, warnings)

@@ -73,16 +73,24 @@ class _Moments(NamedTuple):
         return cls(counts, np.stack(means, axis=-1), products.transpose(2, 3, 0, 1))
 
     def welch(self, mix: FloatArray, overall_variance: float) -> FloatArray:
-        """Welch's t or, with more arms, the root of the Wald statistic for equal means."""
-        means, squares = self.means @ mix, np.einsum("paij,i,j->pa", self.products, mix, mix)
+        """Welch's t or, with more arms, the root of the Wald statistic for equal means.
+
+        Arm z has mean m_z and precision w_z = n_z / s_z^2. With m = sum(w_z m_z) / sum(w_z),
+
+            t = (m_1 - m_0) / sqrt(1 / w_0 + 1 / w_1),    Wald = sum(w_z (m_z - m)^2).
+        """
+        means = self.means @ mix
+        squares = np.einsum("paij,i,j->pa", self.products, mix, mix)
         # It must be defined on every path: a lone unit borrows a variance; an empty arm drops out.
         variances = squares / np.maximum(self.counts - 1, 1)
         variances[self.counts < 2] = overall_variance
         precisions = self.counts / np.maximum(variances, _LEAST_VARIANCE * overall_variance)
         total = precisions.sum(axis=1)
         if means.shape[1] == 2:
-            return np.asarray((means[:, 1] - means[:, 0]) * np.sqrt(precisions.prod(1) / total))
-        gaps = means - ((precisions * means).sum(axis=1) / total)[:, None]
+            difference = means[:, 1] - means[:, 0]
+            return np.asarray(difference * np.sqrt(precisions.prod(axis=1) / total))
+        pooled_mean = (precisions * means).sum(axis=1) / total
+        gaps = means - pooled_mean[:, None]
         return np.asarray(np.sqrt((precisions * gaps**2).sum(axis=1)))
 
 
@@ -116,9 +124,11 @@ class StudentizedNull(Null):
         y = self.population.outcomes[:, 0]
         adjusted = y - effects[self.arm]
         if self.reuses_paths:
-            columns, mix = self._line[1], np.array([1, self._line[0] - effects[1]])
+            fitted_effect, columns = self._line
+            mix = np.array([1, fitted_effect - effects[1]])
         else:
-            columns, mix = _residuals(adjusted, self.basis)[None], np.ones(1)
+            columns = _residuals(adjusted, self.basis)[None]
+            mix = np.ones(1)
         if self._moments is None or not self.reuses_paths:
             parts = self._on_paths(
                 adjusted, effects, lambda arm, _: _Moments.of(columns, arm, self.n_arms)
@@ -126,7 +136,8 @@ class StudentizedNull(Null):
             moments = map(np.concatenate, zip(*(m for _, m in parts), strict=True))
             self._moments = np.concatenate([w for w, _ in parts]), _Moments(*moments)
         weights, redrawn = self._moments
-        residuals, rounding = mix @ columns, self._rounding(effects)
+        residuals = mix @ columns
+        rounding = self._rounding(effects)
         if residuals.std() <= rounding:  # the null fits exactly, and t would be 0 / 0
             return Verdict(0.0, self._pvalue(0.0, weights, np.zeros(len(weights)), 0.0), 0.0)
         variance = float(residuals.var(ddof=1))
