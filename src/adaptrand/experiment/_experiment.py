@@ -424,20 +424,10 @@ class Experiment:
             )
         if "normalize" in options and estimator in ("lin", "dim"):
             raise InputError("normalize needs estimator='ipw'. Leave it out.", "normalize")
-        kind, traits, types = _MODELS[estimator], self.design.traits, self.covariate_types()
-        log, arms = self.log().set_index("id"), self.design.arms
-        # Outcomes and members of clusters may have come late, so the design is not replayed.
-        known: dict[str, Any] = {
-            "propensity": Logged({a: log[f"p_{a}"] for a in arms}, self.design)
-        }
-        # Blocks that fill as units arrive may lack an arm, and "dim" is conservative without them.
-        blocked = estimator == "dim" and traits.blocked and log["group"].nunique() > 1
-        if traits.joint if kind.needs_propensity else blocked:
-            known["groups"] = log["group"]
-        if traits.cluster is not None and not kind.needs_propensity:
-            # As numbers, because the clusters are those that were drawn, even a blank one.
-            known["clusters"] = pd.factorize(log[str(traits.cluster)])[0]
-        options = {"arms": arms, **known, **options}
+        kind = _MODELS[estimator]
+        types = self.covariate_types()
+        log = self.log().set_index("id")
+        options = _design_options(self.design, log, estimator) | options
         model: Model
         if formula is not None:
             model = kind.from_formula(formula, log, arm="arm", **options)
@@ -447,7 +437,8 @@ class Experiment:
                 # "lin" fits each subgroup alone, and there the subgroup's column is constant.
                 by = getattr(options.get("by"), "name", None) if estimator == "lin" else None
                 usable = [name for name in types if types[name] not in ("time", None)]
-                options["exog"] = log[[name for name in usable if name not in (by, traits.cluster)]]
+                left_out = by, self.design.traits.cluster
+                options["exog"] = log[[name for name in usable if name not in left_out]]
             model = kind(log["y"], log["arm"], **options)
         if estimator == "lin" and model.default_cov_type == "within" and "learner" not in options:
             model.default_cov_type = "HC2"
@@ -458,6 +449,25 @@ class Experiment:
         with self._store.tables(write=False) as tables:
             record, state = Record.read(tables), load_state(tables.get("state"))
         return verify(record, self._start(record.types), state)
+
+
+def _design_options(design: Design, log: pd.DataFrame, estimator: str) -> dict[str, Any]:
+    """What a model is told of how the units were assigned."""
+    traits = design.traits
+    # Outcomes and members of clusters may have come late, so the design is not replayed.
+    logged = Logged({arm: log[f"p_{arm}"] for arm in design.arms}, design)
+    options: dict[str, Any] = {"arms": design.arms, "propensity": logged}
+    if _MODELS[estimator].needs_propensity:
+        if traits.joint:
+            options["groups"] = log["group"]
+        return options
+    # Blocks that fill as units arrive may lack an arm, and "dim" is conservative without them.
+    if estimator == "dim" and traits.blocked and log["group"].nunique() > 1:
+        options["groups"] = log["group"]
+    if traits.cluster is not None:
+        # As numbers, because the clusters are those that were drawn, even a blank one.
+        options["clusters"] = pd.factorize(log[str(traits.cluster)])[0]
+    return options
 
 
 def _is_single(ids: Any) -> bool:

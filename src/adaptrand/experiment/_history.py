@@ -61,13 +61,18 @@ class Course:
         stored: Sequence[Unit] = (),
     ) -> list[Unit]:
         """Draw these units. In a replay, ``stored`` is what was drawn at the time."""
-        state, first = self.state, self.state.n_units
-        units, recorded = self._units(records, ids), [unit.probabilities for unit in stored]
+        state = self.state
+        first = state.n_units
+        units = self._units(records, ids)
+        recorded = [unit.probabilities for unit in stored]
         run = Runner(self.design).assign(state, units, _Hashed(self.seed, state), recorded=recorded)
         positions = range(first, state.n_units)
         groups = positions if run.group is None else run.group[0].tolist()
-        drawn = ids, records, groups, run.arm[0].tolist(), run.marginals[0].tolist()
-        return [Unit(at, event, *rest) for at, *rest in zip(positions, *drawn, strict=True)]
+        arms = run.arm[0].tolist()
+        laws = run.marginals[0].tolist()
+        events = [event] * len(ids)
+        rows = zip(positions, events, ids, records, groups, arms, laws, strict=True)
+        return [Unit(*row) for row in rows]
 
     def learn(
         self, units: Sequence[Unit], y: Sequence[float | None], previous: Sequence[float | None]

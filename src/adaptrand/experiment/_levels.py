@@ -39,7 +39,7 @@ def read_levels(levels: Any) -> Levels:
     declared = {}
     for name, given in levels.items():
         listed = sorted(given, key=str) if isinstance(given, set | frozenset) else given
-        values = [stored_value(plain(v), False)[0] for v in listed] if is_sequence(listed) else []
+        values = [_as_stored(level) for level in listed] if is_sequence(listed) else []
         if name == _ID or not values or None in values:
             problem = (
                 f"has {given!r} for {name!r}. Give a covariate's list of levels, none missing."
@@ -52,8 +52,14 @@ def read_levels(levels: Any) -> Levels:
 def read_confirmed(confirm: Any) -> set[str]:
     if isinstance(confirm, bool | Mapping):
         raise TypeError(f"confirm must list the ids or levels that are meant, not {confirm!r}.")
-    single = isinstance(confirm, str) or not hasattr(confirm, "__iter__")
-    return {_text(stored_value(plain(v), False)[0]) for v in ([confirm] if single else confirm)}
+    if isinstance(confirm, str) or not hasattr(confirm, "__iter__"):
+        confirm = [confirm]
+    return {_text(_as_stored(each)) for each in confirm}
+
+
+def _as_stored(level: Any) -> Any:
+    value, _ = stored_value(plain(level), as_text=False)
+    return value
 
 
 def factors(design: Design, types: Types) -> list[str]:

@@ -84,30 +84,37 @@ def read_covariates(
     types = dict(types or dict.fromkeys(names))
     columns: dict[str, list[Any]] = {}
     for name, (_, series) in zip(names, frame.items(), strict=True):
-        columns[name] = []
         if types[name] is None and name in strata and _holds_exact_fractions(series):
             types[name] = "coded"  # as floats they could not be strata
         elif types[name] is None:
             warn_of_exact_codes(series, name_column(name))
-        # A file that holds Decimals as text goes on doing so, or its strata would change.
-        as_text = types[name] == "text"
-        values = series if as_text else standardise_labels(series)
-        for row, given in enumerate(values.tolist()):
-            value, kind = stored_value(given, as_text)
-            if types[name] is None:
-                coded = kind == "number" and isinstance(series.dtype, pd.CategoricalDtype)
-                types[name] = "coded" if coded else kind
-            expected = "number" if types[name] == "coded" else types[name]
-            infinite = isinstance(value, float) and math.isinf(value)
-            if kind not in (None, expected) or infinite:
-                raise InputError(
-                    f"{name_column(name)} is {given!r} at {name_row(frame.index, row)}, but "
-                    f"its type is {'finite ' * infinite}{expected}. Correct or convert it.",
-                    name,
-                    plain(frame.index[row]),
-                )
-            columns[name].append(value)
-    return [{name: columns[name][row] for name in types} for row in range(len(frame))], types
+        columns[name], types[name] = _read_column(name, series, types[name])
+    records = [{name: columns[name][row] for name in types} for row in range(len(frame))]
+    return records, types
+
+
+def _read_column(name: str, series: pd.Series, fixed: str | None) -> tuple[list[Any], str | None]:
+    """The values to store, and the type: ``fixed`` or, if that is None, the first value's."""
+    # A file that holds Decimals as text goes on doing so, or its strata would change.
+    as_text = fixed == "text"
+    values = series if as_text else standardise_labels(series)
+    stored = []
+    for row, given in enumerate(values.tolist()):
+        value, kind = stored_value(given, as_text)
+        if fixed is None:
+            coded = kind == "number" and isinstance(series.dtype, pd.CategoricalDtype)
+            fixed = "coded" if coded else kind
+        expected = "number" if fixed == "coded" else fixed
+        infinite = isinstance(value, float) and math.isinf(value)
+        if kind not in (None, expected) or infinite:
+            raise InputError(
+                f"{name_column(name)} is {given!r} at {name_row(series.index, row)}, but "
+                f"its type is {'finite ' * infinite}{expected}. Correct or convert it.",
+                name,
+                plain(series.index[row]),
+            )
+        stored.append(value)
+    return stored, fixed
 
 
 def _holds_exact_fractions(series: pd.Series) -> bool:

@@ -126,27 +126,42 @@ def seeded_clone(estimator: Any, seed: int | np.random.SeedSequence) -> Any:
     """An unfitted copy in which every ``random_state`` left at None has its own fixed seed."""
     from sklearn.base import clone
 
-    model, rng = clone(estimator), np.random.default_rng(seed)
+    model = clone(estimator)
     theirs = {id(part) for part in _parts(estimator, within_frozen=False)}
     if any(id(part) in theirs for part in _parts(model, within_frozen=False)):
         model = deepcopy(model)  # a __sklearn_clone__ handed back the user's own object
+    rng = np.random.default_rng(seed)
+    _seed_parameters(model, rng)
+    _seed_other_parts(model, rng)  # last, so as not to move the parameters' seeds
+    return model
+
+
+def _next_seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**31))
+
+
+def _names_random_state(name: object) -> bool:
+    return str(name).rpartition("__")[2] == "random_state"
+
+
+def _seed_parameters(model: Any, rng: np.random.Generator) -> None:
     for name, value in sorted(model.get_params().items()):
-        if name.rpartition("__")[2] == "random_state" and value is None:
-            model.set_params(**{name: int(rng.integers(2**31))})
+        if _names_random_state(name) and value is None:
+            model.set_params(**{name: _next_seed(rng)})
         elif hasattr(value, "get_n_splits") and getattr(value, "random_state", 0) is None:
             # A splitter has no set_params, and clone has copied it.
-            value.random_state = int(rng.integers(2**31))
-    # What get_params does not reach, such as a grid, comes last so as not to move those seeds.
+            value.random_state = _next_seed(rng)
+
+
+def _seed_other_parts(model: Any, rng: np.random.Generator) -> None:
+    """Those that get_params does not reach, such as a grid and the estimators in it."""
     for part in _parts(model, within_frozen=False):
         if isinstance(part, dict):
             for name, options in part.items():
-                if str(name).rpartition("__")[2] == "random_state" and isinstance(
-                    options, list | tuple
-                ):
-                    part[name] = [int(rng.integers(2**31)) if o is None else o for o in options]
+                if _names_random_state(name) and isinstance(options, list | tuple):
+                    part[name] = [_next_seed(rng) if each is None else each for each in options]
         elif getattr(part, "__dict__", {}).get("random_state", 0) is None:
-            part.random_state = int(rng.integers(2**31))
-    return model
+            part.random_state = _next_seed(rng)
 
 
 def predict_mean(model: Any, x: Any) -> FloatArray:

@@ -190,7 +190,7 @@ def _lay_out(fits: list[Results], tables: list[pd.DataFrame], terms: list[str]) 
     """Rows under headings: contrast, factor and level or, without subgroups, outcome and term."""
     split = any(fit.basis.fit.contrasts.stems for fit in fits)
     place = {term: j for j, term in enumerate(terms)}
-    sections: dict[str, list[_Row]] = {}
+    sections: dict[str | None, list[_Row]] = {}
     for fit, table in zip(fits, tables, strict=True):
         layout, contrasts = fit.basis.description.layout, fit.basis.fit.contrasts
         values = table[["estimate", "conf.low", "conf.high"]].to_numpy()
@@ -210,8 +210,13 @@ def _lay_out(fits: list[Results], tables: list[pd.DataFrame], terms: list[str]) 
                 label = term.removeprefix(f"{outcome}: ")
                 sections.setdefault(outcome, []).append(_Row(label, 1, values[j]))
             else:
-                sections.setdefault("", []).append(_Row(term, 0, values[j]))
-    return [row for name, rows in sections.items() for row in [_Row(name)] * bool(name) + rows]
+                sections.setdefault(None, []).append(_Row(term, 0, values[j]))
+    rows = []
+    for heading, section in sections.items():
+        if heading:
+            rows.append(_Row(heading))
+        rows += section
+    return rows
 
 
 def _interaction(fit: Results, stem: str) -> str:
@@ -221,7 +226,9 @@ def _interaction(fit: Results, stem: str) -> str:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SmallSubgroupWarning)  # their rows say so
         p = float(fit.interaction_test(stem).pvalue)
-    return "no test" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+    if np.isnan(p):
+        return "no test"
+    return "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
 def _indent(axes: list[Axes], panels: list[list[_Row]]) -> None:

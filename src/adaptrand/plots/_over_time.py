@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import takewhile
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,8 +29,21 @@ from adaptrand.plots._style import (
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
 _BAND_POINTS = 2000
+
+
+class _Probabilities(NamedTuple):
+    arms: list[str]
+    column: Callable[[int], FloatArray]  # from an arm's position to each unit's chance of it
+    complete: bool  # otherwise a column is NaN wherever another arm was assigned
+
+
+class _Bins(NamedTuple):
+    mean: FloatArray
+    least: FloatArray
+    greatest: FloatArray
 
 
 def propensities(
@@ -65,38 +78,48 @@ def propensities(
     >>> import adaptrand as ar
     >>> ax = ar.plots.propensities(ar.designs.Efron().assign(n=50, rng=1))
     """
-    labels, columns, complete = _probabilities(source)
+    labels, column, complete = _probabilities(source)
     shown = choose(_as_text(arms), labels, "arms")
-    n = len(columns(0))
+    n = len(column(0))
     edges = _edges(n, whole_number(bins, "bins"))
-    stats = [_summarise(columns(labels.index(arm)), edges) for arm in shown]
+    stats = [_summarise(column(labels.index(arm)), edges) for arm in shown]
     quantity = "Probability of assignment" if complete else "Propensity of the arm assigned"
     if len(edges) <= n:
         quantity += "\n(mean of each bin)" if len(shown) > len(COLOURS) else "\n(mean and range)"
     if len(shown) > len(COLOURS):
         ax = _style.rows(ax, shown, spacing=0.2)
-        means = np.ma.masked_invalid([mean for mean, _, _ in stats])
+        means = np.ma.masked_invalid([each.mean for each in stats])
         levels = np.arange(len(shown) + 1) - 0.5
         mesh = ax.pcolormesh(edges + 0.5, levels, means, cmap="cividis", vmin=0, rasterized=True)
         ax.figure.colorbar(mesh, ax=ax, label=quantity)
         ax.set(ylabel="Arm", ylim=(levels[-1], levels[0]))
     else:
-        ax, x, lines = _style.axes(ax), (edges[:-1] + 1 + edges[1:]) / 2, []
-        for (mean, low, high), colour, dashes, marker in zip(
-            stats, COLOURS, DASHES, MARKERS, strict=False
-        ):
-            points = {"linestyle": "", "marker": marker, "markersize": 3}
-            look: dict[str, Any] = (
-                {"linestyle": dashes, "drawstyle": "steps-mid"} if complete else points
-            )
-            lines += ax.plot(x, mean, color=colour, **look)
-            if len(edges) <= n:
-                ax.fill_between(x, low, high, color=colour, alpha=0.15, lw=0, step="mid")
+        ax = _style.axes(ax)
+        lines = _draw_probabilities(ax, edges, stats, complete)
         ax.set(ylabel=quantity, ylim=(-0.02, 1.02))
         _style.legend(ax, lines, shown, "Arm")
     _style.count_along_x(ax)
     ax.set_xlabel("Unit, in time order" if isinstance(source, Results) else "Unit, in row order")
     return ax
+
+
+def _draw_probabilities(
+    ax: Axes, edges: IntArray, stats: list[_Bins], complete: bool
+) -> list[Line2D]:
+    """A line or points for each arm, with its range shaded if units are binned."""
+    middles = (edges[:-1] + 1 + edges[1:]) / 2
+    binned = len(middles) < edges[-1]
+    lines = []
+    for j, (mean, least, greatest) in enumerate(stats):
+        look: dict[str, Any] = {"linestyle": DASHES[j], "drawstyle": "steps-mid"}
+        if not complete:
+            look = {"linestyle": "", "marker": MARKERS[j], "markersize": 3}
+        lines += ax.plot(middles, mean, color=COLOURS[j], **look)
+        if binned:
+            ax.fill_between(
+                middles, least, greatest, color=COLOURS[j], alpha=0.15, lw=0, step="mid"
+            )
+    return lines
 
 
 def _as_text(arms: Any) -> list[str] | None:
@@ -106,14 +129,15 @@ def _as_text(arms: Any) -> list[str] | None:
     return [str(arm) for arm in ([arms] if np.isscalar(arms) else arms)]
 
 
-def _probabilities(source: Any) -> tuple[list[str], Any, bool]:
-    """The arms, a function from an arm's position to its column, and whether none has gaps."""
+def _probabilities(source: Results | Table) -> _Probabilities:
     if isinstance(source, Results):
         log = source.basis.units("propensities")
         labels, known = [str(arm) for arm in log.arms], log.probabilities
         if known is None:
-            return labels, lambda z: np.where(log.arm == z, log.propensity, np.nan), False
-        return labels, lambda z: known[:, z], True
+            return _Probabilities(
+                labels, lambda z: np.where(log.arm == z, log.propensity, np.nan), complete=False
+            )
+        return _Probabilities(labels, lambda z: known[:, z], complete=True)
     frame = as_frame(source, "source")
     names = list(frame.columns)
     # Covariates may be called p_... too; the design's columns follow `propensity` in one run.
@@ -128,7 +152,7 @@ def _probabilities(source: Any) -> tuple[list[str], Any, bool]:
     require_finite(table, "A probability", frame.index, "Give every arm's probability.")
     if not np.allclose(table.sum(axis=1), 1, atol=0.01):
         raise ValueError(f"The columns {found[:12]} do not sum to 1. Pass just one for each arm.")
-    return [name[2:] for name in found], lambda z: table[:, z], True
+    return _Probabilities([name[2:] for name in found], lambda z: table[:, z], complete=True)
 
 
 def _is_probability(name: Any) -> bool:
@@ -140,13 +164,13 @@ def _edges(n: int, bins: int) -> IntArray:
     return np.arange(count + 1) * n // count
 
 
-def _summarise(values: FloatArray, edges: IntArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+def _summarise(values: FloatArray, edges: IntArray) -> _Bins:
     """Each bin's mean, least and greatest value, ignoring NaN."""
     starts, known = edges[:-1], ~np.isnan(values)
     counts = np.add.reduceat(known.astype(np.intp), starts)
     totals = np.add.reduceat(np.where(known, values, 0), starts)
     mean = totals / np.where(counts > 0, counts, np.nan)
-    return mean, np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    return _Bins(mean, np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts))
 
 
 @borrows(estimates)
@@ -196,21 +220,11 @@ def conf_seq(
             "The confidence sequence has not started: the burn-in has not ended, or the scores "
             "have not varied. Gather more units."
         )
-    ax, lines, named = _style.axes(ax), [], len(terms) <= len(COLOURS)
-    latest = []
-    for j, band in enumerate(bands):
-        t, estimate, low, high = band.to_numpy(dtype=np.float64).T
-        colour, dashes = (COLOURS[j], DASHES[j]) if named else ("0.3", "-")
-        lines += ax.plot(t, estimate, color=colour, linestyle=dashes, lw=1.8 if named else 0.6)
-        # Shadings that overlap blend into a colour that is nobody's, so several bands are outlined.
-        shade = 0.15 * (len(terms) == 1) if named else 0.6 / len(terms)
-        ax.fill_between(t, low, high, facecolor=(colour, shade), edgecolor=colour,
-                        linestyle=dashes, linewidth=0.8 if named else 0)  # fmt: skip
-        if named and len(terms) > 1 and len(t):  # the latest intervals, side by side
-            beside = (1.02 + 0.02 * j) * max(each["t"].max() for each in bands if not each.empty)
-            latest.append((beside, estimate[-1], low[-1], high[-1], colour, MARKERS[j]))
-    for x, value, least, most, colour, marker in latest:
-        ax.plot([x] * 3, [least, value, most], color=colour, lw=2, marker=marker, markevery=[1])
+    ax = _style.axes(ax)
+    named = len(terms) <= len(COLOURS)
+    lines = _draw_bands(ax, bands, named)
+    if named and len(terms) > 1:
+        _draw_latest(ax, bands)
     if np.isclose(results.select(terms).basis.fit.contrasts.matrix.sum(axis=1), 0).any():
         ax.axhline(0, **GUIDE)
     _frame_later_band(ax, pd.concat([band for band in bands if not band.empty]))
@@ -226,13 +240,39 @@ def conf_seq(
         _style.legend(ax, lines, labels, None)
     else:
         waiting = sum(band.empty for band in bands)
-        _style.legend(
-            ax,
-            lines[:1],
-            [f"{len(terms)} contrasts" + (f", {waiting} not started" if waiting else "")],
-            None,
-        )
+        note = f", {waiting} not started" if waiting else ""
+        _style.legend(ax, lines[:1], [f"{len(terms)} contrasts{note}"], None)
     return ax
+
+
+def _draw_bands(ax: Axes, bands: list[pd.DataFrame], named: bool) -> list[Line2D]:
+    """Each estimate inside its band: in a colour of its own if ``named``, or else in grey."""
+    if named:
+        # Shadings that overlap blend into a colour that is nobody's, so several bands are outlined.
+        shade = 0.15 if len(bands) == 1 else 0.0
+        line_width, edge_width = 1.8, 0.8
+    else:
+        shade = 0.6 / len(bands)
+        line_width, edge_width = 0.6, 0
+    lines = []
+    for j, band in enumerate(bands):
+        t, estimate, low, high = band.to_numpy(dtype=np.float64).T
+        colour, dashes = (COLOURS[j], DASHES[j]) if named else ("0.3", "-")
+        lines += ax.plot(t, estimate, color=colour, linestyle=dashes, lw=line_width)
+        ax.fill_between(t, low, high, facecolor=(colour, shade), edgecolor=colour,
+                        linestyle=dashes, linewidth=edge_width)  # fmt: skip
+    return lines
+
+
+def _draw_latest(ax: Axes, bands: list[pd.DataFrame]) -> None:
+    """The latest intervals, side by side to the right of the bands."""
+    started = {j: band for j, band in enumerate(bands) if not band.empty}
+    end = max(band["t"].max() for band in started.values())
+    for j, band in started.items():
+        _, estimate, low, high = band.to_numpy(dtype=np.float64)[-1]
+        x = (1.02 + 0.02 * j) * end
+        ax.plot([x] * 3, [low, estimate, high], color=COLOURS[j], lw=2, marker=MARKERS[j],
+                markevery=[1])  # fmt: skip
 
 
 def _frame_later_band(ax: Axes, bands: pd.DataFrame) -> None:

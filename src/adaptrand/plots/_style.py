@@ -67,7 +67,9 @@ def stacked_rows(ax: "Axes | None", panels: Sequence[Sequence[Any]], width: floa
 def _height(panels: Sequence[Sequence[Any]], spacing: float) -> float:
     labels = [label for panel in panels for label in panel]
     lines = max(len(textwrap.wrap(str(label), _WRAP)) for label in labels)
-    height = 1.1 + len(labels) * max(spacing, 0.06 + 0.17 * lines) + _GAP * (len(panels) - 1)
+    row_height = max(spacing, 0.06 + 0.17 * lines)
+    gaps = _GAP * (len(panels) - 1)
+    height = 1.1 + len(labels) * row_height + gaps
     return float(np.clip(height, 1.8, 150))
 
 
