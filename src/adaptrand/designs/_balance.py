@@ -13,16 +13,17 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._kernels.listed import add_to_arms
+from adaptrand._kernels.sequential import CONSTANT_TOLERANCE, RANK_TOLERANCE
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs._covariates import numeric_features, require_affordable
+from adaptrand.designs._loop import LoopDesign
 from adaptrand.designs._protocol import Draw, Schedule, State, Step, Units, widen
 from adaptrand.designs._stepwise import StepwiseDesign
 
-# Directions weaker than this, on the correlation scale, count as collinear.
-_RANK_TOLERANCE = 1e-6
-_CONSTANT_TOLERANCE = 4 * np.finfo(float).eps
 # The root is compressed only once it has this many rows more than it needs.
 _SPARE_ROWS = 64
+# Operations in one call of a kernel: a fraction of a second.
+_WORK_AT_ONCE = 10**8
 
 
 class Whitened(NamedTuple):
@@ -75,31 +76,48 @@ class BalancingDesign(StepwiseDesign):
         if len(root) > root.shape[1] + _SPARE_ROWS:
             root = np.asarray(np.linalg.qr(root, mode="r"))
         state.shared["mean"], state.shared["root"] = mean, root
-        arm, block = (
-            np.ascontiguousarray(draw.arm, dtype=np.intp),
-            np.ascontiguousarray(step.features),
-        )
+        arm = np.ascontiguousarray(draw.arm, dtype=np.intp)
+        block = np.ascontiguousarray(step.features)
         add_to_arms(arm, block, state.paths["sums"], state.paths["counts"])
 
 
+@dataclass(frozen=True, kw_only=True)
+class BalancingLoop(LoopDesign, BalancingDesign):
+    """A loop in C that decomposes a square matrix of the features at every step."""
+
+    def _steps_at_once(self, state: State, steps: Schedule) -> int:
+        work_per_step = len(state.vocabulary) ** 3
+        return min(super()._steps_at_once(state, steps), max(1, _WORK_AT_ONCE // work_per_step))
+
+
 def _with_block(state: State, block: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The mean with the block included, and rows whose cross-product is the co-moment matrix."""
-    seen, size, mean = state.n_units, len(block), state.shared["mean"]
-    block_mean = block.sum(axis=0) / size
-    gap, share = block_mean - mean, size / (seen + size)
+    """The mean with the block included, and rows whose cross-product is the co-moment matrix.
+
+    That matrix is the past's, plus the block's, plus m n / (m + n) gap gap', where m earlier
+    units and n new ones have means that differ by gap.
+    """
+    seen = state.n_units
+    mean = state.shared["mean"]
+    block_mean = block.sum(axis=0) / len(block)
+    gap = block_mean - mean
+    share = len(block) / (seen + len(block))
     rows = [state.shared["root"], block - block_mean, math.sqrt(seen * share) * gap[None]]
     return mean + share * gap, np.concatenate(rows)
 
 
 def whiten(state: State, block: FloatArray) -> Whitened:
+    """Each x as w = T'(x - mean), where T' S T = I for the covariance S of all units so far.
+
+    T has no columns for constant or collinear directions.
+    """
     mean, root = _with_block(state, block)
     total = state.n_units + len(block)
     norms = np.hypot.reduce(root, axis=0)
-    varies = norms > _CONSTANT_TOLERANCE * math.sqrt(total) * np.abs(state.shared["origin"] + mean)
+    varies = norms > CONSTANT_TOLERANCE * math.sqrt(total) * np.abs(state.shared["origin"] + mean)
     transform = np.zeros((len(mean), 1))
     if varies.any():
         _, values, directions = np.linalg.svd(root[:, varies] / norms[varies], full_matrices=False)
-        kept = values > _RANK_TOLERANCE * values[0]
+        kept = values > RANK_TOLERANCE * values[0]
         transform = np.zeros((len(mean), int(kept.sum())))
         scale = math.sqrt(total - 1) / values[kept]
         transform[varies] = directions[kept].T * scale / norms[varies, None]
@@ -119,11 +137,11 @@ def whiten_in_turn(state: State, blocks: FloatArray) -> tuple[FloatArray, FloatA
     rows = np.vstack([state.shared["root"], added.reshape(-1, width)])
     ends = len(rows) - (size + 1) * np.arange(count)[::-1]
     norms = np.hypot.accumulate(np.abs(rows))[ends - 1]
-    varies = norms > _CONSTANT_TOLERANCE * np.sqrt(total) * np.abs(state.shared["origin"] + means)
+    varies = norms > CONSTANT_TOLERANCE * np.sqrt(total) * np.abs(state.shared["origin"] + means)
     norms = np.where(varies, norms, np.inf)
     roots = np.where((np.arange(len(rows)) < ends[:, None])[..., None], rows, 0) / norms[:, None]
     _, values, directions = np.linalg.svd(roots, full_matrices=False)
-    kept = values > _RANK_TOLERANCE * values[:, :1]
+    kept = values > RANK_TOLERANCE * values[:, :1]
     scales = np.sqrt(total - 1) / np.where(kept, values, np.inf)
     transforms = directions.transpose(0, 2, 1) * scales[:, None] / norms[..., None]
     return means, transforms[..., : kept.sum(axis=1).max(initial=1)]
@@ -136,18 +154,23 @@ def whitening_error(state: State, block: FloatArray) -> float:
     if not norms.any():
         return 0.0
     values = np.linalg.svd(root[:, norms > 0] / norms[norms > 0], compute_uv=False)
-    condition = values[0] / values[values > _RANK_TOLERANCE * values[0]][-1]
+    condition = values[0] / values[values > RANK_TOLERANCE * values[0]][-1]
     return float(np.finfo(float).eps * len(norms) * condition)
 
 
 def arm_contrasts(totals: Sequence[int]) -> FloatArray:
-    """Arms x (arms - 1): each arm's mean against the earlier arms', at unit variance."""
+    """Arms x (arms - 1): each arm's mean against the earlier arms', at unit variance.
+
+    With n units in arm z and m in the arms before it, column z - 1 gives
+    sqrt(m n / (m + n)) (arm z's mean - the earlier units' mean).
+    """
     contrasts = np.zeros((len(totals), len(totals) - 1))
     earlier = totals[0]
     for z, total in enumerate(totals[1:], start=1):
         if earlier and total:
             scale = math.sqrt(earlier * total / (earlier + total))
-            contrasts[:z, z - 1], contrasts[z, z - 1] = -scale / earlier, scale / total
+            contrasts[:z, z - 1] = -scale / earlier
+            contrasts[z, z - 1] = scale / total
         earlier += total
     return contrasts
 

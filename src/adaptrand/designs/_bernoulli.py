@@ -1,17 +1,20 @@
 """Independent draws with probabilities that are fixed in advance."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
-from adaptrand._typing import FloatArray
+from adaptrand._typing import FloatArray, Label
 from adaptrand._validation import (
     as_floats,
     first_true,
+    in_arm_order,
     is_sequence,
     name_column,
     name_row,
@@ -21,8 +24,11 @@ from adaptrand._validation import (
 )
 from adaptrand.designs._covariates import factorize, plain_level
 from adaptrand.designs._independent import IndependentDesign
-from adaptrand.designs._protocol import State, Step
+from adaptrand.designs._protocol import SUM_TOLERANCE, Chances, State, Step
 from adaptrand.exceptions import InputError
+
+#: Each level with its chances, as a mapping or as pairs.
+ChancesByLevel: TypeAlias = Mapping[Any, Chances] | Sequence[tuple[Label, Chances]]
 
 _POSITIVITY = "Every unit needs a positive probability of every arm (positivity)."
 
@@ -61,7 +67,7 @@ class Bernoulli(IndependentDesign):
     [0.25, 0.5]
     """
 
-    p: float | str | Sequence[Any] | Mapping[Any, Any] | None = None
+    p: Chances | str | ChancesByLevel | None = None
     by: Hashable | None = None
 
     _reads_history, _stratifies = False, True
@@ -98,7 +104,7 @@ class Bernoulli(IndependentDesign):
             second = number_in(p, name, "(0, 1)", _POSITIVITY)
             return 1 - second, second
         if isinstance(p, Mapping | pd.Series):
-            values = [p[arm] for arm in self.arms] if set(p.keys()) == set(self.arms) else []
+            values = in_arm_order(p, self.arms)
         else:
             values = list(p) if is_sequence(p) else []
         if len(values) != len(self.arms):
@@ -109,7 +115,7 @@ class Bernoulli(IndependentDesign):
                 "p",
             )
         law = tuple(number_in(v, f"Each entry of {name}", "(0, 1)", _POSITIVITY) for v in values)
-        if not math.isclose(sum(law), 1, rel_tol=1e-9):
+        if not math.isclose(sum(law), 1, rel_tol=SUM_TOLERANCE):
             raise InputError(
                 f"{name} sums to {sum(law):.10g}. Give probabilities that sum to 1.", "p"
             )

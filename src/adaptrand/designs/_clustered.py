@@ -1,5 +1,7 @@
 """Any design, run on one row for each cluster."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple, cast
@@ -8,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from adaptrand._typing import FloatArray, IntArray
+from adaptrand._typing import Column, FloatArray, IntArray, Table
 from adaptrand._validation import (
     as_floats,
     column,
@@ -24,7 +26,7 @@ from adaptrand._validation import (
 from adaptrand.designs._base import Design
 from adaptrand.designs._covariates import SHARES, factorize, is_categorical, plain_level
 from adaptrand.designs._protocol import Histories, State, Traits, Uniforms, Units, widen
-from adaptrand.designs._rerandomization.check import BlockCheck, earlier_arms
+from adaptrand.designs._rerandomization.check import BlockCheck, check_block, earlier_arms
 from adaptrand.designs._rerandomization.design import SequentialRerandomization
 from adaptrand.designs._stepwise import StepwiseDesign
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError, TooManyPathsError
@@ -128,7 +130,9 @@ class Clustered(Design):
         own: Any = {"joint": True, "needs_exog": True, "takes_exog": True, "cluster": self.by}
         return self.design.traits._replace(**own)
 
-    def check(self, exog: Any, *, groups: Any = None, arm: Any = None) -> BlockCheck:
+    def check(
+        self, exog: Table, *, groups: Column | None = None, arm: Column | None = None
+    ) -> BlockCheck:
         """See what a rerandomized block of clusters accepts, before it is drawn.
 
         Parameters
@@ -148,9 +152,8 @@ class Clustered(Design):
             raise TypeError(f"check is for rerandomization, not {type(self.design).__name__}.")
         units = self._units(exog, groups)
         clusters, members = self._gather(units)
-        return self.design._check(
-            clusters, self._arms(members, earlier_arms(arm, self.arms, units, self.design.carry))
-        )
+        earlier = earlier_arms(arm, self.arms, units, self.design.carry)
+        return check_block(self.design, clusters, self._arms(members, earlier))
 
     @property
     def _needs_exog(self) -> bool:

@@ -1,6 +1,8 @@
 """A design from the user's own rule."""
 
-from collections.abc import Callable, Hashable, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -11,12 +13,14 @@ from numpy.typing import NDArray
 
 from adaptrand._docstrings import borrows
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand._validation import called, plain, standardise_frame, standardise_labels
+from adaptrand._validation import called, in_arm_order, plain, standardise_frame, standardise_labels
 from adaptrand.designs._base import Design
-from adaptrand.designs._custom_block import BlockLaw, read_block_law
+from adaptrand.designs._custom_block import BlockChances, BlockLaw, read_block_law
 from adaptrand.designs._independent import IndependentDesign, one_at_a_time
 from adaptrand.designs._protocol import (
+    SUM_TOLERANCE,
     Branches,
+    Chances,
     Draw,
     Schedule,
     State,
@@ -134,7 +138,7 @@ class Custom(IndependentDesign):
     [0.4, 0.6, 0.4, 0.6]
     """
 
-    rule: Callable[[History], Any] = field()
+    rule: Callable[[History], Chances | BlockChances] = field()
     blocks: bool = field(default=False, kw_only=True, metadata={"quiet": True})
 
     _learns = True
@@ -230,8 +234,7 @@ class Custom(IndependentDesign):
     def _read(self, given: Any, step: Step) -> FloatArray:
         values: Any = given
         if isinstance(given, Mapping | pd.Series):
-            by_arm: dict[Hashable, Any] = dict(given)
-            values = [by_arm[a] for a in self.arms] if set(by_arm) == set(self.arms) else []
+            values = in_arm_order(dict(given), self.arms)
         elif isinstance(given, Real):
             values = [1 - float(given), given]
         try:
@@ -242,7 +245,7 @@ class Custom(IndependentDesign):
             problem = f"Return a probability for each of the arms {list(self.arms)}."
         elif not ((law > 0) & (law < 1)).all():
             problem = "Every arm needs a probability above 0 and below 1, or IPW is biased."
-        elif abs(law.sum() - 1) > 1e-9:
+        elif abs(law.sum() - 1) > SUM_TOLERANCE:
             problem = "The probabilities must sum to 1."
         else:
             return law

@@ -1,8 +1,8 @@
 """What the figures share: axes, colours, and labels that stay text."""
 
 import textwrap
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from adaptrand._validation import suggest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+#: One name, or several.
+Names: TypeAlias = str | Iterable[str]
 
 # Okabe and Ito's colours. Each has its own dashes and marker, for print in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00")
@@ -64,7 +67,9 @@ def stacked_rows(ax: "Axes | None", panels: Sequence[Sequence[Any]], width: floa
 def _height(panels: Sequence[Sequence[Any]], spacing: float) -> float:
     labels = [label for panel in panels for label in panel]
     lines = max(len(textwrap.wrap(str(label), _WRAP)) for label in labels)
-    height = 1.1 + len(labels) * max(spacing, 0.06 + 0.17 * lines) + _GAP * (len(panels) - 1)
+    row_height = max(spacing, 0.06 + 0.17 * lines)
+    gaps = _GAP * (len(panels) - 1)
+    height = 1.1 + len(labels) * row_height + gaps
     return float(np.clip(height, 1.8, 150))
 
 

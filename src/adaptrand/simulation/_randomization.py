@@ -1,5 +1,7 @@
 """Randomization tests of a sharp null, and the intervals that invert them."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from adaptrand._escape import notebook_html
-from adaptrand._typing import FloatArray, Seed
+from adaptrand._typing import Column, FloatArray, Seed, Table
 from adaptrand._validation import (
     arm_codes,
     as_floats,
@@ -23,12 +25,14 @@ from adaptrand._validation import (
 from adaptrand.designs import Design, Runner
 from adaptrand.exceptions import InputError, TooManyPathsError
 from adaptrand.simulation._exact import MAX_PATHS
-from adaptrand.simulation._null import ARM_MEANS, Null
+from adaptrand.simulation._null import ARM_MEANS, Null, Statistic
 from adaptrand.simulation._population import Population, require_design, root_seed, without_clusters
 from adaptrand.simulation._studentized import StudentizedNull, covariate_basis
 
 _ALTERNATIVES = ["two-sided", "greater", "less"]
 _MAX_LISTED_CELLS = 2**26
+# A limit is infinite if the test accepts an effect this many standard errors away.
+_FARTHEST = 2.0**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,17 +105,17 @@ class RandomizationTest:
         low, high = (_limit(accepts, centre, side * scale, tolerance) for side in (-1, 1))
         if math.isnan(low) and math.isnan(high):
             raise ValueError(f"The test rejects every constant effect near {centre:.4g}.")
-        if math.isnan(low) or math.isnan(high):  # the accepted effects lie to one side
-            inner = low if math.isnan(high) else high
-            inner = inner if math.isfinite(inner) else centre + math.copysign(scale * 2**24, inner)
-            near = _bisect(accepts, inner, centre, tolerance)
-            low, high = (near, high) if math.isnan(low) else (low, near)
+        # Otherwise a limit is NaN only if every accepted effect lies on the other side.
+        if math.isnan(low):
+            low = _near_limit(accepts, centre, high, scale, tolerance)
+        elif math.isnan(high):
+            high = _near_limit(accepts, centre, low, scale, tolerance)
         return low, high
 
 
 def _limit(accepts: Callable[[float], bool], centre: float, step: float, tolerance: float) -> float:
     """The farthest accepted effect in one direction, or NaN if there is none."""
-    multiples = [2.0**24, 4096, 256, 64, 32, 16, 12, 8, 6, 5, 4, 3, 2.5, 2, 1, 0]
+    multiples = [_FARTHEST, 4096, 256, 64, 32, 16, 12, 8, 6, 5, 4, 3, 2.5, 2, 1, 0]
     rejected = math.nan
     for multiple in multiples:
         effect = centre + multiple * step
@@ -121,6 +125,15 @@ def _limit(accepts: Callable[[float], bool], centre: float, step: float, toleran
             return _bisect(accepts, effect, rejected, tolerance)
         rejected = effect
     return math.nan
+
+
+def _near_limit(
+    accepts: Callable[[float], bool], centre: float, far: float, scale: float, tolerance: float
+) -> float:
+    """The accepted effect nearest to a rejected centre, on the side of the ``far`` limit."""
+    if not math.isfinite(far):
+        far = centre + math.copysign(scale * _FARTHEST, far)
+    return _bisect(accepts, far, centre, tolerance)
 
 
 def _bisect(accepts: Callable[[float], bool], inside: float, outside: float, gap: float) -> float:
@@ -142,13 +155,13 @@ def _read_effects(effect: Any, arms: Sequence[Hashable]) -> FloatArray:
 
 def randomization_test(
     design: Design,
-    endog: Any,
-    arm: Any,
-    exog: Any = None,
+    endog: Column,
+    arm: Column,
+    exog: Table | None = None,
     *,
-    groups: Any = None,
-    effect: float | Mapping[Hashable, float] = 0,
-    statistic: str | Callable[..., Any] = "ipw",
+    groups: Column | None = None,
+    effect: float | Mapping[Any, float] = 0,
+    statistic: str | Statistic = "ipw",
     alternative: str = "two-sided",
     exact: bool | None = None,
     draws: int = 9999,

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._docstrings import borrows
+from adaptrand._kernels.bandit import LEAST_EIGENVALUE
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import (
     either,
     first_true,
+    in_arm_order,
     is_sequence,
     name_row,
     number_in,
@@ -32,9 +34,7 @@ from adaptrand.exceptions import InputError
 
 # The default prior's standard deviation, in units of sigma.
 _VAGUE = 100.0
-# Smaller eigenvalues of a precision matrix with unit diagonal are rounding error, as in the kernel.
-_LEAST_EIGENVALUE = 1e-13
-# What rounding does to that matrix, for each of its rows.
+# What rounding does to a precision matrix with unit diagonal, for each of its rows.
 _ROUNDING = np.finfo(float).eps
 # The least eigenvalue is about 500 such errors, so rounding cannot move a chance further than this.
 _MOST_ROUNDING = 0.01
@@ -53,7 +53,7 @@ def _beta_remedy() -> str:
 class PosteriorBandit(Bandit):
     """Assigns by each arm's posterior probability of being the best."""
 
-    prior: Sequence[float] | Sequence[Sequence[float]] | None = None
+    prior: Sequence[float] | Sequence[Sequence[float]] | Mapping[Any, Sequence[float]] | None = None
     sigma: float | None = None
     exploration: bool = False
 
@@ -92,8 +92,8 @@ class PosteriorBandit(Bandit):
 
         prior: Any = default if self.prior is None else self.prior
         if isinstance(prior, Mapping):
-            prior = [prior[arm] for arm in self.arms] if set(prior) == set(self.arms) else None
-            if prior is None or not all(map(is_sequence, prior)):
+            prior = in_arm_order(prior, self.arms)
+            if not prior or not all(map(is_sequence, prior)):
                 raise wrong
         entries = list(prior) if is_sequence(prior) else []
         if not any(map(is_sequence, entries)):
@@ -327,6 +327,6 @@ class LinearThompson(PosteriorBandit):
         # root @ root.T inverts the precision; scaling first makes covariates' units harmless.
         scale = np.sqrt(np.einsum("pkii->pki", precision))[..., None]
         values, vectors = np.linalg.eigh(precision / (scale * scale.swapaxes(2, 3)))
-        values = np.maximum(values, _LEAST_EIGENVALUE)
+        values = np.maximum(values, LEAST_EIGENVALUE)
         root = vectors / (scale * np.sqrt(values)[..., None, :])
         return values, x @ root, np.einsum("pki,pkij->pkj", moment, root)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from adaptrand._kernels import listed
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand.designs._allocation import Counts
 from adaptrand.designs._rerandomization.block import Block, pair_counts
 from adaptrand.designs._rerandomization.selection import kth_smallest
 
@@ -33,6 +34,16 @@ class Accepted(Protocol):
         """The first path's cut and, arms x units x units, its chance that both get the arm."""
 
 
+class Part(NamedTuple):
+    """One rounding of the arm counts, on the paths that can be scored together."""
+
+    rounding: int
+    counts: Counts
+    weight: float
+    paths: IntArray
+    accepted: Accepted
+
+
 def listed_sums(assignments: NDArray[np.int32], terms: FloatArray) -> FloatArray:
     """Dimensions x assignments: the sum of each one's terms."""
     sums = np.zeros((terms.shape[2], len(assignments)))
@@ -55,12 +66,10 @@ class ListedAccepted:
         offsets: FloatArray,
         rule: Rule,
     ) -> None:
-        self._assignments, self._sums, self._offset, self._rule = (
-            assignments,
-            sums,
-            offsets[0],
-            rule,
-        )
+        self._assignments = assignments
+        self._sums = sums
+        self._offset = offsets[0]
+        self._rule = rule
         self._accepted, sizes, self.marginals = listed.accept(
             assignments, n_arms, sums, offsets, *rule
         )
@@ -70,10 +79,8 @@ class ListedAccepted:
         return np.square(self._sums + self._offset[:, None]).sum(axis=0)
 
     def describe(self) -> tuple[float, FloatArray]:
-        rows, least = (
-            self._accepted[0, : self.sizes[0]],
-            -math.inf if self._rule.best else self._rule.threshold,
-        )
+        rows = self._accepted[0, : self.sizes[0]]
+        least = -math.inf if self._rule.best else self._rule.threshold
         both = pair_counts(self._assignments[rows], np.ones(len(rows)), self.marginals.shape[-1])
         return max(float(self._scores()[rows].max()), least), both / len(rows)
 

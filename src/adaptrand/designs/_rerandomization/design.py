@@ -1,23 +1,24 @@
 """Sequential rerandomization, with exact marginal probabilities."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from adaptrand._typing import FloatArray, IntArray
+from adaptrand._typing import Column, FloatArray, IntArray, Table
 from adaptrand._validation import (
     allocation_ratio,
     input_error,
     is_sequence,
     number_in,
     plain,
-    require_room,
     standardise_frame,
     standardise_labels,
     whole_number,
@@ -32,13 +33,13 @@ from adaptrand.designs._protocol import (
     State,
     Step,
     Uniforms,
-    Units,
+    Weights,
 )
 from adaptrand.designs._rerandomization import metrics, stretch
 from adaptrand.designs._rerandomization.acceptance import (
-    Accepted,
     EnumeratedAccepted,
     ListedAccepted,
+    Part,
     Rule,
     ScoredAccepted,
     listed_sums,
@@ -47,12 +48,12 @@ from adaptrand.designs._rerandomization.block import Block
 from adaptrand.designs._rerandomization.candidates import draw_candidates, n_candidates
 from adaptrand.designs._rerandomization.check import (
     BlockCheck,
-    Imbalances,
-    complete_joint,
+    check_block,
     earlier_arms,
 )
 from adaptrand.designs._rerandomization.limits import check_arms, check_candidates, check_enumerable
-from adaptrand.designs._walk import require_few_paths, take_step, walk
+from adaptrand.designs._rerandomization.metrics import Metric, Scorer
+from adaptrand.designs._walk import require_few_paths, walk
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError
 
 # Up to this many (assignment, unit) cells, listing a block costs less than splitting it.
@@ -63,16 +64,6 @@ _RULE_CHECKS: dict[str, Callable[[Any], float]] = {
     "accept": lambda value: number_in(value, "accept", "(0, 1]"),
     "threshold": lambda value: number_in(value, "threshold", "[0, inf]"),
 }
-
-
-class _Part(NamedTuple):
-    """One rounding of the arm counts, on the paths that can be scored together."""
-
-    rounding: int
-    counts: Counts
-    weight: float
-    paths: IntArray
-    accepted: Accepted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,11 +139,11 @@ class SequentialRerandomization(_balance.BalancingDesign):
     best: int | Sequence[int] | None = None
     accept: float | Sequence[float] | None = None
     threshold: float | Sequence[float] | None = None
-    ratio: Sequence[float] | Mapping[Hashable, float] | None = None
+    ratio: Weights | None = None
     floor: float | None = None
     candidates: int | None = None
     candidate_seed: int = 0
-    metric: Any = field(default=None, metadata={"quiet": True})
+    metric: Metric | None = field(default=None, metadata={"quiet": True})
     carry: bool = field(default=True, metadata={"quiet": True})
 
     _joint = True
@@ -178,11 +169,13 @@ class SequentialRerandomization(_balance.BalancingDesign):
         if not isinstance(self.carry, bool):
             raise TypeError(f"carry must be True or False, not {self.carry!r}.")
         if not callable(self.metric):
-            self._check_weights("metric")
-            if self.metric is not None and not (self.covariates and any(self.metric)):
+            weights = self._check_weights("metric")
+            if weights is not None and not (self.covariates and any(weights)):
                 raise input_error("metric", "must map covariates to weights, with one above 0.")
 
-    def check(self, exog: Any, *, groups: Any = None, arm: Any = None) -> BlockCheck:
+    def check(
+        self, exog: Table, *, groups: Column | None = None, arm: Column | None = None
+    ) -> BlockCheck:
         """See what a block accepts before it is drawn, and warn of pairs that it ties together.
 
         Parameters
@@ -199,47 +192,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
         BlockCheck
         """
         units = self._units(exog, groups)
-        return self._check(units, earlier_arms(arm, self.arms, units, self.carry))
-
-    def _check(self, units: Units, arm: IntArray) -> BlockCheck:
-        *earlier, step = self._steps(state := self._begin(1), units)
-        n_arms, size = len(self.arms), len(step.rows)
-        require_room(
-            8 * n_arms * size**2, f"Checking the pairs of {size:,} units", "Split the block."
-        )
-        for each in (earlier := earlier * self.carry):
-            take_step(self, state, each, self._replay(state, each, arm[each.rows]), None)
-        rows = np.concatenate([each.rows for each in (*earlier, step)])
-        imbalances = Imbalances(units.covariates.iloc[rows], arm[rows[:-size]], n_arms)
-        found = []
-
-        def look(part: _Part) -> None:
-            cut, joint = part.accepted.describe()
-            laws = joint, complete_joint(part.counts)
-            same = part.weight * np.sum(laws, axis=1)
-            squares = part.weight * np.array(
-                [imbalances.expected(law, part.counts) for law in laws]
-            )
-            found.append(
-                (self._list_size(part.counts), int(part.accepted.sizes[0]), same, squares, cut)
-            )
-
-        marginals, (mixture,) = self._marginals(state, step, look)
-        *columns, cuts = zip(*found, strict=True)
-        scored, accepted, same, squares = (np.sum(each, axis=0) for each in columns)
-        index, mixed = units.covariates.index[step.rows], np.array([1 - mixture, mixture])
-        left = np.divide(mixed @ squares, squares[1], out=np.nan * squares[1], where=squares[1] > 0)
-        check = BlockCheck(
-            int(scored),
-            int(accepted),
-            max(cuts),
-            pd.Series(1 - left, imbalances.names),
-            self._probability_frame(marginals[0], index),
-            pd.DataFrame(np.tensordot(mixed, same, 1), index, index),
-            float(same[1, 0, -1]),
-        )
-        check.warn_of_tied_pairs()
-        return check
+        return check_block(self, units, earlier_arms(arm, self.arms, units, self.carry))
 
     def _encode(self, state: State, covariates: pd.DataFrame) -> FloatArray:
         if not callable(self.metric):
@@ -322,25 +275,26 @@ class SequentialRerandomization(_balance.BalancingDesign):
                 listed = all_assignments.__wrapped__(counts)  # too long to keep
             yield rounding, counts, weight, self._rule(step, size), listed
 
-    def _scored_parts(self, state: State, step: Step) -> Iterator[_Part]:
+    def _scored_parts(self, state: State, step: Step, metric: Scorer) -> Iterator[Part]:
         frame = state.shared["covariates"].item()["frame"]
         frame = frame.iloc[np.append(state.shared["rows"], step.rows)]
         for rounding, counts, weight, rule, listed in self._lists(step):
             for past, paths in _equal_rows(state.paths["past"]):
-                scores = metrics.score(self.metric, listed, past, frame, self.arms, step)
+                scores = metrics.score(metric, listed, past, frame, self.arms, step)
                 accepted = ScoredAccepted(listed, len(counts), scores, rule, len(paths))
-                yield _Part(rounding, counts, weight, paths, accepted)
+                yield Part(rounding, counts, weight, paths, accepted)
 
-    def _parts(self, state: State, step: Step) -> Iterator[_Part]:
+    def _parts(self, state: State, step: Step) -> Iterator[Part]:
         """The block's law, a part at a time, so that one set of tables is alive at once."""
         if callable(self.metric):
-            yield from self._scored_parts(state, step)
+            yield from self._scored_parts(state, step, self.metric)
             return
         state = state if self.carry else metrics.forget(state)
         if self.metric is None:
             whitened = _balance.whiten(state, step.features)
         else:
-            weights = dict(zip(self.covariates or (), self.metric, strict=True))
+            checked = cast("tuple[float, ...]", self.metric)
+            weights = dict(zip(self.covariates or (), checked, strict=True))
             whitened = metrics.whiten_apart(state, step.features, weights)
         histories = list(_equal_rows(state.paths["counts"]))
         for rounding, counts, weight, rule, listed in self._lists(step):
@@ -351,15 +305,15 @@ class SequentialRerandomization(_balance.BalancingDesign):
                     accepted = ListedAccepted(
                         listed, len(counts), listed_sums(listed, terms), offsets, rule
                     )
-                    yield _Part(rounding, counts, weight, paths, accepted)
+                    yield Part(rounding, counts, weight, paths, accepted)
                     continue
                 for offset, members in _equal_rows(offsets):
                     found = EnumeratedAccepted(Block(terms, offset, counts), rule, len(members))
-                    yield _Part(rounding, counts, weight, paths[members], found)
+                    yield Part(rounding, counts, weight, paths[members], found)
                     del found
 
     def _marginals(
-        self, state: State, step: Step, visit: Callable[[_Part], None]
+        self, state: State, step: Step, visit: Callable[[Part], None]
     ) -> tuple[FloatArray, FloatArray]:
         """The marginals, and each path's weight of complete randomization. Visits every part."""
         marginals = np.zeros((state.n_paths, len(step.rows), len(self.arms)))
@@ -374,7 +328,9 @@ class SequentialRerandomization(_balance.BalancingDesign):
             del part  # free its tables before the next are built
         if not self.floor:
             return marginals, np.zeros(state.n_paths)
-        shortfall, room = self.floor - marginals, self._shares - marginals
+        # The least w with (1 - w) marginal + w share >= floor, for every unit and arm.
+        shortfall = self.floor - marginals
+        room = self._shares - marginals
         needed = np.divide(shortfall, room, out=np.zeros_like(room), where=shortfall > 1e-15)
         mixture = needed.max(axis=(1, 2))
         return marginals + mixture[:, None, None] * room, mixture
@@ -425,7 +381,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
         rounding = _allocation.choose_rounding(size, self._ratio, for_rounding)
         arm = np.empty((state.n_paths, size), dtype=np.intp)
 
-        def pick(part: _Part) -> None:
+        def pick(part: Part) -> None:
             members = (rounding[part.paths] == part.rounding).nonzero()[0]
             if len(members):
                 paths = slice(None) if len(members) == len(arm) else part.paths[members]
@@ -441,7 +397,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
     def _replay(self, state: State, step: Step, arm: IntArray) -> Draw:
         counts, held = _allocation.replayed_counts(step, arm, self._ratio), []
 
-        def look(part: _Part) -> None:
+        def look(part: Part) -> None:
             held.append(part.counts == counts and part.accepted.holds(arm))
 
         marginals, mixture = self._marginals(state, step, look)
@@ -466,7 +422,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
     def _branches(self, state: State, step: Step, max_paths: int) -> Branches:
         found: list[tuple[IntArray, NDArray[Any], FloatArray]] = []
 
-        def collect(part: _Part) -> None:
+        def collect(part: Part) -> None:
             sizes = part.accepted.sizes.astype(np.int64)
             require_few_paths(sum(len(f[0]) for f in found) + int(sizes.sum()), max_paths)
             members = np.arange(len(sizes)).repeat(sizes)
