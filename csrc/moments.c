@@ -12,6 +12,11 @@ static inline void add_compensated(double *sum, double *excess, double term)
 
 static inline void raise_to(double *most, double value) { *most = value > *most ? value : *most; }
 
+static inline void lower_to(double *least, double value)
+{
+    *least = value < *least ? value : *least;
+}
+
 static inline double part(const double *m, ptrdiff_t k, ptrdiff_t n_arms)
 {
     return k < n_arms ? m[k] - m[0] : m[0];
@@ -21,9 +26,11 @@ void ar_score(const ar_units *units, const double *y, const double *propensity,
               double *restrict residual, double *restrict table)
 {
     const ptrdiff_t n_arms = units->n_arms, d = n_arms + 1;
-    double *excess = table + AR_SCRATCH * d;
-    for (ptrdiff_t j = AR_HIGHEST * d; j < AR_SCRATCH * d; j++)
-        table[j] = -INFINITY;
+    double *predicted = table + AR_PREDICTED * d, *error = table + AR_PREDICTED_ERROR * d;
+    for (ptrdiff_t z = 0; z < n_arms; z++) {
+        table[AR_HIGHEST * d + z] = -INFINITY;
+        table[AR_LOWEST * d + z] = table[AR_RAREST * d + z] = INFINITY;
+    }
     for (ptrdiff_t i = 0; i < units->n_units; i++) {
         const ptrdiff_t z = units->arm[i];
         const double w = units->weights ? units->weights[i] : 1;
@@ -33,18 +40,18 @@ void ar_score(const ar_units *units, const double *y, const double *propensity,
             const double *m = units->predictions + i * n_arms;
             r = inverse * (y[i] - m[z]);
             for (ptrdiff_t k = 1; k < d; k++)
-                add_compensated(table + k, excess + k, w * part(m, k, n_arms));
+                add_compensated(predicted + k, error + k, w * part(m, k, n_arms));
         }
         residual[i] = r;
         if (w == 0)
             continue;
-        add_compensated(column + AR_RESIDUAL * d, excess + d + z, r);
+        add_compensated(column + AR_RESIDUAL * d, column + AR_RESIDUAL_ERROR * d, r);
         column[AR_SQUARES * d] += size * size;
         column[AR_COUNT * d] += 1;
         raise_to(column + AR_HIGHEST * d, y[i]);
-        raise_to(column + AR_LOWEST * d, -y[i]);
+        lower_to(column + AR_LOWEST * d, y[i]);
         raise_to(column + AR_LARGEST * d, fabs(r));
-        raise_to(column + AR_RAREST * d, -propensity[i]);
+        lower_to(column + AR_RAREST * d, propensity[i]);
     }
 }
 
@@ -67,7 +74,7 @@ void ar_profile(const ar_units *units, const double *y, const double *propensity
         own[AR_PROFILE_COUNT] += 1;
         own[AR_PROFILE_MEAN] += residual_of(units, y, i);
         raise_to(own + AR_PROFILE_HIGHEST, y[i]);
-        own[AR_PROFILE_LOWEST] = y[i] < own[AR_PROFILE_LOWEST] ? y[i] : own[AR_PROFILE_LOWEST];
+        lower_to(own + AR_PROFILE_LOWEST, y[i]);
     }
     for (ptrdiff_t z = 0; z < units->n_arms; z++) {
         double *own = records + z * AR_PROFILE_FIELDS;
@@ -141,20 +148,24 @@ void ar_weight_sums(const ar_units *units, const double *propensity, const ptrdi
                     ptrdiff_t n_groups, double *restrict sums)
 {
     const ptrdiff_t k = units->n_arms;
-    double *squares = sums + k, *most = sums + 2 * k, *pending = sums + 4 * k;
-    for (ptrdiff_t z = 0; z < 2 * k; z++)
+    double *total = sums + AR_WEIGHT_TOTAL * k, *squares = sums + AR_WEIGHT_SQUARES * k;
+    double *most = sums + AR_WEIGHT_MOST * k, *least = sums + AR_WEIGHT_LEAST * k;
+    double *pending = sums + AR_WEIGHT_SCRATCH * k;
+    for (ptrdiff_t z = 0; z < k; z++) {
         most[z] = -INFINITY;
+        least[z] = INFINITY;
+    }
     for (ptrdiff_t t = 0; t < n_groups; t++) {
         for (ptrdiff_t i = starts[t]; i < starts[t + 1]; i++) {
             const ptrdiff_t z = units->arm[i];
             const double e = propensity[i], inverse = e > 1e-100 ? 1 / e : 1e100;
             pending[z] += inverse;
             raise_to(most + z, e);
-            raise_to(most + k + z, -e);
+            lower_to(least + z, e);
         }
         for (ptrdiff_t i = starts[t]; i < starts[t + 1]; i++) {
             const ptrdiff_t z = units->arm[i];
-            sums[z] += pending[z];
+            total[z] += pending[z];
             squares[z] += pending[z] * (pending[z] - 2.0 * (double)(starts[t + 1] - starts[t]));
             pending[z] = 0;
         }
@@ -203,16 +214,16 @@ void ar_cross_moments(const double *left, const double *right, const double *mas
         cell[d + j] = cell[j];
     /* Two arms get their own copy, with the short loops unrolled. */
     if (d == 3)
-        add_products(left, right, mass, n, 3, cell, cell + 5 * d);
+        add_products(left, right, mass, n, 3, cell, cell + AR_PRODUCTS * d);
     else
-        add_products(left, right, mass, n, d, cell, cell + 5 * d);
+        add_products(left, right, mass, n, d, cell, cell + AR_PRODUCTS * d);
 }
 
 void ar_axis_moments(const ptrdiff_t *axis, const double *left, const double *right,
                      const double *mass, ptrdiff_t n, ptrdiff_t d, double *restrict cell)
 {
     const double total = total_mass(mass, n);
-    double *excess = cell + 2 * d, *products = cell + 5 * d;
+    double *excess = cell + AR_MOMENTS_SCRATCH * d, *products = cell + AR_PRODUCTS * d;
     for (ptrdiff_t t = 0; t < n; t++) {
         const ptrdiff_t z = axis[t];
         const double w = mass ? mass[t] : 1;

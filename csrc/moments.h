@@ -1,8 +1,7 @@
 /* Sums and centred cross-moments of the scores.
  *
- * A unit's score is m + r: its predictions, plus a residual in the arm received. It is held as
- * K + 1 "parts": m - m[0] + r for each arm, then the level m[0] that the arms share. A contrast
- * gives the level no weight, so outcomes far from 0 cost it no precision. */
+ * A unit's score is m + r: its predictions, plus a residual in the arm assigned. It is held as
+ * K + 1 parts, which inference/core/parts.py explains: m - m[0] + r for each arm, then m[0]. */
 #ifndef ADAPTRAND_MOMENTS_H
 #define ADAPTRAND_MOMENTS_H
 
@@ -15,18 +14,19 @@ typedef struct {
     const double *predictions; /* rows of n_arms; NULL for all 0 */
 } ar_units;
 
-/* Rows of K + 1. Units of weight 0 are passed over. Sums come first, then maxima, then scratch. */
+/* Rows of K + 1. Units of weight 0 are passed over. */
 enum {
-    AR_FITTED,   /* the parts of w m */
-    AR_RESIDUAL, /* w r */
-    AR_SQUARES,  /* (w y / e)^2 */
+    AR_PREDICTED,       /* the sum of w m, in parts */
+    AR_RESIDUAL,        /* by arm from here on: the sum of w r */
+    AR_SQUARES,         /* the sum of (w y / e)^2 */
     AR_COUNT,
-    AR_HIGHEST,  /* y */
-    AR_LOWEST,   /* -y */
-    AR_LARGEST,  /* |w r| */
-    AR_RAREST,   /* -e */
-    AR_SCRATCH,
-    AR_ROWS = AR_SCRATCH + 2
+    AR_HIGHEST,         /* y */
+    AR_LOWEST,          /* y */
+    AR_LARGEST,         /* |w r| */
+    AR_RAREST,          /* e */
+    AR_PREDICTED_ERROR, /* what rounding has added to that sum */
+    AR_RESIDUAL_ERROR,
+    AR_ROWS
 };
 
 /* Writes each unit's w (y - m) / e, and fills the zeroed table of AR_ROWS rows. */
@@ -67,13 +67,25 @@ void ar_group_totals(const ar_units *units, const double *residual, const ptrdif
 void ar_over_probabilities(const ar_units *units, const double *propensity, const double *table,
                            const double *values, double *sums);
 
-/* Fills five zeroed rows of K. With W a group's total of 1{arm} / e, and n its size: the sum of W;
- * that of W (W - 2 n); the largest e; the largest -e; and scratch. */
+/* Rows of K. W is a group's total of 1{arm} / e, and n is its size. */
+enum {
+    AR_WEIGHT_TOTAL,   /* the sum of W */
+    AR_WEIGHT_SQUARES, /* the sum of W (W - 2 n) */
+    AR_WEIGHT_MOST,    /* the largest e */
+    AR_WEIGHT_LEAST,   /* the smallest e */
+    AR_WEIGHT_SCRATCH,
+    AR_WEIGHT_ROWS
+};
+
+/* Fills the zeroed table of AR_WEIGHT_ROWS rows. */
 void ar_weight_sums(const ar_units *units, const double *propensity, const ptrdiff_t *starts,
                     ptrdiff_t n_groups, double *sums);
 
-/* Fill a zeroed cell of d + 5 rows of d, from n > 0 pairs of points with the given masses (NULL for
- * all 1): the left mean, the right mean, three rows of scratch, and the centred cross-products. */
+/* Rows of d. The centred cross-products take d rows. */
+enum { AR_LEFT_MEAN, AR_RIGHT_MEAN, AR_MOMENTS_SCRATCH, AR_PRODUCTS = AR_MOMENTS_SCRATCH + 3 };
+
+/* Fills a zeroed cell of AR_PRODUCTS + d rows, from n > 0 pairs of points with the given masses
+ * (NULL for all 1). */
 void ar_cross_moments(const double *left, const double *right, const double *mass, ptrdiff_t n,
                       ptrdiff_t d, double *cell);
 /* The same for points that each lie on one axis, as a lone unit's residual does. */

@@ -10,7 +10,7 @@ import pandas as pd
 
 import adaptrand as ar
 from adaptrand._validation import read_contrasts
-from adaptrand.inference.core import COVARIANCES, Totals, conclude, predict
+from adaptrand.inference.core import COVARIANCES, Estimand, Totals, conclude, predict
 from adaptrand.inference.guards.starvation import is_starved
 from adaptrand.simulation._population import Population
 
@@ -44,7 +44,7 @@ def measure(n, k, kind, replications):
     totals = Totals.of([predict(log, ar.learners.RunningMean())])
     for contrast, cov_type in product([None, "means"], ["residual", "pooled"]):
         contrasts = read_contrasts(contrast, None, design.arms)
-        fit = conclude(totals, COVARIANCES[cov_type], contrasts)
+        fit = conclude(totals, COVARIANCES[cov_type], Estimand(contrasts))
         (low, high), truth = fit.interval(0.05, False), contrasts.matrix @ outcomes.mean(axis=0)
         covers = (low <= truth) & (truth <= high)
         worst = covers[:, covers.mean(axis=0).argmin()]

@@ -9,7 +9,8 @@ import pytest
 
 from adaptrand import Results
 from adaptrand.designs import Design
-from adaptrand.inference.core import Scores, covariances
+from adaptrand.inference.core import Scores
+from adaptrand.inference.core.covariances import across_groups
 from adaptrand.learners import RunningMean
 
 VIGNETTES = Path(__file__).parents[1] / "vignettes"
@@ -56,7 +57,7 @@ def learner_peeks(patch):
 
 
 def predictions_not_subtracted(patch):
-    patch.setattr(covariances.RESIDUAL, "with_predictions", True)
+    patch.setattr(across_groups.RESIDUAL, "with_predictions", True)
 
 
 def half_logged_for_all(patch):
@@ -77,17 +78,19 @@ def window_ignored(patch):
 
 def divisors(patch, kind, divisor):
     original = kind.standard
-    patch.setattr(
-        kind, "standard", lambda self, sums, cells: (original(self, sums, cells)[0], divisor(sums))
-    )
+
+    def standard(self, sums, own):
+        return original(self, sums, own)._replace(divisor=divisor(sums))
+
+    patch.setattr(kind, "standard", standard)
 
 
 def divisor_t(patch):
-    divisors(patch, covariances.AcrossGroups, lambda sums: sums.weight**2)
+    divisors(patch, across_groups.AcrossGroups, lambda sums: sums.weight**2)
 
 
 def unnormalised_b(patch):
-    divisors(patch, covariances.BWeighted, lambda sums: 1)
+    divisors(patch, across_groups.BWeighted, lambda sums: 1)
 
 
 # Each fault, with the part of the vignette's line that must catch it.

@@ -52,7 +52,7 @@ def test_the_terms_add_up_to_the_variance(df, cov_type):
         df = df.assign(arm=np.tile(list("abc"), 20), e=1 / 3, block=df["time"] // 12)
     fit = model(df, groups="block", weights="w").fit([1, 2, -1], cov_type=cov_type)
     totals = Totals.of([fit.basis.log])
-    _, terms = totals.terms(COVARIANCES[cov_type], np.array([1.0, 2, -1]))
+    terms = totals.variance_terms(COVARIANCES[cov_type], np.array([1.0, 2, -1]))
     assert_allclose(terms.values.sum(), fit.bse.iloc[0] ** 2)
 
 

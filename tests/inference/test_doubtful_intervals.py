@@ -13,7 +13,7 @@ from scipy import stats
 import adaptrand as ar
 from adaptrand import exceptions as ex
 from adaptrand.inference.core import Profile
-from adaptrand.inference.data import read_log
+from adaptrand.inference.data import Arguments, read_log
 from tests.simulated_logs import draw
 
 
@@ -39,7 +39,8 @@ def test_a_profile_is_its_definition_and_merges(seed, cut):
     rng = np.random.default_rng(seed)
     y, arm = rng.poisson(1, 40) + 1e3, rng.permutation(40) % 3
     e, m = rng.uniform(0.1, 0.4, 40), rng.normal(1e3, 1, (40, 3))
-    log = read_log(y, arm, e, predictions=m, weights=rng.permutation(40) % 4)
+    weights = rng.permutation(40) % 4
+    log = read_log(Arguments(endog=y, arm=arm, propensity=e, predictions=m, weights=weights))
     whole = Profile.of(log)
     for z in range(3):
         own = (arm == z) & (log.weights > 0)
@@ -174,7 +175,8 @@ def test_a_bandit_with_a_floor_is_not_taken_for_a_closure():
 
 def test_the_test_of_lost_outcomes_is_pearsons():
     lost, arm = events((25, 200), (40, 300))
-    log = read_log(np.where(lost, np.nan, 1), arm, None, missing="drop")
+    y = np.where(lost, np.nan, 1)
+    log = read_log(Arguments(endog=y, arm=arm, propensity=None, missing="drop"))
     pearson = stats.chi2_contingency(pd.crosstab(lost, arm), correction=False).statistic
     # One arm's own spread is a little above the pooled one, and is used.
     assert log.attrition.statistics()[0, 0] ** 2 == pytest.approx(pearson, rel=0.03)

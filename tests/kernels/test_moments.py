@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from adaptrand._kernels import moments
-from adaptrand.inference.core import COVARIANCES, Effect, Totals
+from adaptrand.inference.core import COVARIANCES, Totals
 from adaptrand.inference.data import Log
 from tests.inference import twin
 
@@ -28,7 +28,7 @@ def test_pickled_and_merged_pieces_match_the_twin(cov_type, seed, k, largest, we
     y, arm, e, m, groups, w = twin.random_log(seed, n_arms=k, largest=largest)
     log = as_log(y, arm, e, m if adjusted else None, groups, w if weighted else None, k)
     first, second, third = (
-        Totals.of([log.span(*ends)], False) for ends in ((1, 6), (6, 14), (0, 1))
+        Totals.of_chunk([log.span(*ends)]) for ends in ((1, 6), (6, 14), (0, 1))
     )
     ways = [Totals.of([log])]
     if not (weighted and "-b" in cov_type):  # which needs the total weight in advance
@@ -50,14 +50,6 @@ def test_panels_have_the_covariance_of_their_sum(cov_type, seed, k, largest, wei
     ]
     both, total = (Totals.of(each).estimate(COVARIANCES[cov_type]) for each in (logs[:2], logs[2:]))
     assert_allclose(both.contrast_cov(np.hstack([np.eye(k)] * 2)), total.cov, atol=1e-10)
-
-
-def test_an_effect_is_the_delta_method():
-    plain = Totals.of([as_log(*twin.random_log(0))]).estimate(COVARIANCES["score"])
-    cube = Effect("cube", function=lambda means: (means**3, 3 * means**2))
-    cubed = plain.mapped(cube.of(plain.means, 1)[0])
-    assert_allclose(cubed.means, plain.means**3)
-    assert_allclose(cubed.cov, plain.cov * 9 * np.outer(plain.means, plain.means) ** 2)
 
 
 @pytest.mark.parametrize("cov_type", ["score", "score-b"])

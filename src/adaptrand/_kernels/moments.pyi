@@ -1,4 +1,22 @@
+from typing import NamedTuple
+
 from adaptrand._typing import FloatArray, IntArray
+
+class ScoreSums(NamedTuple):
+    predicted: FloatArray
+    residual: FloatArray
+    squares: FloatArray
+    counts: IntArray
+    highest: FloatArray
+    lowest: FloatArray
+    largest: FloatArray
+    rarest: FloatArray
+
+class WeightTotals(NamedTuple):
+    total: FloatArray
+    squares: FloatArray
+    most: FloatArray
+    least: FloatArray
 
 def received(arm: IntArray, table: FloatArray) -> FloatArray: ...
 def score(
@@ -8,7 +26,7 @@ def score(
     weights: FloatArray | None,
     predictions: FloatArray | None,
     n_arms: int,
-) -> tuple[FloatArray, FloatArray, FloatArray]: ...
+) -> tuple[FloatArray, ScoreSums]: ...
 def profile(
     arm: IntArray,
     y: FloatArray,
@@ -16,7 +34,7 @@ def profile(
     weights: FloatArray | None,
     predictions: FloatArray | None,
     n_arms: int,
-) -> FloatArray: ...
+) -> dict[str, FloatArray]: ...
 def group_totals(
     arm: IntArray,
     residual: FloatArray,
@@ -34,7 +52,7 @@ def over_probabilities(
 ) -> FloatArray: ...
 def weight_sums(
     arm: IntArray, propensity: FloatArray, starts: IntArray, n_arms: int
-) -> FloatArray: ...
+) -> WeightTotals: ...
 def cross_moments(
     left: FloatArray, right: FloatArray, mass: FloatArray | None, axis: IntArray | None, d: int
-) -> tuple[FloatArray, FloatArray]: ...
+) -> tuple[FloatArray, FloatArray, FloatArray]: ...

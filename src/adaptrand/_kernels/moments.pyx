@@ -1,6 +1,8 @@
 # cython: boundscheck=False, wraparound=False
 """Sums and cross-moments of scores, for a leading axis of replications. See csrc/moments.h."""
 
+from collections import namedtuple
+
 import numpy as np
 
 from libc.stddef cimport ptrdiff_t
@@ -14,7 +16,13 @@ cdef extern from "moments.h" nogil:
         const double *predictions
 
     enum:
-        AR_HIGHEST, AR_SCRATCH, AR_ROWS, AR_PROFILE_FIELDS
+        AR_PREDICTED, AR_RESIDUAL, AR_SQUARES, AR_COUNT, AR_HIGHEST, AR_LOWEST, AR_LARGEST
+        AR_RAREST, AR_PREDICTED_ERROR, AR_RESIDUAL_ERROR, AR_ROWS
+        AR_PROFILE_COUNT, AR_PROFILE_HIGHEST, AR_PROFILE_LOWEST, AR_PROFILE_AT_HIGHEST
+        AR_PROFILE_AT_LOWEST, AR_PROFILE_MEAN, AR_PROFILE_SQUARES, AR_PROFILE_CUBES
+        AR_PROFILE_V2, AR_PROFILE_V3, AR_PROFILE_V4, AR_PROFILE_FIELDS
+        AR_WEIGHT_TOTAL, AR_WEIGHT_SQUARES, AR_WEIGHT_MOST, AR_WEIGHT_LEAST, AR_WEIGHT_ROWS
+        AR_LEFT_MEAN, AR_RIGHT_MEAN, AR_PRODUCTS
 
     void ar_score(const ar_units *, const double *, const double *, double *, double *)
     void ar_profile(const ar_units *, const double *, const double *, double *)
@@ -28,6 +36,11 @@ cdef extern from "moments.h" nogil:
                           double *)
     void ar_axis_moments(const ptrdiff_t *, const double *, const double *, const double *,
                          ptrdiff_t, ptrdiff_t, double *)
+
+
+ScoreSums = namedtuple(
+    "ScoreSums", "predicted residual squares counts highest lowest largest rarest")
+WeightTotals = namedtuple("WeightTotals", "total squares most least")
 
 
 cdef const double[::1] _flat(array, shape):
@@ -75,7 +88,7 @@ def received(arm, table not None):
 
 
 def score(arm, y, propensity, weights, predictions, Py_ssize_t n_arms):
-    """Each unit's w (y - m) / e; then by arm, four rows of sums and four of maxima."""
+    """Each unit's w (y - m) / e, and the ScoreSums."""
     shape = arm.shape
     cdef Py_ssize_t n = shape[len(shape) - 1], d = n_arms + 1, r
     cdef const ptrdiff_t[::1] z = _codes(arm, n_arms)
@@ -91,14 +104,22 @@ def score(arm, y, propensity, weights, predictions, Py_ssize_t n_arms):
         for r in range(cells.shape[0]):
             units = ar_units(n, n_arms, &z[r * n], _at(w, 0), _at(m, r * n * n_arms))
             ar_score(&units, &outcome[r * n], &e[r * n], &out[r * n], &cells[r, 0])
-    # With what they rounded away, so that a stream's sums do not depend on its chunks.
-    sums = table[..., :AR_HIGHEST, :].astype(np.longdouble)
-    sums[..., :2, :] -= table[..., AR_SCRATCH:, :]
-    return residual, sums, table[..., AR_HIGHEST:AR_SCRATCH, :n_arms]
+    # Long doubles take back what was rounded away, so a stream's sums do not depend on its chunks.
+    arms = table[..., :n_arms]
+    return residual, ScoreSums(
+        table[..., AR_PREDICTED, :].astype(np.longdouble) - table[..., AR_PREDICTED_ERROR, :],
+        arms[..., AR_RESIDUAL, :].astype(np.longdouble) - arms[..., AR_RESIDUAL_ERROR, :],
+        arms[..., AR_SQUARES, :],
+        arms[..., AR_COUNT, :].astype(np.intp),
+        arms[..., AR_HIGHEST, :],
+        arms[..., AR_LOWEST, :],
+        arms[..., AR_LARGEST, :],
+        arms[..., AR_RAREST, :],
+    )
 
 
 def profile(arm, y not None, propensity not None, weights, predictions, Py_ssize_t n_arms):
-    """The fields of the arms' profiles, along the first axis."""
+    """The fields of the arms' profiles, by name."""
     shape = arm.shape
     cdef Py_ssize_t n = shape[len(shape) - 1], r
     cdef const ptrdiff_t[::1] z = _codes(arm, n_arms)
@@ -111,7 +132,19 @@ def profile(arm, y not None, propensity not None, weights, predictions, Py_ssize
         for r in range(out.shape[0]):
             units = ar_units(n, n_arms, &z[r * n], _at(w, 0), _at(m, r * n * n_arms))
             ar_profile(&units, &outcome[r * n], &e[r * n], &out[r, 0])
-    return np.moveaxis(records, -1, 0)
+    return {
+        "count": records[..., AR_PROFILE_COUNT],
+        "highest": records[..., AR_PROFILE_HIGHEST],
+        "lowest": records[..., AR_PROFILE_LOWEST],
+        "at_highest": records[..., AR_PROFILE_AT_HIGHEST],
+        "at_lowest": records[..., AR_PROFILE_AT_LOWEST],
+        "mean": records[..., AR_PROFILE_MEAN],
+        "squares": records[..., AR_PROFILE_SQUARES],
+        "cubes": records[..., AR_PROFILE_CUBES],
+        "v2": records[..., AR_PROFILE_V2],
+        "v3": records[..., AR_PROFILE_V3],
+        "v4": records[..., AR_PROFILE_V4],
+    }
 
 
 def group_totals(arm, residual not None, weights, predictions,
@@ -154,17 +187,18 @@ def over_probabilities(arm, propensity not None, table, values, Py_ssize_t n_arm
 
 
 def weight_sums(arm, propensity not None, const ptrdiff_t[::1] starts not None, Py_ssize_t n_arms):
-    """Four rows by arm, about the inverse-propensity weights of one log."""
+    """The WeightTotals of one log's inverse-propensity weights."""
     cdef const ptrdiff_t[::1] z = _codes(arm, n_arms)
     cdef Py_ssize_t n = z.shape[0]
     cdef const double[::1] e = _flat(propensity, (n,))
     _check_starts(starts, n)
-    sums = np.zeros((5, n_arms))
+    sums = np.zeros((AR_WEIGHT_ROWS, n_arms))
     cdef double[:, ::1] out = sums
     cdef ar_units units = ar_units(n, n_arms, &z[0], NULL, NULL)
     with nogil:
         ar_weight_sums(&units, &e[0], &starts[0], starts.shape[0] - 1, &out[0, 0])
-    return sums[:4]
+    return WeightTotals(
+        sums[AR_WEIGHT_TOTAL], sums[AR_WEIGHT_SQUARES], sums[AR_WEIGHT_MOST], sums[AR_WEIGHT_LEAST])
 
 
 def cross_moments(left not None, right not None, mass, axis, Py_ssize_t d):
@@ -176,12 +210,12 @@ def cross_moments(left not None, right not None, mass, axis, Py_ssize_t d):
         raise ValueError("The arrays' shapes do not match.")
     cdef const double[::1] a = _flat(left, shape), b = _flat(right, shape), w = _flat(mass, (n,))
     cdef const ptrdiff_t[::1] z = None if axis is None else _codes(axis, d)
-    table = np.zeros((*shape[:last], d + 5, d))
-    cdef double[:, ::1] cells = table.reshape(-1, (d + 5) * d)
+    table = np.zeros((*shape[:last], AR_PRODUCTS + d, d))
+    cdef double[:, ::1] cells = table.reshape(-1, (AR_PRODUCTS + d) * d)
     with nogil:
         for r in range(cells.shape[0]):
             if z is None:
                 ar_cross_moments(&a[r * n * d], &b[r * n * d], _at(w, 0), n, d, &cells[r, 0])
             else:
                 ar_axis_moments(&z[r * n], &a[r * n], &b[r * n], _at(w, 0), n, d, &cells[r, 0])
-    return table[..., :2, :], table[..., 5:, :]
+    return table[..., AR_LEFT_MEAN, :], table[..., AR_RIGHT_MEAN, :], table[..., AR_PRODUCTS:, :]

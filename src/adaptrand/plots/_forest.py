@@ -173,7 +173,8 @@ def _read_fits(results: Any) -> list[Results]:
     for fit in fits:
         require(fit, Results, "fit()")
     layouts = [fit.basis.description.layout for fit in fits]
-    if len({(f.effect, x.outcomes, x.per) for f, x in zip(fits, layouts, strict=True)}) > 1:
+    measures = {(layout.outcomes, layout.per, layout.normalize) for layout in layouts}
+    if len(measures) > 1 or len({fit.effect for fit in fits}) > 1:
         raise ValueError(
             "The fits in results share an axis, so they need the same outcomes, effect= and per=. "
             "Draw the others on another ax."

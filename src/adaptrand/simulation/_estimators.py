@@ -9,13 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adaptrand._typing import FloatArray
+from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._validation import input_error, read_contrasts, require_choice, suggest
 from adaptrand._warn import counting_warnings, warn
 from adaptrand.designs import Histories
 from adaptrand.exceptions import LeakingCovariateError, VaryingPropensityWarning
 from adaptrand.inference import AIPW, IPW, DifferenceInMeans, FullSampleAdjustment, Model, Results
-from adaptrand.inference.core import COVARIANCES, Covariance, Totals, conclude, predict
+from adaptrand.inference.core import (
+    COVARIANCES,
+    AnyCovariance,
+    Estimand,
+    Totals,
+    conclude,
+    loadings,
+    predict,
+)
+from adaptrand.inference.data import Log
 from adaptrand.inference.guards import Fitted, Needs, run_guards
 from adaptrand.learners import resolve
 from adaptrand.simulation._population import Population
@@ -47,45 +56,85 @@ class Fits(NamedTuple):
     low: FloatArray
     high: FloatArray
 
+    @classmethod
+    def blank(cls, terms: list[str], n_paths: int) -> "Fits":
+        """All NaN, to be filled in."""
+        shape = (n_paths, len(terms))
+        return cls(terms, *(np.full(shape, np.nan) for _ in cls._fields[1:]))
+
+    def record_results(
+        self, path: int, results: Results, truth: FloatArray, alpha: float | None
+    ) -> None:
+        """With no ``alpha``, there is only an estimate."""
+        fit = results.basis.fit
+        facts = results.basis.description
+        self.truth[path] = truth
+        self.estimate[path] = results.params
+        if facts.scored and not facts.layout.has_denominator and fit.effect.is_linear:
+            # A mean of scores is defined, and unbiased, even on a path that leaves an arm empty.
+            estimate = fit.estimate.contrast(fit.contrasts.matrix)
+            self.estimate[path] = np.where(np.isnan(truth), np.nan, estimate)
+        if alpha is not None:
+            self.error[path] = results.bse
+            self.low[path], self.high[path] = results.conf_int(alpha).to_numpy().T
+
 
 @dataclass(frozen=True)
 class Scored:
     """IPW, default AIPW or the difference in means: the core, with an axis of replications."""
 
     model: str
-    covariance: Covariance
+    covariance: AnyCovariance
 
     def fit(
         self, population: Population, run: Histories, question: Question, alpha: float | None
     ) -> Fits:
         """With no ``alpha``, or in a trial too small for a variance, there are only estimates."""
-        contrasts, matrix = question.contrasts, question.contrasts.matrix
-        table = np.full((5, len(run.arm), len(matrix)), np.nan)
-        table[0] = question.plain_truth
-        for paths, log in population.logs(run, self.model == "aipw", self.model != "dim"):
-            usable = np.full(len(paths), log.n_groups > 1 or not self.covariance.across_groups)
-            if self.model == "aipw":
-                log = predict(log, resolve(None, log.exog is not None))
-            elif self.model == "dim":
-                log = replace(log, probabilities=None).with_shares()
-                usable = log.cells()[1].reshape(len(paths), -1).min(axis=1) > 1
+        contrasts = question.contrasts
+        fits = Fits.blank(contrasts.names, len(run.arm))
+        fits.truth[:] = question.plain_truth
+        logs = population.logs(run, with_exog=self.model == "aipw", grouped=self.model != "dim")
+        for paths, log in logs:
+            log = self._prepare(log)
             totals = Totals.of([log])
-            means, unknown = totals.sums[0].mean(), totals.sums[0].counts == 0
-            # IPW and AIPW are defined, and unbiased, even on a path that leaves an arm empty.
-            values = means[:, :-1] @ matrix.T + means[:, -1:] * matrix.sum(axis=1)
-            table[1, paths] = np.where(
-                unknown @ (matrix.T != 0) & (self.model == "dim"), np.nan, values
-            )
+            fits.estimate[paths] = self._estimates(totals, contrasts.matrix)
+            usable = self._has_variance(log)
             if alpha is None or not usable.any():
                 continue
             if not usable.all():
-                drawn = {name: getattr(log, name)[usable] for name in ("y", "arm", "propensity")}
-                paths, totals = paths[usable], Totals.of([replace(log, **drawn)])
-            fit = conclude(totals, self.covariance, contrasts)
+                paths = paths[usable]
+                log = replace(
+                    log, y=log.y[usable], arm=log.arm[usable], propensity=log.propensity[usable]
+                )
+                totals = Totals.of([log])
+            fit = conclude(totals, self.covariance, Estimand(contrasts))
             fitted = Fitted(totals, self.covariance, fit, log.arms, offered=COVARIANCES)
             run_guards(fitted, Needs.TOTALS, Needs.UNITS)
-            table[2:, paths] = np.sqrt(fit.terms[1]), *fit.interval(alpha, use_t=False)
-        return Fits(contrasts.names, *table)
+            fits.error[paths] = np.sqrt(fit.terms.variances)
+            fits.low[paths], fits.high[paths] = fit.interval(alpha, use_t=False)
+        return fits
+
+    def _prepare(self, log: Log) -> Log:
+        if self.model == "aipw":
+            return predict(log, resolve(None, has_exog=log.exog is not None))
+        if self.model == "dim":
+            return replace(log, probabilities=None).with_shares()
+        return log
+
+    def _estimates(self, totals: Totals, matrix: FloatArray) -> FloatArray:
+        (sums,) = totals.sums
+        estimates = sums.mean() @ loadings(matrix).T
+        # IPW and AIPW are defined, and unbiased, even on a path that leaves an arm empty.
+        if self.model == "dim":
+            estimates[(sums.counts == 0) @ (matrix.T != 0)] = np.nan
+        return estimates
+
+    def _has_variance(self, log: Log) -> BoolArray:
+        """For each path."""
+        n_paths = len(log.arm)
+        if self.model == "dim":
+            return log.cells().counts.reshape(n_paths, -1).min(axis=1) > 1
+        return np.full(n_paths, log.n_groups > 1 or not self.covariance.across_groups)
 
 
 @dataclass(frozen=True)
@@ -98,8 +147,8 @@ class Public:
     def fit(
         self, population: Population, run: Histories, question: Question, alpha: float | None
     ) -> Fits:
-        names, weighs = question.contrasts.names, self.model in ("ipw", "aipw")
-        table = np.full((5, len(run.arm), len(names)), np.nan)
+        weighs = self.model in ("ipw", "aipw")
+        fits = Fits.blank(question.contrasts.names, len(run.arm))
         exog = population.covariate_matrix if self.model in ("aipw", "lin") else None
         if self.model == "lin":
             if exog is None:
@@ -117,16 +166,18 @@ class Public:
                 continue
             log = results.basis.units("truth")
             truth = results.basis.truth([t if log.rows is None else t[log.rows] for t in potential])
-            table[:, path] = _read_results(results, truth, alpha if has_errors else None)
+            fits.record_results(path, results, truth, alpha if has_errors else None)
         if question.is_plain:
-            table[0] = question.plain_truth
-        return Fits(names, *table)
+            fits.truth[:] = question.plain_truth
+        return fits
 
     def _fit_path(
         self, run: Histories, path: int, question: Question, exog: FloatArray | None, errors: bool
     ) -> tuple[Results, bool]:
         """The fit, and whether its standard errors are those that were asked for."""
-        units, kind, cov_type = run.order, _MODELS[self.model], self.cov_type
+        units = run.order
+        kind = _MODELS[self.model]
+        cov_type = self.cov_type
         given = question.observe(units, run.arm[path, units])
         if exog is not None:
             given["exog"] = exog[units]
@@ -167,23 +218,34 @@ class OnTrials:
     def fit(
         self, population: Population, run: Histories, question: Question, alpha: float | None
     ) -> Fits:
-        rows = []
-        for path in range(len(run.arm)):
-            trial = population.trial(run, path)
-            # A seed that belongs to the path, for estimators that draw folds or an order.
-            trial.attrs["rng"] = zlib.crc32(run.arm[path].tobytes())
-            returned = self.function(trial)
-            if isinstance(returned, Model):
-                returned = returned.fit(_contrast_for(returned, question), effect=question.effect)
-            if isinstance(returned, Results):
-                truth = find_truth(returned, population, run, path)
-                rows.append((list(returned.params.index), _read_results(returned, truth, alpha)))
-            else:
-                rows.append(_read_numbers(returned, question))
-        terms = rows[0][0]
-        if any(names != terms for names, _ in rows):
+        paths = [
+            self._fit_path(population, run, path, question, alpha) for path in range(len(run.arm))
+        ]
+        first = paths[0]
+        if any(fits.terms != first.terms for fits in paths):
             raise ValueError("An estimator must return the same terms for every trial.")
-        return Fits(terms, *np.stack([table for _, table in rows], axis=1))
+        tables = (np.vstack([getattr(fits, name) for fits in paths]) for name in Fits._fields[1:])
+        return Fits(first.terms, *tables)
+
+    def _fit_path(
+        self,
+        population: Population,
+        run: Histories,
+        path: int,
+        question: Question,
+        alpha: float | None,
+    ) -> Fits:
+        trial = population.trial(run, path)
+        # A seed that belongs to the path, for estimators that draw folds or an order.
+        trial.attrs["rng"] = zlib.crc32(run.arm[path].tobytes())
+        returned = self.function(trial)
+        if isinstance(returned, Model):
+            returned = returned.fit(_contrast_for(returned, question), effect=question.effect)
+        if not isinstance(returned, Results):
+            return _read_numbers(returned, question)
+        fits = Fits.blank(list(returned.params.index), n_paths=1)
+        fits.record_results(0, returned, find_truth(returned, population, run, path), alpha)
+        return fits
 
 
 Estimator = Scored | Public | OnTrials
@@ -201,38 +263,26 @@ def _contrast_for(model: Model, question: Question) -> Any:
     return {name: dict(zip(question.arms, row, strict=True)) for name, row in named}
 
 
-def _read_results(results: Results, truth: FloatArray, alpha: float | None) -> FloatArray:
-    fit, facts, *_ = results.basis
-    table = np.full((5, len(truth)), np.nan)
-    table[:2] = truth, results.params
-    if facts.scored and facts.layout.per is None and fit.effect.function is None:
-        # A mean of scores is defined, and unbiased, even on a path that leaves an arm empty.
-        table[1] = np.where(np.isnan(truth), np.nan, fit.estimate.contrast(fit.contrasts.matrix))
-    if alpha is not None:
-        table[2:] = results.bse, *results.conf_int(alpha).to_numpy().T
-    return table
-
-
-def _read_numbers(returned: Any, question: Question) -> tuple[list[str], FloatArray]:
-    contrasts = question.contrasts
+def _read_numbers(returned: Any, question: Question) -> Fits:
+    """One path's estimates. Their truth is known only if they are taken for the contrasts."""
+    names = question.contrasts.names
     try:
         values = np.array(returned, dtype=float).ravel()
     except (TypeError, ValueError):
         values = np.empty(0)
     if returned is None or not len(values):
         raise TypeError(f"An estimator must return a model, Results or numbers, not {returned!r}.")
-    table = np.full((5, len(values)), np.nan)
-    table[1] = values
-    if (
-        isinstance(returned, pd.Series)
-        and (terms := list(map(str, returned.index))) != contrasts.names
-    ):
-        return terms, table
-    if len(values) != len(contrasts.names):
-        return [f"c{j}" for j in range(len(values))], table
-    if question.is_plain:
-        table[0] = question.plain_truth
-    return contrasts.names, table
+    if isinstance(returned, pd.Series):
+        terms = [str(label) for label in returned.index]
+    elif len(values) == len(names):
+        terms = names
+    else:
+        terms = [f"c{j}" for j in range(len(values))]
+    fits = Fits.blank(terms, n_paths=1)
+    fits.estimate[:] = values
+    if terms == names and question.is_plain:
+        fits.truth[:] = question.plain_truth
+    return fits
 
 
 def _read_estimator(given: Any, question: Question) -> Estimator:
@@ -264,10 +314,8 @@ def read_estimators(given: Any, question: Question) -> dict[str, Estimator]:
     if not given:
         raise ValueError("estimators is empty. Name one, such as 'ipw'.")
     chosen = {name: _read_estimator(each, question) for name, each in given.items()}
-    named, layout = (
-        {e.model for e in chosen.values() if not isinstance(e, OnTrials)},
-        question.layout,
-    )
+    named = {each.model for each in chosen.values() if not isinstance(each, OnTrials)}
+    layout = question.layout
     if question.normalize and "ipw" not in named:
         raise input_error("normalize", "serves the estimator 'ipw' alone. Add it, or leave it out.")
     for name, used in ("by", layout.by), ("per", layout.per), ("policies", layout.policies):

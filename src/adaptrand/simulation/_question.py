@@ -10,7 +10,7 @@ import pandas as pd
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import Contrasts, require_choice
 from adaptrand.inference.core import EFFECTS
-from adaptrand.inference.data import Layout, look_up, read_log
+from adaptrand.inference.data import Arguments, Layout, look_up, read_log
 from adaptrand.simulation._population import Population
 
 
@@ -42,8 +42,10 @@ class Question:
         normalize: bool = False,
     ) -> "Question":
         require_choice(effect, "effect", list(EFFECTS))
-        arms, index = tuple(population.design.arms), population.units.covariates.index
-        outcomes, denominator = population.potential.copy(), None
+        arms = tuple(population.design.arms)
+        index = population.units.covariates.index
+        outcomes = population.potential.copy()
+        denominator = None
         if isinstance(per, str) and per in population.others:
             denominator = outcomes.pop(per)
             per = pd.Series(denominator[:, 0], index, name=per)
@@ -52,20 +54,28 @@ class Question:
         # The models' own reader checks them once, on a stand-in for an assignment.
         endog = pd.DataFrame({name: table[:, 0] for name, table in outcomes.items()}, index)
         arm = pd.Categorical.from_codes(np.zeros(len(index), dtype=int), list(arms))
-        log = read_log(endog, arm, None, arms=arms, normalize=normalize, **given)
+        log = read_log(
+            Arguments(
+                endog=endog, arm=arm, propensity=None, arms=arms, normalize=normalize, **given
+            )
+        )
         if per is not None and denominator is None and log.outcomes is not None:
-            denominator = log.outcomes[:, [1] * len(arms)]
+            baseline = log.outcomes[:, 1]  # the first outcome's denominator, which no arm changes
+            denominator = np.column_stack([baseline] * len(arms))
         parts = zip(log.layout.policies, log.under_each_policy(), strict=False)
         rules = {name: part.policies for name, part in parts if part.policies is not None}
-        known = outcomes, denominator, log.subgroup, rules, bool(normalize)
         cluster = population.design.traits.cluster
         return cls(
-            arms,
-            contrast,
-            effect,
-            log.layout,
-            *known,
-            None if cluster is None else columns[cluster].to_numpy(),
+            arms=arms,
+            contrast=contrast,
+            effect=effect,
+            layout=log.layout,
+            outcomes=outcomes,
+            denominator=denominator,
+            subgroup=log.subgroup,
+            policies=rules,
+            normalize=bool(normalize),
+            clusters=None if cluster is None else columns[cluster].to_numpy(),
         )
 
     @cached_property

@@ -11,8 +11,10 @@ from adaptrand.simulation._population import Population
 
 def find_truth(results: Results, population: Population, run: Histories, path: int) -> FloatArray:
     """Work out which units and columns were analysed, or refuse."""
-    basis, n_units = results.basis, len(population.outcomes)
-    facts, log = basis.description, basis.log
+    basis = results.basis
+    facts = basis.description
+    log = basis.log
+    n_units = len(population.outcomes)
     arms = [population.design.arms.index(arm) for arm in facts.arms]
     if log is None or log.index is None:
         whole = results.nobs == n_units and "weighted" not in facts.population
@@ -29,7 +31,8 @@ def find_truth(results: Results, population: Population, run: Histories, path: i
             "estimand is unknown. For a subgroup pass by=, or weights= of 0 and 1."
         )
     # Each row of the user's log is a unit of the population: by its label, or by its place.
-    index, rows = population.units.covariates.index, slice(None) if log.rows is None else log.rows
+    index = population.units.covariates.index
+    rows = slice(None) if log.rows is None else log.rows
     by_label = [index.get_indexer(log.index)] if index.is_unique else []
     for units in (*by_label, run.order):
         units = units[rows]
@@ -45,13 +48,16 @@ def find_truth(results: Results, population: Population, run: Histories, path: i
 
 def _match(log: Log, population: Population, units: IntArray, arm: IntArray) -> list[FloatArray]:
     """The potential values of each of the log's columns, or none if one of them is unknown."""
-    layout, found = log.layout, []
-    for c, values in enumerate([log.y] if log.outcomes is None else log.outcomes.T):
-        outcome, below = divmod(c, layout.shape[1])
-        name, known = layout.outcomes[outcome], population.potential
-        if below and layout.per:
-            name, known = layout.per, population.baseline | known
-        elif below:
+    layout = log.layout
+    found = []
+    for column, values in enumerate([log.y] if log.outcomes is None else log.outcomes.T):
+        outcome, is_denominator = divmod(column, layout.depth)
+        name = layout.outcomes[outcome]
+        known = population.potential
+        if is_denominator and layout.per is not None:
+            name = layout.per
+            known = population.baseline | known
+        elif is_denominator:
             known = {name: np.ones_like(population.outcomes)}
         seen = ~np.isnan(values)
         same = {

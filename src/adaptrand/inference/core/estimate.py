@@ -1,25 +1,25 @@
-"""The columns' means with their covariance, and the contrasts that follow from them."""
+"""The panels' means with their covariance, and the contrasts that follow from them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from adaptrand._typing import FloatArray, IntArray
+from adaptrand._typing import FloatArray
+from adaptrand.inference.core import parts
+from adaptrand.inference.core.steps import Map, Step, evaluate
 
 # A variance this small, relative to the terms that cancelled in it, is rounding error.
 _CANCELLATION = 1e-13
 _ROUNDING = 64 * np.finfo(np.float64).eps
 
 
-class Reduction(NamedTuple):
-    """f(mu) and its Jacobian J, where f leaves fewer means."""
+class Working(NamedTuple):
+    """How the means' variance estimates would themselves vary, under a working model of errors."""
 
-    values: FloatArray
-    jacobian: FloatArray
-    #: 1 where a new mean takes its precision from an old one, which a denominator is not.
-    sources: FloatArray
-    panels: IntArray  # the first old panel of each new one
+    expected: FloatArray  # of each mean's variance estimate
+    spread: FloatArray  # means x means: half the covariance of those estimates
 
 
 class Share(NamedTuple):
@@ -31,133 +31,133 @@ class Share(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Panels of K means, each held as K parts and a level, with the covariance V / T of them all.
+    r"""Each panel's means :math:`\hat\mu`, end to end and in parts, and their joint covariance.
 
-    A contrast has a coefficient for each mean. Arrays may have a leading axis of replications.
+    That covariance is the paper's :math:`\hat V / T`. The matrices :math:`C` that the methods take
+    have a row for each contrast, and a column for each mean.
     """
 
     parts: FloatArray
     parts_cov: FloatArray
-    df: FloatArray  # of each panel
-    magnitude: FloatArray  # of the data behind each part, on the scale of its error
-    #: Of each mean's variance, where Welch's rule applies; NaN where it does not.
-    arm_df: FloatArray | None = None
-    #: Pieces of unknown dependence, whose standard errors add. Tails are as many times as heavy.
-    folds: tuple["Estimate", ...] = ()
-    #: Under equal, independent errors: each mean's expected variance estimate in the first row,
-    #: and half the covariance of those estimates below it.
-    working: FloatArray | None = None
-    share: Share | None = None  # ``df`` is then that of the rest
+    df: FloatArray  # the degrees of freedom of each panel
+    magnitude: FloatArray  # of the data behind each part, on the scale of its standard error
 
-    def loadings(self, matrix: FloatArray) -> FloatArray:
-        """Coefficients of the means as coefficients of the parts."""
-        panels = matrix.reshape(*matrix.shape[:-1], len(self.df), -1)
-        levels = panels.sum(axis=-1, keepdims=True)
-        return np.concatenate((panels, levels), axis=-1).reshape(*matrix.shape[:-1], -1)
+    # A covariance may know more of its degrees of freedom. degrees.py has the rules.
+    arm_df: FloatArray | None = (
+        None  # of each mean's variance; NaN where Welch's rule does not hold
+    )
+    working: Working | None = None
+    share: Share | None = None  # ``df`` and ``arm_df`` are then those of the rest
+
+    #: Estimates of unknown dependence that sum to this one. Their standard errors add.
+    folds: tuple["Estimate", ...] = ()
+    #: How these means follow from the panels' own, if they are not the same. It is not saved.
+    origin: Map | None = None
+
+    @property
+    def n_panels(self) -> int:
+        return len(self.df)
+
+    @property
+    def n_means(self) -> int:
+        """In all panels together."""
+        return self.parts.shape[-1] - self.n_panels
 
     @property
     def means(self) -> FloatArray:
-        return self.contrast(np.eye(self.parts.shape[-1] - len(self.df)))
+        return self.contrast(np.eye(self.n_means))
 
     @property
     def cov(self) -> FloatArray:
-        return self.contrast_cov(np.eye(self.parts.shape[-1] - len(self.df)))
+        return self.contrast_cov(np.eye(self.n_means))
 
-    def mapped(self, by: Reduction) -> "Estimate":
-        """The delta method: f(mu) has covariance J cov J'. The levels become 0."""
-        size, working, arm_df = len(by.values) // len(by.panels), self.working, self.arm_df
-        outer = np.kron(np.eye(len(by.panels)), np.eye(size + 1, size))
-        change = outer @ self.loadings(by.jacobian)
-        if working is not None:
-            squares = by.jacobian**2 * by.sources
-            working = np.vstack((working[0], squares @ working[1:])) @ squares.T
-        if arm_df is not None:  # Satterthwaite's rule needs independent means
-            one_each = (by.sources.sum(axis=1) == 1).all()
-            arm_df = arm_df[by.sources.argmax(axis=1)] if one_each else None
-        share = self.share
-        if share is not None:
-            share = Share(change @ share.parts_cov @ change.T, share.df[by.panels])
-        return Estimate(
-            outer @ by.values,
-            change @ self.parts_cov @ change.T,
-            self.df[by.panels],
-            np.abs(change) @ self.magnitude,
-            arm_df,
-            tuple(fold.mapped(by) for fold in self.folds),
-            working,
-            share,
-        )
+    def loadings(self, matrix: FloatArray) -> FloatArray:
+        return parts.loadings(matrix, self.n_panels)
 
     def contrast(self, matrix: FloatArray) -> FloatArray:
-        """tau = C mu."""
+        r""":math:`\hat\tau = C \hat\mu`."""
         return self.parts @ self.loadings(matrix).T
 
     def contrast_variances(self, matrix: FloatArray) -> FloatArray:
-        """The diagonal of C V C' / T, with a variance that is only rounding error set to 0."""
+        r"""The diagonal of :math:`C \hat V C^\top / T`. One that is only rounding error is 0."""
         if self.folds:
-            return np.square(sum(np.sqrt(fold.contrast_variances(matrix)) for fold in self.folds))
+            errors = [np.sqrt(fold.contrast_variances(matrix)) for fold in self.folds]
+            return np.square(sum(errors))
         loadings = self.loadings(matrix)
         variances = (loadings @ self.parts_cov * loadings).sum(axis=-1)
-        spreads, sizes = np.sqrt(np.abs(self.parts_cov.diagonal(0, -2, -1))), np.abs(loadings).T
-        floor = _CANCELLATION * (spreads @ sizes) ** 2 + (_ROUNDING * self.magnitude @ sizes) ** 2
-        return np.where(variances > floor, variances, 0.0)
+        return np.where(variances > self._rounding_error(loadings), variances, 0.0)
+
+    def _rounding_error(self, loadings: FloatArray) -> FloatArray:
+        """The variance that rounding alone could leave, in the covariance or in the scores."""
+        sizes = np.abs(loadings).T
+        errors = np.sqrt(np.abs(self.parts_cov.diagonal(0, -2, -1)))
+        of_covariance = _CANCELLATION * (errors @ sizes) ** 2
+        of_scores = (_ROUNDING * self.magnitude @ sizes) ** 2
+        return of_covariance + of_scores
 
     def contrast_cov(self, matrix: FloatArray) -> FloatArray:
-        """C V C' / T. Bounds over folds imply no covariances, so theirs are NaN."""
-        loadings, variances = self.loadings(matrix), self.contrast_variances(matrix)
+        r""":math:`C \hat V C^\top / T`. Bounds over folds give no covariances: those are NaN."""
+        variances = self.contrast_variances(matrix)
         if self.folds:
             return np.where(np.eye(len(matrix), dtype=bool), variances, np.nan)
+        loadings = self.loadings(matrix)
         cov = loadings @ self.parts_cov @ loadings.T
-        return np.where(np.outer(variances > 0, variances > 0), (cov + cov.T) / 2, 0.0)
+        both_vary = np.outer(variances > 0, variances > 0)
+        return np.where(both_vary, (cov + cov.T) / 2, 0.0)
 
     def arm_variances(self) -> FloatArray:
-        """Without any ``share``."""
+        """Of each mean, without its level and without any ``share``."""
         variances = self.parts_cov.diagonal()
         if self.share is not None:
             variances = (variances - self.share.parts_cov.diagonal()).clip(0)
-        return variances.reshape(len(self.df), -1)[:, :-1].ravel()
+        return variances[parts.places_of_arms(self.n_panels, self.n_means // self.n_panels)]
 
-    def contrast_df(self, matrix: FloatArray) -> FloatArray:
-        """Satterthwaite's (sum c^2 v)^2 / sum (c^2 v)^2 / df, or else the least of its panels'."""
-        if self.folds:  # the least, so that one critical value serves them all
-            return np.min([fold.contrast_df(matrix) for fold in self.folds], axis=0)
-        used = matrix.reshape(len(matrix), len(self.df), -1).any(axis=-1)
-        df = np.where(used, self.df, self.df.max()).min(axis=1)
-        if self.working is not None:
-            spread = (matrix**2 @ self.working[1:] * matrix**2).sum(axis=1)
-            return np.divide((matrix**2 @ self.working[0]) ** 2, spread, out=df, where=spread > 0)
-        if self.arm_df is not None:
-            terms = matrix**2 * self.arm_variances()
-            spread = (terms**2 / self.arm_df).sum(axis=1, where=matrix != 0)
-            np.divide(terms.sum(axis=1) ** 2, spread, out=df, where=spread > 0)
+    def through(self, steps: Sequence[Step]) -> "Estimate":
+        """The estimate of what these steps make of the means."""
+        if not steps:
+            return self
+        return self._mapped(evaluate(steps, self.means.reshape(self.n_panels, -1)))
+
+    def _mapped(self, by: Map) -> "Estimate":
+        r"""The delta method: :math:`f(\hat\mu)` has the covariance :math:`J \hat V J^\top / T`."""
+        values = parts.from_means(by.values).ravel()
+        # J, from the old parts to the new. The new levels are 0, and so are their rows.
+        jacobian = np.zeros((len(values), len(self.parts)))
+        jacobian[parts.places_of_arms(*by.values.shape)] = self.loadings(by.jacobian)
+        share = None
         if self.share is not None:
-            loadings = self.loadings(matrix)
-            whole = self.contrast_variances(matrix)
-            part = (loadings @ self.share.parts_cov * loadings).sum(axis=1)
-            part_df = np.where(used, self.share.df, np.inf).min(axis=1)
-            spread = (whole - part) ** 2 / df.clip(1) + part**2 / part_df
-            np.divide(whole**2, spread, out=df, where=(whole > 0) & (part > 0))
-        return df
+            share_cov = jacobian @ self.share.parts_cov @ jacobian.T
+            share = Share(share_cov, _least_of_sources(self.share.df, by))
+        return Estimate(
+            parts=values,
+            parts_cov=jacobian @ self.parts_cov @ jacobian.T,
+            df=_least_of_sources(self.df, by),
+            magnitude=np.abs(jacobian) @ self.magnitude,
+            arm_df=_mapped_arm_df(self.arm_df, by),
+            working=_mapped_working(self.working, by),
+            share=share,
+            folds=tuple(fold._mapped(by) for fold in self.folds),
+            origin=by if self.origin is None else self.origin.then(by),
+        )
 
-    def joint_f(self, matrix: FloatArray, rank: int) -> tuple[float, float]:
-        """What to divide a Wald statistic by to refer it to F, and that F's denominator df.
 
-        Where each arm has its own degrees of freedom this is Welch's test, in the general form
-        of Johansen (1980). With clusters it is Pustejovsky and Tipton's (2018) approximate
-        Hotelling test. Neither depends on how the hypothesis is written.
-        """
-        if self.working is not None and rank:
-            traces = self.working[0].clip(1e-300)
-            basis = np.linalg.svd(matrix * np.sqrt(traces), full_matrices=False)[2][:rank]
-            near = (basis / np.sqrt(traces)).T @ (basis / np.sqrt(traces))
-            spread = np.vdot(self.working[1:], near**2 + np.outer(*2 * [near.diagonal()]))
-            eta = rank * (rank + 1) / spread
-            return rank * eta / (eta - rank + 1), eta - rank + 1
-        used = matrix.any(axis=0)
-        is_shared = self.share is not None and self.share.parts_cov.any()
-        if self.arm_df is None or np.isnan(self.arm_df[used]).any() or is_shared or rank == 0:
-            return max(rank, 1), float(self.contrast_df(matrix).min())
-        scaled = matrix * np.sqrt(self.arm_variances())
-        leverages = (np.linalg.svd(scaled, full_matrices=False)[2][:rank] ** 2).sum(axis=0)
-        spread = float((leverages**2 / self.arm_df)[used].sum())
-        return rank + 2 * spread - 6 * spread / (rank + 2), rank * (rank + 2) / (3 * spread)
+def _least_of_sources(df: FloatArray, by: Map) -> FloatArray:
+    """For each new panel, the least degrees of freedom of the old panels that it draws on."""
+    n_panels, n_means = by.values.shape
+    draws_on = by.sources.reshape(n_panels, n_means, len(df), -1).any(axis=(1, 3))
+    return np.where(draws_on, df, np.inf).min(axis=1)
+
+
+def _mapped_arm_df(arm_df: FloatArray | None, by: Map) -> FloatArray | None:
+    """Welch's rule needs independent means, so it survives only if each has a single source."""
+    if arm_df is None or (by.sources.sum(axis=1) != 1).any():
+        return None
+    return arm_df[by.sources.argmax(axis=1)]
+
+
+def _mapped_working(working: Working | None, by: Map) -> Working | None:
+    """A new mean's variance estimate is its sources', each times its squared slope."""
+    if working is None:
+        return None
+    squares = by.jacobian**2 * by.sources
+    return Working(squares @ working.expected, squares @ working.spread @ squares.T)

@@ -3,53 +3,63 @@
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
 from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._validation import Contrasts, spell
 from adaptrand.exceptions import InputError
-from adaptrand.inference.core.covariances import Covariance, Refusal
-from adaptrand.inference.core.effects import DIFFERENCE, Effect, of_columns, reduce_panels
+from adaptrand.inference.core.covariances import COVARIANCES, AnyCovariance, Refusal
+from adaptrand.inference.core.degrees import contrast_df
+from adaptrand.inference.core.estimand import DIFFERENCE, Effect, Estimand
 from adaptrand.inference.core.estimate import Estimate
-from adaptrand.inference.core.totals import COVARIANCES, Totals
+from adaptrand.inference.core.support import Support
+from adaptrand.inference.core.totals import Totals
 
-# From this many units on, an arm that saw one outcome only is taken to have no variance estimate.
-_SIZEABLE = 100
 _MAX_DENSE_TERMS = 8192
+
+
+class Estimates(NamedTuple):
+    values: FloatArray
+    variances: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Estimated contrasts. Arrays may have a leading axis of replications."""
+    """Estimated contrasts, with a flag for each mean that cannot give an estimate or a variance."""
 
     estimate: Estimate
     contrasts: Contrasts
-    empty: BoolArray  # the means of arms that nobody was assigned
-    constant: BoolArray  # those whose scores vary only as their predictions do
-    thin: BoolArray  # those of a subgroup that has too few units for a variance
-    undefined: BoolArray  # those with a denominator of 0, or outside the effect's domain
+    empty: BoolArray  # nobody was assigned its arm: no estimate
+    undefined: BoolArray  # its denominator is 0, or it is outside the effect's domain: no estimate
+    thin: BoolArray  # its subgroup has too few units: no variance
+    constant: BoolArray  # its scores vary only as their predictions do: a variance of 0
     effect: Effect = DIFFERENCE
-    jacobian: FloatArray | None = None  # in the panels' means, if these are not they; not saved
 
-    def combine(self, matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Estimates and variances for combinations of the means."""
-        used, variances = (matrix != 0).T, self.estimate.contrast_variances(matrix)
-        unknown = (self.empty | self.undefined) @ used
-        variances = np.where(~self.constant @ used, variances, 0.0)
-        variances[unknown | self.thin @ used] = np.nan
-        return np.where(unknown, np.nan, self.estimate.contrast(matrix)), variances
+    def combine(self, matrix: FloatArray) -> Estimates:
+        """For any combinations of the means."""
+        uses = (matrix != 0).T
+        no_estimate = (self.empty | self.undefined) @ uses
+        no_variance = no_estimate | (self.thin @ uses)
+        some_mean_varies = ~self.constant @ uses
+
+        values = np.where(no_estimate, np.nan, self.estimate.contrast(matrix))
+        variances = np.where(some_mean_varies, self.estimate.contrast_variances(matrix), 0.0)
+        variances[no_variance] = np.nan
+        return Estimates(values, variances)
+
+    @cached_property
+    def terms(self) -> Estimates:
+        """For the fit's own contrasts."""
+        return self.combine(self.contrasts.matrix)
 
     @property
     def slopes(self) -> FloatArray:
-        """The contrasts' derivatives in the panels' means."""
-        matrix = self.contrasts.matrix
-        return matrix if self.jacobian is None else matrix @ self.jacobian
-
-    @cached_property
-    def terms(self) -> tuple[FloatArray, FloatArray]:
-        """The contrasts' estimates and variances."""
-        return self.combine(self.contrasts.matrix)
+        """The terms' derivatives in the panels' own means."""
+        if self.estimate.origin is None:
+            return self.contrasts.matrix
+        return self.contrasts.matrix @ self.estimate.origin.jacobian
 
     def covariance(self, matrix: FloatArray) -> FloatArray:
         if len(matrix) > _MAX_DENSE_TERMS:
@@ -57,23 +67,33 @@ class Fit:
                 f"This fit has {len(matrix):,} terms, and a covariance matrix is given for at most "
                 f"{_MAX_DENSE_TERMS:,}. Fit contrast='means', whose covariance implies theirs."
             )
-        variances, cov = self.combine(matrix)[1], self.estimate.contrast_cov(matrix)
+        variances = self.combine(matrix).variances
+        cov = self.estimate.contrast_cov(matrix)
         cov[variances == 0] = cov[:, variances == 0] = 0
         cov[np.isnan(variances)] = cov[:, np.isnan(variances)] = np.nan
         return cov
 
     def interval(self, alpha: float, use_t: bool) -> tuple[FloatArray, FloatArray]:
-        """tau -+ z sqrt(C V C' / T). A variance estimate of 0 gives NaN."""
-        tail = alpha / 2 / max(len(self.estimate.folds), 1)
-        critical = -NormalDist().inv_cdf(tail)
-        if use_t:
-            from scipy import stats
+        r"""The lower and upper limits. A variance estimate of 0 gives NaN.
 
-            law = stats.t(self.estimate.contrast_df(self.contrasts.matrix))
-            rough = law.isf(tail)  # to nine digits only in older SciPy: take a Newton step
-            critical = rough + (law.sf(rough) - tail) / law.pdf(rough)
-        values, margin = self.terms[0], critical * usable_errors(self.terms[1])
-        return values - margin, values + margin
+        .. math:: \hat\tau \pm z_{1 - \alpha / 2} \sqrt{C \hat V C^\top / T}
+
+        Folds of unknown dependence share :math:`\alpha` between them, by Bonferroni's rule.
+        """
+        tail = alpha / 2 / max(len(self.estimate.folds), 1)
+        critical: FloatArray | float = -NormalDist().inv_cdf(tail)
+        if use_t:
+            critical = _t_quantile(tail, contrast_df(self.estimate, self.contrasts.matrix))
+        margin = critical * usable_errors(self.terms.variances)
+        return self.terms.values - margin, self.terms.values + margin
+
+
+def _t_quantile(upper_tail: float, df: FloatArray) -> FloatArray:
+    from scipy import stats
+
+    law = stats.t(df)
+    rough = law.isf(upper_tail)  # to nine digits only in older SciPy: take a Newton step
+    return np.asarray(rough + (law.sf(rough) - upper_tail) / law.pdf(rough))
 
 
 def usable_errors(variances: FloatArray) -> FloatArray:
@@ -81,51 +101,66 @@ def usable_errors(variances: FloatArray) -> FloatArray:
     return np.sqrt(np.where(variances > 0, variances, np.nan))
 
 
-def conclude(
-    totals: Totals, covariance: Covariance, contrasts: Contrasts, effect: Effect = DIFFERENCE
-) -> Fit:
+def conclude(totals: Totals, covariance: AnyCovariance, estimand: Estimand) -> Fit:
     """The one way from totals to a fit, for every model, stream and simulation."""
     try:
-        estimate = totals.estimate(covariance)
+        means = totals.estimate(covariance, estimand.mean_steps)
     except Refusal as refusal:
-        offered = COVARIANCES.values() if covariance in COVARIANCES.values() else ()
-        usable = [
-            spell("cov_type", each.name)
-            for each in offered
-            if (totals.shape.adjusted or "residual" not in each.name) and totals.allows(each)
-        ]
-        others = f" These data allow {' or '.join(usable)}." if usable else ""
-        raise InputError(f"{refusal}{others}", "cov_type") from None
+        raise InputError(f"{refusal}{_alternatives(totals, covariance)}", "cov_type") from None
+    _require_finite(means)
+    estimate = means.through(estimand.effect.steps)
+    support = estimand.carry(Support.of(totals.sums))
+
+    empty = support.count == 0
+    return Fit(
+        estimate,
+        estimand.contrasts,
+        empty=_end_to_end(empty),
+        undefined=_end_to_end(_is_undefined(support, estimate) & ~empty),
+        thin=_end_to_end(_is_thin(support, estimate) & totals.shape.by_subgroup),
+        constant=_end_to_end(_is_constant(support, covariance) & totals.shape.adjusted),
+        effect=estimand.effect,
+    )
+
+
+def _end_to_end(flags: BoolArray) -> BoolArray:
+    """A table of panels x means, in the order of a contrast's coefficients."""
+    return flags.reshape(*flags.shape[:-2], -1)
+
+
+def _is_undefined(support: Support, estimate: Estimate) -> BoolArray:
+    """Whether the outcomes rule out a value, or the estimate fell where some step has none."""
+    if estimate.origin is None:
+        return support.undefined
+    return support.undefined | estimate.origin.undefined.reshape(support.undefined.shape)
+
+
+def _is_thin(support: Support, estimate: Estimate) -> BoolArray:
+    return (support.count < 2) | (estimate.df[:, None] < 1)
+
+
+def _is_constant(support: Support, covariance: AnyCovariance) -> BoolArray:
+    """Whether a mean saw one outcome only, so that its scores show nothing but the predictions."""
+    constant = support.one_outcome & support.sizeable
+    if covariance.pools_arms:  # it takes a variance from any other arm that has one
+        return constant & constant.all(axis=-1, keepdims=True)
+    return constant
+
+
+def _require_finite(estimate: Estimate) -> None:
     if not (np.isfinite(estimate.parts).all() and np.isfinite(estimate.parts_cov).all()):
         raise ValueError(
             "The scores overflow. Rescale the outcome, and check the smallest propensities."
         )
-    sums, layout, jacobian = totals.sums, totals.layout, None
-    counts = np.concatenate([each.counts for each in sums], axis=-1)
-    highest, lowest = np.concatenate([each.maxima[..., :2, :] for each in sums], -1).swapaxes(0, -2)
-    sizeable = np.array([s.n_rows >= _SIZEABLE for s in sums]).repeat(sums[0].counts.shape[-1])
-    constant = (highest == -lowest) & sizeable & totals.shape.adjusted
-    empty, undefined = counts == 0, np.zeros(constant.shape, dtype=bool)
-    if not layout.is_linear:
-        means = np.concatenate([each.mean()[:-1] + each.mean()[-1] for each in sums])
-        jacobian = reduce_panels(means, layout).jacobian
-        counts = of_columns(counts * (highest > -np.inf), layout)[0].sum(axis=-1)
-        highest, lowest = (of_columns(x, layout).max(axis=-1) for x in (highest, lowest))
-        constant = (highest == -lowest).all(axis=0) & of_columns(sizeable, layout)[0, :, 0]
-        constant &= totals.shape.adjusted
-        empty = counts == 0
-        # A denominator that is 0 for every unit of the arm has no mean but its predictions'.
-        nothing = (highest[-1] == 0) & (lowest[-1] == 0) & (layout.per is not None)
-        undefined = ~jacobian.any(axis=1) | nothing
-        highest, lowest = highest[0], lowest[0] if not layout.per else np.inf
-    size = empty.shape[-1] // len(estimate.df)
-    if covariance.pools_arms:
-        whole = constant.reshape(*constant.shape[:-1], -1, size).all(axis=-1)
-        constant = constant & whole.repeat(size, axis=-1)
-    thin = totals.shape.by_subgroup & ((counts < 2) | (estimate.df < 1).repeat(size))
-    if effect.function is not None:
-        change, outside = effect.of(estimate.means, len(estimate.df))
-        undefined = undefined | outside | (highest <= 0) | (-lowest >= effect.upper)
-        estimate = estimate.mapped(change)
-        jacobian = change.jacobian if jacobian is None else change.jacobian @ jacobian
-    return Fit(estimate, contrasts, empty, constant, thin, undefined & ~empty, effect, jacobian)
+
+
+def _alternatives(totals: Totals, refused: AnyCovariance) -> str:
+    """A sentence to add to the refusal, if IPW or AIPW has a covariance that suits the data."""
+    if refused not in COVARIANCES.values():
+        return ""
+    names = [name for name, covariance in COVARIANCES.items() if totals.allows(covariance)]
+    if not totals.shape.adjusted:  # residuals are then the scores themselves
+        names = [name for name in names if not name.startswith("residual")]
+    if not names:
+        return ""
+    return f" These data allow {' or '.join(spell('cov_type', name) for name in names)}."

@@ -4,6 +4,7 @@ Tables here have a row for each covariate, so that every pass runs along memory.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,49 +23,79 @@ def _strips(table: FloatArray) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, table.shape[1], size))
 
 
+class _Axes(NamedTuple):
+    """The principal directions of a table's rows, each as a row of coefficients."""
+
+    flat: FloatArray  # those in which the units do not vary
+    whitening: FloatArray  # the others, each scaled to give a sum of squares of 1
+
+
 def _axes(
     table: FloatArray, products: FloatArray, least: float, scales: FloatArray | float = 1.0
-) -> tuple[FloatArray, FloatArray]:
-    """Of the scaled rows: directions with ``least`` spread or less, and the others whitened."""
+) -> _Axes:
+    """Of the rows times their ``scales``. A direction with ``least`` spread or less is flat.
+
+    ``products`` is ``table @ table.T``.
+    """
     values, vectors = np.linalg.eigh(products * np.outer(scales, scales))
     if _WELL_CONDITIONED * values.min(initial=np.inf) > values.max(initial=0):
-        spread, directions = np.sqrt(values[::-1]), vectors.T[::-1]
+        spread = np.sqrt(values[::-1])
+        directions = vectors.T[::-1]
     else:  # a second pass, by reflections, which square nothing
         roots = [np.linalg.qr(table[:, units].T, mode="r") for units in _strips(table)]
         _, spread, directions = np.linalg.svd(np.vstack(roots) * scales, full_matrices=False)
-    real = spread > least
-    return directions[~real], directions[real] / spread[real, None]
+    varies = spread > least
+    return _Axes(flat=directions[~varies], whitening=directions[varies] / spread[varies, None])
 
 
 def orthonormal(exog: FloatArray) -> FloatArray:
     """Rank x units: uncorrelated rows of mean 0 and variance 1 that span the covariates."""
-    table, root_n = np.empty(exog.shape[::-1]), np.sqrt(len(exog))
-    ranges, means = np.zeros((2, len(table)))
+    n_units, n_covariates = exog.shape
+    root_n = np.sqrt(n_units)
+    table = np.empty((n_covariates, n_units))
+
+    # First pass: subtract the first unit's values, which makes a constant exactly 0.
+    ranges = np.zeros(n_covariates)
+    means = np.zeros(n_covariates)
     for units in _strips(table):
         strip = np.subtract(exog[units].T, exog[0, :, None], out=table[:, units])
         ranges = np.maximum(ranges, np.maximum(strip.max(axis=1), -strip.min(axis=1)))
-        means += strip @ np.full(strip.shape[1], 1 / len(exog))
-    # Powers of two keep the squares in range, and round nothing.
-    powers, products = np.ldexp(1.0, -np.frexp(ranges)[1].clip(-1000)), np.zeros(2 * [len(table)])
+        means += strip @ np.full(strip.shape[1], 1 / n_units)
+
+    # Second pass: centre, and scale by powers of two, which keep squares in range exactly.
+    _, exponents = np.frexp(ranges)
+    powers = np.ldexp(1.0, -exponents.clip(-1000))
+    products = np.zeros((n_covariates, n_covariates))
     for units in _strips(table):
         strip = np.subtract(table[:, units], means[:, None], out=table[:, units])
         strip *= powers[:, None]
         products += strip @ strip.T
-    scales = 1 / np.where(ranges > 0, np.sqrt(products.diagonal()) / root_n, 1)
-    rotation = root_n * _axes(table, products, _COLLINEAR * root_n, scales)[1] * scales
+
+    # Third pass: rotate the standardised rows to their principal directions.
+    deviations = np.sqrt(products.diagonal()) / root_n
+    scales = 1 / np.where(ranges > 0, deviations, 1)
+    rotation = root_n * _axes(table, products, _COLLINEAR * root_n, scales).whitening * scales
+    rank = len(rotation)
     for units in _strips(table):
-        table[: len(rotation), units] = rotation @ table[:, units]
-    return table[: len(rotation)]
+        table[:rank, units] = rotation @ table[:, units]
+    return table[:rank]
 
 
 class Whitened:
     """Some units of a basis, ``centred``: Z = ``rotation @ centred`` has Z W Z' = I."""
 
     def __init__(self, basis: FloatArray, units: IntArray, weights: FloatArray | None) -> None:
-        self.centred = x = basis.take(units, axis=1, mode="clip")
-        total = len(units) if weights is None else weights.sum()
-        self.centre = (x.sum(axis=1) if weights is None else x @ weights) / total
-        x -= self.centre[:, None]
-        scaled = x if weights is None else x * np.sqrt(weights)
-        #: ``flat`` has the directions in which these units do not vary.
-        self.flat, self.rotation = _axes(scaled, scaled @ scaled.T, _COLLINEAR * np.sqrt(total))
+        rows = basis.take(units, axis=1, mode="clip")
+        if weights is None:
+            total = len(units)
+            self.centre = rows.sum(axis=1) / total
+        else:
+            total = weights.sum()
+            self.centre = rows @ weights / total
+        rows -= self.centre[:, None]
+        self.centred = rows
+        scaled = rows if weights is None else rows * np.sqrt(weights)
+        axes = _axes(scaled, scaled @ scaled.T, _COLLINEAR * np.sqrt(total))
+        self.rotation = axes.whitening
+        #: The directions of the basis in which these units do not vary.
+        self.flat = axes.flat

@@ -1,7 +1,7 @@
 """What each arm saw, as far as that bears on whether a normal or t interval can be trusted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -18,7 +18,6 @@ class Profile:
     weight times a policy's chance of its arm, over its propensity.
     """
 
-    # In the order of the kernel's record.
     count: FloatArray
     highest: FloatArray  # outcome
     lowest: FloatArray
@@ -35,37 +34,47 @@ class Profile:
     @classmethod
     def of(cls, log: Log) -> "Profile":
         weights = log.weights
-        target = np.full(log.n_arms, float(log.n_units if weights is None else weights.sum()))
+        target: FloatArray | float = log.n_units if weights is None else weights.sum()
         if log.policies is not None:
-            target = log.weighted(np.ones(log.n_units)) @ log.policies
-            weights = log.weighted(log.policies[np.arange(log.n_units), log.arm])
-        units = log.arm, log.y, log.propensity, weights, log.predictions
-        record = moments.profile(*units, log.n_arms)
-        return cls(*[*record, np.broadcast_to(target, record[0].shape)])
+            target = log.unit_weights() @ log.policies
+            weights = log.weighted(log.policy_chances())
+        found = moments.profile(
+            log.arm, log.y, log.propensity, weights, log.predictions, log.n_arms
+        )
+        return cls(**found, target=np.full(found["count"].shape, target, dtype=float))
 
     @classmethod
     def side_by_side(cls, panels: Sequence["Profile"]) -> "Profile":
         """One profile with a value for each panel's arm."""
         if len(panels) == 1:
             return panels[0]
-        columns = ([getattr(each, field.name) for each in panels] for field in fields(cls))
-        return cls(*(np.concatenate(column, axis=-1) for column in columns))
+        joined = {
+            field.name: np.concatenate([getattr(panel, field.name) for panel in panels], axis=-1)
+            for field in fields(cls)
+        }
+        return cls(**joined)
 
     def of_run(self, run: int) -> "Profile":
         """One replication's, if there are several."""
-        return Profile(*(np.atleast_2d(getattr(self, field.name))[run] for field in fields(self)))
+        if self.count.ndim == 1:
+            return self
+        return Profile(**{field.name: getattr(self, field.name)[run] for field in fields(self)})
 
     @property
     def events(self) -> FloatArray:
         """The units that differ from the rest, if the rest share the highest or lowest outcome."""
         return self.count - np.maximum(self.at_highest, self.at_lowest)
 
-    def _about(self, centre: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The sums of (r - centre)^2 and of (r - centre)^3."""
-        shift = self.mean - centre
-        squares = self.squares + self.count * shift**2
-        cubes = self.cubes + 3 * shift * self.squares + self.count * shift**3
-        return squares, cubes
+    def _restated(self, mean: FloatArray, highest: FloatArray, lowest: FloatArray) -> "Profile":
+        """The same units, with their moments about another mean and counted at other extremes."""
+        shift = self.mean - mean
+        return replace(
+            self,
+            at_highest=self.at_highest * (self.highest == highest),
+            at_lowest=self.at_lowest * (self.lowest == lowest),
+            squares=self.squares + self.count * shift**2,
+            cubes=self.cubes + 3 * shift * self.squares + self.count * shift**3,
+        )
 
     @np.errstate(over="ignore", invalid="ignore")  # a moment that overflows raises no warning
     def __add__(self, other: "Profile") -> "Profile":
@@ -73,18 +82,19 @@ class Profile:
         mean = self.mean + (other.mean - self.mean) * other.count / np.maximum(count, 1)
         highest = np.maximum(self.highest, other.highest)
         lowest = np.minimum(self.lowest, other.lowest)
-        squares, cubes = np.add(self._about(mean), other._about(mean))
+        ours = self._restated(mean, highest, lowest)
+        theirs = other._restated(mean, highest, lowest)
         return Profile(
-            count,
-            highest,
-            lowest,
-            np.add(*(each.at_highest * (each.highest == highest) for each in (self, other))),
-            np.add(*(each.at_lowest * (each.lowest == lowest) for each in (self, other))),
-            mean,
-            squares,
-            cubes,
-            self.v2 + other.v2,
-            self.v3 + other.v3,
-            self.v4 + other.v4,
-            self.target + other.target,
+            count=count,
+            highest=highest,
+            lowest=lowest,
+            at_highest=ours.at_highest + theirs.at_highest,
+            at_lowest=ours.at_lowest + theirs.at_lowest,
+            mean=mean,
+            squares=ours.squares + theirs.squares,
+            cubes=ours.cubes + theirs.cubes,
+            v2=self.v2 + other.v2,
+            v3=self.v3 + other.v3,
+            v4=self.v4 + other.v4,
+            target=self.target + other.target,
         )

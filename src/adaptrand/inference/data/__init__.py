@@ -1,5 +1,6 @@
 """Arguments and formulas, checked once and gathered in a Log."""
 
+from adaptrand.inference.data.arguments import Arguments, Order, Propensity
 from adaptrand.inference.data.attrition import Attrition
 from adaptrand.inference.data.chunks import (
     LABELS_REMEDY,
@@ -8,10 +9,12 @@ from adaptrand.inference.data.chunks import (
     names_used,
     read_names,
 )
-from adaptrand.inference.data.formula import FormulaColumns, Logged, look_up, read_data
-from adaptrand.inference.data.layout import Layout, name_policy
+from adaptrand.inference.data.formula import FormulaColumns, read_data
+from adaptrand.inference.data.layout import Layout
 from adaptrand.inference.data.leaks import leaking_covariate, unsettled
 from adaptrand.inference.data.log import Log
+from adaptrand.inference.data.names import Logged, look_up
 from adaptrand.inference.data.reading import read_log
 from adaptrand.inference.data.shares import is_shares, no_chance_remedy, with_shares
+from adaptrand.inference.data.units import name_policy
 from adaptrand.inference.data.unused_levels import remedy_for_empty_arms

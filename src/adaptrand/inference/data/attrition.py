@@ -34,26 +34,30 @@ class Attrition:
         assigned: FloatArray = np.ones(len(arm))
         if ((propensity > 0) & (propensity <= 1)).all():
             assigned = 1 / propensity.clip(1e-100)
-        lost = [assigned * column for column in gaps.T]
+        lost = assigned * gaps.T
         if clusters is not None:
-            _, first, draw = np.unique(clusters * n_arms + arm, True, True)
+            _, first, draw = np.unique(
+                clusters * n_arms + arm, return_index=True, return_inverse=True
+            )
             arm = arm[first]
             assigned = np.bincount(draw, assigned).astype(float)
-            lost = [np.bincount(draw, column) for column in lost]
-        sums = [
-            [
-                np.bincount(arm, values, n_arms)
-                for values in (own, assigned, own**2, own * assigned, assigned**2)
-            ]
-            for own in lost
-        ]
-        return cls(*np.swapaxes(sums, 0, 1))
+            lost = np.array([np.bincount(draw, outcome) for outcome in lost])
 
-    def __add__(self, other: "Attrition | None") -> "Attrition":
-        if other is None:
-            return self
+        def by_arm(table: FloatArray) -> FloatArray:
+            rows = np.broadcast_to(table, lost.shape)
+            return np.array([np.bincount(arm, row, n_arms) for row in rows], dtype=float)
+
+        return cls(
+            lost=by_arm(lost),
+            assigned=by_arm(assigned),
+            lost_squared=by_arm(lost**2),
+            products=by_arm(lost * assigned),
+            assigned_squared=by_arm(assigned**2),
+        )
+
+    def __add__(self, other: "Attrition") -> "Attrition":
         names = (field.name for field in fields(self))
-        return Attrition(*(getattr(self, name) + getattr(other, name) for name in names))
+        return Attrition(**{name: getattr(self, name) + getattr(other, name) for name in names})
 
     def rates(self) -> FloatArray:
         return self.lost / self.assigned.clip(1e-300)

@@ -25,8 +25,10 @@ from adaptrand._validation import (
     row_error,
 )
 from adaptrand.exceptions import InputError
-from adaptrand.inference.data.formula import FormulaColumns, look_up
+from adaptrand.inference.data.arguments import Arguments
+from adaptrand.inference.data.formula import FormulaColumns
 from adaptrand.inference.data.log import Log
+from adaptrand.inference.data.names import look_up
 from adaptrand.inference.data.reading import read_log
 
 LABELS_REMEDY = (
@@ -79,22 +81,16 @@ class Reader:
         """The chunk's log, and the reader of the chunk after it."""
         chunk = chunk.set_axis(pd.RangeIndex(len(chunk), name=STREAM_ROW) + self.next_row)
         sides = ChunkColumns(self.formula, chunk, self.context, self.spec, self.levels)
-        endog, inputs = sides.outcome(), look_up(self.columns, chunk)
-        named = {**self.columns, "missing": self.missing}
-        groups = inputs["groups"]
+        endog = sides.outcome()
+        columns = look_up(self.columns, chunk)
+        groups = columns["groups"]
         if groups is not None and isinstance(groups.dtype, pd.CategoricalDtype):
-            inputs["groups"] = groups = pd.Series(np.asarray(groups), chunk.index)
-        log = read_log(
-            endog,
-            **inputs,
-            exog=sides.covariates(named)[0] if sides.has_covariates else None,
-            order=None,
-            arms=self.arms,
-            missing=self.missing,
-            rng=None,
-            design_exog=None,
-            partial=True,
-        )
+            columns["groups"] = groups = pd.Series(np.asarray(groups), chunk.index)
+        exog = None
+        if sides.has_covariates:
+            exog, _ = sides.covariates({**self.columns, "missing": self.missing})
+        given = Arguments(endog=endog, exog=exog, arms=self.arms, missing=self.missing, **columns)
+        log = read_log(given, partial=True)
         labels = None if groups is None else self._label_range(groups)
         rows = self.next_row + (np.arange(len(chunk)) if log.rows is None else log.rows)
         following = replace(
@@ -160,7 +156,8 @@ class ChunkColumns(FormulaColumns):
             for name, value in context.items()
         }
         super().__init__(formula, data, context)
-        self.spec, self._levels = spec, levels
+        self.spec = spec
+        self._levels = levels
 
     def distinct(self) -> dict[str, pd.Series]:
         return self._rhs.distinct(self._data)
@@ -206,7 +203,9 @@ class ChunkColumns(FormulaColumns):
             return
         alone = self._encode(side, self._data.iloc[complete[-n:]], matrix.spec).frame
         among = matrix.frame.iloc[complete[-n:]].to_numpy(dtype=float)
-        same = np.isclose(alone.to_numpy(dtype=float), among, 1e-12, 1e-12, equal_nan=True)
+        same = np.isclose(
+            alone.to_numpy(dtype=float), among, rtol=1e-12, atol=1e-12, equal_nan=True
+        )
         if not same.all():
             raise InputError(
                 f"The term {alone.columns[same.all(axis=0).argmin()]} of {side} depends on the "

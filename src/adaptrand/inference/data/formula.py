@@ -1,40 +1,28 @@
-"""Turns a formula and column names into the columns themselves."""
+"""Turns a formula into the outcomes and covariates that it names."""
 
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from adaptrand._typing import BoolArray
 from adaptrand._validation import (
     Matrix,
     Named,
-    NamedColumns,
     Side,
     as_frame,
-    column,
-    either,
     first_true,
     is_foreign_table,
     missing_remedy,
     read_formula,
     require_levels,
     row_error,
-    spell,
     standardise,
     without_blanks,
 )
-from adaptrand.designs import Design
 from adaptrand.exceptions import InputError
 from adaptrand.inference.data.leaks import check_formula
-from adaptrand.inference.data.shares import is_shares
-
-
-class Logged(dict[Any, Any]):
-    """Each arm's logged probabilities, with the design that gave them."""
-
-    def __init__(self, columns: Mapping[Any, Any], design: Design) -> None:
-        super().__init__(columns)
-        self.design, self.traits = design, design.traits
 
 
 class FormulaColumns:
@@ -65,10 +53,10 @@ class FormulaColumns:
         for label in side.labels(self._data):
             undefined = undefined & without_blanks(self._data[label]).notna().to_numpy()
         if undefined.any():
-            name, row = Named.of("formula", f"The outcome {side}"), first_true(undefined)
+            name = Named.of("formula", f"The outcome {side}")
             remedy = "Use a transformation that is defined for every unit."
             rest = f", where the data are not missing. {remedy}"
-            raise row_error(name, "is undefined", outcome.index, row, rest)
+            raise row_error(name, "is undefined", outcome.index, first_true(undefined), rest)
         return outcome
 
     def covariates(self, arguments: Mapping[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -82,15 +70,19 @@ class FormulaColumns:
         self._rhs.warn_of_codes(self._data)
         frame, gaps, _ = self._evaluate(self._rhs)
         if arguments.get("missing_exog") != "fill":
-            kept: Any = True
-            if arguments.get("missing") == "drop":
-                kept = pd.DataFrame(self.outcome()).notna().any(axis=1).to_numpy()
-            for label, missing in gaps.items():
-                if (missing & kept).any():
-                    name = Named.of(label, f"The covariate {label!r}")
-                    row, rest = first_true(missing & kept), f". {missing_remedy()}"
-                    raise row_error(name, "is missing", raw.index, row, rest)
+            self._require_complete(gaps, drops=arguments.get("missing") == "drop")
         return frame.drop(columns="Intercept", errors="ignore"), raw
+
+    def _require_complete(self, gaps: Mapping[Any, BoolArray], drops: bool) -> None:
+        """A row that is dropped for want of an outcome needs no covariates."""
+        kept = np.ones(len(self._data), dtype=bool)
+        if drops:
+            kept = pd.DataFrame(self.outcome()).notna().any(axis=1).to_numpy()
+        for label, missing in gaps.items():
+            if (missing & kept).any():
+                name = Named.of(label, f"The covariate {label!r}")
+                row = first_true(missing & kept)
+                raise row_error(name, "is missing", self._data.index, row, f". {missing_remedy()}")
 
 
 def read_data(data: Any, arguments: list[Any]) -> pd.DataFrame:
@@ -102,50 +94,3 @@ def read_data(data: Any, arguments: list[Any]) -> pd.DataFrame:
                 if isinstance(value, pd.Series | pd.DataFrame) and len(value) == len(frame):
                     return frame.set_axis(value.index)
     return frame
-
-
-def look_up(arguments: dict[str, Any], data: pd.DataFrame) -> dict[str, Any]:
-    """The arguments with each column name replaced by its column."""
-
-    def one(value: Any, name: str) -> Any:
-        return column(data, value, name) if isinstance(value, str) else value
-
-    def names_columns(value: Any) -> bool:
-        return isinstance(value, list | tuple | pd.Index) and all(isinstance(v, str) for v in value)
-
-    def several(labels: Any, name: str) -> pd.DataFrame:
-        for label in labels:
-            column(data, label, name)
-        return as_frame(data[list(labels)], name)
-
-    def by_arm(value: Any, name: str) -> Any:
-        if isinstance(value, Mapping) and not isinstance(value, Logged):
-            return {key: one(v, name) for key, v in value.items()}
-        return NamedColumns(several(value, name)) if names_columns(value) else one(value, name)
-
-    def policy(rule: Any) -> Any:
-        """Text that names no column is an arm, for every unit or for each."""
-        if isinstance(rule, str) and rule not in data.columns:
-            return rule
-        if names_columns(rule) and len(rule) == len(data) and rule[0] not in data.columns:
-            return rule
-        return by_arm(rule, "policies")
-
-    found = dict(arguments)
-    for name, value in arguments.items():
-        if name == "order" and isinstance(value, str) and value == "random":
-            if "random" in data.columns:
-                problem = "is ambiguous, because data has a column of that name"
-                remedy = either("Rename it, or pass the column itself.", "Rename it.")
-                raise InputError(f"{spell(name, value)} {problem}. {remedy}", name)
-        elif name == "propensity" and is_shares(value) and value not in data.columns:
-            continue
-        elif name in ("arm", "groups", "order", "weights", "clusters", "by", "per"):
-            found[name] = one(value, name)
-        elif name == "design_exog":
-            found[name] = several(value, name) if names_columns(value) else one(value, name)
-        elif name in ("propensity", "predictions"):
-            found[name] = by_arm(value, name)
-        elif name == "policies" and isinstance(value, Mapping):
-            found[name] = {label: policy(rule) for label, rule in value.items()}
-    return found

@@ -55,15 +55,16 @@ def unsettled(name: str, what: str) -> LeakingCovariateError:
     )
 
 
-def check_roles(given: Mapping[str, Any], arm: pd.Series, outcomes: Mapping[str, Any]) -> None:
+def check_roles(settled: Mapping[str, object], arm: object, outcomes: Mapping[str, object]) -> None:
     """Refuse a subgroup or policy that is the very column of the arm, or of an outcome."""
-    for name, series in given.items():
-        for what, other in ("arm", arm), *(("outcome", y) for y in outcomes.values()):
-            both = isinstance(series, pd.Series) and isinstance(other, pd.Series)
-            if (
-                both
-                and other.name is not None
-                and series.name == other.name
-                and series.equals(other)
-            ):
-                raise unsettled(name, f"is the {what}")
+    for name, values in settled.items():
+        if _are_one_column(values, arm):
+            raise unsettled(name, "is the arm")
+        if any(_are_one_column(values, outcome) for outcome in outcomes.values()):
+            raise unsettled(name, "is the outcome")
+
+
+def _are_one_column(one: object, other: object) -> bool:
+    if not (isinstance(one, pd.Series) and isinstance(other, pd.Series)):
+        return False
+    return other.name is not None and one.name == other.name and one.equals(other)

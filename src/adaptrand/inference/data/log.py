@@ -1,16 +1,17 @@
 """The checked record of an experiment, which everything behind the door trusts."""
 
 import operator
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from adaptrand._kernels.moments import received
-from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand._typing import BoolArray, FloatArray, IntArray, Label
 from adaptrand._validation import (
     name_row,
     plain,
@@ -21,8 +22,22 @@ from adaptrand._validation import (
 from adaptrand.inference.data.attrition import Attrition
 from adaptrand.inference.data.layout import Layout
 
+#: What set the time order: the user's rows, a column of times, one shuffle or several, or chunks.
+OrderSource: TypeAlias = Literal["rows", "column", "random", "several", "stream"]
+#: What gave the propensity. A "table" has every arm's probability, and a "column" only the
+#: assigned arm's. Arms' shares stand for it if the user asks for "shares", or gives "none".
+PropensitySource: TypeAlias = Literal["table", "column", "number", "design", "shares", "none"]
+
+# The fields that have a value for each unit, and those that have a row.
 _COLUMNS = ("y", "arm", "propensity", "weights", "rows", "clusters", "subgroup", "stated")
 _TABLES = ("exog", "probabilities", "predictions", "outcomes", "policies")
+
+
+class Cells(NamedTuple):
+    """A cell is one arm of one group. Its number is group * K + arm."""
+
+    cell: IntArray  # of each unit
+    counts: IntArray  # of the units in each cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +51,7 @@ class Log:
     arm: IntArray  # positions in `arms`
     propensity: FloatArray  # of the arm assigned
     group_starts: IntArray  # T + 1 row offsets
-    arms: tuple[Hashable, ...]
+    arms: tuple[Label, ...]
     grouped: bool = False
     weights: FloatArray | None = None
     exog: FloatArray | None = None
@@ -44,17 +59,23 @@ class Log:
     predictions: FloatArray | None = None  # N x K
     clusters: IntArray | None = None  # codes of the sets of units that were assigned as one
     stated: FloatArray | None = None  # the propensity as given, if shares are to take its place
-    order: str = "rows"  # or "column", "random" or "stream": what set the time order
+    #: Rank x N, if the predictions are from least squares: an orthonormal basis of ``exog``.
+    basis: FloatArray | None = None
+
+    # Where the order and the propensities came from.
+    order: OrderSource = "rows"
     ties_by_arm: bool = False  # rows that share a time come sorted by arm
-    source: str = "table"  # or "column", "number", "shares" or "design": what gave the propensity
+    source: PropensitySource = "table"
     replay_needs_ties: bool = True  # a design's replay could depend on the order of tied rows
-    # What the log splits into. A part has one outcome, one subgroup and at most one policy.
+
+    # What the log splits into. A panel's log has one outcome, one subgroup and at most one policy.
     layout: Layout = Layout()  # noqa: RUF009
     outcomes: FloatArray | None = None  # N x C with NaN for gaps, if y is only the first of them
-    subgroup: Any = None  # each row's label
-    policies: FloatArray | None = None  # N x JK chances
+    subgroup: NDArray[Any] | None = None  # each row's label
+    policies: FloatArray | None = None  # for each policy in turn, N x K chances
     opens: bool = True  # its first group is its outcome's first, which has no past
-    problem: str = ""  # why a part that had units is left without any
+    problem: str | None = None  # why a panel that had units is left without any
+
     # The way back to what the user passed.
     rows: IntArray | None = None  # each row's position there; None if nothing moved
     index: pd.Index | None = None  # of all the rows there, dropped ones too
@@ -62,6 +83,8 @@ class Log:
     exog_names: tuple[str, ...] = ()
     dropped: IntArray | None = None  # rows without an outcome, by arm
     attrition: Attrition | None = None  # if rows may be dropped
+
+    # Sizes and values.
 
     @property
     def n_arms(self) -> int:
@@ -79,13 +102,31 @@ class Log:
     def n_clusters(self) -> int:
         return self.n_units if self.clusters is None else len(np.unique(self.clusters))
 
+    @property
+    def counts_shares(self) -> bool:
+        """Whether the user gave no probabilities, so that arms' shares stand for them."""
+        return self.source in ("shares", "none")
+
+    def unit_weights(self) -> FloatArray:
+        return np.ones(self.n_units) if self.weights is None else self.weights
+
+    def weighted(self, values: NDArray[Any]) -> FloatArray:
+        return values if self.weights is None else values * self.weights
+
+    def group_sizes(self) -> IntArray:
+        return np.diff(self.group_starts)
+
+    def group_totals(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Sums over each group's rows; without groups, ``values`` itself."""
+        return np.add.reduceat(values, self.group_starts[:-1]) if self.grouped else values
+
     def group_weights(self) -> FloatArray:
         """Each group's total weight: its size, if units have no weights."""
         if self.weights is not None:
             return self.group_totals(self.weights)
         if not self.grouped:
             return np.broadcast_to(1.0, self.n_units)
-        return np.diff(self.group_starts).astype(np.float64)
+        return self.group_sizes().astype(np.float64)
 
     def every_probability(self) -> FloatArray | None:
         """N x K, as logged or, with two arms, from the assigned arm's. Otherwise ``None``."""
@@ -94,12 +135,14 @@ class Log:
         own = self.propensity[..., None]
         return np.where(self.arm[..., None] == [0, 1], own, 1 - own)
 
-    def weighted(self, values: Any) -> FloatArray:
-        return values if self.weights is None else values * self.weights
+    def known_probabilities(self) -> FloatArray:
+        """The same or, failing that, the one number that is every arm's. Check that it is."""
+        table = self.every_probability()
+        return self.propensity[:, None].repeat(self.n_arms, axis=1) if table is None else table
 
-    def group_totals(self, values: FloatArray) -> FloatArray:
-        """Sums over each group's rows; without groups, ``values`` itself."""
-        return np.add.reduceat(values, self.group_starts[:-1]) if self.grouped else values
+    def policy_chances(self) -> FloatArray:
+        """In a panel that has a policy, its chance of each unit's own arm."""
+        return np.asarray(self.policies)[np.arange(self.n_units), self.arm]
 
     def residuals(self) -> FloatArray:
         """Each outcome less its prediction for the arm assigned."""
@@ -107,21 +150,28 @@ class Log:
             return self.y
         return self.y - received(self.arm, self.predictions)
 
-    def cells(self, at_least: int = 0) -> tuple[IntArray, IntArray]:
-        """Each unit's cell of group and arm, and the cells' counts. No groups are one group.
+    # Arms within groups.
+
+    def cells(self, at_least: int = 0) -> Cells:
+        """No groups are one group. In a simulation, groups are counted on through replications.
 
         If the units cannot fill every cell ``at_least`` so far, only enough to show it are counted.
         """
-        sizes = np.diff(self.group_starts) if self.grouped else np.array([self.n_units])
-        sizes = np.tile(sizes, len(self.arm) if self.arm.ndim > 1 else 1)
-        shown = min(len(sizes), self.arm.size // (at_least * self.n_arms or 1) + 1) * self.n_arms
+        sizes = self.group_sizes() if self.grouped else np.array([self.n_units])
+        if self.arm.ndim > 1:
+            sizes = np.tile(sizes, len(self.arm))
+        fillable = self.arm.size // (at_least * self.n_arms or 1)
+        n_groups = min(len(sizes), fillable + 1)
+        n_cells = n_groups * self.n_arms
         what = f"Counting {self.n_arms:,} arms in each of {len(sizes):,} groups"
-        require_room(3 * shown, what, "Check that neither column is an identifier.")
+        require_room(3 * n_cells, what, "Check that neither column is an identifier.")
+
         cell = self.arm.ravel()
         if len(sizes) > 1:
-            cell = (np.arange(len(sizes)) * self.n_arms).repeat(sizes) + cell
-        counted = cell if shown == len(sizes) * self.n_arms else np.minimum(cell, shown)
-        return cell, np.bincount(counted, minlength=shown)[:shown]
+            first_cells = np.arange(len(sizes)) * self.n_arms
+            cell = first_cells.repeat(sizes) + cell
+        counted = cell if n_groups == len(sizes) else np.minimum(cell, n_cells)
+        return Cells(cell, np.bincount(counted, minlength=n_cells)[:n_cells])
 
     def draws(self) -> IntArray:
         """Blocks x arms: the number of units, or of clusters, that each was given."""
@@ -131,17 +181,32 @@ class Log:
             counts = np.bincount(distinct, minlength=len(counts))
         return counts.reshape(-1, self.n_arms)
 
+    def is_clustered(self) -> bool:
+        """Whether there are several groups, and each lies wholly in one arm."""
+        if not self.grouped or self.n_groups < 2:
+            return False
+        firsts = self.arm[..., self.group_starts[:-1]]
+        return np.array_equal(firsts.repeat(self.group_sizes(), axis=-1), self.arm)
+
+    # The same units, seen another way.
+
     def with_shares(self, by_weight: bool = False) -> "Log":
         """The log with each arm's share of its group as the propensity."""
         cell, counts = self.cells()
         if by_weight and self.weights is not None:
             counts = np.bincount(cell, self.weights, len(counts))
         sizes = counts.reshape(-1, self.n_arms).sum(axis=1).repeat(self.n_arms)
-        return replace(self, propensity=(counts / sizes.clip(1e-300))[cell].reshape(self.arm.shape))
+        shares = counts / sizes.clip(1e-300)
+        return replace(self, propensity=shares[cell].reshape(self.arm.shape))
 
     def without_groups(self) -> "Log":
         starts = np.arange(self.n_units + 1)
         return replace(self, grouped=False, group_labels=None, group_starts=starts)
+
+    def without_policies(self) -> "Log":
+        if self.policies is None:
+            return self
+        return replace(self, policies=None, layout=replace(self.layout, policies=()))
 
     def as_drawn(self) -> "Log":
         """The log with the propensities that were given, and with its joint draws as its groups.
@@ -152,32 +217,33 @@ class Log:
         log = self
         if self.stated is not None:
             log = replace(self, propensity=self.stated)
-            log = log if self.source == "design" else log.without_groups()
+            if self.source != "design":
+                log = log.without_groups()
         if log.clusters is None or log.grouped:
             return log
         rows = np.argsort(log.clusters, kind="stable")
         starts = np.flatnonzero(np.diff(log.clusters[rows], prepend=-1, append=-1))
         return replace(log.select(rows, slice(None), starts), grouped=True)
 
-    def is_clustered(self) -> bool:
-        """Whether there are several groups, and each lies wholly in one arm."""
-        if not self.grouped or self.n_groups < 2:
-            return False
-        firsts = self.arm[..., self.group_starts[:-1]]
-        return np.array_equal(firsts.repeat(np.diff(self.group_starts), axis=-1), self.arm)
+    # Some of the units.
 
-    def select(self, rows: slice | IntArray, groups: Any, starts: IntArray) -> "Log":
+    def select(
+        self, rows: slice | IntArray, groups: slice | IntArray | BoolArray, starts: IntArray
+    ) -> "Log":
         """Some rows, which form these groups at these offsets."""
-        given = {name: v for name in _COLUMNS + _TABLES if (v := getattr(self, name)) is not None}
-        if isinstance(rows, slice):
-            fields = {
-                n: v[..., rows, :] if n in _TABLES else v[..., rows] for n, v in given.items()
-            }
-        else:
-            fields = {n: v.take(rows, -1 - (n in _TABLES)) for n, v in given.items()}
-            fields.setdefault("rows", rows)
+        fields: dict[str, Any] = {}
+        for name in _COLUMNS + _TABLES:
+            values = getattr(self, name)
+            if values is None:
+                continue
+            if isinstance(rows, slice):
+                fields[name] = values[..., rows, :] if name in _TABLES else values[..., rows]
+            else:
+                fields[name] = values.take(rows, axis=-2 if name in _TABLES else -1)
+        if self.rows is None and not isinstance(rows, slice):
+            fields["rows"] = rows
         labels = None if self.group_labels is None else self.group_labels[groups]
-        return replace(self, group_starts=starts, group_labels=labels, **fields)
+        return replace(self, group_starts=starts, group_labels=labels, basis=None, **fields)
 
     def span(self, first: int, end: int) -> "Log":
         """A view of consecutive groups."""
@@ -186,10 +252,10 @@ class Log:
 
     def take(self, groups: IntArray | BoolArray) -> "Log":
         """A copy of some groups, which does not keep the rest in memory."""
-        firsts = self.group_starts[:-1][groups]
-        sizes = self.group_starts[1:][groups] - firsts
+        old_starts = self.group_starts[:-1][groups]
+        sizes = self.group_starts[1:][groups] - old_starts
         starts = np.append(0, sizes.cumsum())
-        rows = np.arange(starts[-1]) + (firsts - starts[:-1]).repeat(sizes)
+        rows = np.arange(starts[-1]) + (old_starts - starts[:-1]).repeat(sizes)
         return self.select(rows, groups, starts)
 
     def where(self, kept: BoolArray) -> "Log":
@@ -198,26 +264,37 @@ class Log:
         starts = np.append(0, sizes[sizes > 0].cumsum())
         return self.select(np.flatnonzero(kept), sizes > 0, starts)
 
+    def emptied(self, problem: str | None = None) -> "Log":
+        return replace(self.where(np.zeros(self.n_units, dtype=bool)), problem=problem)
+
+    # Panels: these three, one within the other, give them in the layout's order.
+
     def columns(self) -> Iterator["Log"]:
         """A log for each outcome and denominator, on the rows that have it."""
         if self.outcomes is None:
             yield self
             return
-        for c, y in enumerate(self.outcomes.T):
-            own = self.predictions
-            if own is not None and own.shape[1] > self.n_arms:
-                own = np.ascontiguousarray(own[:, c * self.n_arms :][:, : self.n_arms])
-            log = replace(self, y=np.ascontiguousarray(y), predictions=own, outcomes=None)
-            yield log.where(~gaps) if (gaps := np.isnan(y)).any() else log
+        for column, y in enumerate(self.outcomes.T):
+            predictions = self.predictions
+            if predictions is not None and predictions.shape[1] > self.n_arms:  # a stream's
+                first = column * self.n_arms
+                predictions = np.ascontiguousarray(predictions[:, first : first + self.n_arms])
+            log = replace(self, y=np.ascontiguousarray(y), predictions=predictions, outcomes=None)
+            gaps = np.isnan(y)
+            yield log.where(~gaps) if gaps.any() else log
 
     def subgroups(self) -> Iterator["Log"]:
         if self.subgroup is None:
             yield self
             return
-        codes = pd.Index(self.layout.levels, tupleize_cols=False).get_indexer(self.subgroup)
-        first = codes[: self.group_starts[:2][-1]]
-        for g in range(len(self.layout.levels)):
-            yield replace(self.where(codes == g), opens=g in first)
+        codes = self.subgroup_codes()
+        in_first_group = codes[: self.group_starts[1]] if self.n_units else codes
+        for level in range(len(self.layout.levels)):
+            yield replace(self.where(codes == level), opens=level in in_first_group)
+
+    def subgroup_codes(self) -> IntArray:
+        """Each row's place among the layout's levels."""
+        return pd.Index(self.layout.levels, tupleize_cols=False).get_indexer(self.subgroup)
 
     def under_each_policy(self) -> list["Log"]:
         if self.policies is None:
@@ -225,8 +302,7 @@ class Log:
         tables = np.hsplit(self.policies, len(self.layout.policies))
         return [replace(self, policies=table) for table in tables]
 
-    def emptied(self, problem: str = "") -> "Log":
-        return replace(self.where(np.zeros(self.n_units, dtype=bool)), problem=problem)
+    # Several logs.
 
     def continues(self, earlier: "Log") -> bool:
         """Whether one group runs across the boundary."""
@@ -238,14 +314,19 @@ class Log:
     def join(logs: Sequence["Log"]) -> "Log":
         """The logs end to end, with a group that runs across a boundary made whole."""
         logs = [log for log in logs if log.n_units] or logs[:1]
-        given = [name for name in _COLUMNS + _TABLES if getattr(logs[0], name) is not None]
-        fields: dict[str, Any] = {n: np.concatenate([getattr(x, n) for x in logs]) for n in given}
-        starts, labels, offset = [], [], 0
+        fields: dict[str, Any] = {
+            name: np.concatenate([getattr(log, name) for log in logs])
+            for name in _COLUMNS + _TABLES
+            if getattr(logs[0], name) is not None
+        }
+        starts = []
+        labels = []
+        offset = 0
         for i, log in enumerate(logs):
-            skipped = int(i > 0 and log.continues(logs[i - 1]))
-            starts.append(log.group_starts[skipped:-1] + offset)
-            if log.group_labels is not None and skipped < log.n_groups:
-                labels.append(log.group_labels[skipped:])
+            first_new = 1 if i > 0 and log.continues(logs[i - 1]) else 0
+            starts.append(log.group_starts[first_new:-1] + offset)
+            if log.group_labels is not None and first_new < log.n_groups:
+                labels.append(log.group_labels[first_new:])
             offset += log.n_units
         if labels:
             fields["group_labels"] = labels[0].append(labels[1:])
@@ -258,13 +339,18 @@ class Log:
             return self.group_labels[self.group_starts.searchsorted(rows)]
         return pd.Index(rows if self.rows is None else self.rows[rows])
 
+    def unit_keys(self) -> pd.Index:
+        return self.keys(np.arange(self.n_units), of_groups=False)
+
     def shared_rows(self, other: "Log") -> tuple[IntArray, IntArray]:
         """The positions, here and there, of the units that two parts of one log both have."""
         rows = np.arange(self.n_units)
         if self.rows is other.rows:
             return rows, rows
-        place = other.keys(np.arange(other.n_units), False).get_indexer(self.keys(rows, False))
-        return rows[place >= 0], place[place >= 0]
+        places = other.unit_keys().get_indexer(self.unit_keys())
+        return rows[places >= 0], places[places >= 0]
+
+    # The way back to the user.
 
     def name_row(self, row: int) -> str:
         position = row if self.rows is None else int(self.rows[row])

@@ -1,7 +1,5 @@
 """Propensities that are each arm's share of its group, as under complete randomization."""
 
-from typing import Any
-
 import numpy as np
 
 from adaptrand._validation import Placeholder, either, first_true, spell
@@ -16,7 +14,7 @@ def no_chance_remedy() -> str:
     )
 
 
-def is_shares(propensity: Any) -> bool:
+def is_shares(propensity: object) -> bool:
     return isinstance(propensity, str) and propensity == "shares"
 
 
@@ -31,16 +29,16 @@ def with_shares(log: Log) -> Log:
             f"a cluster got its arm, such as {spell('propensity', example)}.",
             "propensity",
         )
-    empty = log.cells()[1].reshape(-1, log.n_arms) == 0
+    empty = log.cells().counts.reshape(-1, log.n_arms) == 0
     if log.grouped:
         empty &= log.group_weights()[:, None] > 0
     if empty.any():
-        group, remedy = first_true(empty), no_chance_remedy()
+        group = first_true(empty)
+        where = log.name_group(group) if log.grouped else "the sample"
+        remedy = no_chance_remedy() if log.grouped else f"Leave that arm out of {spell('arms')}."
         raise InputError(
-            f"{spell('propensity', 'shares')} needs every arm in every group, but "
-            f"{log.name_group(group) if log.grouped else 'the sample'} has no unit with an outcome "
-            f"in arm {log.arms[int(empty[group].argmax())]!r}. "
-            + (remedy if log.grouped else f"Leave that arm out of {spell('arms')}."),
+            f"{spell('propensity', 'shares')} needs every arm in every group, but {where} has no "
+            f"unit with an outcome in arm {log.arms[int(empty[group].argmax())]!r}. {remedy}",
             "propensity",
         )
     return log.with_shares()

@@ -1,34 +1,28 @@
 """Explains errors that come from a categorical arm's unused levels, which count as arms."""
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import pandas as pd
 
 from adaptrand._typing import BoolArray, IntArray
 from adaptrand._validation import as_series, spell, without_blanks
-from adaptrand.designs import Design
 from adaptrand.exceptions import InputError
-from adaptrand.inference.data.log import Log
+from adaptrand.inference.data.arguments import Arguments
 
 _GIVEN_FOR_EACH_ARM = ("propensity", "predictions", "policies")
 
 
-def explaining_unused_levels(read: Callable[..., Log]) -> Callable[..., Log]:
-    """Add the remedy to the errors of ``read_log`` that such levels can cause."""
-
-    @functools.wraps(read)
-    def explained(endog: Any, arm: Any, propensity: Any, **options: Any) -> Log:
-        try:
-            return read(endog, arm, propensity, **options)
-        except InputError as error:
-            is_declared = options.get("arms") is not None or isinstance(propensity, Design)
-            if error.argument in _GIVEN_FOR_EACH_ARM and not is_declared:
-                error.args = (f"{error}{_remedy(as_series(arm, 'arm'))}",)
-            raise
-
-    return explained
+@contextmanager
+def explaining_unused_levels(given: Arguments) -> Iterator[None]:
+    """Add the remedy to the errors that such levels can cause."""
+    try:
+        yield
+    except InputError as error:
+        is_declared = given.arms is not None or given.design is not None
+        if error.argument in _GIVEN_FOR_EACH_ARM and not is_declared:
+            error.args = (f"{error}{_remedy(as_series(given.arm, 'arm'))}",)
+        raise
 
 
 def _remedy(arm: pd.Series) -> str:

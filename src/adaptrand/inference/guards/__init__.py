@@ -15,15 +15,17 @@ from adaptrand.inference.guards import (
     events,
     leaks,
     order,
+    positivity,
     precision,
+    sample_ratio,
     starvation,
-    weights,
 )
 from adaptrand.inference.guards.estimable import warn_of_zero_variance
 from adaptrand.inference.guards.events import ENOUGH_EVENTS
 from adaptrand.inference.guards.fitted import Fitted
-from adaptrand.inference.guards.order import Rows, check_order
-from adaptrand.inference.guards.weights import WeightSums
+from adaptrand.inference.guards.order import check_order
+from adaptrand.inference.guards.rows import Rows
+from adaptrand.inference.guards.weight_sums import WeightSums
 
 
 class Needs(Enum):
@@ -43,10 +45,10 @@ GUARDS = (
     Guard("the order of a replay", Needs.SAMPLE, order.check_replay),
     Guard("covariates that leak", Needs.GROUPS, leaks.check_exog),
     Guard("subgroups and policies that leak", Needs.GROUPS, leaks.check_settled),
-    Guard("the sample ratio", Needs.SAMPLE, weights.check_weights),
-    Guard("arms that were closed", Needs.SAMPLE, weights.check_closed_arms),
+    Guard("the sample ratio", Needs.SAMPLE, sample_ratio.check_weights),
+    Guard("arms that were closed", Needs.SAMPLE, positivity.check_closed_arms),
     Guard("unequal loss of outcomes", Needs.SAMPLE, attrition.check_attrition),
-    Guard("positivity", Needs.GROUPS, weights.check_positivity),
+    Guard("positivity", Needs.GROUPS, positivity.check_positivity),
     Guard("the order of learning", Needs.SAMPLE, order.check_learning),
     Guard("extreme weights", Needs.TOTALS, precision.check_extreme_weight),
     Guard("empty arms and variances of 0", Needs.TOTALS, estimable.check_estimable),

@@ -17,7 +17,7 @@ from adaptrand._typing import FloatArray
 from adaptrand._validation import spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import FewDegreesWarning, SkewedOutcomeWarning
-from adaptrand.inference.core import Noise, Profile, pooling_weight
+from adaptrand.inference.core import Noise, Profile, contrast_df, pooling_weight
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards.fitted import Fitted
 from adaptrand.inference.guards.precision import has_extreme_weight, has_few_groups
@@ -31,19 +31,19 @@ _CAREFUL = ("HC2-BM", "CR2-IK", "hybrid")
 
 @np.errstate(all="ignore")  # a term that has no interval gives NaN, and no warning
 def check_approximation(fitted: Fitted) -> None:
-    if not fitted.totals.profiles:
-        return
     degrees = _degrees(fitted)
     skewness = _skewness(fitted)
-    of_degrees = _COST_OF_DEGREES * np.fmax(1 / degrees - 1 / _assumed_degrees(fitted, degrees), 0)
+    assumed = _assumed_degrees(fitted, degrees)
+    of_degrees = _COST_OF_DEGREES * np.fmax(1 / degrees - 1 / assumed, 0)
     of_skewness = _COST_OF_SKEWNESS * np.nan_to_num(skewness) ** 2
     of_degrees, of_skewness = np.atleast_2d(*np.broadcast_arrays(of_degrees, of_skewness))
-    doubtful = (of_degrees + of_skewness > _TOLERATED) & (fitted.fit.terms[1] > 0)
+    doubtful = (of_degrees + of_skewness > _TOLERATED) & (fitted.fit.terms.variances > 0)
     doubtful &= ~np.atleast_1d(has_extreme_weight(fitted))[:, None]  # another guard names that
     if not doubtful.any():
         return
     names = fitted.fit.contrasts.names
-    if (skewed := doubtful & (of_skewness > of_degrees)).any():
+    skewed = doubtful & (of_skewness > of_degrees)
+    if skewed.any():
         _, term = np.argwhere(skewed)[0]
         warn(
             f"The outcome is skewed, or its events are rare, and {names[term]!r} rests on too few "
@@ -53,7 +53,8 @@ def check_approximation(fitted: Fitted) -> None:
             SkewedOutcomeWarning,
             skewed.any(axis=1).sum(),
         )
-    if (unsteady := doubtful & ~skewed).any():
+    unsteady = doubtful & ~skewed
+    if unsteady.any():
         run, term = np.argwhere(unsteady)[0]
         count = np.broadcast_to(degrees, doubtful.shape)[run, term]
         warn(
@@ -69,9 +70,10 @@ def _degrees(fitted: Fitted) -> FloatArray:
     """nu = (sum c^2 expected)^2 / sum c^4 spread, over the cells, by Satterthwaite's rule."""
     totals = fitted.totals
     squares = fitted.outcome_slopes**2
-    if (noise := totals.noise(fitted.covariance)) is not None:
+    noise = totals.noise(fitted.covariance)
+    if noise is not None:
         # That noise is of means, and the slopes are in totals.
-        weights = np.repeat([sums.weight for sums in totals.sums], len(fitted.arms))
+        weights = fitted.for_each_cell([sums.weight for sums in totals.sums])
         squares = squares * weights**2
     elif totals.shape.grouped and fitted.covariance.across_groups:
         noise = _noise_of_groups(fitted)
@@ -85,7 +87,7 @@ def _noise_of_units(fitted: Fitted) -> Noise:
     arms = fitted.profile
     means: FloatArray | int = 1
     if fitted.totals.shape.grouped:
-        means = np.repeat([sums.n_groups for sums in fitted.totals.sums], len(fitted.arms))
+        means = fitted.for_each_cell([sums.n_groups for sums in fitted.totals.sums])
     return Noise(arms.v2, arms.v4 * arms.count / np.maximum(arms.count - means, 1))
 
 
@@ -122,12 +124,13 @@ def _assumed_degrees(fitted: Fitted, degrees: FloatArray) -> FloatArray | float:
         is_careful = is_welch
     if is_careful or is_plain_welch:
         return degrees
-    return estimate.contrast_df(fitted.fit.contrasts.matrix)
+    return contrast_df(estimate, fitted.fit.contrasts.matrix)
 
 
 def _skewness(fitted: Fitted) -> FloatArray:
     """g = gamma sum a^3 / (sum a^2)^(3/2), for the units' loads a and their errors' skewness."""
-    arms, slopes = fitted.profile, fitted.outcome_slopes
+    arms = fitted.profile
+    slopes = fitted.outcome_slopes
     gamma = _skewness_of_errors(fitted)
     if fitted.covariance.pools_arms:
         # Skew does harm only as far as an arm's variance follows its own luck.
@@ -140,13 +143,16 @@ def _skewness_of_errors(fitted: Fitted) -> FloatArray:
 
     Chance alone gives n normal residuals a squared skewness of 6 / n, so thrice that is taken off.
     """
-    arms, shape = fitted.profile, fitted.totals.layout.shape
-    n_columns = shape[0] * shape[1]
+    arms = fitted.profile
+    n_columns = fitted.totals.layout.n_columns
+
+    def by_column(values: FloatArray) -> FloatArray:
+        return values.reshape(*values.shape[:-1], n_columns, -1).sum(axis=-1)
+
     # A unit counts once for each policy that would have given it its arm, which does no harm.
-    count, squares, cubes = (
-        each.reshape(*each.shape[:-1], n_columns, -1).sum(axis=-1)
-        for each in (arms.count, arms.squares, arms.cubes)
-    )
+    count = by_column(arms.count)
+    squares = by_column(arms.squares)
+    cubes = by_column(arms.cubes)
     gamma = np.nan_to_num(cubes / count / (squares / count) ** 1.5, posinf=0, neginf=0)
     beyond_chance = np.sign(gamma) * np.sqrt(np.maximum(gamma**2 - 3 * 6 / count, 0))
     return beyond_chance.repeat(arms.count.shape[-1] // n_columns, axis=-1)

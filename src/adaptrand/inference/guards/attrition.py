@@ -6,7 +6,7 @@ import numpy as np
 
 from adaptrand._warn import warn
 from adaptrand.exceptions import UnequalLossWarning
-from adaptrand.inference.guards.order import Rows
+from adaptrand.inference.guards.rows import Rows
 
 _FALSE_ALARM_RATE = 1e-3
 

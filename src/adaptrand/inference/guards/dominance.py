@@ -4,86 +4,104 @@ import numpy as np
 
 from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._warn import warn
-from adaptrand.exceptions import (
-    DominantUnitsWarning,
-)
-from adaptrand.inference.core import Points
+from adaptrand.exceptions import DominantUnitsWarning
+from adaptrand.inference.core import VarianceTerms
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards.fitted import Fitted
 
 # One piece in so many may dominate, and at most so many.
-_ONE_IN, _MOST_DOMINANT = 30, 5
+_ONE_IN = 30
+_MOST_DOMINANT = 5
 _CONTRASTS_EXAMINED = 5
 # Shares of an even chance. Pooling copes down to the bandits' default floor, which is 0.1.
-_UNLIKELY, _UNLIKELY_IF_POOLED = 0.25, 0.09
+_UNLIKELY = 0.25
+_UNLIKELY_IF_POOLED = 0.09
 _TAIL = 10
 
 
 def check_dominance(fitted: Fitted) -> None:
-    totals, fit, covariance, slopes = (
-        fitted.totals,
-        fitted.fit,
-        fitted.covariance,
-        fitted.fit.slopes,
-    )
-    # Only contrasts with a large weighted residual are worth a pass over the data.
-    sizes = (
-        np.diff(s.log.group_starts).max(initial=1) if s.log.grouped else 1 for s in totals.panels
-    )
-    by_panel = zip(totals.sums, sizes, strict=True)
-    largest = np.concatenate(
-        [np.maximum(s.maxima[..., 2, :], 0) * n / (s.weight or 1) for s, n in by_panel], -1
-    )
-    variances = np.where(fit.terms[1] > 0, fit.terms[1], np.inf)
-    ratios = np.atleast_2d(largest**2 @ slopes.T**2 / variances)
-    examined = ratios > 0.25 / _MOST_DOMINANT
-    if len(slopes) > _CONTRASTS_EXAMINED:
-        np.put_along_axis(examined, np.argsort(-ratios)[:, _CONTRASTS_EXAMINED:], False, axis=1)
-    for row in (row for row in (-ratios.max(axis=0)).argsort() if examined[:, row].any()):
-        if (found := totals.terms(covariance, slopes[row])) is None:
+    """Each replication is warned of once, for the first contrast in which it is dominated."""
+    bounds = _largest_shares(fitted)
+    examined = bounds > 0.25 / _MOST_DOMINANT
+    if bounds.shape[1] > _CONTRASTS_EXAMINED:
+        lesser = np.argsort(-bounds)[:, _CONTRASTS_EXAMINED:]
+        np.put_along_axis(examined, lesser, False, axis=1)
+    slopes = fitted.fit.slopes
+    for contrast in np.argsort(-bounds.max(axis=0)):
+        if not examined[:, contrast].any():
             continue
-        log, terms = found
-        if not (few := min(_MOST_DOMINANT, len(terms.rows) // _ONE_IN)):
-            continue
-        values = np.atleast_2d(terms.values)
-        most = np.partition(values, -few)[:, -few:].sum(axis=1)
-        shares = most / np.maximum(values.sum(axis=1), 1e-300)
-        if not (fired := examined[:, row] & (shares > 0.5)).any():
-            continue
-        # A skewed outcome alone does little harm. A small probability, or a stray value, does.
-        rare = _UNLIKELY_IF_POOLED if covariance.pools_arms else _UNLIKELY
-        largest_rows = terms.rows[values.argmax(axis=1)]
-        unlikely = np.zeros_like(fired)
-        if not _weighs_by_shares(log):
-            unlikely[fired] = _chances(log, terms, values, fired) * log.n_arms < rare
-        fired[fired.nonzero()] = unlikely[fired] | _stands_out(np.atleast_2d(log.y)[fired])
-        if fired.any():
-            examined[fired] = False
-            run = int(fired.argmax())
-            kind = "groups" if len(terms.rows) < log.n_units else "units"
-            warn(
-                f"{few} of {len(terms.rows)} {kind} carry {shares[run]:.0%} of the variance of "
-                f"{fit.contrasts.names[row]!r}, most of all the one at "
-                f"{log.name_row(int(largest_rows[run]))}, so its interval may under-cover. "
-                f"{_remedy_for_dominance(fitted, bool(unlikely[run]))}",
-                DominantUnitsWarning,
-                int(fired.sum()),
-            )
+        terms = fitted.totals.variance_terms(fitted.covariance, slopes[contrast])
+        if terms is not None:
+            warned = _examine(fitted, contrast, terms, runs=examined[:, contrast])
+            examined[warned] = False
+
+
+def _largest_shares(fitted: Fitted) -> FloatArray:
+    """Replications x contrasts: roughly the most of the variance that one piece could carry.
+
+    It comes from the totals, so that only contrasts that might be dominated cost a pass over the
+    units.
+    """
+    largest = []
+    for sums, scores in zip(fitted.totals.sums, fitted.totals.panels, strict=True):
+        group_size = scores.log.group_sizes().max(initial=1) if scores.log.grouped else 1
+        largest.append(sums.arms.largest_residual * group_size / sums.divisor)
+    squares = np.concatenate(largest, axis=-1) ** 2 @ fitted.fit.slopes.T**2
+    variances = fitted.fit.terms.variances
+    return np.atleast_2d(squares / np.where(variances > 0, variances, np.inf))
+
+
+def _examine(fitted: Fitted, contrast: int, terms: VarianceTerms, runs: BoolArray) -> BoolArray:
+    """Warn of those of these replications in which the contrast is dominated, and return them."""
+    log = terms.log
+    few = min(_MOST_DOMINANT, len(terms.rows) // _ONE_IN)
+    if few == 0:
+        return np.zeros_like(runs)
+    values = np.atleast_2d(terms.values)
+    of_few = np.partition(values, -few)[:, -few:].sum(axis=1)
+    shares = of_few / np.maximum(values.sum(axis=1), 1e-300)
+    dominated = runs & (shares > 0.5)
+    if not dominated.any():
+        return dominated
+
+    # A skewed outcome alone does little harm. A small probability, or a stray value, does.
+    unlikely = np.zeros_like(dominated)
+    if not _weighs_by_shares(log):
+        least = _UNLIKELY_IF_POOLED if fitted.covariance.pools_arms else _UNLIKELY
+        unlikely[dominated] = _chances(terms, dominated) * log.n_arms < least
+    stray = np.zeros_like(dominated)
+    stray[dominated] = _stands_out(np.atleast_2d(log.y)[dominated])
+    doubtful = unlikely | stray
+    if doubtful.any():
+        run = int(doubtful.argmax())
+        kind = "groups" if len(terms.rows) < log.n_units else "units"
+        largest = int(terms.rows[values[run].argmax()])
+        warn(
+            f"{few} of {len(terms.rows)} {kind} carry {shares[run]:.0%} of the variance of "
+            f"{fitted.fit.contrasts.names[contrast]!r}, most of all the one at "
+            f"{log.name_row(largest)}, so its interval may under-cover. "
+            f"{_remedy_for_dominance(fitted, bool(unlikely[run]))}",
+            DominantUnitsWarning,
+            int(doubtful.sum()),
+        )
+    return doubtful
 
 
 def _weighs_by_shares(log: Log) -> bool:
     """A small arm's units then carry the variance by design, which degrees of freedom allow for."""
-    return log.source in ("none", "shares") or log.stated is not None
+    return log.counts_shares or log.stated is not None
 
 
-def _chances(log: Log, terms: Points, values: FloatArray, runs: BoolArray) -> FloatArray:
+def _chances(terms: VarianceTerms, runs: BoolArray) -> FloatArray:
     """In each of these replications, the least propensity in the piece with the largest term."""
+    log = terms.log
     chances = np.atleast_2d(log.propensity)[runs]
     if np.array_equal(terms.rows, log.group_starts[:-1]):
         chances = np.minimum.reduceat(chances, terms.rows, axis=-1)
     else:
         chances = chances[:, terms.rows]
-    return chances[np.arange(len(chances)), values[runs].argmax(axis=1)]
+    largest = np.atleast_2d(terms.values)[runs].argmax(axis=1)
+    return chances[np.arange(len(chances)), largest]
 
 
 def _remedy_for_dominance(fitted: Fitted, unlikely: bool) -> str:
@@ -101,7 +119,11 @@ def _remedy_for_dominance(fitted: Fitted, unlikely: bool) -> str:
 
 def _stands_out(y: FloatArray) -> BoolArray:
     """Whether each row's farthest outcome is further beyond the next than their tail explains."""
-    values = np.abs(y - np.median(y, axis=1, keepdims=True))
-    top = np.log(np.sort(np.partition(values, -_TAIL - 2)[:, -_TAIL - 2 :]).clip(1e-300))
+    distances = np.abs(y - np.median(y, axis=1, keepdims=True))
+    count = _TAIL + 2
+    farthest = np.sort(np.partition(distances, -count)[:, -count:])
+    logs = np.log(farthest.clip(1e-300))
+    last_gap = logs[:, -1] - logs[:, -2]
     # Hill's estimate: under a Pareto tail of any weight, this fires once in 200.
-    return np.asarray(top[:, -1] - top[:, -2] > 7 * (top[:, 1:-1] - top[:, :1]).mean(axis=1))
+    tail_index = (logs[:, 1:-1] - logs[:, :1]).mean(axis=1)
+    return np.asarray(last_gap > 7 * tail_index)

@@ -22,49 +22,53 @@ def _named(fitted: Fitted, means: BoolArray) -> list[object]:
 
 
 def check_estimable(fitted: Fitted) -> None:
-    fit, totals = fitted.fit, fitted.totals
+    fit = fitted.fit
+    totals = fitted.totals
     if totals.layout.policies and not totals.overall.counts.all():
         warn(
             f"{remedy_for_empty_arms(fitted.arms, totals.overall.counts).strip()} Otherwise a "
             "policy that chooses one is valued without bias only if its units had a chance of it.",
             EmptyArmWarning,
         )
-    if totals.layout.by is None and (times := np.count_nonzero(fit.empty.any(axis=-1))):
-        what, remedy = (
-            "the arms",
-            f"If they were not in the experiment, leave them out of {spell('arms')}.",
-        )
+    times = np.count_nonzero(fit.empty.any(axis=-1))
+    if times and totals.layout.by is None:
         if totals.layout.policies:
-            what, remedy = "an arm chosen for it by the policies", "Leave those out."
+            what = "an arm chosen for it by the policies"
+            remedy = "Leave those out."
+        else:
+            what = "the arms"
+            remedy = f"If they were not in the experiment, leave them out of {spell('arms')}."
         warn(
             f"No unit with an outcome and a positive weight was assigned {what} "
             f"{_named(fitted, fit.empty)}, so contrasts that involve them are NaN. {remedy}",
             EmptyArmWarning,
             times,
         )
-    warn_of_zero_variance(fit.terms[1], fit.contrasts.names)
+    warn_of_zero_variance(fit.terms.variances, fit.contrasts.names)
 
 
 def check_subgroups(fitted: Fitted) -> None:
-    if (thin := fitted.fit.thin & fitted.fit.contrasts.matrix.any(axis=0)).any():
-        problems = dict.fromkeys(scores.log.problem for scores in fitted.totals.panels)
+    thin = fitted.fit.thin & fitted.fit.contrasts.matrix.any(axis=0)
+    if thin.any():
         remedy = remedy_for_empty_arms(fitted.arms, fitted.totals.overall.counts)
         remedy = remedy or f" Pool levels of {spell('by')}."
         warn(
             f"The subgroups of {_named(fitted, thin)} are empty or have too few units, so their "
-            f"terms have no interval.{remedy} {' '.join(problems)}".strip(),
+            f"terms have no interval.{remedy} {' '.join(fitted.totals.problems)}".strip(),
             SmallSubgroupWarning,
         )
 
 
 def check_defined(fitted: Fitted) -> None:
-    fit, layout = fitted.fit, fitted.totals.layout
-    if not (undefined := fit.undefined & fit.contrasts.matrix.any(axis=0)).any():
+    fit = fitted.fit
+    per = fitted.totals.layout.per
+    undefined = fit.undefined & fit.contrasts.matrix.any(axis=0)
+    if not undefined.any():
         return
-    reasons, remedy = [f"have a denominator {layout.per!r} of 0"] * bool(layout.per), ""
-    if fit.effect.function is not None:
-        domain = "at or below 0" if fit.effect.upper == np.inf else "outside (0, 1)"
-        reasons.append(f"are {domain}, as estimated or for every unit of the arm")
+    reasons = [] if per is None else [f"have a denominator {per!r} of 0"]
+    remedy = ""
+    if fit.effect.outside is not None:
+        reasons.append(f"are {fit.effect.outside}, as estimated or for every unit of the arm")
         remedy = f", or use {spell('effect', 'difference')}"
     warn(
         f"The means of {_named(fitted, undefined)} {' or '.join(reasons)}, so their "

@@ -23,14 +23,13 @@ _MATERIAL = 0.25
 
 @np.errstate(over="ignore", invalid="ignore")
 def check_events(fitted: Fitted) -> None:
-    if not fitted.totals.profiles:
-        return
-    arms, slopes = fitted.profile, fitted.outcome_slopes
+    arms = fitted.profile
+    slopes = fitted.outcome_slopes
     blank = (arms.events == 0) & (arms.target > 0)
     rare = (arms.events > 0) & (arms.events < np.minimum(ENOUGH_EVENTS, _RARE * arms.count))
     if not (blank | rare).any():
         return
-    variances = fitted.fit.terms[1]
+    variances = fitted.fit.terms.variances
     units = np.maximum(arms.count, 1)
     # An arm that a policy chooses, and that no such unit got, counts as if one had.
     loads = np.maximum(arms.v2, arms.target**2 / units)
@@ -43,10 +42,11 @@ def check_events(fitted: Fitted) -> None:
     run, term = np.argwhere(doubtful)[0]
     culprits = np.atleast_2d(blank | rare)[run] & (slopes[term] != 0)
     others = doubtful[run].sum() - 1
+    more = f" and {others} more" if others else ""
     warn(
         f"{_describe(fitted, arms.of_run(run), culprits)}, so its spread is unknown and the "
         f"interval for {fitted.fit.contrasts.names[term]!r}"
-        f"{f' and {others} more' * bool(others)} may be far too short. Gather more units, or pool "
+        f"{more} may be far too short. Gather more units, or pool "
         "arms or subgroups. A randomization test holds in any sample.",
         FewEventsWarning,
         doubtful.any(axis=1).sum(),
@@ -55,7 +55,8 @@ def check_events(fitted: Fitted) -> None:
 
 def _describe(fitted: Fitted, arms: Profile, culprits: BoolArray) -> str:
     cell = int(np.where(culprits, arms.events, np.inf).argmin())
-    count, events = int(arms.count[cell]), int(arms.events[cell])
+    count = int(arms.count[cell])
+    events = int(arms.events[cell])
     subject = fitted.name_cell(cell)
     if count <= 1:
         return f"{subject} has {'one unit' if count else 'no unit'}"

@@ -1,13 +1,13 @@
 """What the guards of a fit are given. In a simulation, each sees many replications at once."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from adaptrand._typing import FloatArray
-from adaptrand.inference.core import Covariance, Fit, Profile, Totals
+from adaptrand.inference.core import AnyCovariance, Fit, Profile, Totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,7 +15,7 @@ class Fitted:
     """A fit, with what it was made from. A *cell* is one panel's arm."""
 
     totals: Totals
-    covariance: Covariance
+    covariance: AnyCovariance
     fit: Fit
     arms: tuple[object, ...]
     use_t: bool = False
@@ -30,20 +30,26 @@ class Fitted:
     def outcome_slopes(self) -> FloatArray:
         """Terms x cells: each term's derivative in the cell's total score. Denominators get 0."""
         layout = self.totals.layout
-        scales = np.array([1 / (sums.weight or 1) for sums in self.totals.sums])
-        scales.reshape(layout.shape)[:, 1:] = 0
+        scales = np.array([1 / sums.divisor for sums in self.totals.sums])
+        if layout.has_denominator:
+            by_place = scales.reshape(layout.shape)
+            by_place[:, 1] = 0
         return self.fit.slopes * scales.repeat(len(self.arms))
+
+    def for_each_cell(self, of_panels: Sequence[float]) -> FloatArray:
+        return np.repeat(of_panels, len(self.arms))
 
     def name_cell(self, cell: int) -> str:
         """As the start of a sentence."""
         layout = self.totals.layout
-        outcome, _, level, policy, arm = np.unravel_index(cell, (*layout.shape, len(self.arms)))
+        panel, arm = divmod(cell, len(self.arms))
+        place = layout.place(panel)
         name = f"Arm {self.arms[arm]!r}"
         places = []
         if len(layout.outcomes) > 1:
-            places.append(f"for {layout.outcomes[outcome]}")
+            places.append(f"for {layout.outcomes[place.outcome]}")
         if layout.by is not None:
-            places.append(f"in {layout.by}={layout.levels[level]}")
+            places.append(f"in {layout.by}={layout.levels[place.level]}")
         if layout.policies:
-            places.append(f"where the policy {layout.policies[policy]!r} chooses it")
+            places.append(f"where the policy {layout.policies[place.policy]!r} chooses it")
         return f"{name} ({', '.join(places)})" if places else name

@@ -14,13 +14,16 @@ from adaptrand._validation import called
 from adaptrand._warn import warn
 from adaptrand.exceptions import PossibleLeakWarning
 from adaptrand.inference.data import Log, leaking_covariate, name_policy, unsettled
-from adaptrand.inference.guards.order import Rows
+from adaptrand.inference.guards.rows import Rows
 
 # In fewer rows a binary covariate could equal the arm by chance.
 _LEAST_MATCHES = 15
 # A valid subgroup or policy follows the arms as closely as this at most so often.
 _CHANCE = 1e-6
 _FEW_RULES = 200
+# The steps between sorted outcomes on each side of a cut: those near it, and then the next.
+_VALLEY = 3
+_FLANK = 17
 
 
 def check_exog(rows: Rows) -> None:
@@ -67,7 +70,7 @@ def _warn_of_likeness(name: str, what: str) -> None:
 
 
 def _outcomes(log: Log) -> list[FloatArray]:
-    return [log.y] if log.outcomes is None else list(log.outcomes.T[:: log.layout.shape[1]])
+    return [log.y] if log.outcomes is None else list(log.outcomes.T[:: log.layout.depth])
 
 
 def _rules(log: Log) -> Iterator[tuple[str, FloatArray]]:
@@ -75,7 +78,8 @@ def _rules(log: Log) -> Iterator[tuple[str, FloatArray]]:
     if log.subgroup is not None:
         yield called("by"), pd.factorize(log.subgroup)[0] * 1.0
     for label, part in zip(log.layout.policies, log.under_each_policy(), strict=False):
-        yield name_policy(label), (part.policies * np.sqrt(np.arange(log.n_arms) + 2)).sum(axis=1)
+        irrationals = np.sqrt(np.arange(log.n_arms) + 2)
+        yield name_policy(label), (part.policies * irrationals).sum(axis=1)
 
 
 def _one_per_draw(log: Log) -> IntArray:
@@ -84,7 +88,7 @@ def _one_per_draw(log: Log) -> IntArray:
         return np.arange(log.n_units)
     draw = log.clusters
     if draw is None:
-        draw = np.arange(log.n_groups).repeat(np.diff(log.group_starts))
+        draw = np.arange(log.n_groups).repeat(log.group_sizes())
     shuffled = np.argsort(pd.util.hash_array(np.arange(log.n_units)))
     return shuffled[np.unique(draw[shuffled], return_index=True)[1]]
 
@@ -101,19 +105,23 @@ def _are_copies(codes: IntArray, values: FloatArray | IntArray) -> bool:
 def _follows_arm(log: Log, codes: IntArray) -> bool:
     """Whether the levels keep to some arms more than their probabilities can explain."""
     draws = _one_per_draw(log)
-    evidence, table = 0.0, log.every_probability()
+    evidence = 0.0
+    table = log.every_probability()
     if table is None and log.source in ("number", "none", "shares") and not log.grouped:
         chances = np.zeros(log.n_arms)
         chances[log.arm] = log.propensity
         table = np.broadcast_to(chances, (log.n_units, log.n_arms))
     for code in np.unique(codes[draws]):
         rows = draws[codes[draws] == code]
-        seen, gain = np.unique(log.arm[rows]), 0.0
+        seen = np.unique(log.arm[rows])
+        gain = 0.0
         if len(seen) == 1 or (table is not None and len(seen) < log.n_arms):
-            inside = (
-                log.propensity[rows] if table is None else table[np.ix_(rows, seen)].sum(axis=1)
-            )
-            gain = -float(np.log(inside).sum()) - math.log(math.comb(log.n_arms, len(seen)))
+            # Each unit's chance of falling among the arms that its level saw.
+            inside = log.propensity[rows]
+            if table is not None:
+                inside = table[np.ix_(rows, seen)].sum(axis=1)
+            n_such_sets = math.comb(log.n_arms, len(seen))
+            gain = -float(np.log(inside).sum()) - math.log(n_such_sets)
         evidence += float(np.maximum(gain, 0)) - math.log(log.n_arms)
         if gain > -math.log(_CHANCE / _FEW_RULES / log.n_arms):
             return True
@@ -143,18 +151,24 @@ def _is_cut_from(y: FloatArray, values: FloatArray) -> bool:
     if len(y) - counts[0] < _LEAST_MATCHES:
         return False
     order = np.argsort(y)
-    steps, changes = np.diff(y[order]), np.diff(values[order])
+    steps = np.diff(y[order])
+    changes = np.diff(values[order])
     if changes[steps == 0].any():
         return False
-    cuts, steps = np.flatnonzero(changes[steps > 0]).tolist(), steps[steps > 0]
+    cuts = np.flatnonzero(changes[steps > 0]).tolist()
+    steps = steps[steps > 0]
     if len(counts) > len(y) / _LEAST_MATCHES:
         return bool((changes >= 0).all() or (changes <= 0).all()) and len(counts) > _FEW_RULES
     if len(cuts) > len(counts):
         return False
     # Baseline levels that the outcome separates leave a valley between them. A threshold does not.
-    for cut in cuts:
-        low, high = max(cut - 3, 0), cut + 4
-        flanks = [f.mean() for f in (steps[max(low - 17, 0) : low], steps[high:][:17]) if len(f)]
-        if flanks and steps[low:high].mean() > 3 * max(flanks):
-            return False
-    return True
+    return not any(_is_valley(steps, cut) for cut in cuts)
+
+
+def _is_valley(steps: FloatArray, cut: int) -> bool:
+    """Whether the sorted outcomes lie much further apart around the cut than on either side."""
+    low = max(cut - _VALLEY, 0)
+    high = cut + _VALLEY + 1
+    flanks = steps[max(low - _FLANK, 0) : low], steps[high : high + _FLANK]
+    spacings = [flank.mean() for flank in flanks if len(flank)]
+    return bool(spacings and steps[low:high].mean() > 3 * max(spacings))

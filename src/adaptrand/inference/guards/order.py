@@ -1,7 +1,6 @@
 """Rows whose order depends on arms or outcomes."""
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,21 +9,12 @@ from adaptrand._validation import spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import SortedByArmError, SortedByOutcomeWarning
 from adaptrand.inference.data import Log
+from adaptrand.inference.guards.rows import Rows
 
 # A valid log reaches a likelihood ratio of r with probability below 1 / r, whatever its design.
 _RATIO_IF_SORTED = 1e3
 _RATIO_IF_STREAKY = 1e4
 _CHANCE_OF_SORTED_OUTCOMES = 1e-6
-
-
-class Rows(NamedTuple):
-    """A log, or whole groups from one, with what the analysis does with it."""
-
-    log: Log
-    learns: bool = False  # a learner reads its order
-    replays: bool = False  # so does the replay of a design
-    weighs: bool = True  # its propensities are used
-    weight_sums: Any = None  # of all rows, where these are a sample
 
 
 def check_replay(rows: Rows) -> None:
@@ -45,8 +35,10 @@ def _remedy(log: Log) -> str:
             f"Pass as {spell('order')} the exact sequence of assignment, without ties; or pass "
             f"the logged probabilities with the times as {spell('groups')} too."
         )
-    shuffle = f", or {spell('order', 'random')} if the design was not adaptive"
-    return f"Pass the time of assignment as {spell('order')}{shuffle * (log.source != 'design')}."
+    remedy = f"Pass the time of assignment as {spell('order')}"
+    if log.source == "design":
+        return f"{remedy}."
+    return f"{remedy}, or {spell('order', 'random')} if the design was not adaptive."
 
 
 def check_order(log: Log, user: str) -> None:
@@ -58,8 +50,9 @@ def check_order(log: Log, user: str) -> None:
         problem = "Rows that share a value of order are sorted by arm."
         raise SortedByArmError(f"{problem} {why} would be biased. {_remedy(log)}", "order")
     # Gathering each group's rows hides how the user's rows were sorted.
-    regrouped = log.order == "rows" and log.grouped and log.rows is not None
-    listed = np.argsort(log.rows) if regrouped and log.rows is not None else slice(None)
+    listed: IntArray | slice = slice(None)
+    if log.order == "rows" and log.grouped and log.rows is not None:
+        listed = np.argsort(log.rows)
     if _sorted_by_arm(log, log.arm[listed]):
         raise SortedByArmError(
             f"The rows are sorted by arm, or nearly so: from {log.name_row(0)} on, runs of one "
@@ -90,7 +83,8 @@ def _sorted_by_arm(log: Log, listed: IntArray) -> bool:
 
 def _too_streaky(arm: IntArray, propensity: FloatArray, n_arms: int) -> bool:
     """Whether long runs explain the arms far better than the log does, or any fixed coin."""
-    n, switches = len(arm), int(np.count_nonzero(arm[1:] != arm[:-1]))
+    n = len(arm)
+    switches = int(np.count_nonzero(arm[1:] != arm[:-1]))
     counts = np.bincount(arm)
     counts = counts[counts > 0]
     # The sequence's probability when the number of switches, their places and the arms are uniform.
@@ -108,6 +102,6 @@ def _too_streaky(arm: IntArray, propensity: FloatArray, n_arms: int) -> bool:
 def _sorted_beyond_chance(y: FloatArray) -> bool:
     if not ((y[1:] >= y[:-1]).all() or (y[1:] <= y[:-1]).all()):
         return False
-    ties = np.unique(y, return_counts=True)[1]
+    _, ties = np.unique(y, return_counts=True)
     chance = sum(math.lgamma(count + 1) for count in ties[ties > 1]) - math.lgamma(len(y) + 1)
     return chance < math.log(_CHANCE_OF_SORTED_OUTCOMES)

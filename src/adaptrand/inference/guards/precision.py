@@ -2,11 +2,10 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from adaptrand._typing import BoolArray
+from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._validation import spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import (
@@ -22,24 +21,26 @@ _ORDINARY_WEIGHT = 1000  # times the number of arms
 _WASTE = 2
 
 
-def is_extreme(propensity: Any, n_units: int, n_arms: int) -> Any:
-    return propensity * max(n_units, _ORDINARY_WEIGHT * n_arms) < 1
+def is_extreme(propensity: FloatArray, n_units: int, n_arms: int) -> BoolArray:
+    return np.asarray(propensity * max(n_units, _ORDINARY_WEIGHT * n_arms) < 1)
 
 
 def has_extreme_weight(fitted: Fitted) -> BoolArray:
     sums = fitted.totals.overall
-    least = -sums.maxima[..., 3, :].max(axis=-1)
-    return np.asarray(is_extreme(least, sums.n_rows, len(fitted.arms)))
+    return is_extreme(sums.arms.least_propensity.min(axis=-1), sums.n_rows, sums.n_arms)
 
 
 def check_extreme_weight(fitted: Fitted) -> None:
     sums = fitted.totals.overall
-    (least, row), n = sums.rarest, sums.n_rows
+    least, row = sums.rarest
+    n = sums.n_rows
+    place = "some row" if row is None else row  # a simulation names none
     if times := np.count_nonzero(has_extreme_weight(fitted)):
         warn(
-            f"The propensity at {row} is {least:.3g}, so that one unit stands for {1 / least:,.0f} "
-            f"in an experiment of {n:,}, and the interval cannot be trusted. Correct it if it is "
-            "an error; otherwise leave out the units that had almost no chance of some arm.",
+            f"The propensity at {place} is {least:.3g}, so that one unit stands for "
+            f"{1 / least:,.0f} in an experiment of {n:,}, and the interval cannot be trusted. "
+            "Correct it if it is an error; otherwise leave out the units that had almost no chance "
+            "of some arm.",
             ExtremeWeightWarning,
             times,
         )
@@ -47,18 +48,22 @@ def check_extreme_weight(fitted: Fitted) -> None:
 
 def _count_groups(fitted: Fitted) -> tuple[int, str]:
     """The fewest pieces that a term's variance rests on, and what they are."""
-    totals, fit = fitted.totals, fitted.fit
-    of_groups = totals.shape.grouped and fitted.covariance.across_groups
-    counts = [s.n_groups if of_groups else int(s.counts.sum(axis=-1).max()) for s in totals.sums]
-    kind = "groups" if of_groups else "units"
+    totals = fitted.totals
     if totals.panels and totals.panels[0].log.clusters is not None:
-        counts, kind = [s.log.n_clusters for s in totals.panels], "clusters"
-    count = min(counts)
-    if totals.layout.by is not None:  # those that have no interval need no warning of it
-        live = fit.slopes[fit.terms[1] > 0].any(axis=0).reshape(len(counts), -1).any(axis=1)
-        count = np.min(counts, where=live, initial=_FEW_GROUPS)
-        kind += " in one subgroup"
-    return count, kind
+        kind = "clusters"
+        counts = [scores.log.n_clusters for scores in totals.panels]
+    elif totals.shape.grouped and fitted.covariance.across_groups:
+        kind = "groups"
+        counts = [sums.n_groups for sums in totals.sums]
+    else:
+        kind = "units"
+        counts = [int(sums.counts.sum(axis=-1).max()) for sums in totals.sums]
+    if totals.layout.by is None:
+        return min(counts), kind
+    # Subgroups that have no interval need no warning of it.
+    with_interval = fitted.fit.slopes[fitted.fit.terms.variances > 0]
+    is_used = with_interval.any(axis=0).reshape(len(counts), -1).any(axis=1)
+    return np.min(counts, where=is_used, initial=_FEW_GROUPS), f"{kind} in one subgroup"
 
 
 def has_few_groups(fitted: Fitted) -> bool:
@@ -74,11 +79,11 @@ def check_group_count(fitted: Fitted) -> None:
     remedy = f"Pass {spell('use_t', True)}"
     if of_groups and totals.allows(WITHIN):
         remedy += f" or, if each group was completely randomized, {spell('cov_type', 'within')}"
+    remedy += "."
+    if of_groups:
+        remedy += f" Batches of independent draws need no {spell('groups')}."
     warn(
-        f"The variance rests on only {count} {kind}, so normal "
-        f"intervals are too short. {remedy}."
-        + f" Batches of independent draws need no {spell('groups')}."
-        * of_groups,
+        f"The variance rests on only {count} {kind}, so normal intervals are too short. {remedy}",
         FewGroupsWarning,
         fitted.fit.empty[..., 0].size,
     )
@@ -86,14 +91,15 @@ def check_group_count(fitted: Fitted) -> None:
 
 def check_origin(fitted: Fitted) -> None:
     """Shares free IPW from the outcome's origin, unless weights differ within a group."""
-    log, first = fitted.totals.panels[0].log, fitted.fit.contrasts.matrix[:1]
+    log = fitted.totals.panels[0].log
     counted_shares = fitted.covariance is WITHIN or log.source == "shares"
-    plain = fitted.totals.layout.is_plain and fitted.fit.jacobian is None
+    plain = fitted.totals.layout.is_plain and fitted.fit.effect.is_linear
     if log.predictions is not None or log.weights is None or not (counted_shares and plain):
         return
     level = float(np.average(log.y, weights=log.weights))
     centred = Totals.of([replace(log, y=log.y - level)]).estimate(fitted.covariance)
-    given, needed = fitted.fit.terms[1][0], centred.contrast_variances(first)[0]
+    given = fitted.fit.terms.variances[0]  # of the first term
+    needed = centred.contrast_variances(fitted.fit.contrasts.matrix[:1])[0]
     if given > _WASTE**2 * needed > 0:
         warn(
             f"With these weights the outcomes' level, about {level:.4g}, makes the standard error "

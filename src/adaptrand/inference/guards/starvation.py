@@ -5,47 +5,52 @@ import numpy as np
 from adaptrand._typing import BoolArray
 from adaptrand._validation import spell
 from adaptrand._warn import warn
-from adaptrand.exceptions import (
-    StarvedArmWarning,
-)
+from adaptrand.exceptions import StarvedArmWarning
 from adaptrand.inference.core import COVARIANCES, Sums
 from adaptrand.inference.guards.fitted import Fitted
 
 # Effective counts: below the first any starved arm is doubtful, and above the second none is.
-_SCANT, _AMPLE = 30, 150
+_SCANT = 30
+_AMPLE = 150
 # In simulations, pooled intervals fell short where so large a lag met so low an effective count.
-_LAG, _SCARCE = 0.3, 20
+_LAG = 0.3
+_SCARCE = 20
 
 
 def is_starved(sums: Sums) -> BoolArray:
     """The arms that had little information, and much less than even allocation gives."""
-    chances, counts = sums.harmonic_chances, sums.counts
-    h, of_even = chances * sums.weight**2 / sums.squared_weight, chances * counts.shape[-1]
-    bandit = (h < _AMPLE) & (of_even < 0.5 + 0.6 * _SCANT / (_SCANT + h))
-    if not bandit.any():  # the rule for other designs is stricter still
-        return np.asarray(bandit)
-    # A fixed ratio or a balancing coin also lowers h, but does not follow an arm's bad luck.
-    varies = (-sums.maxima[..., 3, :] < 0.99 * chances).any(axis=-1) & ~np.isnan(
-        sums.inverse[..., 0]
-    )
-    drifts = varies & (counts.min(axis=-1) < 0.9 * counts.mean(axis=-1))
-    return np.where(drifts[..., None], bandit, (h < _SCANT) & (of_even < 0.3))
+    chances = sums.harmonic_chances
+    effective = sums.effective_counts
+    of_even = chances * sums.n_arms
+    after_bandit = (effective < _AMPLE) & (of_even < 0.5 + 0.6 * _SCANT / (_SCANT + effective))
+    if not after_bandit.any():  # the rule for other designs is stricter still
+        return np.asarray(after_bandit)
+    after_others = (effective < _SCANT) & (of_even < 0.3)
+
+    # A fixed ratio or a balancing coin also lowers the count, but does not follow an arm's luck.
+    are_known = ~np.isnan(sums.inverse).any(axis=-1)
+    vary = (sums.arms.least_propensity < 0.99 * chances).any(axis=-1)
+    are_uneven = sums.counts.min(axis=-1) < 0.9 * sums.counts.mean(axis=-1)
+    is_bandit = are_known & vary & are_uneven
+    return np.where(is_bandit[..., None], after_bandit, after_others)
 
 
 def check_information(fitted: Fitted) -> None:
-    totals, fit, covariance = fitted.totals, fitted.fit, fitted.covariance
+    totals = fitted.totals
+    covariance = fitted.covariance
     sums = totals.overall  # a subgroup is small by choice, and has its own guards
     independent = sums.n_groups == sums.counts.sum(axis=-1).max()
     if not independent or covariance.pools_arms or covariance not in COVARIANCES.values():
         return
-    if not (starved := is_starved(sums)).any():
+    starved = is_starved(sums)
+    if not starved.any():
         return
-    used = fit.slopes.reshape(-1, len(fitted.arms)).any(axis=0)
+    used = fitted.fit.slopes.reshape(-1, len(fitted.arms)).any(axis=0)
     if totals.layout.policies:
-        used &= np.any([each.maxima[0] > -np.inf for each in totals.sums], axis=0)
+        used &= np.any([panel.arms.highest > -np.inf for panel in totals.sums], axis=0)
     starved = starved & used & (sums.counts > 0)
     if times := np.count_nonzero(starved.any(axis=-1)):
-        counts = sums.harmonic_chances * sums.weight**2 / sums.squared_weight
+        counts = sums.effective_counts
         z = np.where(starved, counts, np.inf).argmin()
         unknown = f"Give {spell('propensity')} every arm's probability, and pass"
         warn(
@@ -62,18 +67,19 @@ def check_information(fitted: Fitted) -> None:
 def check_lag(fitted: Fitted) -> None:
     """Pooling lends an arm the others' residuals, which are too small if its own lag more."""
     totals = fitted.totals
-    if not (fitted.covariance.pools_arms and totals.shape.adjusted and totals.profiles):
+    if not (fitted.covariance.pools_arms and totals.shape.adjusted):
         return
     for panel, (sums, arms) in enumerate(zip(totals.sums, totals.profiles, strict=True)):
         n = arms.count.sum(axis=-1)
         # The mean residual, in standard deviations. Predictions that keep up leave none.
         lag = np.abs((arms.count * arms.mean).sum(axis=-1)) / np.sqrt(n * arms.squares.sum(axis=-1))
         lags = (lag > _LAG) & (lag * np.sqrt(n) > 3)
-        counts = sums.harmonic_chances * sums.weight**2 / max(sums.squared_weight, 1e-300)
+        counts = sums.effective_counts
         cells = slice(panel * len(fitted.arms), (panel + 1) * len(fitted.arms))
         used = fitted.outcome_slopes[:, cells].any(axis=0)
         scarce = (counts < _SCARCE) & (sums.harmonic_chances * len(fitted.arms) < 0.5) & used
-        if (doubtful := np.atleast_2d(scarce & lags[..., None])).any():
+        doubtful = np.atleast_2d(scarce & lags[..., None])
+        if doubtful.any():
             run, z = np.argwhere(doubtful)[0]
             warn(
                 f"The outcomes drift away from their predictions, and arm {fitted.arms[z]!r} had "

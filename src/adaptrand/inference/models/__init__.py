@@ -2,12 +2,10 @@
 
 from adaptrand._docstrings import borrows
 from adaptrand.inference.models.adaptive_weights import AdaptiveWeights
+from adaptrand.inference.models.adjustment import FullSampleAdjustment
 from adaptrand.inference.models.base import Model
 from adaptrand.inference.models.cross_fit import CrossFit
-from adaptrand.inference.models.fixed_design import (
-    DifferenceInMeans,
-    FullSampleAdjustment,
-)
+from adaptrand.inference.models.difference import DifferenceInMeans
 from adaptrand.inference.models.streams import StreamingAIPW, StreamingIPW
 from adaptrand.inference.models.weighting import AIPW, IPW
 

@@ -1,74 +1,25 @@
 """AIPW scores averaged with variance-stabilising weights (Hadad et al. 2021)."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from numbers import Real
-from typing import Any, cast
 
 import numpy as np
-import pandas as pd
 
 from adaptrand._docstrings import borrows
-from adaptrand._typing import FloatArray, Seed
-from adaptrand._validation import is_number, require_choice, spell
-from adaptrand.inference.core import (
-    Covariance,
-    Estimate,
-    Points,
-    Scores,
-    Shape,
-    Sums,
-    Tally,
-    Totals,
-)
-from adaptrand.inference.data import Log, remedy_for_empty_arms
+from adaptrand._typing import Column, Label, PerArm, Policies, Seed, Table
+from adaptrand._validation import require_choice, spell
+from adaptrand.inference.core import AdaptivelyWeighted, AnyCovariance, Totals
+from adaptrand.inference.data import Log, Order, Propensity, remedy_for_empty_arms
 from adaptrand.inference.guards import check_order
-from adaptrand.inference.models.front import given
 from adaptrand.inference.models.weighting import AIPW
 from adaptrand.inference.results import Description
+from adaptrand.learners import LearnerLike
 
 _ALLOCATIONS = ["constant", "two-point"]
 _DEFAULT_DECAY = 0.7
-
-
-class _Weighted(Covariance):
-    """mu(z) = sum_i h_i(z) s_i(z), for h that sums to 1; cov is the cross-product of h (s - mu)."""
-
-    name = "score"
-    description = "weighted covariance of the scores, across arms as well as within them"
-    across_groups = True
-
-    def __init__(self, weigh: Callable[[Log], FloatArray]) -> None:
-        self._weigh = weigh
-
-    def tally(self, panels: Sequence[Scores], shape: Shape) -> Tally:
-        logs = [scores.log for scores in panels]
-        units = pd.Index(
-            np.concatenate([x.keys(np.arange(x.n_units), False) for x in logs])
-        ).unique()
-        means, sizes = np.zeros((2, len(logs), logs[0].n_arms + 1))
-        terms = np.zeros((len(units), *means.shape))
-        for p, log in (each for each in enumerate(logs) if each[1].n_units):
-            weights, table = self._weigh(log), panels[p].table()
-            weights = weights / weights.sum(axis=0)
-            means[p, :-1] = (weights * table).sum(axis=0)
-            sizes[p, :-1] = np.linalg.norm(weights * table, axis=0)
-            rows = units.get_indexer(log.keys(np.arange(log.n_units), False))
-            terms[rows, p, :-1] = weights * (table - means[p, :-1])
-        terms, df = terms.reshape(len(units), -1), [max(log.n_units - 1.0, 0) for log in logs]
-        return {"whole": Estimate(means.ravel(), terms.T @ terms, np.array(df), sizes.ravel())}
-
-    def estimate(self, sums: Sequence[Sums], tally: Tally, shape: Shape) -> Estimate:
-        return cast(Estimate, tally["whole"])
-
-    def roots(
-        self, panel: int, scores: Scores, tally: Tally, shape: Shape, loadings: FloatArray
-    ) -> Points:
-        weights, table = self._weigh(scores.log), scores.table()
-        weights = weights / weights.sum(axis=0)
-        terms = weights * (table - (weights * table).sum(axis=0))
-        return Points(np.arange(len(table)), terms @ loadings[:-1])
 
 
 @borrows(AIPW)
@@ -136,26 +87,26 @@ class AdaptiveWeights(AIPW):
 
     def __init__(
         self,
-        endog: Any,
-        arm: Any,
-        propensity: Any,
-        exog: Any = None,
+        endog: Table,
+        arm: Column,
+        propensity: Propensity,
+        exog: Table | None = None,
         *,
         allocation: str = "constant",
         decay: float = _DEFAULT_DECAY,
-        learner: Any = None,
-        predictions: Any = None,
+        learner: LearnerLike | None = None,
+        predictions: PerArm | None = None,
         start: float | str = "backfill",
-        groups: Any = None,
-        order: Any = None,
-        arms: Sequence[Hashable] | None = None,
+        groups: Column | None = None,
+        order: Order | None = None,
+        arms: Sequence[Label] | None = None,
         missing: str = "raise",
         rng: Seed = None,
-        design_exog: Any = None,
+        design_exog: Table | None = None,
         missing_exog: str = "raise",
-        by: Any = None,
-        per: Any = None,
-        policies: Mapping[Hashable, Any] | None = None,
+        by: Column | None = None,
+        per: Column | None = None,
+        policies: Policies | None = None,
     ) -> None:
         require_choice(allocation, "allocation", _ALLOCATIONS)
         if not (isinstance(decay, Real) and 0 <= decay < 1):
@@ -164,56 +115,56 @@ class AdaptiveWeights(AIPW):
             raise ValueError(
                 f"decay is used only with {spell('allocation', 'two-point')}. Leave it out."
             )
-        super().__init__(**given(locals(), "allocation", "decay"))
-        if self._log.grouped:
-            raise ValueError(
-                "AdaptiveWeights needs units that were drawn independently, not in groups. "
-                "For batches of independent draws leave out groups; otherwise use AIPW."
-            )
-        if len(self._log.y) < 2:
-            raise ValueError("AdaptiveWeights needs two units with an outcome, but there is one.")
-        _every_probability(self._log, is_number(propensity))
-        rule = "constant allocation"
+        super().__init__(
+            endog,
+            arm,
+            propensity,
+            exog,
+            learner=learner,
+            predictions=predictions,
+            start=start,
+            groups=groups,
+            order=order,
+            arms=arms,
+            missing=missing,
+            rng=rng,
+            design_exog=design_exog,
+            missing_exog=missing_exog,
+            by=by,
+            per=per,
+            policies=policies,
+        )
+        _require_suitable(self._log)
         if allocation == "two-point":
             if predictions is not None:  # a learner has checked already
                 check_order(self._log, "Two-point allocation")
             rule = f"two-point allocation, for probabilities that fall no faster than t^-{decay:g}"
-        fading = float(decay) if allocation == "two-point" else None
-        self._covariances = {"score": _Weighted(partial(_weights, is_number(propensity), fading))}
+            self._covariances = {"score": AdaptivelyWeighted(float(decay))}
+        else:
+            rule = "constant allocation"
+            self._covariances = {"score": AdaptivelyWeighted(decay=None)}
         self._notes.append(
             f"Weights: {rule}. Assumes that units are exchangeable over time: if outcomes drift, "
             "the estimate is biased for the mean of the units, and AIPW is not."
         )
 
-    def _describe(self, totals: Totals, covariance: Covariance) -> Description:
+    def _describe(self, totals: Totals, covariance: AnyCovariance) -> Description:
         plain = super()._describe(totals, covariance)
         return replace(plain, population=f"{plain.population}, if exchangeable", scored=False)
 
 
-def _weights(constant: bool, decay: float | None, log: Log) -> FloatArray:
-    table = _every_probability(log, constant)
-    return np.sqrt(table) if decay is None else _two_point(table, decay)
-
-
-def _every_probability(log: Log, constant: bool) -> FloatArray:
-    if constant:
-        return np.repeat(log.propensity[:, None], log.n_arms, axis=1)
-    if (table := log.every_probability()) is not None:
-        return table
-    raise ValueError(
-        f"AdaptiveWeights needs the probability of each of the {log.n_arms} arms for every unit, "
-        "but propensity has only that of the arm assigned. Pass a column for each arm, or the "
-        f"design.{remedy_for_empty_arms(log.arms, np.bincount(log.arm, minlength=log.n_arms))}"
-    )
-
-
-def _two_point(table: FloatArray, decay: float) -> FloatArray:
-    """Each unit takes a share of the variance that earlier units left, and the last takes all."""
-    n = len(table)
-    time = np.arange(1.0, n + 1)[:, None]
-    if_likely = 1 / (n - time + 1)
-    if_fading = (1 - decay) / (1 - decay + n * (time / n) ** decay - time)
-    share = np.clip(table * if_likely + (1 - table) * if_fading, 0, 1)
-    left = np.ones_like(share)
-    left[1:] = np.cumprod(1 - share[:-1], axis=0)
-    return np.sqrt(table * share * left)
+def _require_suitable(log: Log) -> None:
+    if log.grouped:
+        raise ValueError(
+            "AdaptiveWeights needs units that were drawn independently, not in groups. "
+            "For batches of independent draws leave out groups; otherwise use AIPW."
+        )
+    if log.n_units < 2:
+        raise ValueError("AdaptiveWeights needs two units with an outcome, but there is one.")
+    if log.source != "number" and log.every_probability() is None:
+        unused = remedy_for_empty_arms(log.arms, np.bincount(log.arm, minlength=log.n_arms))
+        raise ValueError(
+            f"AdaptiveWeights needs the probability of each of the {log.n_arms} arms for every "
+            "unit, but propensity has only that of the arm assigned. Pass a column for each arm, "
+            f"or the design.{unused}"
+        )

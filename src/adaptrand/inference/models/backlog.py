@@ -4,7 +4,7 @@ import copy
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,8 @@ from adaptrand.learners import LearnerState, ResumableLearner
 
 _MOST_ROWS = 2**14
 _MOST_PROBABILITIES = 2**19
+
+Summed = TypeVar("Summed", Totals, WeightSums, Attrition)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +39,13 @@ class Sample:
         if log is None:
             return self
         log = replace(log, exog=None, predictions=None, weights=None, policies=None, order="stream")
-        halvings, most = max(halvings, self.halvings), _MOST_ROWS
+        most = _MOST_ROWS
         if log.probabilities is not None:
             most = min(most, _MOST_PROBABILITIES // log.n_arms)
-        # Start near the final thinning, so that a large chunk is not copied again and again.
-        halvings = max(halvings, (log.n_units // most // 2).bit_length() * (not log.grouped))
+        halvings = max(halvings, self.halvings)
+        if not log.grouped:
+            # Start near the final thinning, so that a large chunk is not copied again and again.
+            halvings = max(halvings, (log.n_units // most // 2).bit_length())
         log = Log.join([_thin(each, halvings) for each in (self.log, log) if each is not None])
         while log.n_units > most:
             halvings += 1
@@ -50,23 +54,31 @@ class Sample:
 
 
 def _thin(log: Log, halvings: int) -> Log:
-    hashes = pd.util.hash_array(
-        np.asarray(log.rows if log.group_labels is None else log.group_labels)
-    )
+    keys = log.rows if log.group_labels is None else log.group_labels
     # Setting the last bit keeps a hash of 0 from surviving every halving.
-    return log.take(np.flatnonzero(hashes | np.uint64(1) <= np.uint64((2**64 - 1) >> halvings)))
+    hashes = pd.util.hash_array(np.asarray(keys)) | np.uint64(1)
+    largest_kept = np.uint64((2**64 - 1) >> halvings)
+    return log.take(np.flatnonzero(hashes <= largest_kept))
+
+
+def _added(earlier: Summed | None, later: Summed | None) -> Summed | None:
+    if earlier is None or later is None:
+        return later if earlier is None else earlier
+    return earlier + later
+
+
+def _split(log: Log) -> list[Log]:
+    """A log for each outcome or denominator, in each subgroup."""
+    return [part for column in log.columns() for part in column.subgroups()]
 
 
 def _totals(log: Log) -> Totals:
-    parts = (part for column in log.columns() for part in column.subgroups())
-    return Totals.of([each for part in parts for each in part.under_each_policy()], False, log)
+    panels = [panel for part in _split(log) for panel in part.under_each_policy()]
+    return Totals.of_chunk(panels, source=log)
 
 
-def _without_policies(log: Log) -> Log:
-    return replace(log, policies=None, layout=replace(log.layout, policies=()))
-
-
-def _cells(layout: Layout) -> Iterable[tuple[int, Hashable]]:
+def _columns_and_levels(layout: Layout) -> Iterable[tuple[int, Hashable]]:
+    """In the order of ``_split``."""
     return product(range(layout.n_columns), layout.levels)
 
 
@@ -88,11 +100,11 @@ class Backlog:
     learner: ResumableLearner | None
     dropped: IntArray
     states: dict[int, LearnerState] = field(default_factory=dict)  # by column, once it is seen
-    totals: Any = None
-    weight_sums: Any = None
+    totals: Totals | None = None
+    weight_sums: WeightSums | None = None
     attrition: Attrition | None = None
     #: For the back-fill under policies: the same totals for the arms themselves.
-    of_arms: Any = None
+    of_arms: Totals | None = None
     held: tuple[Log, ...] = ()
     open: Log | None = None
     open_is_first: bool = True
@@ -106,8 +118,7 @@ class Backlog:
     def push(self, log: Log) -> None:
         if log.dropped is not None:
             self.dropped = self.dropped + log.dropped
-        if log.attrition is not None:
-            self.attrition = log.attrition + self.attrition
+        self.attrition = _added(self.attrition, log.attrition)
         if log.n_units == 0:
             return
         self.sample = self.sample.add(log)
@@ -120,7 +131,8 @@ class Backlog:
         self.open = log.take(np.array([log.n_groups - 1]))
 
     def _close(self, log: Log) -> None:
-        waits = [0] * self.open_is_first
+        """Score whole groups, apart from those that must wait."""
+        waits = [0] if self.open_is_first else []
         if self.learner is not None:
             log, pastless = self._predict(self.learner, log)
             waits = sorted({*waits, *pastless})
@@ -134,25 +146,26 @@ class Backlog:
 
     def _predict(self, learner: ResumableLearner, log: Log) -> tuple[Log, list[int]]:
         """The log with every column's predictions, and the groups that are some column's first."""
-        tables, pastless = [], []
-        for c, part in enumerate(log.columns()):
+        tables = []
+        pastless = []
+        for column, part in enumerate(log.columns()):
+            rows = _present(log, column)
             made = np.empty((0, log.n_arms))
-            rows = _present(log, c)
             if part.n_units:
-                fresh = c not in self.states
-                if fresh:
-                    self.states[c] = learner.begin(log.n_arms, len(log.exog_names))
-                made = self.states[c].run(part.exog, part.arm, part.y, part.group_starts)
-                if fresh:
+                is_new = column not in self.states
+                if is_new:
+                    self.states[column] = learner.begin(log.n_arms, len(log.exog_names))
+                made = self.states[column].run(part.exog, part.arm, part.y, part.group_starts)
+                if is_new:
                     made[: part.group_starts[1]] = np.nan
                     pastless.append(int(log.group_starts.searchsorted(rows[0], "right")) - 1)
-            if part.n_units < log.n_units:
-                made, own = np.zeros((log.n_units, log.n_arms)), made
-                made[rows] = own
-            tables.append(made)
-        return replace(
-            log, predictions=tables[0] if len(tables) == 1 else np.hstack(tables)
-        ), pastless
+            table = made
+            if part.n_units < log.n_units:  # some rows lack this outcome
+                table = np.zeros((log.n_units, log.n_arms))
+                table[rows] = made
+            tables.append(table)
+        predictions = tables[0] if len(tables) == 1 else np.hstack(tables)
+        return replace(log, predictions=predictions), pastless
 
     def _hold(self, group: Log) -> None:
         if self.learner is not None:
@@ -166,14 +179,15 @@ class Backlog:
         ):
             run_guards(Rows(log), Needs.GROUPS)
         totals = _totals(log)
-        if not all(np.isfinite(sums.added[:2]).all() for sums in totals.sums):
+        if not all(sums.is_finite for sums in totals.sums):
             raise ValueError(
                 f"The scores overflow from {log.name_row(0)} on. Rescale the outcome and the "
                 "weights, and check the smallest propensities."
             )
-        self.totals, self.weight_sums = self.totals + totals, WeightSums.of(log) + self.weight_sums
+        self.totals = _added(self.totals, totals)
+        self.weight_sums = _added(self.weight_sums, WeightSums.of(log))
         if self.learner is not None and log.policies is not None:
-            self.of_arms += _totals(_without_policies(log))
+            self.of_arms = _added(self.of_arms, _totals(log.without_policies()))
 
     def _filled(self, log: Log, start: float | str) -> Log:
         """The held groups, with ``start`` in place of the predictions that waited.
@@ -181,41 +195,46 @@ class Backlog:
         Each scored group either precedes a held one or has a fixed expectation given it, so this
         is unbiased however the parts lie in time. Groups that wait fill no others.
         """
-        k, scored = log.n_arms, self.totals if log.policies is None else self.of_arms
+        scored = self.totals if log.policies is None else self.of_arms
+        known = {}
+        if scored is not None:
+            known = dict(zip(_columns_and_levels(scored.layout), scored.sums, strict=True))
         table = np.array(log.predictions)
-        known = {} if scored is None else dict(zip(_cells(scored.layout), scored.sums, strict=True))
-        parts = (part for own in _without_policies(log).columns() for part in own.subgroups())
-        for (c, level), part in zip(_cells(log.layout), parts, strict=True):
-            waits, later = np.isnan(np.asarray(part.predictions)[:, 0]), known.get((c, level))
+        parts = _split(log.without_policies())
+        for (column, level), part in zip(_columns_and_levels(log.layout), parts, strict=True):
+            waits = np.isnan(np.asarray(part.predictions)[:, 0])
+            later = known.get((column, level))
             if not waits.all():
                 more = Scores(part.where(~waits)).sums
                 later = more if later is None else later + more
             if waits.any():
-                rows = part.shared_rows(log)[1][waits]
-                table[rows, c * k : c * k + k] = first_predictions(later, start, level is not None)
+                _, rows = part.shared_rows(log)
+                arms = slice(column * log.n_arms, (column + 1) * log.n_arms)
+                table[rows[waits], arms] = first_predictions(later, start, level is not None)
         return replace(log, predictions=table)
 
     def extend(self, later: "Backlog") -> None:
         """Take in another stream, and carry on from where that one stopped."""
         self.dropped = self.dropped + later.dropped
-        if later.attrition is not None:
-            self.attrition = later.attrition + self.attrition
+        self.attrition = _added(self.attrition, later.attrition)
         if later.open is None:
             return
         if self.open is not None:
-            straddles = (*later.held, later.open)[0].continues(self.open)
-            (self._hold if straddles else self._close)(self.open)
-        if later.totals is not None:
-            self.totals, self.weight_sums = (
-                self.totals + later.totals,
-                later.weight_sums + self.weight_sums,
-            )
-        if later.of_arms is not None:
-            self.of_arms += later.of_arms
+            first_group = later.held[0] if later.held else later.open
+            if first_group.continues(self.open):
+                self._hold(self.open)
+            else:
+                self._close(self.open)
+        self.totals = _added(self.totals, later.totals)
+        self.weight_sums = _added(self.weight_sums, later.weight_sums)
+        self.of_arms = _added(self.of_arms, later.of_arms)
         self.sample = self.sample.add(later.sample.log, later.sample.halvings)
-        self.held, self.n_parts = self.held + later.held, self.n_parts + later.n_parts
-        self.open, self.open_is_first = later.open, later.open_is_first
-        self.states, self.warnings = copy.deepcopy(later.states), later.warnings | self.warnings
+        self.held += later.held
+        self.n_parts += later.n_parts
+        self.open = later.open
+        self.open_is_first = later.open_is_first
+        self.states = copy.deepcopy(later.states)
+        self.warnings = later.warnings | self.warnings
 
     def finish(self, start: float | str) -> Totals:
         """The totals of every row so far, after the guards on the rows."""
@@ -232,9 +251,8 @@ class Backlog:
         if self.sample.log is not None and self.sample.log.n_units:
             dropped = self.dropped if self.dropped.any() else None
             sample = replace(self.sample.log, dropped=dropped, attrition=self.attrition)
-            run_guards(
-                Rows(sample, self.learner is not None, weight_sums=done.weight_sums), Needs.SAMPLE
-            )
+            rows = Rows(sample, learns=self.learner is not None, weight_sums=done.weight_sums)
+            run_guards(rows, Needs.SAMPLE)
         for category, message in done.warnings.items():
             warn(message, category)
         return done.totals

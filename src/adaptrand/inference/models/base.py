@@ -1,21 +1,25 @@
 """What the models in memory share: a checked log, formulas, and replays of a design."""
 
-from collections.abc import Hashable, Sequence
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Self, cast
 
 import pandas as pd
 
+from adaptrand._typing import Column, Label, Table
 from adaptrand._validation import Placeholder, as_frame, column, spell
 from adaptrand._warn import caller_names
 from adaptrand.designs import Design
-from adaptrand.inference.core import Covariance, Totals
+from adaptrand.inference.core import AnyCovariance, Totals
 from adaptrand.inference.data import (
+    Arguments,
     FormulaColumns,
     Log,
     Logged,
-    is_shares,
+    Propensity,
     look_up,
     read_data,
     read_log,
@@ -24,71 +28,94 @@ from adaptrand.inference.data import (
 from adaptrand.inference.guards import Needs, Rows, run_guards
 from adaptrand.inference.models.front import Front
 from adaptrand.inference.models.partitions import PartitionedModel
-from adaptrand.inference.models.streams import Stream, is_dask
+from adaptrand.inference.models.streams import DaskFrame, Stream, is_dask
 from adaptrand.inference.results import Description, describe
 
 
 class Model(Front):
     """An estimator with all its rows in memory: a stream of one chunk."""
 
+    #: Whether it weights by the propensity. One that does not is for a fixed design.
     needs_propensity: ClassVar[bool] = True
     _takes_exog: ClassVar[bool] = True
+    _takes_clusters: ClassVar[bool] = False
     _stream: ClassVar[type[Stream] | None] = None  # the same estimator, for Dask's partitions
     _backfilled = False
 
-    def __init__(
-        self, endog: Any, arm: Any, propensity: Any, learns: bool = False, **inputs: Any
-    ) -> None:
-        self._notes: list[str] = []
-        self._covariates = inputs.get("exog")  # as the user knows them, for messages
-        design = propensity if isinstance(propensity, Design) else None
-        self._traits = propensity.traits if isinstance(propensity, Design | Logged) else None
+    def __init__(self, given: Arguments, learns: bool = False) -> None:
+        """``learns`` says whether a learner will take earlier rows as each unit's past."""
+        design = given.design
         if design is not None:
-            inputs["design_exog"] = _design_exog(design, inputs["design_exog"], inputs.get("exog"))
-            self._notes.append(_describe_replay(design, inputs["design_exog"]))
-            if (by := design.traits.cluster) is not None and not self.needs_propensity:
-                if "clusters" not in inputs:
-                    raise ValueError(f"{type(self).__name__} takes no clusters. Use another model.")
-                if inputs["clusters"] is None:
-                    inputs["clusters"] = column(
-                        as_frame(inputs["design_exog"], "design_exog"), by, "design_exog"
-                    )
-        elif inputs["design_exog"] is not None:
+            given = self._for_replay(given, design)
+        elif given.design_exog is not None:
             raise ValueError("design_exog is used only when propensity is a design. Leave it out.")
-        if isinstance(propensity, Logged):
-            self._notes.append(f"Propensities are as logged by {propensity.design.describe()}.")
-        if propensity is None and self.needs_propensity:
+        if given.propensity is None and self.needs_propensity:
             raise TypeError(
                 "propensity is required, but it is None. Pass the logged probabilities, the "
                 "design, or 'shares' for complete randomization."
             )
-        self._log: Log = read_log(endog, arm, propensity, **inputs)
+        self._log: Log = read_log(given, fixed=not self.needs_propensity)
         replays = design is not None and design.traits.reads_history
-        rows = Rows(self._log, learns, replays, self.needs_propensity)
+        rows = Rows(self._log, learns=learns, replays=replays, weighs=self.needs_propensity)
         run_guards(rows, Needs.GROUPS, Needs.SAMPLE)
-        if is_shares(propensity):
-            self._notes.append("Propensities: arms' shares, which assumes complete randomization.")
-        if inputs.get("missing_exog") == "fill" and self.needs_propensity:
-            self._notes.append("Missing covariates were filled from earlier rows, with indicators.")
-        if isinstance(inputs.get("order"), str):
-            seed = f" (seed {inputs['rng']})" if isinstance(inputs["rng"], Integral) else ""
-            self._notes.append(
+
+        self.endog_names = ", ".join(self._log.layout.outcomes)
+        self._covariates = given.exog  # as the user knows them, for messages
+        self._traits = None
+        if isinstance(given.propensity, Design | Logged):
+            self._traits = given.propensity.traits
+        self._notes = self._describe_input(given)
+        self._kept: Totals | None = None
+
+    def _for_replay(self, given: Arguments, design: Design) -> Arguments:
+        """With the covariates that the design reads, and any clusters that it assigned."""
+        design_exog = _design_exog(design, given.design_exog, given.exog)
+        clusters = given.clusters
+        if design.traits.cluster is not None and not self.needs_propensity:
+            if not self._takes_clusters:
+                raise ValueError(f"{type(self).__name__} takes no clusters. Use another model.")
+            if clusters is None:
+                table = as_frame(design_exog, "design_exog")
+                clusters = column(table, design.traits.cluster, "design_exog")
+        return replace(given, design_exog=design_exog, clusters=clusters)
+
+    def _describe_input(self, given: Arguments) -> list[str]:
+        """The summary's notes on how the arguments were read."""
+        design = given.design
+        outcomes = self._log.layout.outcomes
+        notes = []
+        if design is not None:
+            notes.append(_describe_replay(design, given.design_exog))
+        if isinstance(given.propensity, Logged):
+            notes.append(f"Propensities are as logged by {given.propensity.design.describe()}.")
+        if self._log.source == "shares":
+            notes.append("Propensities: arms' shares, which assumes complete randomization.")
+        if given.missing_exog == "fill" and self.needs_propensity:
+            notes.append("Missing covariates were filled from earlier rows, with indicators.")
+        if given.is_shuffled:
+            seed = f" (seed {given.rng})" if isinstance(given.rng, Integral) else ""
+            notes.append(
                 f"Units were put in random order{seed}, which assumes a fixed design. A learner's "
                 "estimate varies with the seed, so fix it in advance."
             )
-        self.endog_names = ", ".join(outcomes := self._log.layout.outcomes)
         if design is not None and design.traits.reads_outcomes and len(outcomes) > 1:
-            self._notes.append(f"The design is taken to have read the outcome {outcomes[0]}.")
-        self._kept: Totals | None = None
+            notes.append(f"The design is taken to have read the outcome {outcomes[0]}.")
+        return notes
 
     @property
-    def arms(self) -> tuple[Hashable, ...]:
+    def arms(self) -> tuple[Label, ...]:
         """The arms, in the order that contrast vectors follow."""
         return self._log.arms
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, *, arm: Any, propensity: Any = None, **options: Any
+        cls,
+        formula: str,
+        data: Table | DaskFrame,
+        *,
+        arm: str | Column,
+        propensity: Propensity | None = None,
+        **options: Any,
     ) -> Self:
         """Make the model from a formula and a table, with strings naming its columns.
 
@@ -111,25 +138,31 @@ class Model(Front):
         """
         if "exog" in options:
             raise TypeError("from_formula takes covariates in the formula, not as exog.")
-        context, named = caller_names(), {"arm": arm, "propensity": propensity, **options}
+        context = caller_names()
+        named = {"arm": arm, "propensity": propensity, **options}
         if is_dask(data):
             if cls._stream is None:
                 raise TypeError(f"{cls.__name__} needs every row in memory. Pass data.compute().")
             return cast(Self, PartitionedModel(cls._stream, formula, data, context, named))
-        data = read_data(data, list(named.values()))
-        sides = FormulaColumns(formula, data, context)
+        frame = read_data(data, list(named.values()))
+        sides = FormulaColumns(formula, frame, context)
         endog = sides.outcome()
-        options = look_up(named, data)
+        options = look_up(named, frame)
 
-        replays = isinstance(propensity, Design) and propensity.traits.needs_exog
-        needs_table = replays and options.get("design_exog") is None
-        if needs_table and propensity.covariates is not None:
-            options["design_exog"], needs_table = data, False
+        # A design that is given no covariates finds those that it names, or takes the formula's.
+        design = propensity if isinstance(propensity, Design) else None
+        borrower = None
+        if design is not None and options.get("design_exog") is None:
+            if design.traits.needs_exog and design.covariates is not None:
+                options["design_exog"] = frame
+            elif design.traits.needs_exog:
+                borrower = design
+            elif sides.has_covariates:
+                _require_stated_strata(design)
+
         raw = None
         if sides.has_covariates:
-            if isinstance(propensity, Design) and options.get("design_exog") is None:
-                _require_stated_strata(propensity)
-            if not (cls._takes_exog or needs_table):
+            if not cls._takes_exog and borrower is None:
                 raise ValueError(
                     f"{cls.__name__} would not use the covariates in {formula!r}. "
                     "Write '~ 1', or use AIPW to adjust for them."
@@ -137,16 +170,11 @@ class Model(Front):
             matrix, raw = sides.covariates(named)
             if cls._takes_exog:
                 options["exog"] = matrix
-            if needs_table:
-                by = propensity.traits.cluster
-                options["design_exog"] = (
-                    raw
-                    if by is None or by in raw
-                    else pd.concat([raw, column(data, by, "by")], axis=1)
-                )
-        model = cls(endog, **options)
+            if borrower is not None:
+                options["design_exog"] = _with_cluster_column(raw, frame, borrower)
+        model = cast(Any, cls)(endog, **options)  # each subclass has its own signature
         model._covariates = raw
-        return model
+        return cast(Self, model)
 
     def _learn(self, log: Log) -> Log:
         """One outcome's log, with any predictions that draw on every subgroup."""
@@ -160,29 +188,38 @@ class Model(Front):
 
     def _parts(self, log: Log) -> list[Log]:
         """A log for each panel."""
-        parts, layout = [], log.layout
-        for c, outcome in enumerate(log.columns()):
-            for g, part in enumerate(self._learn(outcome).subgroups()):
-                try:
-                    parts += (
-                        self._adjust(part) if part.n_units else self._blank(part)
-                    ).under_each_policy()
-                except ValueError as error:
-                    where = layout.name("", c // layout.shape[1], g).strip(" :|")
-                    if layout.by is None and len(layout.outcomes) > 1:
-                        error.args = (f"For the outcome {where}: {error}",)
-                    if layout.by is None:
-                        raise
-                    parts += self._blank(part, f"For {where}: {error}").under_each_policy()
+        parts = []
+        for column_place, of_outcome in enumerate(log.columns()):
+            outcome = column_place // log.layout.depth
+            for level, part in enumerate(self._learn(of_outcome).subgroups()):
+                parts += self._adjust_or_blank(part, outcome, level).under_each_policy()
         return parts
 
-    def _blank(self, log: Log, problem: str = "") -> Log:
+    def _adjust_or_blank(self, log: Log, outcome: int, level: int) -> Log:
+        """A subgroup that cannot be fitted is left blank, and does not cost the others theirs."""
+        if not log.n_units:
+            return self._blank(log)
+        try:
+            return self._adjust(log)
+        except ValueError as error:
+            where = log.layout.name("", outcome, level).strip(" :|")
+            if log.layout.by is not None:
+                return self._blank(log, f"For {where}: {error}")
+            if len(log.layout.outcomes) > 1:
+                error.args = (f"For the outcome {where}: {error}",)
+            raise
+
+    def _blank(self, log: Log, problem: str | None = None) -> Log:
         return log.emptied(problem)
 
     def _totals(self) -> Totals:
         # Kept, so that another contrast or covariance does not run the learner again.
-        self._kept = self._kept or Totals.of(self._parts(self._log), source=self._log)
+        if self._kept is None:
+            self._kept = self._add_up()
         return self._kept
+
+    def _add_up(self) -> Totals:
+        return Totals.of(self._parts(self._log), source=self._log)
 
     def _units(self, totals: Totals) -> tuple[Log, Sequence[Log]]:
         parts = [scores.given for scores in totals.panels]
@@ -190,10 +227,26 @@ class Model(Front):
             return parts[0], ()
         return replace(self._log, order=parts[0].order), parts
 
-    def _describe(self, totals: Totals, covariance: Covariance) -> Description:
-        log, name = self._log, type(self).__name__
-        more = log.dropped, self._notes, self._backfilled, log.exog_names, self._traits
-        return describe(name, self.arms, totals, covariance, *more, source=log)
+    def _describe(self, totals: Totals, covariance: AnyCovariance) -> Description:
+        return describe(
+            type(self).__name__,
+            self.arms,
+            totals,
+            covariance,
+            dropped=self._log.dropped,
+            method=self._notes,
+            backfilled=self._backfilled,
+            exog_names=self._log.exog_names,
+            traits=self._traits,
+            source=self._log,
+        )
+
+
+def _with_cluster_column(raw: pd.DataFrame, data: pd.DataFrame, design: Design) -> pd.DataFrame:
+    by = design.traits.cluster
+    if by is None or by in raw:
+        return raw
+    return pd.concat([raw, column(data, by, "by")], axis=1)
 
 
 def _require_stated_strata(design: Design) -> None:
@@ -207,7 +260,7 @@ def _require_stated_strata(design: Design) -> None:
         )
 
 
-def _design_exog(design: Design, design_exog: Any, exog: Any) -> Any:
+def _design_exog(design: Design, design_exog: Table | None, exog: Table | None) -> Table | None:
     if design_exog is None and exog is not None:
         _require_stated_strata(design)
     if design_exog is not None or not design.traits.needs_exog:
@@ -220,7 +273,7 @@ def _design_exog(design: Design, design_exog: Any, exog: Any) -> Any:
     return exog
 
 
-def _describe_replay(design: Design, exog: Any) -> str:
+def _describe_replay(design: Design, exog: Table | None) -> str:
     text = f"Propensities come from replaying {design.describe()}"
     if exog is None or not design.traits.takes_exog or design.covariates == ():
         return f"{text}."

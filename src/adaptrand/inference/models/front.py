@@ -1,44 +1,41 @@
 """The ``fit`` that every model, stream and Dask model has."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+
+from adaptrand._typing import Contrast, Label
 from adaptrand._validation import require_choice, spell
 from adaptrand.exceptions import InputError
-from adaptrand.inference.core import COVARIANCES, EFFECTS, Covariance, Totals, conclude
+from adaptrand.inference.core import COVARIANCES, EFFECTS, AnyCovariance, Estimand, Totals, conclude
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards import Fitted, Needs, run_guards
 from adaptrand.inference.results import Description, Results
-
-
-def given(names: Mapping[str, Any], *used: str) -> dict[str, Any]:
-    """A constructor's ``locals()`` as the arguments to pass on, without those that it has used."""
-    return {k: v for k, v in names.items() if k not in ("self", "__class__", *used)}
 
 
 class Front(ABC):
     """Anything that can give totals and describe them."""
 
     default_cov_type: str
-    _covariances: Mapping[str, Covariance] = COVARIANCES
+    _covariances: Mapping[str, AnyCovariance] = COVARIANCES
 
     @property
     @abstractmethod
-    def arms(self) -> tuple[Hashable, ...]:
+    def arms(self) -> tuple[Label, ...]:
         """The arms, in the order that contrast vectors follow."""
 
     @abstractmethod
     def _totals(self) -> Totals: ...
 
     @abstractmethod
-    def _describe(self, totals: Totals, covariance: Covariance) -> Description: ...
+    def _describe(self, totals: Totals, covariance: AnyCovariance) -> Description: ...
 
     def fit(
         self,
-        contrast: Any = None,
+        contrast: Contrast | None = None,
         *,
-        reference: Hashable | None = None,
+        reference: Label | None = None,
         cov_type: str | None = None,
         use_t: bool = False,
         effect: str = "difference",
@@ -74,7 +71,20 @@ class Front(ABC):
         Results
             A stream's has no scores, predictions, diagnostics or ``conf_seq``.
         """
-        cov_type = self.default_cov_type if cov_type is None else cov_type
+        covariance = self._covariance(self.default_cov_type if cov_type is None else cov_type)
+        require_choice(effect, "effect", list(EFFECTS))
+        totals = self._totals()
+        contrasts = totals.layout.contrasts(contrast, reference, self.arms)
+        fit = conclude(totals, covariance, Estimand.of(totals.layout, contrasts, EFFECTS[effect]))
+
+        fitted = Fitted(totals, covariance, fit, self.arms, use_t, offered=self._covariances)
+        available = (Needs.TOTALS, Needs.UNITS) if totals.panels else (Needs.TOTALS,)
+        run_guards(fitted, *available)
+        description = self._describe(totals, covariance)
+        log, parts = self._units(totals)
+        return Results(fit, description, log, parts, use_t=use_t)
+
+    def _covariance(self, cov_type: str) -> AnyCovariance:
         if cov_type == "CR2" and cov_type not in self._covariances:
             needs = f"FullSampleAdjustment or DifferenceInMeans with {spell('clusters')}"
             problem = f"needs {needs}, and two clusters in each arm of any block. Leave it out."
@@ -86,15 +96,7 @@ class Front(ABC):
                 "cov_type",
             )
         require_choice(cov_type, "cov_type", list(self._covariances))
-        covariance = self._covariances[cov_type]
-        require_choice(effect, "effect", list(EFFECTS))
-        totals = self._totals()
-        contrasts = totals.layout.contrasts(contrast, reference, self.arms)
-        fit = conclude(totals, covariance, contrasts, EFFECTS[effect])
-        available = (Needs.TOTALS, Needs.UNITS) if totals.panels else (Needs.TOTALS,)
-        run_guards(Fitted(totals, covariance, fit, self.arms, use_t, self._covariances), *available)
-        description = self._describe(totals, covariance)
-        return Results(fit, description, *self._units(totals), use_t=use_t)
+        return self._covariances[cov_type]
 
     def _units(self, totals: Totals) -> tuple[Log | None, Sequence[Log]]:
         """The log and, unless it is its own only part, its parts. A stream keeps neither."""

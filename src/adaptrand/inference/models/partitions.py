@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 
 from adaptrand._validation import column, read_arms
-from adaptrand.inference.core import Covariance, Totals
+from adaptrand.inference.core import AnyCovariance, Totals
 from adaptrand.inference.data import ChunkColumns, names_used, read_names
 from adaptrand.inference.models.front import Front
-from adaptrand.inference.models.streams import Stream
+from adaptrand.inference.models.streams import DaskFrame, Stream
 from adaptrand.inference.results import Description
 
 _NEED_ALL_ROWS = {
@@ -31,7 +31,7 @@ class PartitionedModel(Front):
         self,
         kind: Callable[..., Stream],
         formula: str,
-        data: Any,
+        data: DaskFrame,
         context: Mapping[str, Any],
         options: dict[str, Any],
     ) -> None:
@@ -42,7 +42,8 @@ class PartitionedModel(Front):
                     f"{name} needs every row in memory, so it cannot go with a Dask DataFrame. "
                     "Prepare the table in time order and leave it out, or pass data.compute()."
                 )
-        arm, arms = read_names(options["arm"], "arm"), options.pop("arms", None)
+        arm = read_names(options["arm"], "arm")
+        arms = options.pop("arms", None)
         kind(formula, arms=(0, 1) if arms is None else arms, **options)  # refuse before any pass
         empty = pd.DataFrame(columns=data.columns)
         column(empty, arm, "arm")
@@ -72,13 +73,14 @@ class PartitionedModel(Front):
         self._merged = self._merged or self._run()
         return self._merged._totals()
 
-    def _describe(self, totals: Totals, covariance: Covariance) -> Description:
+    def _describe(self, totals: Totals, covariance: AnyCovariance) -> Description:
         return self._merged._describe(totals, covariance)
 
     def _run(self) -> Any:
         from dask import delayed
 
-        streams, first_row = [], 0
+        streams = []
+        first_row = 0
         for partition, size in zip(self._partitions, self._sizes, strict=True):
             streams.append(delayed(_stream)(self._template, partition, first_row))
             first_row += size

@@ -2,11 +2,10 @@
 
 import copy
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from adaptrand._typing import BoolArray, FloatArray
+from adaptrand._typing import BoolArray, FloatArray, Regressor, Table
 from adaptrand._validation import (
     as_frame,
     first_true,
@@ -32,9 +31,10 @@ class Unidentified(ValueError):
 
     def __init__(self, arm: int, column: str) -> None:
         super().__init__(arm, column)
-        self.arm, self.column = arm, column
+        self.arm = arm
+        self.column = column
 
-    def explain(self, log: Log, covariates: Any) -> str:
+    def explain(self, log: Log, covariates: Table | None) -> str:
         """Given the user's table: a factor's first level has no column, so it may be the cause."""
         arm = log.arms[self.arm]
         problem = (
@@ -62,22 +62,24 @@ class LeastSquares:
 
     def __init__(self, log: Log, exog: FloatArray) -> None:
         self._log = log
-        self._basis = np.empty((0, len(exog)))
+        self.basis = np.empty((0, len(exog)))
         if not exog.size:
             return
         what = f"OLS on {exog.shape[1]:,} columns, most of them from {widest(log.exog_names)[0]!r},"
         require_room(7 * exog.size, what, "Leave out any identifier, or pool its levels.")
-        self._basis = orthonormal(exog)
+        self.basis = orthonormal(exog)
 
     def __str__(self) -> str:
-        rank, columns = len(self._basis), len(self._log.exog_names)
+        rank = len(self.basis)
+        columns = len(self._log.exog_names)
         return "OLS" if rank == columns else f"OLS ({columns} covariates of rank {rank})"
 
     def on(self, log: Log) -> "LeastSquares":
         return LeastSquares(log, np.asarray(log.exog))
 
     def warn_of_overfitting(self) -> None:
-        counts, rank = np.bincount(self._log.arm), len(self._basis)
+        counts = np.bincount(self._log.arm)
+        rank = len(self.basis)
         for z in np.flatnonzero(counts < _UNITS_PER_COVARIATE * rank):
             warn(
                 f"Arm {self._log.arms[z]!r} has {counts[z]} units for {rank} covariates, so its "
@@ -88,22 +90,28 @@ class LeastSquares:
             )
 
     def predict(self, z: int, train: BoolArray, new: BoolArray) -> FloatArray:
+        """Fit to the ``train`` units, which are of arm z, and predict the ``new`` ones."""
         units = np.flatnonzero(train)
-        y, n, rank = self._log.y[units], len(units), len(self._basis)
-        arm, weights = self._log.arms[z], self._log.weights
-        if n < rank + 2:
+        rank = len(self.basis)
+        if len(units) < rank + 2:
             raise ValueError(
-                f"OLS on {rank} covariates needs {rank + 2} units to fit to, but arm {arm!r} "
-                f"supplies {n}. Use fewer covariates, or AIPW, whose learner is regularised."
+                f"OLS on {rank} covariates needs {rank + 2} units to fit to, but arm "
+                f"{self._log.arms[z]!r} supplies {len(units)}. Use fewer covariates, or AIPW, "
+                "whose learner is regularised."
             )
-        own = Whitened(self._basis, units, weights := None if weights is None else weights[units])
+        weights = None if self._log.weights is None else self._log.weights[units]
+        own = Whitened(self.basis, units, weights)
         # Out of sample any prediction is valid, and its errors show in the residuals.
         if len(own.flat) and (train & new).any():
             raise Unidentified(z, self._nearest_covariate(own.flat[-1]))
+
+        y = self._log.y[units]
         level = np.average(y, weights=weights)
-        products = own.centred @ ((y - level) * (1 if weights is None else weights))
-        slopes = own.rotation @ products @ own.rotation
-        fitted = slopes @ self._basis
+        deviations = y - level if weights is None else (y - level) * weights
+        # Whitened columns need no solving: their coefficients are their products with y.
+        coefficients = own.rotation @ (own.centred @ deviations)
+        slopes = coefficients @ own.rotation
+        fitted = slopes @ self.basis
         fitted += level - slopes @ own.centre
         return fitted if new.all() else fitted[new]
 
@@ -112,16 +120,18 @@ class LeastSquares:
         centred = exog - exog[0]
         centred -= centred.mean(axis=0)
         lengths = np.linalg.norm(centred, axis=0)
-        nearness = np.abs(direction @ self._basis @ centred) / np.where(lengths > 0, lengths, 1)
+        nearness = np.abs(direction @ self.basis @ centred) / np.where(lengths > 0, lengths, 1)
         return self._log.exog_names[int(nearness.argmax())]
 
 
 def fill_with_means(log: Log) -> Log:
     """Give each gap its column's mean, and add an indicator if every arm has two of them."""
-    exog, names = np.array(log.exog), log.exog_names
+    exog = np.array(log.exog)
+    names = log.exog_names
     indicators: dict[bytes, tuple[str, BoolArray]] = {}
     for j in np.flatnonzero(np.isnan(exog).any(axis=0)):
-        if (gaps := np.isnan(exog[:, j])).all():
+        gaps = np.isnan(exog[:, j])
+        if gaps.all():
             raise input_error(name_column(names[j]), "is missing in every row. Leave it out.")
         exog[gaps, j] = exog[~gaps, j].mean()
         if np.bincount(log.arm[gaps], minlength=log.n_arms).min() > 1:
@@ -134,16 +144,20 @@ class Estimator:
     """A scikit-learn estimator, cloned and seeded for each fit."""
 
     def __init__(
-        self, log: Log, exog: FloatArray, estimator: Any, rng: np.random.Generator
+        self, log: Log, exog: FloatArray, estimator: Regressor, rng: np.random.Generator
     ) -> None:
-        self._exog, self._y, self._estimator, self._rng = exog, log.y, estimator, rng
+        self._exog = exog
+        self._y = log.y
+        self._estimator = estimator
+        self._rng = rng
         self._prefitted = prefitted_part(estimator)
         if self._prefitted:
             warn_prefitted(self._prefitted)
 
     def on(self, log: Log) -> "Estimator":
         other = copy.copy(self)
-        other._exog, other._y = np.asarray(log.exog), log.y
+        other._exog = np.asarray(log.exog)
+        other._y = log.y
         return other
 
     def __str__(self) -> str:
@@ -160,7 +174,7 @@ class Estimator:
 Regression = LeastSquares | Estimator
 
 
-def read_regression(learner: Any, log: Log, rng: np.random.Generator) -> Regression:
+def read_regression(learner: Regressor | None, log: Log, rng: np.random.Generator) -> Regression:
     if log.exog is None:
         raise ValueError(
             "exog has no covariates to adjust for. Give some, or use DifferenceInMeans."

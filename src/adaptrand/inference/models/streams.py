@@ -1,19 +1,22 @@
 """The streaming estimators."""
 
+from __future__ import annotations
+
 import gc
 import math
 import uuid
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
 
+from adaptrand._typing import Label, Table
 from adaptrand._validation import as_frame, called, input_error, read_arms, read_propensity
 from adaptrand._warn import caller_names
-from adaptrand.inference.core import Covariance, Totals
+from adaptrand.inference.core import AnyCovariance, Totals
 from adaptrand.inference.data import (
     LABELS_REMEDY,
     ChunkColumns,
@@ -23,19 +26,30 @@ from adaptrand.inference.data import (
 )
 from adaptrand.inference.guards import GUARDS, Needs
 from adaptrand.inference.models.backlog import Backlog
-from adaptrand.inference.models.front import Front, given
+from adaptrand.inference.models.front import Front
 from adaptrand.inference.results import Description, describe, describe_predictions
-from adaptrand.learners import ResumableLearner, resolve
+from adaptrand.learners import Learner, LearnerLike, ResumableLearner, resolve
 
 _WEIGHT_RANGE = 1e-100, 1e100
 _ROWS_PER_COLLECTION = 1_000_000
 
 
-def is_dask(data: object) -> bool:
+#: Where each chunk has a value for the arms: a number, a column's name, or one for each arm.
+NamesByArm: TypeAlias = float | str | Sequence[str] | pd.Index | Mapping[Any, str | float]
+
+
+class DaskFrame(Protocol):
+    @property
+    def columns(self) -> pd.Index: ...
+
+    def to_delayed(self) -> list[Any]: ...
+
+
+def is_dask(data: object) -> TypeGuard[DaskFrame]:
     return hasattr(type(data), "to_delayed")
 
 
-def read_start(start: Any, learner: Any, predictions: Any) -> bool:
+def read_start(start: object, learner: object, predictions: object) -> bool:
     """Whether the first group is to be back-filled."""
     backfill = isinstance(start, str) and start == "backfill"
     if not (backfill or (isinstance(start, Real) and math.isfinite(start))):
@@ -51,6 +65,15 @@ def refuse_normalize(normalize: bool) -> None:
         raise input_error("normalize", f"{problem}. Leave it out.")
 
 
+def _require_resumable(learner: Learner) -> ResumableLearner:
+    if not isinstance(learner, ResumableLearner):
+        raise TypeError(
+            f"The learner ({learner}) needs every earlier row, which a stream does not "
+            "keep. Use 'mean' or 'linear', or log its predictions and pass predictions=."
+        )
+    return learner
+
+
 class Stream(Front):
     """An estimator that takes its rows in chunks."""
 
@@ -59,14 +82,15 @@ class Stream(Front):
     def __init__(
         self,
         formula: str,
-        arms: Sequence[Hashable],
+        arms: Sequence[Label],
         missing: str,
         columns: Mapping[str, Any],
-        learner: Any = None,
+        learner: LearnerLike | None = None,
         start: float | str = "backfill",
     ) -> None:
-        for name, value in {**columns, "arms": arms}.items():
-            if value is None and name in ("arm", "propensity", "arms"):
+        required = {"arm": columns["arm"], "propensity": columns["propensity"], "arms": arms}
+        for name, value in required.items():
+            if value is None:
                 raise TypeError(f"{name} is required, but it is None.")
         if missing not in ("raise", "drop"):
             raise ValueError(f"missing must be 'raise' or 'drop', not {missing!r}.")
@@ -78,27 +102,24 @@ class Stream(Front):
                 f"IPW would not use the covariates in {formula!r}. "
                 "Write '~ 1', or use AIPW to adjust for them."
             )
+        resumable = None
         if self._adjusts and columns["predictions"] is None:
-            learner = resolve(learner, has_covariates)
-            if not isinstance(learner, ResumableLearner):
-                raise TypeError(
-                    f"The learner ({learner}) needs every earlier row, which a stream does not "
-                    "keep. Use 'mean' or 'linear', or log its predictions and pass predictions=."
-                )
+            resumable = _require_resumable(resolve(learner, has_covariates))
         labels = read_arms(pd.Series(), arms)
         self._reader = Reader(
             formula, columns, labels, missing, names_used(formula, caller_names())
         )
-        self._backlog, self._start = Backlog(learner, np.zeros(len(labels), dtype=np.intp)), start
+        self._backlog = Backlog(resumable, dropped=np.zeros(len(labels), dtype=np.intp))
+        self._start = start
         # One for each stream whose rows are here, so that none is counted twice.
         self._sources: frozenset[int] = frozenset()
 
     @property
-    def arms(self) -> tuple[Hashable, ...]:
+    def arms(self) -> tuple[Label, ...]:
         """The arms, in the order that contrast vectors follow."""
         return self._reader.arms
 
-    def update(self, chunk: Any) -> Self:
+    def update(self, chunk: Table) -> Self:
         """Add the next rows. After an error the stream is as it was.
 
         Parameters
@@ -113,17 +134,18 @@ class Stream(Front):
         """
         if is_dask(chunk):
             raise TypeError("Pass a Dask DataFrame to IPW.from_formula or AIPW.from_formula.")
-        chunk = as_frame(chunk, "chunk")
-        if len(chunk) == 0:
+        frame = as_frame(chunk, "chunk")
+        if len(frame) == 0:
             return self
-        log, reader = self._reader.read(chunk)
+        log, reader = self._reader.read(frame)
         backlog = self._backlog.copy()
         backlog.push(log)
         # formulaic leaves each chunk in a reference cycle, which Python is slow to notice.
         if reader.next_row // _ROWS_PER_COLLECTION > self._reader.next_row // _ROWS_PER_COLLECTION:
             gc.collect()
-        sources = self._sources or frozenset([uuid.uuid4().int])
-        self._reader, self._backlog, self._sources = reader, backlog, sources
+        self._reader = reader
+        self._backlog = backlog
+        self._sources = self._sources or frozenset([uuid.uuid4().int])
         return self
 
     def merge(self, other: Self) -> Self:
@@ -153,8 +175,9 @@ class Stream(Front):
             next_row=self._reader.next_row + other._reader.next_row,
             labels=(ranges[0][0], ranges[-1][1]) if ranges else None,
         )
-        sources = self._sources | other._sources
-        self._reader, self._backlog, self._sources = reader, backlog, sources
+        self._reader = reader
+        self._backlog = backlog
+        self._sources = self._sources | other._sources
         return self
 
     def _settings(self) -> dict[str, Any]:
@@ -176,12 +199,14 @@ class Stream(Front):
                 "These streams share rows, which would count twice: one is the other, a copy of "
                 "it, or already merged into it. Give each part of the data a new stream."
             )
-        ours, theirs = self._settings(), other._settings()
+        ours = self._settings()
+        theirs = other._settings()
         if self._sources and other._sources:
             for name, value in self._reader.context.items():
                 if isinstance(value, Real | str):
                     key = f"the formula's {name}"
-                    ours[key], theirs[key] = value, other._reader.context.get(name)
+                    ours[key] = value
+                    theirs[key] = other._reader.context.get(name)
         for name, value in ours.items():
             if value != theirs[name]:
                 raise ValueError(
@@ -190,17 +215,22 @@ class Stream(Front):
                 )
 
     def _follows(self, other: Self) -> bool:
-        ours, theirs = self._reader.labels, other._reader.labels
+        ours = self._reader.labels
+        theirs = other._reader.labels
         if ours is None or theirs is None:
             return False
+        our_first, our_last = ours
+        their_first, their_last = theirs
         try:
-            if ours[1] <= theirs[0] or theirs[1] <= ours[0]:
-                return not ours[1] <= theirs[0]
+            if our_last <= their_first:
+                return False
+            if their_last <= our_first:
+                return True
         except TypeError:
             pass
         raise ValueError(
-            f"groups runs from {ours[0]!r} to {ours[1]!r} in one part and from {theirs[0]!r} to "
-            f"{theirs[1]!r} in another, so a group may be scattered over both. {LABELS_REMEDY} "
+            f"groups runs from {our_first!r} to {our_last!r} in one part and from {their_first!r} "
+            f"to {their_last!r} in another, so a group may be scattered over both. {LABELS_REMEDY} "
             "Merge neighbouring parts first."
         )
 
@@ -218,8 +248,9 @@ class Stream(Front):
             read_propensity(constant, seen, self.arms, pd.Index(seen), seen >= 0)
         return totals
 
-    def _describe(self, totals: Totals, covariance: Covariance) -> Description:
-        backlog, learns = self._backlog, self._backlog.learner is not None
+    def _describe(self, totals: Totals, covariance: AnyCovariance) -> Description:
+        backlog = self._backlog
+        learns = backlog.learner is not None
         notes = [describe_predictions(backlog.learner, self._start)] if self._adjusts else []
         if learns and backlog.n_parts > 1:
             notes.append(
@@ -228,11 +259,16 @@ class Stream(Front):
             )
         unchecked = "; ".join(guard.subject for guard in GUARDS if guard.needs is Needs.UNITS)
         notes.append(f"Not checked, since a stream does not keep its units: {unchecked}.")
-        about = "AIPW" if self._adjusts else "IPW", self.arms
-        dropped = backlog.dropped if backlog.dropped.any() else None
-        names = () if backlog.open is None else backlog.open.exog_names
-        backfilled = learns and self._start == "backfill"
-        return describe(*about, totals, covariance, dropped, notes, backfilled, names)
+        return describe(
+            "AIPW" if self._adjusts else "IPW",
+            self.arms,
+            totals,
+            covariance,
+            dropped=backlog.dropped if backlog.dropped.any() else None,
+            method=notes,
+            backfilled=learns and self._start == "backfill",
+            exog_names=() if backlog.open is None else backlog.open.exog_names,
+        )
 
 
 class StreamingIPW(Stream):
@@ -281,25 +317,36 @@ class StreamingIPW(Stream):
     {'b vs a': 3.0}
     """
 
-    default_cov_type, _adjusts = "score", False
+    default_cov_type = "score"
+    _adjusts = False
 
     def __init__(
         self,
         formula: str,
         *,
         arm: str,
-        propensity: Any,
-        arms: Sequence[Hashable],
+        propensity: NamesByArm,
+        arms: Sequence[Label],
         groups: str | None = None,
         weights: str | None = None,
         missing: str = "raise",
         by: str | None = None,
         per: str | None = None,
-        policies: Mapping[Hashable, Any] | None = None,
+        policies: Mapping[Any, Label | NamesByArm] | None = None,
         normalize: bool = False,
     ) -> None:
-        columns = given(locals(), "formula", "arms", "missing")
-        super().__init__(formula, arms, missing, {**columns, "predictions": None})
+        columns = {
+            "arm": arm,
+            "propensity": propensity,
+            "predictions": None,
+            "groups": groups,
+            "weights": weights,
+            "by": by,
+            "per": per,
+            "policies": policies,
+            "normalize": normalize,
+        }
+        super().__init__(formula, arms, missing, columns)
 
 
 class StreamingAIPW(Stream):
@@ -349,26 +396,37 @@ class StreamingAIPW(Stream):
     {'b vs a': 3.87}
     """
 
-    default_cov_type, _adjusts = "residual", True
+    default_cov_type = "residual"
+    _adjusts = True
 
     def __init__(
         self,
         formula: str,
         *,
         arm: str,
-        propensity: Any,
-        arms: Sequence[Hashable],
-        learner: Any = None,
-        predictions: Any = None,
+        propensity: NamesByArm,
+        arms: Sequence[Label],
+        learner: LearnerLike | None = None,
+        predictions: NamesByArm | None = None,
         start: float | str = "backfill",
         groups: str | None = None,
         weights: str | None = None,
         missing: str = "raise",
         by: str | None = None,
         per: str | None = None,
-        policies: Mapping[Hashable, Any] | None = None,
+        policies: Mapping[Any, Label | NamesByArm] | None = None,
         normalize: bool = False,
     ) -> None:
         refuse_normalize(normalize)
-        columns = given(locals(), "formula", "arms", "missing", "learner", "start")
+        columns = {
+            "arm": arm,
+            "propensity": propensity,
+            "predictions": predictions,
+            "groups": groups,
+            "weights": weights,
+            "by": by,
+            "per": per,
+            "policies": policies,
+            "normalize": normalize,
+        }
         super().__init__(formula, arms, missing, columns, learner, start)

@@ -1,18 +1,20 @@
 """The IPW and AIPW models."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, ClassVar
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
 from adaptrand._docstrings import borrows
-from adaptrand._typing import Seed
+from adaptrand._typing import Column, Label, PerArm, Policies, Seed, Table
 from adaptrand._validation import as_frame, called, require_room, spell, whole_number, widest
 from adaptrand.exceptions import InputError
 from adaptrand.inference.core import Totals, learn, start_predictions
-from adaptrand.inference.data import Log, read_log
+from adaptrand.inference.data import Arguments, Log, Order, Propensity, read_log
 from adaptrand.inference.models.base import Model
-from adaptrand.inference.models.front import given
 from adaptrand.inference.models.streams import (
     Stream,
     StreamingAIPW,
@@ -21,7 +23,7 @@ from adaptrand.inference.models.streams import (
     refuse_normalize,
 )
 from adaptrand.inference.results import describe_predictions
-from adaptrand.learners import MAX_COVARIATES, Learner, Linear, resolve
+from adaptrand.learners import MAX_COVARIATES, Learner, LearnerLike, Linear, resolve
 
 
 class IPW(Model):
@@ -99,23 +101,39 @@ class IPW(Model):
 
     def __init__(
         self,
-        endog: Any,
-        arm: Any,
-        propensity: Any,
+        endog: Table,
+        arm: Column,
+        propensity: Propensity,
         *,
-        groups: Any = None,
-        order: Any = None,
-        weights: Any = None,
-        arms: Sequence[Hashable] | None = None,
+        groups: Column | None = None,
+        order: Order | None = None,
+        weights: Column | None = None,
+        arms: Sequence[Label] | None = None,
         missing: str = "raise",
         rng: Seed = None,
-        design_exog: Any = None,
-        by: Any = None,
-        per: Any = None,
-        policies: Mapping[Hashable, Any] | None = None,
+        design_exog: Table | None = None,
+        by: Column | None = None,
+        per: Column | None = None,
+        policies: Policies | None = None,
         normalize: bool = False,
     ) -> None:
-        super().__init__(**given(locals()))
+        given = Arguments(
+            endog=endog,
+            arm=arm,
+            propensity=propensity,
+            groups=groups,
+            order=order,
+            weights=weights,
+            arms=arms,
+            missing=missing,
+            rng=rng,
+            design_exog=design_exog,
+            by=by,
+            per=per,
+            policies=policies,
+            normalize=normalize,
+        )
+        super().__init__(given)
 
 
 @borrows(IPW)
@@ -180,60 +198,69 @@ class AIPW(Model):
 
     def __init__(
         self,
-        endog: Any,
-        arm: Any,
-        propensity: Any,
-        exog: Any = None,
+        endog: Table,
+        arm: Column,
+        propensity: Propensity,
+        exog: Table | None = None,
         *,
-        learner: Any = None,
-        predictions: Any = None,
+        learner: LearnerLike | None = None,
+        predictions: PerArm | None = None,
         start: float | str = "backfill",
-        groups: Any = None,
-        order: Any = None,
-        weights: Any = None,
-        arms: Sequence[Hashable] | None = None,
+        groups: Column | None = None,
+        order: Order | None = None,
+        weights: Column | None = None,
+        arms: Sequence[Label] | None = None,
         missing: str = "raise",
         rng: Seed = None,
-        design_exog: Any = None,
+        design_exog: Table | None = None,
         missing_exog: str = "raise",
         n_orders: int = 1,
-        by: Any = None,
-        per: Any = None,
-        policies: Mapping[Hashable, Any] | None = None,
+        by: Column | None = None,
+        per: Column | None = None,
+        policies: Policies | None = None,
         normalize: bool = False,
     ) -> None:
         refuse_normalize(normalize)
-        if (n_orders := whole_number(n_orders, "n_orders")) > 1 and (
-            predictions is not None or not (isinstance(order, str) and order == "random")
-        ):
+        given = Arguments(
+            endog=endog,
+            arm=arm,
+            propensity=propensity,
+            exog=exog,
+            predictions=predictions,
+            groups=groups,
+            order=order,
+            weights=weights,
+            arms=arms,
+            missing=missing,
+            rng=rng,
+            design_exog=design_exog,
+            missing_exog=missing_exog,
+            by=by,
+            per=per,
+            policies=policies,
+        )
+        n_orders = whole_number(n_orders, "n_orders")
+        if n_orders > 1 and (predictions is not None or not given.is_shuffled):
             raise InputError(
                 f"{called('n_orders')} averages a learner over random orders. Pass "
                 f"{spell('order', 'random')} and no predictions, or leave it out.",
                 "n_orders",
             )
         backfill = read_start(start, learner, predictions)
-        inputs = given(locals(), "learner", "start", "backfill", "n_orders")
-        super().__init__(learns=predictions is None, **inputs)
-        log, self._start, self._exog = self._log, start, None if missing_exog == "fill" else exog
+        super().__init__(given, learns=predictions is None)
+
+        self._start = start
+        self._exog = None if missing_exog == "fill" else exog  # for a learner that wants a frame
         self._learner: Learner | None = None
         if predictions is None:
-            self._learner, self._backfilled = resolve(learner, log.exog is not None), backfill
-        self._orders = [log]
+            self._learner = resolve(learner, has_exog=self._log.exog is not None)
+            self._backfilled = backfill
+        self._orders = [self._log]
         if n_orders > 1:
-            cells = log.n_units * (len(log.exog_names) + 3 * log.n_arms + 8)
-            require_room(n_orders * cells, f"{n_orders:,} orders", f"Lower {called('n_orders')}.")
-            # The first order is the one that this seed gives alone.
-            streams = np.random.default_rng(rng).integers(2**63, size=(n_orders - 1, 2))
-            self._orders += [read_log(**inputs | {"rng": seed}) for seed in streams]
+            self._orders += _further_orders(given, self._log, n_orders)
             self._notes.append(f"Estimates and covariances are averaged over {n_orders} orders.")
-        if isinstance(self._learner, Linear) and len(log.exog_names) > MAX_COVARIATES:
-            label, count = widest(log.exog_names)
-            raise InputError(
-                f"{spell('learner', 'linear')} takes at most {MAX_COVARIATES} covariates, not "
-                f"{len(log.exog_names)}, and the column {label!r} makes {count} of them. Leave out "
-                "any identifier, or pass a scikit-learn estimator as learner.",
-                label,
-            )
+        if isinstance(self._learner, Linear):
+            _require_few_covariates(self._log.exog_names)
         self._notes.append(describe_predictions(self._learner, start))
 
     def _learn(self, log: Log) -> Log:
@@ -248,8 +275,24 @@ class AIPW(Model):
         log = super()._adjust(log)
         return log if self._learner is None else start_predictions(log, self._start)
 
-    def _totals(self) -> Totals:
-        self._kept = self._kept or Totals.over_orders(
-            list(map(self._parts, self._orders)), self._log
+    def _add_up(self) -> Totals:
+        return Totals.over_orders([self._parts(log) for log in self._orders], self._log)
+
+
+def _further_orders(given: Arguments, first: Log, n_orders: int) -> list[Log]:
+    """All but the first, which is the one that this seed gives alone."""
+    numbers_each = first.n_units * (len(first.exog_names) + 3 * first.n_arms + 8)
+    require_room(n_orders * numbers_each, f"{n_orders:,} orders", f"Lower {called('n_orders')}.")
+    seeds = np.random.default_rng(given.rng).integers(2**63, size=(n_orders - 1, 2))
+    return [read_log(replace(given, rng=seed)) for seed in seeds]
+
+
+def _require_few_covariates(names: tuple[str, ...]) -> None:
+    if len(names) > MAX_COVARIATES:
+        label, count = widest(names)
+        raise InputError(
+            f"{spell('learner', 'linear')} takes at most {MAX_COVARIATES} covariates, not "
+            f"{len(names)}, and the column {label!r} makes {count} of them. Leave out "
+            "any identifier, or pass a scikit-learn estimator as learner.",
+            label,
         )
-        return self._kept

@@ -4,12 +4,11 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from adaptrand._typing import IntArray
 from adaptrand._validation import spell
 from adaptrand.designs import Traits
-from adaptrand.inference.core import COVARIANCES, Covariance, Sums, Totals
+from adaptrand.inference.core import COVARIANCES, AnyCovariance, Sums, Totals
 from adaptrand.inference.data import Layout, Log
 from adaptrand.learners import Learner
 
@@ -39,78 +38,108 @@ def describe(
     estimator: str,
     arms: tuple[Hashable, ...],
     totals: Totals,
-    covariance: Covariance,
+    covariance: AnyCovariance,
+    *,
     dropped: IntArray | None,
-    notes: Sequence[str],
+    method: Sequence[str],
     backfilled: bool,
     exog_names: Sequence[str],
     traits: Traits | None = None,
     source: Log | None = None,
 ) -> Description:
-    """``source`` is the whole log, if it was kept."""
-    sums, layout, population = totals.overall, totals.layout, "the units in the experiment"
-    method, notes = notes, [f"Covariance: {covariance.description}."]
-    by_panel = np.array([each.counts for each in totals.sums]).reshape(*layout.shape, -1)[
-        :, 0, :, 0
-    ]
-    for name, counts in zip(layout.outcomes, by_panel, strict=True):
-        lost = 0 * sums.counts if dropped is None else dropped
-        if len(layout.outcomes) > 1 and not any(s.log.problem for s in totals.panels):
-            lost = lost + sums.counts - counts.sum(axis=0)
-        if lost.any():
-            population = "the units that have an outcome"
-            by_arm = ", ".join(f"{a}: {n}" for a, n in zip(arms, lost, strict=True))
-            notes.append(
-                f"Dropped {lost.sum()} units without {name if len(by_panel) > 1 else 'an outcome'} "
-                f"({by_arm}). The estimate is unbiased only if treatment does not affect who has "
-                "an outcome."
-            )
-    if layout.by is not None:
-        totals_by_level = by_panel.sum(axis=2).max(axis=0)
-        if source is not None:  # a subgroup that could not be fitted has its units all the same
-            counted = source.weighted(np.ones(source.n_units)) > 0
-            levels = pd.Index(layout.levels, tupleize_cols=False).get_indexer(source.subgroup)
-            totals_by_level = np.bincount(levels[counted], minlength=len(layout.levels))
-        sizes = zip(layout.levels, totals_by_level, strict=True)
-        notes.append(f"Units by {layout.by}: {', '.join(f'{g}: {n}' for g, n in sizes)}.")
-    reported, notes = tuple(notes), [notes[0], *method, *notes[1:]]
-    notes += filter(None, dict.fromkeys(scores.log.problem for scores in totals.panels))
-    if covariates := dict.fromkeys(name.partition("[")[0] for name in exog_names):
-        reported = (f"Adjusted for {', '.join(covariates)}.", *reported)
+    """``method`` has the model's own notes, and ``source`` is the whole log, if it was kept."""
+    sums = totals.overall
+    of_covariance = f"Covariance: {covariance.description}."
+    losses = _describe_losses(totals, arms, dropped)
+    of_units = [*losses, *_describe_subgroups(totals, source)]
+
+    notes = [of_covariance, *method, *of_units, *totals.problems]
     if weightless := sums.n_rows - sums.counts.sum():
         notes.append(f"N leaves out {weightless} units of weight 0.")
-    if (least := sums.least_offered) <= 1:
-        notes.append(f"The smallest probability of any arm, assigned or not, is {least:.4g}.")
+    if sums.least_offered <= 1:
+        notes.append(
+            f"The smallest probability of any arm, assigned or not, is {sums.least_offered:.4g}."
+        )
     if covariance in COVARIANCES.values():
         notes += _cost_of_weights(sums, traits)
-    ngroups = sums.n_groups if totals.shape.grouped or covariance.across_groups else 1
-    data = (
-        ", ".join(layout.outcomes),
-        arms,
-        tuple(sums.counts.tolist()),
-        ngroups,
-        covariance.name,
-        sums.rarest[0],
-    )
-    population += ", weighted" * totals.shape.weighted
+
+    reported = [of_covariance, *of_units]
+    if covariates := dict.fromkeys(name.partition("[")[0] for name in exog_names):
+        reported.insert(0, f"Adjusted for {', '.join(covariates)}.")
+
+    population = "the units that have an outcome" if losses else "the units in the experiment"
+    if totals.shape.weighted:
+        population += ", weighted"
     return Description(
-        estimator, *data, population, tuple(notes), backfilled, layout=layout, reported=reported
+        estimator=estimator,
+        outcome=", ".join(totals.layout.outcomes),
+        arms=arms,
+        arm_counts=tuple(sums.counts.tolist()),
+        ngroups=sums.n_groups if totals.shape.grouped or covariance.across_groups else 1,
+        cov_type=covariance.name,
+        min_propensity=sums.rarest.propensity,
+        population=population,
+        notes=tuple(notes),
+        backfilled=backfilled,
+        layout=totals.layout,
+        reported=tuple(reported),
     )
+
+
+def _counts(totals: Totals) -> IntArray:
+    """Outcomes x subgroups x arms. A denominator, and every policy, has its outcome's units."""
+    by_place = np.array([sums.counts for sums in totals.sums]).reshape(*totals.layout.shape, -1)
+    return by_place[:, 0, :, 0]
+
+
+def _describe_losses(
+    totals: Totals, arms: tuple[Hashable, ...], dropped: IntArray | None
+) -> list[str]:
+    """A line for each outcome that some units lack. The ``dropped`` lack them all."""
+    outcomes = totals.layout.outcomes
+    everyone = totals.overall.counts
+    lines = []
+    for name, counts in zip(outcomes, _counts(totals), strict=True):
+        lost = np.zeros_like(everyone) if dropped is None else dropped
+        # A subgroup that could not be fitted is not counted, though it has its outcomes.
+        if len(outcomes) > 1 and not totals.problems:
+            lost = lost + everyone - counts.sum(axis=0)
+        if lost.any():
+            what = name if len(outcomes) > 1 else "an outcome"
+            by_arm = ", ".join(f"{arm}: {n}" for arm, n in zip(arms, lost, strict=True))
+            lines.append(
+                f"Dropped {lost.sum()} units without {what} ({by_arm}). The estimate is unbiased "
+                "only if treatment does not affect who has an outcome."
+            )
+    return lines
+
+
+def _describe_subgroups(totals: Totals, source: Log | None) -> list[str]:
+    layout = totals.layout
+    if layout.by is None:
+        return []
+    if source is None:
+        sizes = _counts(totals).sum(axis=2).max(axis=0)
+    else:  # a subgroup that could not be fitted has its units all the same
+        counted = source.subgroup_codes()[source.unit_weights() > 0]
+        sizes = np.bincount(counted, minlength=len(layout.levels))
+    listed = ", ".join(f"{level}: {n}" for level, n in zip(layout.levels, sizes, strict=True))
+    return [f"Units by {layout.by}: {listed}."]
 
 
 def _cost_of_weights(sums: Sums, traits: Traits | None) -> list[str]:
     """A line if the mean of 1 / e(z) is over a quarter above its value under even allocation."""
     if not sums.counts.all():
         return []
-    cost = (1 / sums.harmonic_chances).sum() / len(sums.counts) ** 2
+    cost = (1 / sums.harmonic_chances).sum() / sums.n_arms**2
     if cost <= 1.25:
         return []
     regression = f"FullSampleAdjustment with {spell('cov_type', 'HC2-BM')} is shorter"
+    with_two_errors = sums.counts + 2 * np.sqrt(sums.counts)
+    is_uneven = (with_two_errors < sums.counts.mean()).any()
     if traits is not None and traits.reads_history and not traits.reads_outcomes:
         remedy = f"This design reads no outcome, so {regression}."
-    elif (sums.counts * (1 + 2 / np.sqrt(sums.counts)) < sums.counts.mean()).any() or np.isnan(
-        sums.inverse
-    ).any():
+    elif is_uneven or np.isnan(sums.inverse).any():
         remedy = "That is the price of unequal allocation, and only the design can lower it."
     elif traits is None:
         remedy = f"If the design balanced arms or covariates and read no outcome, {regression}."

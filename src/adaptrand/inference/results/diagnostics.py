@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._escape import notebook_html
-from adaptrand._typing import FloatArray
+from adaptrand._typing import FloatArray, Table
 from adaptrand._validation import Contrasts, as_frame, read_exog, shared_index
-from adaptrand.inference.core import Covariance, Scores, Totals, predict
+from adaptrand.inference.core import AnyCovariance, Scores, Totals, predict
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards import WeightSums
 from adaptrand.inference.results.basis import Basis
@@ -81,16 +81,16 @@ class Diagnostics:
         return notebook_html("\n".join(sections))
 
 
-def diagnose(basis: Basis, covariance: Covariance | None, exog: Any) -> Diagnostics:
+def diagnose(basis: Basis, covariance: AnyCovariance | None, exog: Table | None) -> Diagnostics:
     """``covariance`` is ``None`` unless the estimate is a plain mean of scores."""
-    log, contrasts, conditions = basis.units("diagnostics"), None, None
+    log = basis.units("diagnostics")
     covariates, names = (log.exog, log.exog_names) if exog is None else _read(log, exog)
     balance = None if covariates is None else balance_table(log, covariates, names)
-    ratio = None if log.source in ("shares", "none") else sample_ratio_table(log.as_drawn())
-    if covariance is None:
-        return Diagnostics(arm_table(log), None, None, balance, ratio)
-    if basis.is_linear:
-        variances = pd.Series(basis.fit.terms[1], basis.fit.contrasts.names)
+    ratio = None if log.counts_shares else sample_ratio_table(log.as_drawn())
+    contrasts = None
+    conditions = None
+    if covariance is not None and basis.is_linear:
+        variances = pd.Series(basis.fit.terms.variances, basis.fit.contrasts.names)
         contrasts = pd.concat(
             contrast_table(part, covariance, terms, variances[terms.names].to_numpy())
             for part, terms in basis.by_panel("diagnostics")
@@ -138,16 +138,19 @@ def sample_ratio_table(log: Log) -> pd.DataFrame:
 
 
 def contrast_table(
-    log: Log, covariance: Covariance, contrasts: Contrasts, variances: FloatArray
+    log: Log, covariance: AnyCovariance, contrasts: Contrasts, variances: FloatArray
 ) -> pd.DataFrame:
-    totals, (largest, gain) = Totals.of([log]), np.full((2, len(variances)), np.nan)
+    totals = Totals.of([log])
+    largest = np.full(len(variances), np.nan)
+    gain = np.full(len(variances), np.nan)
     if totals.allows(covariance):
-        terms = (totals.terms(covariance, row) for row in contrasts.matrix)
-        largest = np.array([np.nan if each is None else each[1].values.max() for each in terms])
+        for j, contrast in enumerate(contrasts.matrix):
+            terms = totals.variance_terms(covariance, contrast)
+            if terms is not None:
+                largest[j] = terms.values.max()
         if totals.shape.adjusted and log.group_weights()[1:].any():
-            plain = Totals.of([predict(replace(log, opens=True), RunningMean())]).estimate(
-                covariance
-            )
+            by_running_mean = predict(replace(log, opens=True), RunningMean())
+            plain = Totals.of([by_running_mean]).estimate(covariance)
             gain = 1 - _ratio(variances, plain.contrast_variances(contrasts.matrix))
     columns = {"max.share": _ratio(largest, variances), "gain": gain}
     return pd.DataFrame(columns, index=pd.Index(contrasts.names, name="term"))
@@ -157,16 +160,23 @@ def condition_table(scores: Scores, cov: FloatArray) -> pd.DataFrame:
     """The conditions with each bound on outcomes replaced by the observed prediction error."""
     log = scores.log
     weights = log.group_weights()
-    n_groups, starts = np.count_nonzero(weights), log.group_starts[:-1]
+    n_groups = np.count_nonzero(weights)
+    starts = log.group_starts[:-1]
     errors = np.abs(scores.residual) * log.propensity
     # rho_t L_t: the group's size, over the mean size, times its largest error.
-    sizes = np.maximum.reduceat(errors, starts) * np.diff(log.group_starts)
+    sizes = np.maximum.reduceat(errors, starts) * log.group_sizes()
     sizes *= n_groups / weights.sum()
     by_unit = log.propensity if log.probabilities is None else log.probabilities.min(axis=1)
     least = np.minimum.reduceat(by_unit, starts)
     spectrum = n_groups * np.linalg.eigvalsh(cov)
     smallest = spectrum[0] if spectrum[0] > 1e-12 * spectrum[-1] else np.nan
-    clt, variance = (5, 6) if log.grouped else (1, 2) if log.predictions is None else (3, 4)
+    # The paper's numbers for its conditions on normality, and on the variance estimate.
+    if log.grouped:
+        clt, variance = 5, 6
+    elif log.predictions is None:
+        clt, variance = 1, 2
+    else:
+        clt, variance = 3, 4
     lindeberg = ((sizes / least) ** 2).max() / (n_groups * smallest)
     fourth = ((sizes**2 / smallest) ** 2 / least**3).sum() / n_groups**2
     rows = {
@@ -179,7 +189,7 @@ def condition_table(scores: Scores, cov: FloatArray) -> pd.DataFrame:
 
 
 def balance_table(log: Log, exog: FloatArray, names: tuple[str, ...]) -> pd.DataFrame:
-    target = log.weighted(np.ones(len(log.y)))
+    target = log.unit_weights()
     centred = exog - exog[0]
     centred -= target @ centred / target.sum()
     spreads = np.sqrt(target @ centred**2 / target.sum())

@@ -36,22 +36,30 @@ def _numbers(values: Sequence[float], scale: float) -> list[str]:
     return list(map(one, values))
 
 
+def _p_value(p: float) -> str:
+    if math.isnan(p):
+        return _ABSENT
+    return "$<0.001$" if p < 0.001 else f"${p:.3f}$"
+
+
 def manuscript_table(
     tidy: pd.DataFrame,
     facts: Description,
     estimand: str,
-    ratio: str,
+    ratio: str | None,
     alpha: float,
     notes: Sequence[str],
 ) -> str:
     """With a ``ratio``, ``tidy`` holds ratios, which go without their logs' standard errors."""
     level = rf"{100 * (1 - alpha):.10g}\% CI"
-    rows = [["Term", *([ratio.capitalize()] if ratio else ["Estimate", "SE"]), level, "$p$"]]
+    estimate = ["Estimate", "SE"] if ratio is None else [ratio.capitalize()]
+    rows = [["Term", *estimate, level, "$p$"]]
     for term, value, error, _, p, low, high, *_ in tidy.itertuples(index=False):
-        shown = _numbers([value, low, high, error], error * value if ratio else error)
-        interval = _ABSENT if math.isnan(low) else f"({shown[1]}, {shown[2]})"
-        chance = _ABSENT if math.isnan(p) else "$<0.001$" if p < 0.001 else f"${p:.3f}$"
-        rows.append([latex(term), shown[0], *shown[3 : 3 if ratio else 4], interval, chance])
+        scale = error if ratio is None else error * value
+        shown_value, shown_low, shown_high, shown_error = _numbers([value, low, high, error], scale)
+        estimate = [shown_value, shown_error] if ratio is None else [shown_value]
+        interval = _ABSENT if math.isnan(low) else f"({shown_low}, {shown_high})"
+        rows.append([latex(term), *estimate, interval, _p_value(p)])
     header, *body = (" & ".join(row) + r" \\" for row in rows)
     counts = ", ".join(f"{a}: {n:,}" for a, n in zip(facts.arms, facts.arm_counts, strict=True))
     notes = [f"{sum(facts.arm_counts):,} units ({counts}).", *notes]

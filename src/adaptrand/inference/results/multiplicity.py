@@ -30,7 +30,8 @@ class MaxT:
         values, vectors = np.linalg.eigh(correlation)
         real = np.flatnonzero(values > 1e-10 * values[-1])[::-1]
         self._root = (vectors[:, real] * np.sqrt(values[real])).T
-        self._df, self._sides = df, 1 + two_sided
+        self._df = df
+        self._sides = 2 if two_sided else 1
 
     @cached_property
     def _reach(self) -> tuple[FloatArray, FloatArray]:
@@ -38,36 +39,40 @@ class MaxT:
         from scipy import special, stats
 
         rank, n_terms = self._root.shape
-        sobol, shift = stats.qmc.Sobol(rank, scramble=False), np.random.default_rng(0).random(rank)
+        sobol = stats.qmc.Sobol(rank, scramble=False)
+        shift = np.random.default_rng(0).random(rank)
+        # As many points as a fixed amount of work allows, in batches that fit a fixed memory.
         total = 2 ** int(np.clip(np.log2(2**31 / (rank * (n_terms + 64))), 12, 19))
         batch = min(total, 2 ** int(np.log2(2**22 / n_terms)))
         found: list[FloatArray] = []
         for _ in range(total // batch):
-            normal = special.ndtri(((sobol.random(batch) + shift) % 1).clip(1e-16))
+            uniform = (sobol.random(batch) + shift) % 1
+            normal = special.ndtri(uniform.clip(1e-16))
             points = normal @ self._root / np.linalg.norm(normal, axis=1, keepdims=True)
             ends = points.max(axis=1), -points.min(axis=1)
             found += [np.maximum(*ends)] if self._sides == 2 else ends
         reach = np.concatenate(found)
         bins = ((reach + 1) * _BINS).astype(np.intp).clip(0)
         counts = np.bincount(bins)
-        return np.bincount(bins, reach)[counts > 0] / counts[counts > 0], counts[counts > 0] / len(
-            reach
-        )
+        filled = counts > 0
+        return np.bincount(bins, reach)[filled] / counts[filled], counts[filled] / len(reach)
 
     def adjust(self, pvalue: float) -> float:
         """The chance that some statistic is as extreme as one with this p-value of its own."""
         from scipy import special, stats
 
-        (rank, n_terms), (reach, shares) = self._root.shape, self._reach
+        rank, n_terms = self._root.shape
+        reach, shares = self._reach
         law: Any = stats.norm if self._df == np.inf else stats.t(self._df)
         bar = float(law.isf(pvalue / self._sides))
         radii = (bar / np.where(reach == 0, 1e-100, reach)) ** 2
-        beyond = (
-            special.chdtrc(rank, radii)
-            if self._df == np.inf
-            else special.fdtrc(rank, self._df, radii / rank)
-        )
-        chance = shares @ (beyond * (reach > 0) if bar > 0 else 1 - beyond * (reach < 0))
+        if self._df == np.inf:
+            beyond = special.chdtrc(rank, radii)
+        else:
+            beyond = special.fdtrc(rank, self._df, radii / rank)
+        # The chance, in each bin, that R times its reach passes the bar. A bar can be negative.
+        passes = beyond * (reach > 0) if bar > 0 else 1 - beyond * (reach < 0)
+        chance = shares @ passes
         return float(np.clip(chance, pvalue, min(n_terms * pvalue, 1)))
 
     def level(self, alpha: float) -> float:

@@ -1,13 +1,14 @@
 """The Wald form, which joint tests and confidence regions share."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from adaptrand._typing import FloatArray
+from adaptrand._typing import Column, FloatArray
 
 
 class WaldForm:
@@ -93,7 +94,7 @@ class ConfidenceRegion:
     alpha: float
     _form: WaldForm = field(repr=False)
 
-    def contains(self, point: Any) -> bool:
+    def contains(self, point: float | Column | Mapping[str, float]) -> bool:
         """Whether the region holds a point.
 
         Parameters

@@ -1,5 +1,7 @@
 """The result of a fit, under statsmodels' names."""
 
+from __future__ import annotations
+
 import copy
 import os
 import pickle
@@ -14,7 +16,7 @@ import pandas as pd
 
 from adaptrand._docstrings import borrows
 from adaptrand._escape import notebook_html
-from adaptrand._typing import FloatArray
+from adaptrand._typing import FilePath, FloatArray, Table
 from adaptrand._validation import require_choice, spell
 from adaptrand._writing import write_file
 from adaptrand.inference.core import COVARIANCES, Fit, Scores
@@ -24,11 +26,12 @@ from adaptrand.inference.results import stored
 from adaptrand.inference.results.basis import Basis
 from adaptrand.inference.results.description import Description
 from adaptrand.inference.results.diagnostics import Diagnostics, diagnose
-from adaptrand.inference.results.sequence import confidence_sequence
+from adaptrand.inference.results.sequence import Band, confidence_sequence
 from adaptrand.inference.results.terms import Terms, check_alpha
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from statsmodels.iolib.summary import Summary
 
 # Under protocol 5, NumPy 2 writes arrays that NumPy 1.26 cannot read.
 _PROTOCOL = 4
@@ -84,8 +87,10 @@ class Results(Terms):
         use_t: bool = False,
     ) -> None:
         super().__init__(fit, description, use_t)
-        self._log, self._parts = log, parts
-        self.cov_type, self.ngroups = description.cov_type, description.ngroups
+        self._log = log
+        self._parts = parts
+        self.cov_type = description.cov_type
+        self.ngroups = description.ngroups
         self.nobs = sum(description.arm_counts)
         self.model = ModelNames(description.outcome, list(fit.contrasts.names))
 
@@ -99,7 +104,7 @@ class Results(Terms):
         """The scale of ``params``: a difference, or the log of a ratio."""
         return self._fit.effect.name
 
-    def select(self, terms: list[str]) -> Self:
+    def select(self, terms: str | Sequence[str]) -> Self:
         """The same fit with these terms alone.
 
         Parameters
@@ -114,7 +119,8 @@ class Results(Terms):
         rows = list(map(every.names.index, terms))
         stems = every.stems and [every.stems[j] for j in rows]
         kept = replace(every, matrix=every.matrix[rows], names=list(terms), stems=stems)
-        return type(self)(replace(self._fit, contrasts=kept), *self.basis[1:], use_t=self.use_t)
+        fit = replace(self._fit, contrasts=kept)
+        return type(self)(fit, self._description, self._log, self._parts, use_t=self.use_t)
 
     def __getstate__(self) -> dict[str, Any]:
         own = {k: v for k, v in vars(self).items() if k not in _DERIVED and not k.startswith("_")}
@@ -124,7 +130,7 @@ class Results(Terms):
         Results.__init__(self, *stored.load(state), use_t=state["use_t"])
         vars(self).update(state["attributes"])
 
-    def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
+    def save(self, fname: FilePath | IO[bytes], remove_data: bool = False) -> None:
         """Pickle the result, in a form that later releases read.
 
         Parameters
@@ -136,7 +142,8 @@ class Results(Terms):
         """
         saved = copy.copy(self)
         if remove_data:
-            saved._log, saved._parts = None, ()
+            saved._log = None
+            saved._parts = ()
         content = pickle.dumps(saved, _PROTOCOL)
         if isinstance(fname, str | os.PathLike):
             write_file(fname, content)
@@ -144,7 +151,7 @@ class Results(Terms):
             fname.write(content)
 
     @classmethod
-    def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> Self:
+    def load(cls, fname: FilePath | IO[bytes]) -> Self:
         """Read a saved result. Unpickling can run code: load only files that you trust.
 
         Parameters
@@ -203,7 +210,7 @@ class Results(Terms):
     @borrows(Terms.tidy)
     def summary(
         self, alpha: float = 0.05, *, adjust: str | None = None, alternative: str = "two-sided"
-    ) -> Any:
+    ) -> Summary:
         """The estimates, the data and the assumptions, as a statsmodels ``Summary``.
 
         A fit on a log scale shows its ratios.
@@ -220,7 +227,7 @@ class Results(Terms):
 
         return summarise(self, alpha, adjust, alternative)
 
-    def diagnostics(self, exog: Any = None) -> Diagnostics:
+    def diagnostics(self, exog: Table | None = None) -> Diagnostics:
         """Effective sample sizes, concentration of the variance, conditions and balance.
 
         Parameters
@@ -286,17 +293,22 @@ class Results(Terms):
                 f"conf_seq follows differences of arms, so it cannot go with {spell('effect')}, "
                 f"{spell('per')}, {spell('normalize')} or {spell('policies')}. Fit without them."
             )
-        settings, backfilled = (alpha, burn_in, tightest, q_star), self._description.backfilled
-        pooled = self.cov_type == "pooled"
+        band = Band.read(alpha, burn_in, tightest, q_star)
         bands = [
-            confidence_sequence(part, backfilled and part.opens, pooled, terms, *settings)
+            confidence_sequence(
+                part,
+                terms,
+                band,
+                backfilled=self._description.backfilled and part.opens,
+                pooled=self.cov_type == "pooled",
+            )
             for part, terms in self.basis.by_panel("confidence sequence")
         ]
         if not bands:
             raise ValueError("These terms' subgroups have no units, so they have no sequence.")
         return pd.concat(bands, ignore_index=True)
 
-    def plot(self, kind: str = "estimates", ax: "Axes | None" = None, **options: Any) -> "Axes":
+    def plot(self, kind: str = "estimates", ax: Axes | None = None, **options: Any) -> Axes:
         """Draw the function of :mod:`adaptrand.plots` called ``kind``, and return the Axes.
 
         Parameters

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,75 +12,132 @@ from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._validation import Contrasts, number_in, spell, whole_number
 from adaptrand._warn import warn
 from adaptrand.exceptions import FewEventsWarning, FewGroupsWarning
-from adaptrand.inference.core import Profile, Scores, backfill
+from adaptrand.inference.core import Profile, Scores, loadings, to_means
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards import ENOUGH_EVENTS
 
 # Until an arm has been drawn often, its squared scores understate its variance. No fixed number
 # of units ensures that: a bandit's trailing arm may get one unit in twenty.
 _LEAST_EFFECTIVE_SIZE = 30
+# By default the band is tightest at this many times the information that it starts with.
+_TIGHTEST_AFTER = 10
+
+
+@dataclass(frozen=True)
+class Band:
+    """The settings of ``Results.conf_seq``."""
+
+    alpha: float
+    burn_in: int | None
+    tightest: int | None
+    q_star: float | None
+
+    @classmethod
+    def read(
+        cls, alpha: float, burn_in: int | None, tightest: int | None, q_star: float | None
+    ) -> "Band":
+        if burn_in is not None:
+            burn_in = whole_number(burn_in, "burn_in", 2)
+        if q_star is not None and tightest is not None:
+            raise ValueError("tightest and q_star both say where the band is tightest. Pass one.")
+        if q_star is not None:
+            q_star = number_in(q_star, "q_star", "(0, inf)")
+        if tightest is not None:
+            tightest = whole_number(tightest, "tightest")
+        return cls(alpha, burn_in, tightest, q_star)
+
+    def first_time(self, log: Log, arm: int, counted: BoolArray) -> int:
+        """The position, among the counted groups, from which an arm may have a band."""
+        if self.burn_in is None:
+            return max(_time_to_reach(log, arm, counted, _LEAST_EFFECTIVE_SIZE), 1)
+        return max(_time_to_reach(log, arm, counted, 1), self.burn_in - 1)
+
+    def half_widths(self, squares: FloatArray, earliest: int) -> FloatArray:
+        r"""On the scale of totals, from the running sum of squares :math:`Q_t`.
+
+        .. math::
+
+            \sqrt{\frac{Q_t h + 1}{h} \log \frac{Q_t h + 1}{\alpha^2}}, \qquad
+            h = \frac{-2 \log \alpha + \log(1 - 2 \log \alpha)}{Q^*}
+
+        The band is tightest near :math:`Q^*`. It waits until the scores have varied.
+        """
+        widths = np.full(len(squares), np.nan)
+        started = (np.arange(len(squares)) >= earliest) & (squares > 0)
+        if not started.any():
+            return widths
+        start = int(started.argmax())
+        q_star = self.q_star
+        if q_star is None:
+            growth = _TIGHTEST_AFTER if self.tightest is None else self.tightest / (start + 1)
+            q_star = squares[start] * growth
+        log_alpha = math.log(self.alpha)
+        h = (-2 * log_alpha + math.log(1 - 2 * log_alpha)) / q_star
+        spread = squares[start:] * h + 1
+        widths[start:] = np.sqrt(spread / h * np.log(spread / self.alpha**2))
+        return widths
 
 
 def confidence_sequence(
-    log: Log,
-    backfilled: bool,
-    pooled: bool,
-    contrasts: Contrasts,
-    alpha: float,
-    burn_in: int | None,
-    tightest: int | None,
-    q_star: float | None,
+    log: Log, contrasts: Contrasts, band: Band, *, backfilled: bool, pooled: bool
 ) -> pd.DataFrame:
-    burn_in = None if burn_in is None else whole_number(burn_in, "burn_in", 2)
-    if q_star is not None and tightest is not None:
-        raise ValueError("tightest and q_star both say where the band is tightest. Pass one.")
-    q_star = None if q_star is None else number_in(q_star, "q_star", "(0, inf)")
-    tightest = None if tightest is None else whole_number(tightest, "tightest")
+    """For one panel: a row for each contrast, after each group of positive weight."""
     counted = log.group_weights() > 0
     weight = np.cumsum(log.group_weights())[counted]
-    nobs = np.cumsum(log.group_totals(np.sign(log.weighted(np.ones(len(log.y))))))[counted]
-    least_size = _LEAST_EFFECTIVE_SIZE if burn_in is None else 1
-    first_ready = {
-        z: max(_time_to_reach(log, z, counted, least_size), (burn_in or 2) - 1)
-        for z in np.flatnonzero(contrasts.matrix.any(axis=0)).tolist()
-    }
-    frames, early = [], {}
-    running = _running_sums(Scores(log), backfilled, contrasts.matrix)
-    for name, contrast, (total, squares) in zip(
-        contrasts.names, contrasts.matrix, running, strict=True
+    nobs = np.cumsum(log.group_totals(np.sign(log.unit_weights())))[counted]
+    used_arms = np.flatnonzero(contrasts.matrix.any(axis=0)).tolist()
+    first_times = {arm: band.first_time(log, arm, counted) for arm in used_arms}
+
+    frames = []
+    too_early = []
+    every_running = _running_sums(Scores(log), backfilled, contrasts.matrix)
+    for name, contrast, running in zip(
+        contrasts.names, contrasts.matrix, every_running, strict=True
     ):
-        start = max(first_ready[z] for z in np.flatnonzero(contrast).tolist())
+        squares = running.squares
         if pooled:
             squares = squares + _shortfall(log, backfilled, contrast)[counted]
-        width = _half_widths(squares, alpha, start, tightest, q_star) / weight
-        if not pooled and (started := np.flatnonzero(~np.isnan(width))).size:
-            past = log.span(0, np.flatnonzero(counted)[started[0]] + 1)
-            early[name] = _lacks_events(past, contrast)
-        estimate = total / weight
-        columns = {"term": name, "t": np.arange(1, len(weight) + 1), "nobs": nobs.astype(int)}
-        limits = {"conf.low": estimate - width, "conf.high": estimate + width}
-        frames.append(pd.DataFrame({**columns, "estimate": estimate, **limits}))
-    band = pd.concat(frames, ignore_index=True)
-    if band["conf.low"].isna().all():
+        earliest = max(first_times[arm] for arm in np.flatnonzero(contrast).tolist())
+        width = band.half_widths(squares, earliest) / weight
+        has_band = ~np.isnan(width)
+        if not pooled and has_band.any():
+            first_group = np.flatnonzero(counted)[has_band.argmax()]
+            if _lacks_events(log.span(0, first_group + 1), contrast):
+                too_early.append(name)
+        estimate = running.total / weight
+        columns = {
+            "term": name,
+            "t": np.arange(1, len(weight) + 1),
+            "nobs": nobs.astype(int),
+            "estimate": estimate,
+            "conf.low": estimate - width,
+            "conf.high": estimate + width,
+        }
+        frames.append(pd.DataFrame(columns))
+
+    table = pd.concat(frames, ignore_index=True)
+    if table["conf.low"].isna().all():
         warn(
             f"The band has not started after {len(weight)} groups, so its limits are NaN. Gather "
             "more, or set burn_in= lower at some cost in coverage.",
             FewGroupsWarning,
         )
-    if doubtful := [name for name, lacks in early.items() if lacks]:
+    if too_early:
         warn(
-            f"The band for {doubtful[:5]} starts before each arm has {ENOUGH_EVENTS} events, so it "
-            f"may miss far more often than it says. Fit with {spell('cov_type', 'pooled')}, or set "
-            "burn_in= to a number of units at which each arm can be expected to have that many.",
+            f"The band for {too_early[:5]} starts before each arm has {ENOUGH_EVENTS} events, so "
+            f"it may miss far more often than it says. Fit with {spell('cov_type', 'pooled')}, or "
+            "set burn_in= to a number of units at which each arm can be expected to have that "
+            "many.",
             FewEventsWarning,
         )
-    return band
+    return table
 
 
 def _lacks_events(past: Log, contrast: FloatArray) -> bool:
     """Whether most units of some arm share one outcome, and few have another."""
     arms = Profile.of(past)
-    return bool((arms.events < np.minimum(ENOUGH_EVENTS, arms.count / 2))[contrast != 0].any())
+    are_few = arms.events < np.minimum(ENOUGH_EVENTS, arms.count / 2)
+    return bool(are_few[contrast != 0].any())
 
 
 def _shortfall(log: Log, backfilled: bool, contrast: FloatArray) -> FloatArray:
@@ -108,42 +167,56 @@ def _time_to_reach(log: Log, arm: int, counted: BoolArray, size: float) -> int:
     return int(reached.argmax()) if reached.any() else len(reached)
 
 
-def _running_sums(
-    scores: Scores, backfilled: bool, matrix: FloatArray
-) -> Iterator[tuple[FloatArray, FloatArray]]:
-    """For each contrast, after each group: its total score, and its sum of squared residuals."""
-    log, full, residual = scores.log, scores.by_group(True), scores.by_group(False)
-    weights, means = log.group_weights(), None
-    if backfilled and weights[0] > 0:
-        # The fit's back-fill saw every later group. At each time, redo it from the groups so far.
-        first, level, weights = log.span(0, 1), log.y[0], weights[weights > 0]
-        later = full.values[1:] - np.outer(weights[1:], np.eye(log.n_arms + 1)[-1] * level)
-        means = backfill(later.cumsum(axis=0) / weights[1:].cumsum()[:, None])
-        means = np.vstack([np.full(log.n_arms, np.nan), means])
+class _Running(NamedTuple):
+    """One contrast's sums, after each group."""
+
+    total: FloatArray  # of the scores
+    squares: FloatArray  # of the groups' residual scores
+
+
+def _running_sums(scores: Scores, backfilled: bool, matrix: FloatArray) -> Iterator[_Running]:
+    first = None
+    if backfilled and scores.log.group_weights()[0] > 0:
+        first = _FirstGroup(scores)
     for contrast in matrix:
-        loadings = np.append(contrast, contrast.sum())
-        totals, errors = full.along(loadings), residual.along(loadings)
-        if means is None:
-            yield totals.cumsum(), (errors**2).cumsum()
+        of_parts = loadings(contrast)
+        totals = scores.by_group(with_predictions=True).along(of_parts)
+        errors = scores.by_group(with_predictions=False).along(of_parts)
+        if first is None:
+            yield _Running(totals.cumsum(), (errors**2).cumsum())
             continue
         totals[0] = errors[0] = 0
-        loads = contrast[first.arm] * first.weighted(1 / first.propensity)
-        error = loads @ (first.y - level) - means @ np.bincount(first.arm, loads, log.n_arms)
-        predicted = weights[0] * (means @ contrast + level * contrast.sum())
-        yield totals.cumsum() + predicted + error, (errors**2).cumsum() + error**2
+        first_error = first.error(contrast)
+        yield _Running(
+            total=totals.cumsum() + first.predicted(contrast) + first_error,
+            squares=(errors**2).cumsum() + first_error**2,
+        )
 
 
-def _half_widths(
-    squares: FloatArray, alpha: float, earliest: int, tightest: int | None, q_star: float | None
-) -> FloatArray:
-    """On the scale of totals. The burn-in goes on until the scores have varied."""
-    widths = np.full(len(squares), np.nan)
-    started = (np.arange(len(squares)) >= earliest) & (squares > 0)
-    if started.any():
-        start = int(started.argmax())
-        if q_star is None:
-            q_star = squares[start] * (10 if tightest is None else tightest / (start + 1))
-        h = (-2 * math.log(alpha) + math.log(1 - 2 * math.log(alpha))) / q_star
-        spread = squares[start:] * h + 1
-        widths[start:] = np.sqrt(spread / h * np.log(spread / alpha**2))
-    return widths
+class _FirstGroup:
+    """The fit's back-fill saw every later group. Here it is redone from the groups up to each time.
+
+    Outcomes and predictions are measured from the first outcome, so that they keep their digits.
+    """
+
+    def __init__(self, scores: Scores) -> None:
+        log = scores.log
+        weights = log.group_weights()
+        later_weights = weights[weights > 0][1:]
+        self._log = log.span(0, 1)
+        self._weight = weights[0]
+        self._origin = log.y[0]
+        later = scores.by_group(with_predictions=True).values[1:].copy()
+        later[:, -1] -= later_weights * self._origin  # from the level, which is the last part
+        means = to_means(later.cumsum(axis=0) / later_weights.cumsum()[:, None])
+        # Times x arms. At the first time there is nothing to fill from.
+        self._predictions = np.vstack([np.full(log.n_arms, np.nan), means])
+
+    def predicted(self, contrast: FloatArray) -> FloatArray:
+        return self._weight * (self._predictions @ contrast + self._origin * contrast.sum())
+
+    def error(self, contrast: FloatArray) -> FloatArray:
+        log = self._log
+        loads = contrast[log.arm] * log.weighted(1 / log.propensity)
+        loads_by_arm = np.bincount(log.arm, loads, log.n_arms)
+        return loads @ (log.y - self._origin) - self._predictions @ loads_by_arm

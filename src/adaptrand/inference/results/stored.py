@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from adaptrand._typing import FloatArray
 from adaptrand._validation import Contrasts, plain
 from adaptrand._version import __version__
-from adaptrand.inference.core import EFFECTS, Estimate, Fit, Share
+from adaptrand.inference.core import EFFECTS, Estimate, Fit, Share, Working
 from adaptrand.inference.data import Layout, Log
 from adaptrand.inference.results.description import Description
 
@@ -35,10 +36,10 @@ _LOG = {
     "exog_names": "exog_names", "dropped": "dropped", "clusters": "clusters",
     "outcomes": "outcomes", "policies": "policies", "opens": "opens", "stated": "stated",
 }  # fmt: skip
-_LAYOUT = {
-    "outcomes": "outcomes", "per": "per", "by": "by", "levels": "levels", "policies": "policies",
-}  # fmt: skip
+_LAYOUT = {"outcomes": "outcomes", "by": "by", "levels": "levels", "policies": "policies"}
 _MASKS = {"empty": "empty", "constant": "constant", "thin": "thin", "undefined": "undefined"}
+# The format has this as the denominator's name where it is 1 for every unit.
+_NORMALIZED = ""
 
 
 def dump(
@@ -51,7 +52,7 @@ def dump(
         "contrasts": _dump(fit.contrasts, _CONTRASTS),
         "masks": _dump(fit, _MASKS),
         "effect": fit.effect.name,
-        "layout": _dump(description.layout, _LAYOUT),
+        "layout": _dump_layout(description.layout),
         "facts": _dump(description, _FACTS),
         "log": None if log is None else _dump(log, _LOG),
         "predictions": None if log is None else log.predictions,
@@ -66,26 +67,46 @@ def load(state: dict[str, Any]) -> tuple[Fit, Description, Log | None, list[Log]
             f"{state['version']}, and this release reads formats up to {VERSION}. "
             "Upgrade adaptrand."
         )
-    facts = {"scored": state["facts"]["estimator"] in ("IPW", "AIPW")} | state["facts"]
-    layout = Layout(**_load(state.get("layout", {"outcomes": (facts["outcome"],)}), _LAYOUT))
-    description, log = Description(**_load(facts, _FACTS), layout=layout), state["log"]
-    if state["version"] == 1:  # one outcome's differences
-        empty = np.array(description.arm_counts) == 0
-        constant = np.isin(np.arange(len(empty)), facts.get("constant_arms", ()))
-        masks = dict.fromkeys(_MASKS, empty & False) | {"empty": empty, "constant": constant}
-        state = state | {"masks": masks, "effect": "difference", "parts": []}
-    estimate, terms = (
+    if state["version"] == 1:
+        state = _from_version_1(state)
+    fit = Fit(
         _load_estimate(state["estimate"]),
         Contrasts(**_load(state["contrasts"], _CONTRASTS)),
+        effect=EFFECTS[state["effect"]],
+        **_load(state["masks"], _MASKS),
     )
-    fit = Fit(estimate, terms, **_load(state["masks"], _MASKS), effect=EFFECTS[state["effect"]])
+    description = Description(**_load(state["facts"], _FACTS), layout=_load_layout(state["layout"]))
+    log = None
+    if state["log"] is not None:
+        log = Log(**_load(state["log"], _LOG), predictions=state["predictions"])
     parts = [Log(**_load(each, _LOG), predictions=each["predictions"]) for each in state["parts"]]
-    return (
-        fit,
-        description,
-        log and Log(**_load(log, _LOG), predictions=state["predictions"]),
-        parts,
-    )
+    return fit, description, log, parts
+
+
+def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
+    """That format held one outcome's differences."""
+    facts = state["facts"]
+    empty = np.array(facts["arm_counts"]) == 0
+    constant = np.isin(np.arange(len(empty)), facts.get("constant_arms", ()))
+    none = np.zeros_like(empty)
+    return state | {
+        "facts": {"scored": facts["estimator"] in ("IPW", "AIPW")} | facts,
+        "layout": {"outcomes": (facts["outcome"],), "per": None},
+        "masks": {"empty": empty, "constant": constant, "thin": none, "undefined": none},
+        "effect": "difference",
+        "parts": [],
+    }
+
+
+def _dump_layout(layout: Layout) -> dict[str, Any]:
+    per = _NORMALIZED if layout.normalize else layout.per
+    return _dump(layout, _LAYOUT) | {"per": per}
+
+
+def _load_layout(state: dict[str, Any]) -> Layout:
+    if state["per"] == _NORMALIZED:
+        return Layout(**_load(state, _LAYOUT), normalize=True)
+    return Layout(**_load(state, _LAYOUT), per=state["per"])
 
 
 def _dump(record: object, keys: dict[str, str]) -> dict[str, Any]:
@@ -97,31 +118,42 @@ def _load(state: dict[str, Any], keys: dict[str, str]) -> dict[str, Any]:
 
 
 def _dump_estimate(estimate: Estimate) -> dict[str, Any]:
-    folds = tuple(map(_dump_estimate, estimate.folds))
-    return {
+    state = {
         "parts": estimate.parts,
         "parts_cov": estimate.parts_cov,
         "df": estimate.df,
         "has_level": True,
         "magnitude": estimate.magnitude,
         "arm_df": estimate.arm_df,
-        "working": estimate.working,
+        # One table: the expectations, and under them the spreads.
+        "working": None if estimate.working is None else np.vstack(estimate.working),
         "apart": None if estimate.share is None else tuple(estimate.share),
-    } | ({"folds": folds, "shares": np.ones(len(folds))} if folds else {})
+    }
+    if estimate.folds:
+        state["folds"] = tuple(map(_dump_estimate, estimate.folds))
+        state["shares"] = np.ones(len(estimate.folds))
+    return state
 
 
-def _load_estimate(state: dict[str, Any], share: float = 1) -> Estimate:
-    """``share`` is a fold's weight in the whole."""
-    level, magnitude = (0, 1 - state["has_level"]), state["magnitude"]
+def _load_estimate(state: dict[str, Any], weight: float = 1) -> Estimate:
+    """``weight`` is a fold's share of the whole."""
+
+    def with_level(values: FloatArray) -> FloatArray:
+        return values if state["has_level"] else np.pad(values, (0, 1))
+
+    magnitude = state["magnitude"]
+    if magnitude is None:
+        magnitude = np.zeros_like(state["parts"])
+    working = state.get("working")
     return Estimate(
-        np.pad(state["parts"], level) * share,
-        np.pad(state["parts_cov"], level) * share**2,
-        np.array(state["df"], dtype=float, ndmin=1),
-        np.pad(0 * state["parts"] if magnitude is None else magnitude, level) * share,
-        state["arm_df"],
-        tuple(map(_load_estimate, state.get("folds", ()), state.get("shares", ()))),
-        state.get("working"),
-        Share(*state["apart"]) if state.get("apart") else None,
+        parts=with_level(state["parts"]) * weight,
+        parts_cov=with_level(state["parts_cov"]) * weight**2,
+        df=np.array(state["df"], dtype=float, ndmin=1),
+        magnitude=with_level(magnitude) * weight,
+        arm_df=state["arm_df"],
+        working=None if working is None else Working(expected=working[0], spread=working[1:]),
+        share=Share(*state["apart"]) if state.get("apart") else None,
+        folds=tuple(map(_load_estimate, state.get("folds", ()), state.get("shares", ()))),
     )
 
 

@@ -4,9 +4,11 @@ import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from adaptrand._text_tables import WIDTH, TextSummary, TextTable
 from adaptrand._warn import diverting_warnings
+from adaptrand.inference.results.description import Description
 from adaptrand.inference.results.manuscript import manuscript_table
 
 if TYPE_CHECKING:
@@ -29,7 +31,8 @@ def _numbers(*values: float) -> list[str]:
 
 
 def _interactions(results: "Results") -> list[str]:
-    stems, live = results.basis.fit.contrasts.stems or [], (results.bse > 0).tolist()
+    stems = results.basis.fit.contrasts.stems or []
+    live = (results.bse > 0).tolist()
     compared = [stem for stem, has_interval in zip(stems, live, strict=False) if has_interval]
     terms = [stem for stem in dict.fromkeys(compared) if compared.count(stem) > 1]
     if not 0 < len(terms) <= _MOST_INTERACTIONS or results.basis.fit.estimate.folds:
@@ -43,14 +46,32 @@ def _interactions(results: "Results") -> list[str]:
 def summarise(
     results: "Results", alpha: float, adjust: str | None, alternative: str
 ) -> TextSummary:
-    fit, facts, *_ = results.basis
-    use_t, ratio, estimand = results.use_t, fit.effect.ratio, fit.contrasts.estimand
-    tidy = results.tidy(alpha, exponentiate=bool(ratio), adjust=adjust, alternative=alternative)
+    fit = results.basis.fit
+    facts = results.basis.description
+    ratio = fit.effect.ratio
+    tidy = results.tidy(
+        alpha, exponentiate=ratio is not None, adjust=adjust, alternative=alternative
+    )
     tidy = tidy.drop(columns="p.unadjusted", errors="ignore")
-    if ratio:
+    estimand = fit.contrasts.estimand
+    if ratio is not None:
         estimand = estimand.replace("average effect", f"{ratio} of means")
-        if fit.contrasts.matrix.sum(axis=1).round(12).any():
+        if fit.contrasts.matrix.sum(axis=1).round(12).any():  # some term is no difference
             ratio = "exp(coef)"
+    notes = _notes(results, adjust, alternative)
+
+    summary = TextSummary()
+    summary.tables = [
+        TextTable(_about(facts, estimand), None, f"{facts.estimator} results"),
+        TextTable(_rows(tidy), _header(ratio, results.use_t, alpha, alternative), None),
+    ]
+    summary.extra_txt = "\n".join([*facts.notes, *notes])
+    reported = facts.notes if facts.reported is None else facts.reported
+    summary.manuscript = manuscript_table(tidy, facts, estimand, ratio, alpha, [*reported, *notes])
+    return summary
+
+
+def _about(facts: Description, estimand: str) -> list[list[str]]:
     counts = ", ".join(f"{a}: {n}" for a, n in zip(facts.arms, facts.arm_counts, strict=True))
     about = {
         "Outcome:": facts.outcome,
@@ -65,26 +86,40 @@ def summarise(
         del about[f"{facts.grouping}:"]
     if facts.min_propensity is not None:
         about["Smallest propensity:"] = f"{facts.min_propensity:.4g}"
-    top = [
+    return [
         [label if i == 0 else "", line]
         for label, text in about.items()
         for i, line in enumerate(textwrap.wrap(text, WIDTH - 23) or [""])
     ]
 
-    letter = "t" if use_t else "z"
-    tail, limits = {
-        "two-sided": (f"P>|{letter}|", (alpha / 2, 1 - alpha / 2)),
-        "greater": (f"P>{letter}", (alpha, 1)),
-        "less": (f"P<{letter}", (0, 1 - alpha)),
-    }[alternative]
-    header = ["", ratio or "coef", "se of log" if ratio else "std err", letter, tail]
-    header += [f"[{limits[0]:g}", f"{limits[1]:g}]", *(["df"] if use_t else [])]
-    body = []
-    for term, value, error, z, p, low, high, *df in tidy.itertuples(index=False):
-        shown, degrees = _numbers(value, error, low, high), (f"{round(d, 1):.10g}" for d in df)
-        body.append([term, *shown[:2], f"{z:.3f}", f"{p:.3f}", *shown[2:], *degrees])
 
-    notes = [*_interactions(results), *([_ADJUSTED[adjust]] if adjust else [])]
+def _header(ratio: str | None, use_t: bool, alpha: float, alternative: str) -> list[str]:
+    letter = "t" if use_t else "z"
+    tail, low, high = {
+        "two-sided": (f"P>|{letter}|", alpha / 2, 1 - alpha / 2),
+        "greater": (f"P>{letter}", alpha, 1),
+        "less": (f"P<{letter}", 0, 1 - alpha),
+    }[alternative]
+    estimate = ["coef", "std err"] if ratio is None else [ratio, "se of log"]
+    header = ["", *estimate, letter, tail, f"[{low:g}", f"{high:g}]"]
+    return [*header, "df"] if use_t else header
+
+
+def _rows(tidy: pd.DataFrame) -> list[list[str]]:
+    rows = []
+    for term, value, error, z, p, low, high, *df in tidy.itertuples(index=False):
+        value, error, low, high = _numbers(value, error, low, high)
+        degrees = [f"{round(each, 1):.10g}" for each in df]
+        rows.append([term, value, error, f"{z:.3f}", f"{p:.3f}", low, high, *degrees])
+    return rows
+
+
+def _notes(results: "Results", adjust: str | None, alternative: str) -> list[str]:
+    """On how to read the table."""
+    fit = results.basis.fit
+    notes = _interactions(results)
+    if adjust:
+        notes.append(_ADJUSTED[adjust])
     if alternative != "two-sided":
         notes.append("Tests and intervals are one-sided.")
     used = fit.contrasts.matrix.any(axis=0)
@@ -96,14 +131,6 @@ def summarise(
         notes.append("A subgroup with too few units in some arm has no interval, or no estimate.")
     if (fit.undefined & used).any():
         notes.append("A mean that has no log or logit, or a denominator of 0, gives no estimate.")
-    if (tidy["std.error"] == 0).any():
+    if (fit.terms.variances == 0).any():
         notes.append("A variance estimate of 0 gives no p-value or interval.")
-    summary = TextSummary()
-    summary.tables = [
-        TextTable(top, None, f"{facts.estimator} results"),
-        TextTable(body, header, None),
-    ]
-    summary.extra_txt = "\n".join([*facts.notes, *notes])
-    reported = [*(facts.notes if facts.reported is None else facts.reported), *notes]
-    summary.manuscript = manuscript_table(tidy, facts, estimand, ratio, alpha, reported)
-    return summary
+    return notes

@@ -1,21 +1,30 @@
 """Tests and intervals for the terms of a fit."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from adaptrand._docstrings import borrows
-from adaptrand._typing import FloatArray
+from adaptrand._typing import FloatArray, SupportsArray
 from adaptrand._validation import called, input_error, read_hypothesis, require_choice, spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import InputError, SmallSubgroupWarning, ZeroVarianceWarning
-from adaptrand.inference.core import Fit, usable_errors
+from adaptrand.inference.core import Fit, contrast_df, joint_f, usable_errors
 from adaptrand.inference.guards import warn_of_zero_variance
 from adaptrand.inference.results.description import Description
 from adaptrand.inference.results.multiplicity import ADJUSTMENTS, MaxT, holm
 from adaptrand.inference.results.region import ConfidenceRegion, WaldForm
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
+
+#: Equations in the terms' names, a matrix R for R params = 0, or a pair (R, q).
+Hypothesis: TypeAlias = str | SupportsArray | Sequence[object]
 
 _SIGNS = {"two-sided": 0, "greater": 1, "less": -1}
 _SINGULAR = (
@@ -42,19 +51,23 @@ class Terms:
     """The part of :class:`Results` that needs no units."""
 
     def __init__(self, fit: Fit, description: Description, use_t: bool) -> None:
-        self._fit, self._description, self.use_t = fit, description, bool(use_t)
+        self._fit = fit
+        self._description = description
+        self.use_t = bool(use_t)
         self._params, self._variances = fit.terms
-        self._df = fit.estimate.contrast_df(fit.contrasts.matrix)
-        self._df[self._df == 0] = np.nan if description.layout.by else 0
+        self._df = contrast_df(fit.estimate, fit.contrasts.matrix)
+        if description.layout.by:  # a subgroup that has none must not set df_resid
+            self._df[self._df == 0] = np.nan
         self.df_resid = float(np.fmin.reduce(self._df))
 
-    def _restrict(self, r_matrix: Any) -> tuple[FloatArray, FloatArray]:
+    def _restrict(self, r_matrix: Hypothesis | None) -> tuple[FloatArray, FloatArray]:
         """A hypothesis about the parameters as one about the arm means."""
         if r_matrix is None:
             return self._fit.contrasts.matrix, np.zeros(len(self._params))
         rows, null = read_hypothesis(r_matrix, self._fit.contrasts.names)
         matrix = rows @ self._fit.contrasts.matrix
-        matrix[np.abs(matrix) < 1e-14 * (np.abs(rows) @ np.abs(self._fit.contrasts.matrix))] = 0
+        before_cancelling = np.abs(rows) @ np.abs(self._fit.contrasts.matrix)
+        matrix[np.abs(matrix) < 1e-14 * before_cancelling] = 0
         return matrix, null
 
     def _series(self, values: FloatArray) -> pd.Series:
@@ -100,16 +113,20 @@ class Terms:
         """Over the terms that have an interval, if any do."""
         if self._fit.estimate.folds:
             raise ValueError("max-t needs a covariance, which bonferroni=True lacks. Use 'holm'.")
-        if not (live := self._variances > 0).any():
+        live = self._variances > 0
+        if not live.any():
             return None
-        errors, df = np.sqrt(self._variances[live]), self._df[live].min() if self.use_t else np.inf
+        errors = np.sqrt(self._variances[live])
+        df = self._df[live].min() if self.use_t else np.inf
         cov = self._fit.covariance(self._fit.contrasts.matrix[live])
         return MaxT(cov / np.outer(errors, errors), df, two_sided=not sign)
 
     def _limits(self, alpha: float, sign: int) -> FloatArray:
-        limits = np.column_stack(self._fit.interval(alpha * (1 + abs(sign)), self.use_t))
+        """A one-sided limit is that of the two-sided interval at twice alpha."""
+        limits = np.column_stack(self._fit.interval(2 * alpha if sign else alpha, self.use_t))
         if sign:
-            limits[self._variances > 0, int(sign > 0)] = sign * np.inf
+            open_end = 1 if sign > 0 else 0
+            limits[self._variances > 0, open_end] = sign * np.inf
         return limits
 
     def conf_int(
@@ -148,7 +165,7 @@ class Terms:
         if form.singular:
             raise ValueError(_SINGULAR.format("confidence region"))
         if self.use_t:
-            divisor, df = self._fit.estimate.joint_f(self._fit.contrasts.matrix, form.rank)
+            divisor, df = joint_f(self._fit.estimate, self._fit.contrasts.matrix, form.rank)
             critical = divisor * stats.f.isf(alpha, form.rank, df)
         else:
             critical = stats.chi2.isf(alpha, form.rank)
@@ -157,8 +174,8 @@ class Terms:
         )
 
     def t_test(
-        self, r_matrix: Any, *, use_t: bool | None = None, alternative: str = "two-sided"
-    ) -> Any:
+        self, r_matrix: Hypothesis, *, use_t: bool | None = None, alternative: str = "two-sided"
+    ) -> ContrastResults:
         """Test linear hypotheses about ``params``, one at a time.
 
         Parameters
@@ -183,7 +200,7 @@ class Terms:
         warn_of_zero_variance(variances, [f"c{j}" for j in range(len(matrix))])
         errors = usable_errors(variances)
         statistic = (effect - null) / errors
-        df = self._fit.estimate.contrast_df(matrix)
+        df = contrast_df(self._fit.estimate, matrix)
         shared = {"effect": effect, "sd": errors, "df_denom": df[0] if np.ptp(df) == 0 else df}
         if self.use_t if use_t is None else use_t:
             test = ContrastResults(t=statistic, **shared)
@@ -200,8 +217,8 @@ class Terms:
 
     @borrows(t_test)
     def wald_test(
-        self, r_matrix: Any = None, *, use_f: bool | None = None, scalar: bool = True
-    ) -> Any:
+        self, r_matrix: Hypothesis | None = None, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
         """Test linear hypotheses about ``params`` jointly.
 
         Hypotheses that follow from the others add no degrees of freedom.
@@ -230,13 +247,13 @@ class Terms:
         distance = np.nan if form.singular else form.distance(effect - null)
         statistic = distance if scalar else np.array([[distance]])
         if self.use_t if use_f is None else use_f:
-            divisor, df = self._fit.estimate.joint_f(matrix, form.rank)
+            divisor, df = joint_f(self._fit.estimate, matrix, form.rank)
             return ContrastResults(F=statistic / divisor, df_num=form.rank, df_denom=df)
         return ContrastResults(
             statistic=statistic, distribution="chi2", df_denom=form.rank, dist_args=(form.rank,)
         )
 
-    def interaction_test(self, term: str | None = None) -> Any:
+    def interaction_test(self, term: str | None = None) -> ContrastResults:
         """Test that the effects are the same in every subgroup of ``by=``, on the fit's scale.
 
         Parameters
@@ -249,16 +266,15 @@ class Terms:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        if (stems := self._fit.contrasts.stems) is None:
+        stems = self._fit.contrasts.stems
+        if stems is None:
             raise ValueError(f"interaction_test compares subgroups. Give the model {spell('by')}.")
-        layout, wanted = self._description.layout, list(dict.fromkeys(stems))
-        if term is not None:
-            require_choice(term, "term", [*wanted, *layout.outcomes])
-            several = len(layout.outcomes) > 1 or term in wanted
-            wanted = [s for s in wanted if not several or s == term or s.startswith(f"{term}: ")]
-        rows, each, live = [], np.eye(len(stems)), self._variances > 0
-        for stem in wanted:
-            own = each[(np.array(stems) == stem) & live]
+        wanted = _choose_stems(stems, self._description.layout.outcomes, term)
+        live = self._variances > 0
+        picks = np.eye(len(stems))
+        rows = []
+        for stem in wanted:  # each later subgroup's term, less the first's
+            own = picks[(np.array(stems) == stem) & live]
             rows += list(own[1:] - own[:1])
         if not rows:
             raise ValueError("interaction_test needs two subgroups that have an interval.")
@@ -295,16 +311,19 @@ class Terms:
         if exponentiate and not self._fit.effect.ratio:
             problem = f"needs a fit on a log scale. Pass {spell('effect', 'log-ratio')} to fit."
             raise input_error("exponentiate", problem)
-        sign, pvalues = _read_sign(alternative), self.pvalues.to_numpy()
+        sign = _read_sign(alternative)
+        pvalues = self.pvalues.to_numpy()
         if sign:
             pvalues = np.where(sign * self._params > 0, pvalues / 2, 1 - pvalues / 2)
         adjusted = pvalues
         if adjust is not None:
             require_choice(adjust, "adjust", ADJUSTMENTS)
             if adjust == "holm":
-                adjusted, alpha = holm(pvalues), alpha / max(int(np.sum(self._variances > 0)), 1)
+                adjusted = holm(pvalues)
+                alpha = alpha / max(int(np.sum(self._variances > 0)), 1)
             elif law := self._max_t(sign):
-                adjusted, alpha = np.array(list(map(law.adjust, pvalues))), law.level(alpha)
+                adjusted = np.array([law.adjust(pvalue) for pvalue in pvalues])
+                alpha = law.level(alpha)
         values = np.column_stack((self._params, self._limits(alpha, sign)))
         values = np.exp(values) if exponentiate else values
         columns = {
@@ -319,6 +338,17 @@ class Terms:
         if self.use_t:
             columns["df"] = self._df
         return pd.DataFrame(columns | ({} if adjust is None else {"p.unadjusted": pvalues}))
+
+
+def _choose_stems(stems: Sequence[str], outcomes: Sequence[str], term: str | None) -> list[str]:
+    """The terms, without their subgroups, that the user's ``term`` stands for."""
+    every = list(dict.fromkeys(stems))
+    if term is None:
+        return every
+    require_choice(term, "term", [*every, *outcomes])
+    if len(outcomes) == 1 and term not in every:  # the one outcome's name
+        return every
+    return [stem for stem in every if stem == term or stem.startswith(f"{term}: ")]
 
 
 def _read_sign(alternative: str) -> int:

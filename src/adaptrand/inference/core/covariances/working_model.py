@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptrand._typing import BoolArray, FloatArray, IntArray
-from adaptrand.inference.core.linear_means import LinearMeans
-from adaptrand.inference.core.terms import sum_by
+from adaptrand.inference.core.covariances.linear_means import LinearMeans
+from adaptrand.inference.core.covariances.terms import sum_by
+from adaptrand.inference.core.estimate import Working
 
 
 class Form(NamedTuple):
@@ -24,20 +25,32 @@ class Form(NamedTuple):
     right: FloatArray
 
     @classmethod
-    def of(cls, means: LinearMeans, loads: FloatArray, piece: IntArray, keys: IntArray) -> "Form":
-        """The form of every arm's pieces. Piece g's term is b_g' (I - H) e, for the ``loads`` b.
+    def of(cls, means: LinearMeans, loads: FloatArray, draw: IntArray, keys: IntArray) -> "Form":
+        r"""The form of every arm's draws, given each unit's ``draw`` and each draw's cluster.
 
-        With u_g = Z_g' b_g, v_g = Z_g' W b_g and S = Z' W^2 Z, two terms have the covariance
-        1{g = h} b_g' b_g - u_g' v_h - v_g' u_h + u_g' S u_h.
+        For the corrected ``loads`` :math:`b` and errors :math:`e`, draw :math:`g` has the term
+        :math:`b_g^\top (I - H)_g e`. With :math:`u_g = Z_g^\top b_g`,
+        :math:`v_g = Z_g^\top W_g b_g` and :math:`S = Z^\top W^2 Z`, two terms have the covariance
+
+        .. math::
+
+            P_{gh} = 1\{g = h\} b_g^\top b_g + u_g^\top (S u_h - v_h) - v_g^\top u_h.
         """
-        in_order = np.argsort(piece, kind="stable")
-        starts = np.flatnonzero(np.diff(piece[in_order], prepend=-1))
+        in_order = np.argsort(draw, kind="stable")
+        starts = np.flatnonzero(np.diff(draw[in_order], prepend=-1))
         loaded = (means.columns * loads[:, None])[in_order]
         u = np.add.reduceat(loaded, starts)
         v = np.add.reduceat(loaded * means.weights[in_order, None], starts)
-        u_squares = means.times_squares(u, means.cell[in_order[starts]])
-        own = sum_by(piece, loads**2)
-        return cls(keys, own, np.hstack((u, v)), np.hstack((u_squares - v, -u)))
+        s_u = means.times_squares(u, means.cell[in_order[starts]])
+        return cls(
+            clusters=keys,
+            own=sum_by(draw, loads**2),
+            left=np.hstack((u, v)),
+            right=np.hstack((s_u - v, -u)),
+        )
+
+    def scaled(self, factor: float) -> "Form":
+        return self._replace(own=factor * self.own, left=factor * self.left)
 
     def take(self, kept: BoolArray) -> "Form":
         return Form(self.clusters[kept], self.own[kept], self.left[kept], self.right[kept])
@@ -53,17 +66,18 @@ class Form(NamedTuple):
         return float(diagonal + np.vdot(self.left.T @ self.left, self.right.T @ self.right))
 
 
-def working_moments(forms: Sequence[Form | None]) -> FloatArray:
-    """tr(P) of each mean in the first row, and tr(P Q) of each two below. None has no units."""
-    moments = np.zeros((len(forms) + 1, len(forms)))
+def working_moments(forms: Sequence[Form | None]) -> Working:
+    """tr(P) of each mean, and tr(P Q) of each two. A mean that has no units has no form."""
+    expected = np.zeros(len(forms))
+    spread = np.zeros((len(forms), len(forms)))
     present = {j: form for j, form in enumerate(forms) if form is not None}
-    places = np.array(list(present), dtype=np.intp)
     if len(present) > 1:
-        moments[np.ix_(places + 1, places)] = _traces_of_products(list(present.values()))
+        places = list(present)
+        spread[np.ix_(places, places)] = _traces_of_products(list(present.values()))
     for j, form in present.items():
-        moments[0, j] = form.trace()
-        moments[j + 1, j] = form.trace_of_square()
-    return moments
+        expected[j] = form.trace()
+        spread[j, j] = form.trace_of_square()
+    return Working(expected, spread)
 
 
 def _traces_of_products(forms: Sequence[Form]) -> FloatArray:
@@ -77,11 +91,13 @@ def _traces_of_products(forms: Sequence[Form]) -> FloatArray:
     low_rank = _by_cluster(forms, [form.low_rank_diagonal()[:, None] for form in forms], 1)
     left = _by_cluster(forms, [form.left for form in forms], width)
     right = _by_cluster(forms, [form.right for form in forms], width)
+    # The product of the two low-rank parts, for each form with all the later ones at once.
     for j, form in enumerate(forms[:-1]):
         later = slice((j + 1) * width, None)
         lefts = left[form.clusters][:, later].T @ form.left
         rights = right[form.clusters][:, later].T @ form.right
         traces[j, j + 1 :] = (lefts * rights).reshape(len(forms) - j - 1, -1).sum(axis=1)
+    # The three products in which at least one factor is a diagonal.
     diagonals = (own.T @ (own + low_rank) + low_rank.T @ own).toarray()
     return traces + traces.T + diagonals
 
@@ -90,10 +106,12 @@ def _by_cluster(forms: Sequence[Form], tables: Sequence[FloatArray], width: int)
     """The forms' tables side by side, in a sparse matrix with a row for each cluster."""
     from scipy import sparse
 
-    rows, columns = [], []
+    rows = []
+    columns = []
     for j, (form, table) in enumerate(zip(forms, tables, strict=True)):
         rows.append(form.clusters.repeat(table.shape[1]))
         columns.append(np.tile(j * width + np.arange(table.shape[1]), len(table)))
     values = np.concatenate([table.ravel() for table in tables])
-    places = np.concatenate(rows), np.concatenate(columns)
-    return sparse.csr_array((values, places), shape=(places[0].max() + 1, len(forms) * width))
+    row = np.concatenate(rows)
+    column = np.concatenate(columns)
+    return sparse.csr_array((values, (row, column)), shape=(row.max() + 1, len(forms) * width))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptrand._typing import BoolArray, FloatArray, IntArray
-from adaptrand.inference.core.scores import Points
+from adaptrand.inference.core.points import Pieces
 
 
 def sum_by(codes: IntArray, values: FloatArray, length: int = 0) -> FloatArray:
@@ -19,7 +19,7 @@ class Terms(NamedTuple):
 
     keys: IntArray  # what identifies the entry's piece in every panel
     rows: IntArray  # a row of the panel's log in that piece
-    parts: IntArray
+    parts: IntArray  # the entry's column: for a draw, its arm
     values: FloatArray
 
     @classmethod
@@ -30,14 +30,14 @@ class Terms(NamedTuple):
     def take(self, kept: BoolArray) -> "Terms":
         return Terms(self.keys[kept], self.rows[kept], self.parts[kept], self.values[kept])
 
-    def along(self, loadings: FloatArray) -> Points:
+    def along(self, loadings: FloatArray) -> Pieces:
         """Each piece's term in one contrast."""
         _, first, piece = np.unique(self.keys, return_index=True, return_inverse=True)
-        return Points(self.rows[first], sum_by(piece, self.values * loadings[self.parts]))
+        return Pieces(self.rows[first], sum_by(piece, self.values * loadings[self.parts]))
 
 
 def cross_products(panels: Sequence[Terms], n_parts: int) -> FloatArray:
-    """sum_g t_g t_g', where t_g holds piece g's terms for every part of every panel."""
+    r""":math:`\sum_g t_g t_g^\top`, where :math:`t_g` has a piece's terms for all panels' parts."""
     size = len(panels) * n_parts
     keys = np.concatenate([terms.keys for terms in panels])
     columns = np.concatenate([p * n_parts + terms.parts for p, terms in enumerate(panels)])

@@ -1,0 +1,37 @@
+"""A class for each covariance. base.py says what one must do."""
+
+from adaptrand.inference.core.covariances.across_groups import (
+    RESIDUAL,
+    RESIDUAL_B,
+    SCORE,
+    SCORE_B,
+    AcrossGroups,
+)
+from adaptrand.inference.core.covariances.adaptive import AdaptivelyWeighted
+from adaptrand.inference.core.covariances.base import (
+    AnyCovariance,
+    Covariance,
+    Noise,
+    Refusal,
+    Shape,
+)
+from adaptrand.inference.core.covariances.folds import AcrossFolds
+from adaptrand.inference.core.covariances.hybrid import Hybrid
+from adaptrand.inference.core.covariances.pairs import Ledger, Mergeable, Moments
+from adaptrand.inference.core.covariances.pooled import POOLED, pooling_weight
+from adaptrand.inference.core.covariances.sandwich import (
+    BLOCKED_CR2,
+    CR2,
+    CR2_IK,
+    HC2,
+    HC2_BM,
+    Sandwich,
+)
+from adaptrand.inference.core.covariances.superpopulation import Superpopulation
+from adaptrand.inference.core.covariances.within import WITHIN, Within
+
+#: The covariances of IPW and AIPW, by ``cov_type``. Their tallies are ``Mergeable``.
+COVARIANCES: dict[str, AnyCovariance] = {
+    covariance.name: covariance
+    for covariance in (SCORE, RESIDUAL, SCORE_B, RESIDUAL_B, WITHIN, POOLED)
+}

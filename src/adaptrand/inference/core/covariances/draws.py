@@ -1,0 +1,187 @@
+"""The terms of HC2 and CR2: one for each *draw*, a unit or a cluster's units in one arm."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand._validation import first_true, spell
+from adaptrand.inference.core.covariances.base import Noise, Refusal
+from adaptrand.inference.core.covariances.corrections import FORCED, correct_clusters, correct_units
+from adaptrand.inference.core.covariances.linear_means import LinearMeans
+from adaptrand.inference.core.covariances.terms import Terms, sum_by
+from adaptrand.inference.core.covariances.working_model import Form
+from adaptrand.inference.data import Log
+
+# Less residual freedom than this in a whole arm is rounding error.
+_NO_FREEDOM = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """One panel's terms.
+
+    A draw is *lone* if the fit forces its residual to 0, as when it is the only one in its stratum
+    and arm. That residual says nothing of its variance, so it borrows its arm's.
+    """
+
+    own: Terms  # t_g
+    variances: FloatArray  # of each draw's part of its mean, under the working model
+    freedom: FloatArray  # of each draw: 1 - h, for its leverage h
+    df: float  # the units or clusters, less the coefficients
+    lone: Terms = Terms.none()  # the lone draws' loads  # noqa: RUF009
+    #: If any draw is lone: residuals, scaled so that their squares sum to the arm's variance.
+    pooled: Terms = Terms.none()  # noqa: RUF009
+    forms: Sequence[Form | None] = ()  # for each arm, if Bell and McCaffrey's df are wanted
+
+    @classmethod
+    def none(cls, n_arms: int) -> "Draws":
+        nothing = np.empty(0)
+        return cls(Terms.none(), variances=nothing, freedom=nothing, df=0, forms=[None] * n_arms)
+
+    def take(self, kept: BoolArray, df: float) -> "Draws":
+        """Some draws, none of which is lone."""
+        return Draws(self.own.take(kept), self.variances[kept], self.freedom[kept], df)
+
+    def noise(self, n_arms: int) -> Noise:
+        r"""Each arm's moments under the working model, from the draws' variances :math:`v_g`.
+
+        .. math::
+
+            \operatorname{tr} P = \sum_g v_g, \qquad
+            \operatorname{tr} P^2 \approx \sum_g \frac{v_g^2}{1 - h_g}
+
+        The second sum leaves out lone draws. The variance that they borrow is as noisy as that of
+        the others, so it is scaled up to stand for them too.
+        """
+        arm = self.own.parts
+        is_free = self.freedom > FORCED
+        expected = sum_by(arm, self.variances, n_arms)
+        shown = sum_by(arm, self.variances * is_free, n_arms)
+        spread = sum_by(arm, self.variances**2 * is_free / self.freedom.clip(FORCED), n_arms)
+        scale = (expected / shown.clip(1e-300)).clip(max=1e100)
+        return Noise(expected, spread * scale**2)
+
+
+def hc2_draws(log: Log, with_forms: bool = False) -> Draws:
+    r"""HC2's terms, from each unit's load :math:`a_i`, residual :math:`r_i` and leverage.
+
+    .. math:: t_i = \frac{a_i r_i}{\sqrt{1 - h_i}}
+    """
+    means = LinearMeans.of(log)
+    freedom = 1 - means.leverages()
+    corrected = correct_units(means, freedom)
+    rows = np.arange(log.n_units)
+    own = Terms(
+        keys=rows if log.rows is None else log.rows,
+        rows=rows,
+        parts=log.arm,
+        values=corrected.loads * means.residuals,
+    )
+    squared_loads = means.loads**2
+    draws = Draws(own, squared_loads, freedom, df=log.n_clusters - means.n_coefficients)
+    draws = _with_lone(draws, log, corrected.forced, squared_loads, means.residuals)
+    if with_forms:
+        return _with_forms(draws, means, corrected.loads, rows, log.n_arms)
+    return draws
+
+
+def cr2_draws(log: Log, with_forms: bool = False) -> Draws:
+    r"""CR2's terms, from the loads :math:`a_g` and residuals :math:`r_g` of each draw's units.
+
+    .. math:: t_g = a_g^\top A_g r_g, \qquad A_g = \left((I - H)_g (I - H)_g^\top\right)^{-1/2}
+
+    :math:`(I - H)_g` is the draw's rows of :math:`I - H`, for the hat matrix :math:`H`. A lone
+    cluster borrows the variance of the clusters' mean residuals.
+    """
+    means = LinearMeans.of(log)
+    clusters = np.asarray(log.clusters)
+    _, first, draw = np.unique(
+        clusters * log.n_arms + log.arm, return_index=True, return_inverse=True
+    )
+    corrected = correct_clusters(means, draw)
+    own = Terms(
+        keys=clusters[first],
+        rows=first,
+        parts=log.arm[first],
+        values=sum_by(draw, corrected.loads * means.residuals),
+    )
+
+    # The variance of sum a e over a draw, for errors e of variance 1 and this correlation.
+    correlation = _correlation(means.residuals, draw)
+    squared_loads = sum_by(draw, means.loads**2)
+    variances = correlation * sum_by(draw, means.loads) ** 2 + (1 - correlation) * squared_loads
+    freedom = 1 - means.leverages_of_means(draw)
+    draws = Draws(own, variances, freedom, df=log.n_clusters - means.n_coefficients)
+
+    mean_residuals = sum_by(draw, means.weights * means.residuals) / sum_by(draw, means.weights)
+    lone_loads = _loads_of_mean_residuals(corrected.forced, draw)
+    draws = _with_lone(draws, log, lone_loads, squared_loads, mean_residuals)
+    if with_forms:
+        return _with_forms(draws, means, corrected.loads, draw, log.n_arms)
+    return draws
+
+
+def _correlation(residuals: FloatArray, draw: IntArray) -> float:
+    """That of two residuals in one cluster. Each cluster counts once, lest the largest decide."""
+    sizes = np.bincount(draw)
+    has_pairs = sizes > 1
+    if not (has_pairs.any() and residuals.any()):
+        return 0.0
+    products = sum_by(draw, residuals) ** 2 - sum_by(draw, residuals**2)
+    n_pairs = sizes * (sizes - 1)
+    covariance = np.mean(products[has_pairs] / n_pairs[has_pairs])
+    return float(np.clip(covariance / np.mean(residuals**2), 0, 1))
+
+
+def _loads_of_mean_residuals(forced: FloatArray, draw: IntArray) -> FloatArray:
+    """What a lone cluster's borrowed error is multiplied by: the larger of two cases."""
+    if_together = sum_by(draw, forced)  # its units move as one
+    mean_size = len(draw) / len(if_together)
+    if_apart = np.sqrt(sum_by(draw, forced**2) * mean_size)  # they are independent
+    return np.copysign(np.maximum(np.abs(if_together), if_apart), if_together)
+
+
+def _with_lone(
+    draws: Draws, log: Log, lone_loads: FloatArray, squared_loads: FloatArray, residuals: FloatArray
+) -> Draws:
+    r"""Add any lone draws, and the variance that they borrow from the draws of their arm.
+
+    .. math:: \hat\sigma^2 = \frac{\sum_g r_g^2}{\sum_g (1 - h_g)}
+    """
+    is_lone = lone_loads**2 > FORCED * squared_loads
+    if not is_lone.any():
+        return draws
+    arm = draws.own.parts
+    arm_freedom = sum_by(arm, draws.freedom, log.n_arms)
+    cannot_borrow = is_lone & (arm_freedom[arm] < _NO_FREEDOM)
+    if cannot_borrow.any():
+        label = log.arms[arm[first_true(cannot_borrow)]]
+        raise Refusal(
+            f"The covariates fit the mean of every cluster in arm {label!r} exactly, which leaves "
+            "nothing to estimate the variance from. Leave out covariates that tell the clusters "
+            f"apart or, if arms were drawn within clusters, leave out {spell('clusters')}."
+        )
+    scaled = residuals / np.sqrt(arm_freedom.clip(_NO_FREEDOM))[arm]
+    return replace(
+        draws,
+        lone=draws.own._replace(values=lone_loads).take(is_lone),
+        pooled=draws.own._replace(values=scaled),
+    )
+
+
+def _with_forms(
+    draws: Draws, means: LinearMeans, corrected_loads: FloatArray, draw: IntArray, n_arms: int
+) -> Draws:
+    """The variance that lone draws borrow comes from the others, so it scales up their form."""
+    arm = draws.own.parts
+    every_arm = Form.of(means, corrected_loads, draw, draws.own.keys)
+    forms = []
+    for z in range(n_arms):
+        form = every_arm.take(arm == z)
+        if z in draws.lone.parts:
+            expected = np.sum(means.loads[arm[draw] == z] ** 2)
+            form = form.scaled(expected / max(form.trace(), FORCED * expected))
+        forms.append(form)
+    return replace(draws, forms=forms)

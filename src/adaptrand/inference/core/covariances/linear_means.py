@@ -1,0 +1,91 @@
+"""A least-squares mean as a weighted sum of outcomes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand.inference.core.covariances.terms import sum_by
+from adaptrand.inference.core.least_squares import Whitened
+from adaptrand.inference.data import Log
+
+
+@dataclass(frozen=True, eq=False)
+class LinearMeans:
+    r"""Least squares in each *cell*: an arm, or one block's arm. Blocks have no covariates.
+
+    An arm's mean is :math:`\sum_i a_i Y_i` over its units, and :math:`a_i` is the unit's *load*.
+    With :math:`W` the diagonal of the weights, a cell's hat matrix is :math:`H = Z Z^\top W`.
+    """
+
+    cell: IntArray  # of each unit
+    columns: FloatArray  # Z: the intercept and the covariates, with Z' W Z = I in each cell
+    weights: FloatArray
+    loads: FloatArray
+    residuals: FloatArray
+
+    @classmethod
+    def of(cls, log: Log) -> "LinearMeans":
+        r"""From a log whose predictions are the regressions', and whose propensities are shares.
+
+        The loads start as those of IPW, :math:`w_i / (e_i \sum_j w_j)`. Least squares then changes
+        them by the least amount that makes each arm's units, so loaded, match their target in every
+        column. The target is all the units, each times any policy's chance of that arm.
+        """
+        cell = log.cells().cell
+        weights = log.unit_weights()
+        cell_weights = sum_by(cell, weights)[cell]
+        residuals = log.residuals()
+        for _ in range(2):  # the second pass removes the rounding error of the first
+            residuals = residuals - sum_by(cell, weights * residuals)[cell] / cell_weights
+
+        loads = weights / log.propensity / weights.sum()
+        targets = np.broadcast_to(weights[:, None] / weights.sum(), (log.n_units, log.n_arms))
+        # Shares already match the intercept, unless a policy has changed the target.
+        if log.policies is not None:
+            targets = targets * log.policies
+            loads *= log.policy_chances()
+            block_starts = log.group_starts[:-1] if log.grouped else [0]
+            cell_targets = np.add.reduceat(targets, block_starts).ravel()
+            shortfall = cell_targets[cell] - sum_by(cell, loads)[cell]
+            loads += weights / cell_weights * shortfall
+
+        basis = np.empty((0, log.n_units)) if log.basis is None else log.basis
+        columns = np.empty((log.n_units, 1 + len(basis)))
+        columns[:, 0] = 1 / np.sqrt(cell_weights)
+        for z in range(log.n_arms if len(basis) else 0):
+            rows = np.flatnonzero(log.arm == z)
+            own = Whitened(basis, rows, None if log.weights is None else weights[rows])
+            whitened = own.centred.T @ own.rotation.T
+            columns[rows, 1:] = whitened
+            target = np.ascontiguousarray(targets[:, z])
+            wanted = own.rotation @ (basis @ target - own.centre * target.sum())
+            shortfall = wanted - loads[rows] @ whitened
+            loads[rows] += weights[rows] * (whitened @ shortfall)
+        return cls(cell, columns, weights, loads, residuals)
+
+    @property
+    def n_coefficients(self) -> int:
+        n_cells = np.count_nonzero(np.bincount(self.cell))
+        return n_cells * self.columns.shape[1]
+
+    def leverages(self) -> FloatArray:
+        r"""The diagonal of the hat matrix: :math:`h_i = w_i z_i^\top z_i`."""
+        return self.weights * np.einsum("ij,ij->i", self.columns, self.columns)
+
+    def leverages_of_means(self, draw: IntArray) -> FloatArray:
+        r"""Of each draw's mean: :math:`\lVert \sum_i w_i z_i \rVert^2 / \sum_i w_i`."""
+        squares = sum(sum_by(draw, self.weights * column) ** 2 for column in self.columns.T)
+        return squares / sum_by(draw, self.weights)
+
+    def times_squares(self, table: FloatArray, cell: IntArray) -> FloatArray:
+        r"""Each row of the table times :math:`Z^\top W^2 Z` of that row's cell."""
+        weighted = self.columns * self.weights[:, None]
+        if weighted.shape[1] == 1:  # cells may be many, but then they have no covariates
+            return table * sum_by(self.cell, weighted[:, 0] ** 2)[cell, None]
+        product = np.empty_like(table)
+        for each in pd.unique(cell):
+            own = weighted[self.cell == each]
+            product[cell == each] = table[cell == each] @ (own.T @ own)
+        return product

@@ -1,0 +1,157 @@
+"""Inverse-propensity weights that do not average to 1.
+
+Each test is an e-value: a product over groups whose expectation is at most 1 under any valid
+design, however adaptive and however small its probabilities. A z-test would fire on the heavy
+tails that bandits give.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from adaptrand._typing import BoolArray, FloatArray
+from adaptrand._validation import Placeholder, spell
+from adaptrand._warn import warn
+from adaptrand.exceptions import PropensityWeightWarning
+from adaptrand.inference.data import Log, remedy_for_empty_arms
+from adaptrand.inference.guards.precision import is_extreme
+from adaptrand.inference.guards.rows import Rows
+from adaptrand.inference.guards.weight_sums import WeightSums
+
+FALSE_ALARM_RATE = 5e-4
+# No larger departure is put down to rounding.
+LEAST_DEPARTURE = 0.02
+_BETS = 0.9 * 0.5 ** np.arange(8)
+_FINE_BETS = 0.9 * 0.5 ** np.arange(20)
+TILTS = 8 * 0.4 ** np.arange(8)
+
+
+class _Departure(NamedTuple):
+    arm: int | None  # None for all arms together
+
+
+def check_weights(rows: Rows) -> None:
+    if rows.log.counts_shares:
+        return
+    log = rows.log.as_drawn()
+    sums = rows.weight_sums or WeightSums.of(log)
+    if is_extreme(sums.least.min(), sums.n_units, log.n_arms):  # another guard names it
+        return
+    found = _gross_departure(log, sums) or _mismatch(log, sums)
+    if found is None:
+        return
+    if found.arm is None:
+        where = "over all arms"
+        mean = 1 + sums.excess.mean() / sums.n_units
+    else:
+        where = f"in arm {log.arms[found.arm]!r}"
+        mean = 1 + sums.excess[found.arm] / sums.n_units
+    digits = max(3, 2 - math.floor(math.log10(abs(mean - 1) or 1)))
+    remedy = (
+        "Look for rows that were lost or repeated. If an arm was left out, rescale the "
+        "probabilities to the arms that remain."
+    )
+    if log.source == "design":
+        remedy = (
+            "The probabilities come from a replay, so check that the rows are in their order of "
+            f"assignment, or pass {spell('order')}, and that the design has the settings used."
+        )
+    elif log.source == "column":
+        example = spell("propensity", {log.arms[-1]: Placeholder("column")})
+        remedy = (
+            "A column is read as the probability of the arm assigned: if it holds P(treated), "
+            f"pass it for that arm, as in {example}. {remedy}"
+        )
+    remedy += remedy_for_empty_arms(log.arms, sums.has_units)
+    attrition = "" if log.dropped is None else " Unequal loss of outcomes also does this."
+    warn(
+        f"The weights 1 / propensity average {mean:.{digits}g} {where}, not 1: the arms' counts "
+        f"contradict the probabilities (a sample ratio mismatch). {remedy}{attrition}",
+        PropensityWeightWarning,
+    )
+
+
+def _mismatch(log: Log, sums: WeightSums) -> _Departure | None:
+    """The arm whose excess, less what rounding could explain, is beyond chance."""
+    if np.abs(sums.statistics()).max() < 4:
+        return None
+    received = log.propensity
+    rounding = np.bincount(log.arm, _rounding(received) / received**2, log.n_arms) / len(received)
+    excess = np.abs(sums.excess) - sums.n_units * np.minimum(rounding, LEAST_DEPARTURE)
+    bets = _FINE_BETS[:, None] / sums.largest_group
+    # Fan, Grama and Liu's (2015) bound for terms that are bounded below; Delyon's (2009) for any.
+    penalties = (np.log1p(-_FINE_BETS) + _FINE_BETS)[:, None]
+    high = bets * excess + penalties * (sums.squares / sums.largest_group**2)
+    low = bets * excess - bets**2 * (sums.squares + 2 * sums.known_variance()) / 6
+    evidence = np.nan_to_num(np.where(sums.excess > 0, high, low)).max(axis=0)
+    evidence[~sums.has_units] = 0  # an empty arm has its own warning
+    bar = math.log(2 * log.n_arms * len(_FINE_BETS) / FALSE_ALARM_RATE)
+    return _Departure(int(evidence.argmax())) if evidence.max() > bar else None
+
+
+def _rounding(probabilities: FloatArray) -> FloatArray:
+    """Half of each one's last digit. A round figure such as 0.5 is taken to have three."""
+    error = np.zeros(len(probabilities))
+    for steps in (1e6, 1e5, 1e4, 1e3, 100, 20):
+        scaled = probabilities * steps
+        is_whole = np.abs(scaled - scaled.round()) <= 1e-7 * scaled
+        error[is_whole] = 5e-4 if steps == 20 else 0.5 / steps
+    return error
+
+
+def _gross_departure(log: Log, sums: WeightSums) -> _Departure | None:
+    """Test the arm whose weights are lowest, the one whose are highest, and all arms together."""
+    n_tests = log.n_arms + 1
+    bar = math.log(2 * n_tests * len(_BETS) / FALSE_ALARM_RATE)
+
+    def is_far(excess: FloatArray) -> BoolArray:
+        has_units = excess > -sums.n_units
+        return (np.abs(excess) >= LEAST_DEPARTURE * sums.n_units) & has_units
+
+    def is_proven(shares: FloatArray, excess: float) -> bool:
+        evidence = _too_high(log, shares) if excess > 0 else _too_low(log, shares)
+        return evidence > bar
+
+    scores = sums.excess / np.sqrt(np.maximum(sums.squares, 1e-9)) * is_far(sums.excess)
+    for arm in dict.fromkeys([int(scores.argmin()), int(scores.argmax())]):
+        alone = (np.arange(log.n_arms) == arm).astype(float)
+        if abs(scores[arm]) >= 2 and is_proven(alone, scores[arm]):
+            return _Departure(arm)
+    overall = sums.excess.sum() / log.n_arms
+    if is_far(overall) and is_proven(np.full(log.n_arms, 1 / log.n_arms), overall):
+        return _Departure(arm=None)
+    return None
+
+
+def group_means(log: Log, values: FloatArray) -> FloatArray:
+    return log.group_totals(values) / log.group_sizes()
+
+
+def _too_high(log: Log, shares: FloatArray) -> float:
+    """The log of the best wealth from betting that weights, never negative, exceed 1."""
+    excess = group_means(log, shares[log.arm] / log.propensity) - 1
+    return max(float(np.log1p(bet * excess).sum()) for bet in _BETS)
+
+
+def _too_low(log: Log, shares: FloatArray) -> float:
+    """The log of the best exponential tilt. It needs the probabilities of the other arms."""
+    table = log.every_probability()
+    received = log.propensity
+    if table is None:
+        # Where one probability is logged throughout, it was never another arm's turn.
+        if np.ptp(received) > 0 or np.ptp(shares) > 0:
+            return 0.0
+        most_such_arms = math.ceil(1 / received[0]) - 1
+        return -log.n_groups * math.log(most_such_arms * received[0])
+    total = group_means(log, shares[log.arm] / received).sum()
+    table = table[:, shares > 0]
+    rest = np.maximum(1 - table.sum(axis=1), 0)
+    weights = shares[shares > 0] / table
+
+    def evidence(tilt: float) -> float:
+        # By convexity, the mean over a group's units bounds the group's own, however they depend.
+        expected = group_means(log, rest + (table * np.exp(-tilt * weights)).sum(axis=1))
+        return float(-tilt * total - np.log(expected).sum())
+
+    return max(map(evidence, TILTS))
