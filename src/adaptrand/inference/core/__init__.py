@@ -28,11 +28,18 @@ from adaptrand.inference.core.covariances import (
     AcrossGroups,
     AdaptivelyWeighted,
     AnyCovariance,
+    ByPair,
     Hybrid,
+    Ledger,
+    Moments,
     Noise,
+    Pair,
+    PooledTally,
     Sandwich,
+    Sizes,
     Superpopulation,
     Within,
+    WithinTally,
     pooling_weight,
 )
 from adaptrand.inference.core.degrees import contrast_df, joint_f
@@ -49,5 +56,5 @@ from adaptrand.inference.core.predictions import (
 )
 from adaptrand.inference.core.profile import Profile
 from adaptrand.inference.core.scores import Scores, over_probabilities
-from adaptrand.inference.core.sums import Sums
+from adaptrand.inference.core.sums import ArmTotals, Rarest, Sums
 from adaptrand.inference.core.totals import Totals, VarianceTerms

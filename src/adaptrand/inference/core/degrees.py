@@ -74,13 +74,14 @@ class JointF(NamedTuple):
 
 def joint_f(estimate: Estimate, matrix: FloatArray, rank: int) -> JointF:
     """The F test of contrasts that have this rank. It does not depend on how they are written."""
-    if rank > 0 and estimate.working is not None:
-        return _hotelling(estimate.working, matrix, rank)
+    used = matrix.any(axis=0)
+    working = estimate.working
+    if rank > 0 and working is not None and (working.expected[used] > 0).all():
+        return _hotelling(working, matrix, rank)
     is_shared = estimate.share is not None and estimate.share.parts_cov.any()
-    if rank > 0 and estimate.arm_df is not None and not is_shared:
-        used = matrix.any(axis=0)
-        if not np.isnan(estimate.arm_df[used]).any():
-            return _welch_johansen(estimate.arm_variances(), estimate.arm_df, matrix, rank)
+    arm_df = estimate.arm_df
+    if rank > 0 and arm_df is not None and not np.isnan(arm_df[used]).any() and not is_shared:
+        return _welch_johansen(estimate.arm_variances(), arm_df, matrix, rank)
     return JointF(max(rank, 1), float(contrast_df(estimate, matrix).min()))
 
 
@@ -98,7 +99,7 @@ def _hotelling(working: Working, matrix: FloatArray, rank: int) -> JointF:
 
     .. math:: \frac{\eta - q + 1}{\eta q} Q \sim F(q, \eta - q + 1).
     """
-    variances = working.expected.clip(1e-300)
+    variances = np.where(working.expected > 0, working.expected, 1)  # any other mean is unused
     scaled = _standardised_basis(matrix, variances, rank) / np.sqrt(variances)
     overlap = scaled.T @ scaled
     own = overlap.diagonal()

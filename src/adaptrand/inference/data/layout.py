@@ -102,6 +102,13 @@ class Layout:
             term = f"{term} | {self.by}={self.levels[level]}"
         return term
 
+    def name_panel(self, outcome: int, level: int) -> str:
+        """For a message: whichever of the outcome and the subgroup tells panels apart."""
+        names = [self.outcomes[outcome]] if len(self.outcomes) > 1 else []
+        if self.by is not None:
+            names.append(f"{self.by}={self.levels[level]}")
+        return " in ".join(names)
+
     def name_columns(self) -> list[str]:
         names = []
         for outcome in self.outcomes:
@@ -128,6 +135,9 @@ class Layout:
         if len(self.policies) == 1 and contrast is None and reference is None:
             contrast = "means"
         own = read_contrasts(contrast, reference, self.policies or arms)
+        if len(self.policies) == 1 and not own.names:
+            problem = "compares policies, but there is only one. Add another, or leave it out."
+            raise input_error("contrast" if reference is None else "reference", problem)
         if self.is_plain:
             return own
         panels = self._outcomes_and_levels()

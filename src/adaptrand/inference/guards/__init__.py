@@ -25,7 +25,7 @@ from adaptrand.inference.guards.events import ENOUGH_EVENTS
 from adaptrand.inference.guards.fitted import Fitted
 from adaptrand.inference.guards.order import check_order
 from adaptrand.inference.guards.rows import Rows
-from adaptrand.inference.guards.weight_sums import WeightSums
+from adaptrand.inference.guards.weights import WeightSums
 
 
 class Needs(Enum):

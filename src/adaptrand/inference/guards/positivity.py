@@ -16,7 +16,7 @@ from adaptrand.inference.guards.sample_ratio import (
     TILTS,
     group_means,
 )
-from adaptrand.inference.guards.weight_sums import WeightSums
+from adaptrand.inference.guards.weights import WeightSums
 
 _CLEAR_SHORTFALL = 4  # standard deviations
 # In a smaller group, units' own probabilities could sum to 1 by chance.

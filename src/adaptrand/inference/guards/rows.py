@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from adaptrand.inference.data import Log
-from adaptrand.inference.guards.weight_sums import WeightSums
+from adaptrand.inference.guards.weights import WeightSums
 
 
 class Rows(NamedTuple):

@@ -17,7 +17,7 @@ from adaptrand.exceptions import PropensityWeightWarning
 from adaptrand.inference.data import Log, remedy_for_empty_arms
 from adaptrand.inference.guards.precision import is_extreme
 from adaptrand.inference.guards.rows import Rows
-from adaptrand.inference.guards.weight_sums import WeightSums
+from adaptrand.inference.guards.weights import WeightSums
 
 FALSE_ALARM_RATE = 5e-4
 # No larger departure is put down to rounding.

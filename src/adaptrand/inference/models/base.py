@@ -202,7 +202,7 @@ class Model(Front):
         try:
             return self._adjust(log)
         except ValueError as error:
-            where = log.layout.name("", outcome, level).strip(" :|")
+            where = log.layout.name_panel(outcome, level)
             if log.layout.by is not None:
                 return self._blank(log, f"For {where}: {error}")
             if len(log.layout.outcomes) > 1:

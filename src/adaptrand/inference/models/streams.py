@@ -27,6 +27,7 @@ from adaptrand.inference.data import (
 from adaptrand.inference.guards import GUARDS, Needs
 from adaptrand.inference.models.backlog import Backlog
 from adaptrand.inference.models.front import Front
+from adaptrand.inference.models.old_streams import upgraded
 from adaptrand.inference.results import Description, describe, describe_predictions
 from adaptrand.learners import Learner, LearnerLike, ResumableLearner, resolve
 
@@ -113,6 +114,9 @@ class Stream(Front):
         self._start = start
         # One for each stream whose rows are here, so that none is counted twice.
         self._sources: frozenset[int] = frozenset()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _backlog=upgraded(state["_backlog"]))
 
     @property
     def arms(self) -> tuple[Label, ...]:

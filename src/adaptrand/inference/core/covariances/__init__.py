@@ -6,6 +6,7 @@ from adaptrand.inference.core.covariances.across_groups import (
     SCORE,
     SCORE_B,
     AcrossGroups,
+    Sizes,
 )
 from adaptrand.inference.core.covariances.adaptive import AdaptivelyWeighted
 from adaptrand.inference.core.covariances.base import (
@@ -17,8 +18,8 @@ from adaptrand.inference.core.covariances.base import (
 )
 from adaptrand.inference.core.covariances.folds import AcrossFolds
 from adaptrand.inference.core.covariances.hybrid import Hybrid
-from adaptrand.inference.core.covariances.pairs import Ledger, Mergeable, Moments
-from adaptrand.inference.core.covariances.pooled import POOLED, pooling_weight
+from adaptrand.inference.core.covariances.pairs import ByPair, Ledger, Mergeable, Moments, Pair
+from adaptrand.inference.core.covariances.pooled import POOLED, PooledTally, pooling_weight
 from adaptrand.inference.core.covariances.sandwich import (
     BLOCKED_CR2,
     CR2,
@@ -28,7 +29,7 @@ from adaptrand.inference.core.covariances.sandwich import (
     Sandwich,
 )
 from adaptrand.inference.core.covariances.superpopulation import Superpopulation
-from adaptrand.inference.core.covariances.within import WITHIN, Within
+from adaptrand.inference.core.covariances.within import WITHIN, Within, WithinTally
 
 #: The covariances of IPW and AIPW, by ``cov_type``. Their tallies are ``Mergeable``.
 COVARIANCES: dict[str, AnyCovariance] = {

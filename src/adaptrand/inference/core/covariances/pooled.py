@@ -121,6 +121,8 @@ def _require_independent_draws(scores: Scores) -> None:
             f"{needs} units that were drawn independently. If the groups are only batches "
             f"of such draws, leave out {spell('groups')}."
         )
+    if np.isinf(scores.sums.inverse).any():  # as with the shares of a subgroup that lacks an arm
+        raise Refusal(f"{needs} every unit to have had a chance of every arm.")
     if np.isnan(scores.sums.inverse).any():
         unused = ""
         if log.subgroup is None:  # a subgroup may lack an arm that the experiment has
