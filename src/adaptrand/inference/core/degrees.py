@@ -120,4 +120,5 @@ def _welch_johansen(
     leverages = (_standardised_basis(matrix, variances, rank) ** 2).sum(axis=0)
     used = matrix.any(axis=0)
     a = float((leverages**2 / arm_df)[used].sum())
-    return JointF(divisor=rank + 2 * a - 6 * a / (rank + 2), df=rank * (rank + 2) / (3 * a))
+    divisor = rank + 2 * a - 6 * a / (rank + 2)
+    return JointF(divisor, df=rank * (rank + 2) / (3 * a))

@@ -30,21 +30,27 @@ def check_formula(
     for outcome in outcomes:
         if outcome and set(outcome) <= set(covariates):
             raise leaking_covariate(outcome[0], "is the outcome")
-    arm, table = arguments["arm"], arguments["propensity"]
-    for given, what in ((arm, "is the arm"), (table, _RECEIVED)):
+    arm = arguments["arm"]
+    propensity = arguments["propensity"]
+    for given, what in (arm, "is the arm"), (propensity, _RECEIVED):
         for label, series in covariates.items():
-            if isinstance(given, pd.Series) and given.name == label and given.equals(series):
+            is_named = isinstance(given, str) and given == label
+            if is_named or _are_one_column(series, given):
                 raise leaking_covariate(label, what)
-            if isinstance(given, str) and given == label:
-                raise leaking_covariate(label, what)
-    # An experiment's log has the assigned probability beside each arm's own.
-    if isinstance(table, Mapping) and isinstance(arm, str) and "propensity" in covariates:
-        logged = covariates["propensity"]
-        if all(isinstance(p, pd.Series) and p.index.equals(data.index) for p in table.values()):
-            same = {label: logged == p for label, p in table.items()}
-            received = all(rows[data[arm] == label].all() for label, rows in same.items())
-            if received and not any(rows.all() for rows in same.values()):
-                raise leaking_covariate("propensity", _RECEIVED)
+    # An experiment's log has the assigned arm's probability beside each arm's own.
+    is_log = isinstance(propensity, Mapping) and isinstance(arm, str) and "propensity" in covariates
+    if is_log and _follows_the_arm(covariates["propensity"], propensity, data[arm]):
+        raise leaking_covariate("propensity", _RECEIVED)
+
+
+def _follows_the_arm(column: pd.Series, by_arm: Mapping[Hashable, Any], arm: pd.Series) -> bool:
+    """Whether a column has each unit's probability of its own arm, and is no one arm's column."""
+    for chances in by_arm.values():
+        if not (isinstance(chances, pd.Series) and chances.index.equals(arm.index)):
+            return False
+    matches = {label: column == chances for label, chances in by_arm.items()}
+    has_own = all(rows[arm == label].all() for label, rows in matches.items())
+    return has_own and not any(rows.all() for rows in matches.values())
 
 
 def unsettled(name: str, what: str) -> LeakingCovariateError:

@@ -22,7 +22,8 @@ def check_attrition(rows: Rows) -> None:
         return
     outcome = int(statistics.max(axis=1).argmax())
     rates = np.where(log.attrition.assigned > 0, log.attrition.rates(), np.nan)[outcome]
-    most, least = np.nanargmax(rates), np.nanargmin(rates)
+    most = np.nanargmax(rates)
+    least = np.nanargmin(rates)
     warn(
         f"{log.layout.outcomes[outcome]!r} is missing for {rates[most]:.1%} of arm "
         f"{log.arms[most]!r} and {rates[least]:.1%} of arm {log.arms[least]!r}, a gap beyond "

@@ -103,5 +103,7 @@ def _sorted_beyond_chance(y: FloatArray) -> bool:
     if not ((y[1:] >= y[:-1]).all() or (y[1:] <= y[:-1]).all()):
         return False
     _, ties = np.unique(y, return_counts=True)
-    chance = sum(math.lgamma(count + 1) for count in ties[ties > 1]) - math.lgamma(len(y) + 1)
-    return chance < math.log(_CHANCE_OF_SORTED_OUTCOMES)
+    # Of the n! orders, those that only permute equal outcomes are sorted.
+    log_sorted_orders = sum(math.lgamma(count + 1) for count in ties[ties > 1])
+    log_chance = log_sorted_orders - math.lgamma(len(y) + 1)
+    return log_chance < math.log(_CHANCE_OF_SORTED_OUTCOMES)

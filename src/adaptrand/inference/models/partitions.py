@@ -85,7 +85,8 @@ class PartitionedModel(Front):
             streams.append(delayed(_stream)(self._template, partition, first_row))
             first_row += size
         while len(streams) > 1:
-            streams = [delayed(_merge)(*streams[i : i + 2]) for i in range(0, len(streams), 2)]
+            neighbours = [streams[i : i + 2] for i in range(0, len(streams), 2)]
+            streams = [delayed(_merge)(*pair) for pair in neighbours]
         return streams[0].compute()
 
 

@@ -137,7 +137,8 @@ def fill_with_means(log: Log) -> Log:
         if np.bincount(log.arm[gaps], minlength=log.n_arms).min() > 1:
             indicators.setdefault(gaps.tobytes(), (f"missing({names[j]})", gaps))
     added = dict(indicators.values())
-    return replace(log, exog=np.column_stack([exog, *added.values()]), exog_names=(*names, *added))
+    with_indicators = np.column_stack([exog, *added.values()])
+    return replace(log, exog=with_indicators, exog_names=(*names, *added))
 
 
 class Estimator:

@@ -24,7 +24,8 @@ class OneSidedTest(ContrastResults):
 
     def summary(self, *args: Any, **options: Any) -> Any:
         table = super().summary(*args, **options)
-        header, letter = table[0], "z" if self.distribution == "norm" else "t"
+        header = table[0]
+        letter = "z" if self.distribution == "norm" else "t"
         header[4].data = f"P{'>' if self.sign > 0 else '<'}{letter}"
         header[5].data, header[6].data = "[lower", "upper]"
         return table
