@@ -49,6 +49,10 @@ class LeakingCovariateError(InputError):
     """A covariate, subgroup or policy reveals the unit's own arm or outcome."""
 
 
+class InterleavedGroupsWarning(AdaptrandWarning):
+    """Groups overlap in time, so a learner may have been trained on later outcomes."""
+
+
 class SortedByOutcomeWarning(AdaptrandWarning):
     """Rows are ordered by outcome, so earlier rows are probably not each unit's past."""
 

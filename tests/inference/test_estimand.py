@@ -86,3 +86,12 @@ def test_one_policy_has_nothing_to_be_compared_with(asked):
     model = ar.IPW(np.arange(40.0), np.arange(40) % 2, 0.5, policies={"only": 1})
     with pytest.raises(ValueError, match=f"{next(iter(asked))}.* there is only one"):
         model.fit(**asked)
+
+
+def test_a_negative_outcome_over_a_negative_denominator_has_a_log():
+    y, visits = np.random.default_rng(0).uniform(1, 2, size=(2, 200))
+    fits = [
+        ar.IPW(sign * y, np.arange(200) % 2, 0.5, per=sign * visits).fit(effect="log-ratio")
+        for sign in (1, -1)
+    ]
+    assert_allclose(fits[1].conf_int(), fits[0].conf_int())

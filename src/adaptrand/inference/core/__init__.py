@@ -44,7 +44,7 @@ from adaptrand.inference.core.covariances import (
 )
 from adaptrand.inference.core.degrees import contrast_df, joint_f
 from adaptrand.inference.core.estimand import EFFECTS, Effect, Estimand
-from adaptrand.inference.core.estimate import Estimate, Share, Working
+from adaptrand.inference.core.estimate import Apart, Estimate, Working
 from adaptrand.inference.core.fit import Fit, conclude, usable_errors
 from adaptrand.inference.core.least_squares import Whitened, orthonormal
 from adaptrand.inference.core.parts import loadings, to_means

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptrand._typing import BoolArray, FloatArray
-from adaptrand.inference.core.estimate import Estimate, Share, Working
+from adaptrand.inference.core.estimate import Apart, Estimate, Working
 
 
 def contrast_df(estimate: Estimate, matrix: FloatArray) -> FloatArray:
@@ -19,8 +19,8 @@ def contrast_df(estimate: Estimate, matrix: FloatArray) -> FloatArray:
         return _by_working_model(estimate.working, matrix, otherwise=df)
     if estimate.arm_df is not None:
         df = _by_welch(estimate.arm_variances(), estimate.arm_df, matrix, otherwise=df)
-    if estimate.share is not None:
-        df = _with_share(estimate, estimate.share, matrix, uses_panel, rest_df=df)
+    if estimate.apart is not None:
+        df = _with_apart(estimate, estimate.apart, matrix, uses_panel, rest_df=df)
     return df
 
 
@@ -50,8 +50,8 @@ def _by_welch(
     return np.divide(terms.sum(axis=1) ** 2, spread, out=otherwise, where=spread > 0)
 
 
-def _with_share(
-    estimate: Estimate, share: Share, matrix: FloatArray, uses_panel: BoolArray, rest_df: FloatArray
+def _with_apart(
+    estimate: Estimate, apart: Apart, matrix: FloatArray, uses_panel: BoolArray, rest_df: FloatArray
 ) -> FloatArray:
     r"""Satterthwaite's, for a variance :math:`v` of which :math:`u` was estimated apart.
 
@@ -59,10 +59,10 @@ def _with_share(
     """
     loadings = estimate.loadings(matrix)
     whole = estimate.contrast_variances(matrix)
-    apart = (loadings @ share.parts_cov * loadings).sum(axis=1)
-    apart_df = np.where(uses_panel, share.df, np.inf).min(axis=1)
-    spread = (whole - apart) ** 2 / rest_df.clip(1) + apart**2 / apart_df
-    return np.divide(whole**2, spread, out=rest_df, where=(whole > 0) & (apart > 0))
+    of_apart = (loadings @ apart.parts_cov * loadings).sum(axis=1)
+    apart_df = np.where(uses_panel, apart.df, np.inf).min(axis=1)
+    spread = (whole - of_apart) ** 2 / rest_df.clip(1) + of_apart**2 / apart_df
+    return np.divide(whole**2, spread, out=rest_df, where=(whole > 0) & (of_apart > 0))
 
 
 class JointF(NamedTuple):
@@ -78,9 +78,9 @@ def joint_f(estimate: Estimate, matrix: FloatArray, rank: int) -> JointF:
     working = estimate.working
     if rank > 0 and working is not None and (working.expected[used] > 0).all():
         return _hotelling(working, matrix, rank)
-    is_shared = estimate.share is not None and estimate.share.parts_cov.any()
+    has_apart = estimate.apart is not None and estimate.apart.parts_cov.any()
     arm_df = estimate.arm_df
-    if rank > 0 and arm_df is not None and not np.isnan(arm_df[used]).any() and not is_shared:
+    if rank > 0 and arm_df is not None and not np.isnan(arm_df[used]).any() and not has_apart:
         return _welch_johansen(estimate.arm_variances(), arm_df, matrix, rank)
     return JointF(max(rank, 1), float(contrast_df(estimate, matrix).min()))
 

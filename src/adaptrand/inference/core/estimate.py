@@ -22,8 +22,8 @@ class Working(NamedTuple):
     spread: FloatArray  # means x means: half the covariance of those estimates
 
 
-class Share(NamedTuple):
-    """A part of the covariance that was estimated apart from the rest."""
+class Apart(NamedTuple):
+    """Some of the covariance, which was estimated apart from the rest."""
 
     parts_cov: FloatArray
     df: FloatArray  # of each panel; infinite where it has no such part
@@ -47,7 +47,7 @@ class Estimate:
         None  # of each mean's variance; NaN where Welch's rule does not hold
     )
     working: Working | None = None
-    share: Share | None = None  # ``df`` and ``arm_df`` are then those of the rest
+    apart: Apart | None = None  # ``df`` and ``arm_df`` are then those of the rest
 
     #: Estimates of unknown dependence that sum to this one. Their standard errors add.
     folds: tuple["Estimate", ...] = ()
@@ -106,10 +106,10 @@ class Estimate:
         return np.where(both_vary, (cov + cov.T) / 2, 0.0)
 
     def arm_variances(self) -> FloatArray:
-        """Of each mean, without its level and without any ``share``."""
+        """Of each mean, without its level and without any variance that is ``apart``."""
         variances = self.parts_cov.diagonal()
-        if self.share is not None:
-            variances = (variances - self.share.parts_cov.diagonal()).clip(0)
+        if self.apart is not None:
+            variances = (variances - self.apart.parts_cov.diagonal()).clip(0)
         return variances[parts.places_of_arms(self.n_panels, self.n_means // self.n_panels)]
 
     def through(self, steps: Sequence[Step]) -> "Estimate":
@@ -124,10 +124,10 @@ class Estimate:
         # J, from the old parts to the new. The new levels are 0, and so are their rows.
         jacobian = np.zeros((len(values), len(self.parts)))
         jacobian[parts.places_of_arms(*by.values.shape)] = self.loadings(by.jacobian)
-        share = None
-        if self.share is not None:
-            share_cov = jacobian @ self.share.parts_cov @ jacobian.T
-            share = Share(share_cov, _least_of_sources(self.share.df, by))
+        apart = None
+        if self.apart is not None:
+            apart_cov = jacobian @ self.apart.parts_cov @ jacobian.T
+            apart = Apart(apart_cov, _least_of_sources(self.apart.df, by))
         return Estimate(
             parts=values,
             parts_cov=jacobian @ self.parts_cov @ jacobian.T,
@@ -135,7 +135,7 @@ class Estimate:
             magnitude=np.abs(jacobian) @ self.magnitude,
             arm_df=_mapped_arm_df(self.arm_df, by),
             working=_mapped_working(self.working, by),
-            share=share,
+            apart=apart,
             folds=tuple(fold._mapped(by) for fold in self.folds),
             origin=by if self.origin is None else self.origin.then(by),
         )

@@ -20,7 +20,7 @@ from adaptrand.inference.core.totals import Totals
 _MAX_DENSE_TERMS = 8192
 
 
-class Estimates(NamedTuple):
+class Combined(NamedTuple):
     values: FloatArray
     variances: FloatArray
 
@@ -37,8 +37,12 @@ class Fit:
     constant: BoolArray  # its scores vary only as their predictions do: a variance of 0
     effect: Effect = DIFFERENCE
 
-    def combine(self, matrix: FloatArray) -> Estimates:
-        """For any combinations of the means."""
+    def combine(self, matrix: FloatArray) -> Combined:
+        """For any combinations of the means.
+
+        One flagged mean is enough to remove the estimate or the variance. But the variance is 0
+        only if every mean that is used is ``constant``.
+        """
         uses = (matrix != 0).T
         no_estimate = (self.empty | self.undefined) @ uses
         no_variance = no_estimate | (self.thin @ uses)
@@ -47,10 +51,10 @@ class Fit:
         values = np.where(no_estimate, np.nan, self.estimate.contrast(matrix))
         variances = np.where(some_mean_varies, self.estimate.contrast_variances(matrix), 0.0)
         variances[no_variance] = np.nan
-        return Estimates(values, variances)
+        return Combined(values, variances)
 
     @cached_property
-    def terms(self) -> Estimates:
+    def terms(self) -> Combined:
         """For the fit's own contrasts."""
         return self.combine(self.contrasts.matrix)
 
@@ -65,7 +69,7 @@ class Fit:
         if len(matrix) > _MAX_DENSE_TERMS:
             raise ValueError(
                 f"This fit has {len(matrix):,} terms, and a covariance matrix is given for at most "
-                f"{_MAX_DENSE_TERMS:,}. Fit contrast='means', whose covariance implies theirs."
+                f"{_MAX_DENSE_TERMS:,}. Fit contrast='means', or select() fewer terms."
             )
         variances = self.combine(matrix).variances
         cov = self.estimate.contrast_cov(matrix)
@@ -102,7 +106,11 @@ def usable_errors(variances: FloatArray) -> FloatArray:
 
 
 def conclude(totals: Totals, covariance: AnyCovariance, estimand: Estimand) -> Fit:
-    """The one way from totals to a fit, for every model, stream and simulation."""
+    """The one way from totals to a fit, for every model, stream and simulation.
+
+    It takes the estimate through the estimand's steps, and flags the means that have too little
+    data behind them. ``Fit.combine`` gives the flags their effect.
+    """
     try:
         means = totals.estimate(covariance, estimand.mean_steps)
     except Refusal as refusal:

@@ -82,7 +82,7 @@ def orthonormal(exog: FloatArray) -> FloatArray:
 
 
 class Whitened:
-    """Some units of a basis, ``centred``: Z = ``rotation @ centred`` has Z W Z' = I."""
+    """Some units of a basis, ``centred``: ``rotation @ centred`` is orthonormal in the weights."""
 
     def __init__(self, basis: FloatArray, units: IntArray, weights: FloatArray | None) -> None:
         rows = basis.take(units, axis=1, mode="clip")

@@ -52,8 +52,9 @@ def start_predictions(log: Log, start: float | str) -> Log:
 def first_predictions(later: Sums | None, start: float | str, of_subgroup: bool) -> FloatArray:
     """The predictions of groups that have no past: a number, or else a back-fill.
 
-    The back-fill for an arm is the mean of the ``later`` groups' scores for it. That mean has a
-    fixed expectation given the first group, so the estimate stays unbiased.
+    The back-fill for an arm is the mean of the ``later`` groups' scores for it. Whatever the first
+    group was assigned, that mean's expectation is the later units' true mean. A prediction enters
+    a score times 1 - 1{Z = z} / e, whose expectation is 0, so the back-fill adds no bias.
     """
     if not isinstance(start, str):
         return np.array([start], dtype=float)

@@ -35,8 +35,8 @@ class Scores:
         #: With those that are scored. It differs only under a policy.
         self.log = _under_policy(log)
         scored = self.log
-        #: Each unit's w (Y - m) / e, for its own arm.
-        self.residual, self._totals = moments.score(
+        #: Each unit's weighted correction to its own arm's prediction: w (Y - m) / e.
+        self.corrections, self._totals = moments.score(
             scored.arm, scored.y, scored.propensity, scored.weights, scored.predictions, log.n_arms
         )
 
@@ -104,10 +104,10 @@ class Scores:
         log = self.log
         first_rows = log.group_starts[:-1]
         if predictions is None and log.n_groups == log.n_units:
-            points = Points(first_rows, self.residual, axis=log.arm)
+            points = Points(first_rows, self.corrections, axis=log.arm)
         else:
             totals = moments.group_totals(
-                log.arm, self.residual, log.weights, predictions, log.group_starts, log.n_arms
+                log.arm, self.corrections, log.weights, predictions, log.group_starts, log.n_arms
             )
             points = Points(first_rows, totals)
         return points if log.weights is None else points.take(log.group_weights() > 0)

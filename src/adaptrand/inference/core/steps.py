@@ -117,9 +117,10 @@ class Quotient(Step):
     def carry(self, support: Support) -> Support:
         above = support.take(self.numerators)
         below = support.take(self.denominators)
-        # Dividing by anything but 1 keeps nothing of the outcomes' range but its sign.
+        # Dividing by anything but 1 keeps nothing of the outcomes' range but, at most, its sign.
         keeps_range = below.all_are(1)
-        ceiling = np.where(above.highest > 0, np.inf, 0)
+        never_positive = (above.highest <= 0) & (below.lowest >= 0)
+        ceiling = np.where(never_positive, 0, np.inf)
         return replace(
             above,
             highest=np.where(keeps_range, above.highest, ceiling),

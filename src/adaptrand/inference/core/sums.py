@@ -44,12 +44,12 @@ class Rarest(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """The totals of any number of whole groups. Units and groups of weight 0 count for nothing."""
+    """The totals of any number of whole groups. Only ``n_rows`` counts units of weight 0."""
 
     arms: ArmTotals
     predicted: FloatArray  # the sum of w m over all units, in parts and in long doubles
     inverse: FloatArray  # by arm, the sum of w^2 / e(arm) over all units; NaN if e is unknown
-    n_rows: int  # those of weight 0 too
+    n_rows: int
     n_groups: int
     weight: float  # W
     squared_weight: float  # the sum of w^2

@@ -8,7 +8,7 @@ import numpy as np
 from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand.inference.core.sums import Sums
 
-# From this many units on, an arm that saw one outcome only is taken to have no variance estimate.
+# In a panel of this many rows, an arm that saw one outcome only has no variance estimate.
 _SIZEABLE = 100
 
 
@@ -20,7 +20,7 @@ class Support:
     highest: FloatArray  # no outcome behind the mean is above this
     lowest: FloatArray
     one_outcome: BoolArray  # all those outcomes are the same
-    sizeable: BoolArray  # the panel has so many units that one outcome is no mere chance
+    sizeable: BoolArray  # the panel has so many rows that one outcome is no mere chance
     undefined: BoolArray  # those outcomes rule out a value, whatever was estimated
 
     @classmethod

@@ -65,6 +65,7 @@ class Log:
     # Where the order and the propensities came from.
     order: OrderSource = "rows"
     ties_by_arm: bool = False  # rows that share a time come sorted by arm
+    interleaved: bool = False  # the groups overlap in the times that the user gave
     source: PropensitySource = "table"
     replay_needs_ties: bool = True  # a design's replay could depend on the order of tied rows
 

@@ -22,7 +22,7 @@ from adaptrand.inference.data.attrition import Attrition
 from adaptrand.inference.data.chances import Chances, read_chances
 from adaptrand.inference.data.leaks import check_roles
 from adaptrand.inference.data.log import Log
-from adaptrand.inference.data.shares import is_shares, with_shares
+from adaptrand.inference.data.shares import is_shares, with_checked_shares
 from adaptrand.inference.data.timing import Arrangement, Timing, arrange, read_timing
 from adaptrand.inference.data.units import Units, read_units, split_outcomes
 from adaptrand.inference.data.unused_levels import explaining_unused_levels
@@ -30,6 +30,9 @@ from adaptrand.inference.data.unused_levels import explaining_unused_levels
 
 def read_log(given: Arguments, *, partial: bool = False, fixed: bool = False) -> Log:
     """Check the arguments of a model and gather them.
+
+    The rows are put in time order, each group's are moved up to its first, and those that have no
+    outcome are dropped. ``Log.rows`` leads back to the user's.
 
     A ``partial`` log is one chunk of many: it may lack any outcome or weight, and its weights
     keep their scale. A ``fixed`` one is for an estimator that ignores time: its groups are the
@@ -77,6 +80,7 @@ def _gather(
         stated=order.take_any(chances.own) if fixed else None,
         order=timing.source,
         ties_by_arm=timing.ties_by_arm and not order.grouped,
+        interleaved=order.grouped and timing.is_broken_by(order.rows),
         source=chances.source,
         replay_needs_ties=chances.replay_needs_ties,
         layout=units.layout,
@@ -158,7 +162,7 @@ def _check_roles(given: Arguments, units: Units) -> None:
 
 def _with_counted_shares(log: Log) -> Log:
     if log.source == "shares":
-        return with_shares(log)
+        return with_checked_shares(log)
     if log.source == "none":  # an arm may be empty, and the model says so in its own words
         return log.with_shares()
     return log

@@ -18,7 +18,7 @@ def is_shares(propensity: object) -> bool:
     return isinstance(propensity, str) and propensity == "shares"
 
 
-def with_shares(log: Log) -> Log:
+def with_checked_shares(log: Log) -> Log:
     if log.is_clustered():
         share = np.mean(log.arm[log.group_starts[:-1]] == log.n_arms - 1)
         pair = {log.arms[-1]: Placeholder(f"{share:.6g}")}

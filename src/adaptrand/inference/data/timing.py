@@ -24,6 +24,14 @@ class Timing(NamedTuple):
     tied: BoolArray | None = None  # in that order, whether each row has the time of the next
     ties_by_arm: bool = False  # rows that share a time come sorted by arm
 
+    def is_broken_by(self, rows: IntArray | None) -> bool:
+        """Whether, in this other order of the user's rows, the times that were given ever fall."""
+        if rows is None or self.tied is None:
+            return False
+        ranks = np.append(0, np.cumsum(~self.tied))
+        by_row = ranks if self.rows is None else ranks[np.argsort(self.rows)]
+        return bool((np.diff(by_row[rows]) < 0).any())
+
 
 def read_timing(given: Arguments, units: Units) -> Timing:
     if given.is_shuffled:

@@ -3,11 +3,12 @@
 import math
 
 import numpy as np
+import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand._validation import spell
+from adaptrand._validation import called, spell
 from adaptrand._warn import warn
-from adaptrand.exceptions import SortedByArmError, SortedByOutcomeWarning
+from adaptrand.exceptions import InterleavedGroupsWarning, SortedByArmError, SortedByOutcomeWarning
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards.rows import Rows
 
@@ -15,6 +16,8 @@ from adaptrand.inference.guards.rows import Rows
 _RATIO_IF_SORTED = 1e3
 _RATIO_IF_STREAKY = 1e4
 _CHANCE_OF_SORTED_OUTCOMES = 1e-6
+# One probability, logged to three digits or more, differs from itself by at most this share.
+_SAME_PROBABILITY = 2e-3
 
 
 def check_replay(rows: Rows) -> None:
@@ -25,6 +28,25 @@ def check_replay(rows: Rows) -> None:
 def check_learning(rows: Rows) -> None:
     if rows.learns:
         check_order(rows.log, "The learner")
+        _check_interleaving(rows.log)
+
+
+def _check_interleaving(log: Log) -> None:
+    """Strata and clusters may overlap in time, but their chances do not move as units arrive."""
+    if not log.interleaved or log.source not in ("table", "column"):
+        return
+    group = np.arange(log.n_groups).repeat(log.group_sizes())
+    cell, _ = pd.factorize(group * log.n_arms + log.arm)
+    cell_means = np.bincount(cell, log.propensity) / np.bincount(cell)
+    if not np.allclose(log.propensity, cell_means[cell], rtol=_SAME_PROBABILITY, atol=0):
+        warn(
+            f"The {called('groups')} overlap in time, and probabilities change within them. The "
+            "learner takes a whole group as the next one's past, so it sees later outcomes, and "
+            "the answer is biased if the design was adaptive. If units were drawn one by one, as "
+            f"within sites, leave out {spell('groups')}. Otherwise pass each group's time of "
+            f"assignment as {spell('order')}.",
+            InterleavedGroupsWarning,
+        )
 
 
 def _remedy(log: Log) -> str:

@@ -23,7 +23,7 @@ from adaptrand.inference.data import (
     look_up,
     read_data,
     read_log,
-    with_shares,
+    with_checked_shares,
 )
 from adaptrand.inference.guards import Needs, Rows, run_guards
 from adaptrand.inference.models.front import Front
@@ -184,16 +184,16 @@ class Model(Front):
         """One outcome's log in one subgroup, with whatever is settled there alone."""
         if log.source != "shares" or log.layout.is_plain:
             return log
-        return with_shares(log) if log.grouped else log.with_shares()
+        return with_checked_shares(log) if log.grouped else log.with_shares()
 
-    def _parts(self, log: Log) -> list[Log]:
+    def _panel_logs(self, log: Log) -> list[Log]:
         """A log for each panel."""
-        parts = []
+        logs = []
         for column_place, of_outcome in enumerate(log.columns()):
             outcome = column_place // log.layout.depth
-            for level, part in enumerate(self._learn(of_outcome).subgroups()):
-                parts += self._adjust_or_blank(part, outcome, level).under_each_policy()
-        return parts
+            for level, subgroup in enumerate(self._learn(of_outcome).subgroups()):
+                logs += self._adjust_or_blank(subgroup, outcome, level).under_each_policy()
+        return logs
 
     def _adjust_or_blank(self, log: Log, outcome: int, level: int) -> Log:
         """A subgroup that cannot be fitted is left blank, and does not cost the others theirs."""
@@ -219,13 +219,13 @@ class Model(Front):
         return self._kept
 
     def _add_up(self) -> Totals:
-        return Totals.of(self._parts(self._log), source=self._log)
+        return Totals.of(self._panel_logs(self._log), source=self._log)
 
     def _units(self, totals: Totals) -> tuple[Log, Sequence[Log]]:
-        parts = [scores.given for scores in totals.panels]
+        logs = [scores.given for scores in totals.panels]
         if totals.layout.is_plain:
-            return parts[0], ()
-        return replace(self._log, order=parts[0].order), parts
+            return logs[0], ()
+        return replace(self._log, order=logs[0].order), logs
 
     def _describe(self, totals: Totals, covariance: AnyCovariance) -> Description:
         return describe(

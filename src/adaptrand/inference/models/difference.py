@@ -113,8 +113,8 @@ class DifferenceInMeans(FixedDesign):
 
     def _suitable_covariances(self) -> list[AnyCovariance]:
         log = self._log
-        parts = [log] if log.layout.is_plain or not log.grouped else self._parts(log)
-        small = [part.draws().min(axis=1) == 1 for part in parts if part.n_units]
+        panels = [log] if log.layout.is_plain or not log.grouped else self._panel_logs(log)
+        small = [panel.draws().min(axis=1) == 1 for panel in panels if panel.n_units]
         if any(strata.any() for strata in small):
             about = "across blocks, since some have one draw in an arm, as pairs do"
             across = AcrossGroups("score", about, with_predictions=True)

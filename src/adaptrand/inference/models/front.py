@@ -81,8 +81,8 @@ class Front(ABC):
         available = (Needs.TOTALS, Needs.UNITS) if totals.panels else (Needs.TOTALS,)
         run_guards(fitted, *available)
         description = self._describe(totals, covariance)
-        log, parts = self._units(totals)
-        return Results(fit, description, log, parts, use_t=use_t)
+        log, panel_logs = self._units(totals)
+        return Results(fit, description, log, panel_logs, use_t=use_t)
 
     def _covariance(self, cov_type: str) -> AnyCovariance:
         if cov_type == "CR2" and cov_type not in self._covariances:
@@ -99,5 +99,5 @@ class Front(ABC):
         return self._covariances[cov_type]
 
     def _units(self, totals: Totals) -> tuple[Log | None, Sequence[Log]]:
-        """The log and, unless it is its own only part, its parts. A stream keeps neither."""
+        """The log and, unless it is the only panel's, each panel's. A stream keeps neither."""
         return None, ()

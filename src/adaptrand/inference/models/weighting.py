@@ -276,7 +276,7 @@ class AIPW(Model):
         return log if self._learner is None else start_predictions(log, self._start)
 
     def _add_up(self) -> Totals:
-        return Totals.over_orders([self._parts(log) for log in self._orders], self._log)
+        return Totals.over_orders([self._panel_logs(log) for log in self._orders], self._log)
 
 
 def _further_orders(given: Arguments, first: Log, n_orders: int) -> list[Log]:

@@ -15,7 +15,7 @@ from adaptrand.inference.results.description import Description
 
 
 class Basis(NamedTuple):
-    """``log`` is ``None`` if the units were not kept. A plain one has no other ``parts``."""
+    """``log`` is ``None`` if the units were not kept. ``parts`` has several panels' logs."""
 
     fit: Fit
     description: Description

@@ -162,7 +162,7 @@ def condition_table(scores: Scores, cov: FloatArray) -> pd.DataFrame:
     weights = log.group_weights()
     n_groups = np.count_nonzero(weights)
     starts = log.group_starts[:-1]
-    errors = np.abs(scores.residual) * log.propensity
+    errors = np.abs(scores.corrections) * log.propensity
     # rho_t L_t: the group's size, over the mean size, times its largest error.
     sizes = np.maximum.reduceat(errors, starts) * log.group_sizes()
     sizes *= n_groups / weights.sum()

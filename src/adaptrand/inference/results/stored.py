@@ -15,7 +15,7 @@ import pandas as pd
 from adaptrand._typing import FloatArray
 from adaptrand._validation import Contrasts, plain
 from adaptrand._version import __version__
-from adaptrand.inference.core import EFFECTS, Estimate, Fit, Share, Working
+from adaptrand.inference.core import EFFECTS, Apart, Estimate, Fit, Working
 from adaptrand.inference.data import Layout, Log
 from adaptrand.inference.results.description import Description
 
@@ -127,7 +127,7 @@ def _dump_estimate(estimate: Estimate) -> dict[str, Any]:
         "arm_df": estimate.arm_df,
         # One table: the expectations, and under them the spreads.
         "working": None if estimate.working is None else np.vstack(estimate.working),
-        "apart": None if estimate.share is None else tuple(estimate.share),
+        "apart": None if estimate.apart is None else tuple(estimate.apart),
     }
     if estimate.folds:
         state["folds"] = tuple(map(_dump_estimate, estimate.folds))
@@ -152,7 +152,7 @@ def _load_estimate(state: dict[str, Any], weight: float = 1) -> Estimate:
         magnitude=with_level(magnitude) * weight,
         arm_df=state["arm_df"],
         working=None if working is None else Working(expected=working[0], spread=working[1:]),
-        share=Share(*state["apart"]) if state.get("apart") else None,
+        apart=Apart(*state["apart"]) if state.get("apart") else None,
         folds=tuple(map(_load_estimate, state.get("folds", ()), state.get("shares", ()))),
     )
 

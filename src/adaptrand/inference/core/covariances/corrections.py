@@ -19,7 +19,8 @@ _NUMBERS_AT_ONCE = 2**21
 class Corrected(NamedTuple):
     """The loads a, split by whether the residuals can show their variance."""
 
-    loads: FloatArray  # A a, which makes the squared terms unbiased under equal variances
+    #: A a. Under equal variances it makes the squared terms unbiased, except in weighted HC2.
+    loads: FloatArray
     forced: FloatArray  # the part of a along which every residual is 0
 
 
@@ -32,41 +33,41 @@ def correct_units(means: LinearMeans, freedom: FloatArray) -> Corrected:
 
 def correct_clusters(means: LinearMeans, draw: IntArray) -> Corrected:
     """CR2's, given each unit's draw. Draws of one size are corrected together, in batches."""
-    z = means.columns
-    z_squares = means.times_squares(z, means.cell)
-    corrected = Corrected(loads=np.empty(len(z)), forced=np.empty(len(z)))
+    x = means.columns
+    x_squares = means.times_squares(x, means.cell)
+    corrected = Corrected(loads=np.empty(len(x)), forced=np.empty(len(x)))
     sizes = np.bincount(draw)
     starts = sizes.cumsum() - sizes
     in_order = np.argsort(draw, kind="stable")
     for size in np.unique(sizes):
         alike = in_order[starts[sizes == size, None] + np.arange(size)]  # draws x their rows
-        batch = max(_NUMBERS_AT_ONCE // (size * z.shape[1]), 1)
+        batch = max(_NUMBERS_AT_ONCE // (size * x.shape[1]), 1)
         for first in range(0, len(alike), batch):
             rows = alike[first : first + batch]
-            weighted = z[rows] * means.weights[rows, None]
-            found = _correct_alike(z[rows], weighted, z_squares[rows], means.loads[rows])
+            weighted = x[rows] * means.weights[rows, None]
+            found = _correct_alike(x[rows], weighted, x_squares[rows], means.loads[rows])
             corrected.loads[rows] = found.loads
             corrected.forced[rows] = found.forced
     return corrected
 
 
 def _correct_alike(
-    z: FloatArray, weighted: FloatArray, z_squares: FloatArray, loads: FloatArray
+    x: FloatArray, weighted: FloatArray, x_squares: FloatArray, loads: FloatArray
 ) -> Corrected:
     r"""CR2's :math:`A_g = B_g^{-1/2}`, for a stack of draws of one size.
 
     .. math::
 
-        B_g = (I - H)_g (I - H)_g^\top = I - H_{gg} - H_{gg}^\top + Z_g (Z^\top W^2 Z) Z_g^\top
+        B_g = (I - H)_g (I - H)_g^\top = I - H_{gg} - H_{gg}^\top + X_g (X^\top \Omega^2 X) X_g^\top
 
-    The arguments are :math:`Z_g`, :math:`W_g Z_g` and :math:`Z_g (Z^\top W^2 Z)`. :math:`B_g`
-    differs from :math:`I` only in the span of the first two. So it is decomposed there, and a
-    large cluster never needs a matrix of its own size.
+    The arguments are :math:`X_g`, :math:`\Omega_g X_g` and :math:`X_g (X^\top \Omega^2 X)`.
+    :math:`B_g` differs from :math:`I` only in the span of the first two. So it is decomposed there,
+    and a large cluster never needs a matrix of its own size.
     """
-    span, coordinates = np.linalg.qr(np.concatenate((z, weighted), axis=-1))
-    z_in_span, weighted_in_span = np.split(coordinates, 2, axis=-1)
-    hat = z_in_span @ _transposed(weighted_in_span)
-    hat_squared = _transposed(span) @ z_squares @ _transposed(z_in_span)
+    span, coordinates = np.linalg.qr(np.concatenate((x, weighted), axis=-1))
+    x_in_span, weighted_in_span = np.split(coordinates, 2, axis=-1)
+    hat = x_in_span @ _transposed(weighted_in_span)
+    hat_squared = _transposed(span) @ x_squares @ _transposed(x_in_span)
     b = np.eye(hat.shape[1]) - hat - _transposed(hat) + hat_squared
 
     values, vectors = np.linalg.eigh(b)

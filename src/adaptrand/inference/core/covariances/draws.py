@@ -55,7 +55,7 @@ class Draws:
         The second sum leaves out lone draws. The variance that they borrow is as noisy as that of
         the others, so it is scaled up to stand for them too.
         """
-        arm = self.own.parts
+        arm = self.own.columns
         is_free = self.freedom > FORCED
         expected = sum_by(arm, self.variances, n_arms)
         shown = sum_by(arm, self.variances * is_free, n_arms)
@@ -76,7 +76,7 @@ def hc2_draws(log: Log, with_forms: bool = False) -> Draws:
     own = Terms(
         keys=rows if log.rows is None else log.rows,
         rows=rows,
-        parts=log.arm,
+        columns=log.arm,
         values=corrected.loads * means.residuals,
     )
     squared_loads = means.loads**2
@@ -104,7 +104,7 @@ def cr2_draws(log: Log, with_forms: bool = False) -> Draws:
     own = Terms(
         keys=clusters[first],
         rows=first,
-        parts=log.arm[first],
+        columns=log.arm[first],
         values=sum_by(draw, corrected.loads * means.residuals),
     )
 
@@ -136,10 +136,16 @@ def _correlation(residuals: FloatArray, draw: IntArray) -> float:
 
 
 def _loads_of_mean_residuals(forced: FloatArray, draw: IntArray) -> FloatArray:
-    """What a lone cluster's borrowed error is multiplied by: the larger of two cases."""
-    if_together = sum_by(draw, forced)  # its units move as one
+    r"""What a lone cluster's borrowed error, that of a cluster's mean, is multiplied by.
+
+    Let :math:`f_i` be its units' ``forced`` loads. If they move as one, each has the error of their
+    mean, and the factor is :math:`\sum_i f_i`. If they are independent, a unit's error is
+    :math:`\sqrt{\bar n}` times that of the mean of a typical cluster's :math:`\bar n` units, and
+    the factor is :math:`\sqrt{\bar n \sum_i f_i^2}`. The larger is taken.
+    """
+    if_together = sum_by(draw, forced)
     mean_size = len(draw) / len(if_together)
-    if_apart = np.sqrt(sum_by(draw, forced**2) * mean_size)  # they are independent
+    if_apart = np.sqrt(sum_by(draw, forced**2) * mean_size)
     return np.copysign(np.maximum(np.abs(if_together), if_apart), if_together)
 
 
@@ -153,7 +159,7 @@ def _with_lone(
     is_lone = lone_loads**2 > FORCED * squared_loads
     if not is_lone.any():
         return draws
-    arm = draws.own.parts
+    arm = draws.own.columns
     arm_freedom = sum_by(arm, draws.freedom, log.n_arms)
     cannot_borrow = is_lone & (arm_freedom[arm] < _NO_FREEDOM)
     if cannot_borrow.any():
@@ -175,12 +181,12 @@ def _with_forms(
     draws: Draws, means: LinearMeans, corrected_loads: FloatArray, draw: IntArray, n_arms: int
 ) -> Draws:
     """The variance that lone draws borrow comes from the others, so it scales up their form."""
-    arm = draws.own.parts
+    arm = draws.own.columns
     every_arm = Form.of(means, corrected_loads, draw, draws.own.keys)
     forms = []
     for z in range(n_arms):
         form = every_arm.take(arm == z)
-        if z in draws.lone.parts:
+        if z in draws.lone.columns:
             expected = np.sum(means.loads[arm[draw] == z] ** 2)
             form = form.scaled(expected / max(form.trace(), FORCED * expected))
         forms.append(form)

@@ -66,7 +66,7 @@ class AcrossFolds(Covariance[list[Fold]]):
         self, panel: int, scores: Scores, tally: list[Fold], shape: Shape, loadings: FloatArray
     ) -> Pieces:
         log = scores.log
-        return Pieces(np.arange(log.n_units), scores.residual * loadings[log.arm] / log.n_units)
+        return Pieces(np.arange(log.n_units), scores.corrections * loadings[log.arm] / log.n_units)
 
 
 def _tally_fold(logs: Sequence[Log], shape: Shape) -> Fold:

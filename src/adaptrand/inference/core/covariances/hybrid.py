@@ -13,7 +13,7 @@ from adaptrand.inference.core.covariances.base import Covariance, Noise, Shape, 
 from adaptrand.inference.core.covariances.draws import Draws, cr2_draws, hc2_draws
 from adaptrand.inference.core.covariances.sandwich import sandwich
 from adaptrand.inference.core.covariances.terms import Terms, cross_products
-from adaptrand.inference.core.estimate import Estimate, Share
+from adaptrand.inference.core.estimate import Apart, Estimate
 from adaptrand.inference.core.points import Pieces
 from adaptrand.inference.core.scores import Scores
 from adaptrand.inference.core.sums import Sums
@@ -92,7 +92,7 @@ class Hybrid(Covariance[list[Split]]):
         return replace(
             mean_scores(sums, within + across, df),
             arm_df=np.concatenate([split.arm_df for split in tally]),
-            share=Share(across, np.array([split.across_df or np.inf for split in tally])),
+            apart=Apart(across, np.array([split.across_df or np.inf for split in tally])),
         )
 
     def roots(

@@ -16,11 +16,12 @@ class LinearMeans:
     r"""Least squares in each *cell*: an arm, or one block's arm. Blocks have no covariates.
 
     An arm's mean is :math:`\sum_i a_i Y_i` over its units, and :math:`a_i` is the unit's *load*.
-    With :math:`W` the diagonal of the weights, a cell's hat matrix is :math:`H = Z Z^\top W`.
+    With :math:`\Omega` the diagonal of the weights, a cell's hat matrix is
+    :math:`H = X X^\top \Omega`.
     """
 
     cell: IntArray  # of each unit
-    columns: FloatArray  # Z: the intercept and the covariates, with Z' W Z = I in each cell
+    columns: FloatArray  # X: the intercept and the covariates, with X' Omega X = I in each cell
     weights: FloatArray
     loads: FloatArray
     residuals: FloatArray
@@ -71,16 +72,16 @@ class LinearMeans:
         return n_cells * self.columns.shape[1]
 
     def leverages(self) -> FloatArray:
-        r"""The diagonal of the hat matrix: :math:`h_i = w_i z_i^\top z_i`."""
+        r"""The diagonal of the hat matrix: :math:`h_i = w_i x_i^\top x_i`."""
         return self.weights * np.einsum("ij,ij->i", self.columns, self.columns)
 
     def leverages_of_means(self, draw: IntArray) -> FloatArray:
-        r"""Of each draw's mean: :math:`\lVert \sum_i w_i z_i \rVert^2 / \sum_i w_i`."""
+        r"""Of each draw's mean: :math:`\lVert \sum_i w_i x_i \rVert^2 / \sum_i w_i`."""
         squares = sum(sum_by(draw, self.weights * column) ** 2 for column in self.columns.T)
         return squares / sum_by(draw, self.weights)
 
     def times_squares(self, table: FloatArray, cell: IntArray) -> FloatArray:
-        r"""Each row of the table times :math:`Z^\top W^2 Z` of that row's cell."""
+        r"""Each row of the table times :math:`X^\top \Omega^2 X` of that row's cell."""
         weighted = self.columns * self.weights[:, None]
         if weighted.shape[1] == 1:  # cells may be many, but then they have no covariates
             return table * sum_by(self.cell, weighted[:, 0] ** 2)[cell, None]

@@ -18,12 +18,12 @@ from adaptrand.inference.core.sums import Sums
 from adaptrand.inference.data import remedy_for_empty_arms
 
 # The effective count at which half of the correction is left.
-_HALF_LIFE = 30
+_HALFWAY = 30
 
 
 def pooling_weight(scarcity: FloatArray) -> FloatArray:
     """30 / (30 + h), for an arm whose effective count h is 1 / ``scarcity``."""
-    return _HALF_LIFE * scarcity / (_HALF_LIFE * scarcity + 1)
+    return _HALFWAY * scarcity / (_HALFWAY * scarcity + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +138,8 @@ def _implied(left_panel: Scores, right_panel: Scores) -> FloatArray:
     left = left_panel.given
     right = right_panel.given
     if left_panel is right_panel and left.policies is None:  # the usual case, in C
-        return over_probabilities(left, (left_panel.residual * left.propensity) ** 2)
+        weighted_residuals = left_panel.corrections * left.propensity
+        return over_probabilities(left, weighted_residuals**2)
     here, there = left.shared_rows(right)
     loads = 1 / left.known_probabilities()[here]
     if left.policies is not None and right.policies is not None:

@@ -25,9 +25,10 @@ from adaptrand.inference.data import Log
 def sandwich(panels: Sequence[Draws], n_arms: int) -> FloatArray:
     r"""The draws' squared terms, and a borrowed variance for those that are fitted exactly.
 
-    .. math:: \text{cov} = \sum_g t_g t_g^\top + \hat\sigma^2 \sum_{\text{lone } g} a_g a_g^\top
+    .. math:: \text{cov} = \sum_g t_g t_g^\top + \hat\Sigma \circ \sum_{\text{lone } g} a_g a_g^\top
 
-    The second product is taken entry by entry, so each arm has its own :math:`\hat\sigma^2`.
+    The product :math:`\circ` is entry by entry. The diagonal of :math:`\hat\Sigma` has each arm's
+    pooled variance :math:`\hat\sigma^2`, and the rest has its covariances between panels.
     """
     n_parts = n_arms + 1
     cov = cross_products([draws.own for draws in panels], n_parts)

@@ -19,7 +19,7 @@ class Terms(NamedTuple):
 
     keys: IntArray  # what identifies the entry's piece in every panel
     rows: IntArray  # a row of the panel's log in that piece
-    parts: IntArray  # the entry's column: for a draw, its arm
+    columns: IntArray  # the place of the entry's part: for a draw, its arm
     values: FloatArray
 
     @classmethod
@@ -28,19 +28,19 @@ class Terms(NamedTuple):
         return cls(nothing, nothing, nothing, np.empty(0))
 
     def take(self, kept: BoolArray) -> "Terms":
-        return Terms(self.keys[kept], self.rows[kept], self.parts[kept], self.values[kept])
+        return Terms(self.keys[kept], self.rows[kept], self.columns[kept], self.values[kept])
 
     def along(self, loadings: FloatArray) -> Pieces:
         """Each piece's term in one contrast."""
         _, first, piece = np.unique(self.keys, return_index=True, return_inverse=True)
-        return Pieces(self.rows[first], sum_by(piece, self.values * loadings[self.parts]))
+        return Pieces(self.rows[first], sum_by(piece, self.values * loadings[self.columns]))
 
 
 def cross_products(panels: Sequence[Terms], n_parts: int) -> FloatArray:
     r""":math:`\sum_g t_g t_g^\top`, where :math:`t_g` has a piece's terms for all panels' parts."""
     size = len(panels) * n_parts
     keys = np.concatenate([terms.keys for terms in panels])
-    columns = np.concatenate([p * n_parts + terms.parts for p, terms in enumerate(panels)])
+    columns = np.concatenate([p * n_parts + terms.columns for p, terms in enumerate(panels)])
     values = np.concatenate([terms.values for terms in panels])
     if np.bincount(keys).max(initial=0) < 2:  # no two terms share a piece
         return np.diag(sum_by(columns, values**2, size))

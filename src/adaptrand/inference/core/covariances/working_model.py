@@ -29,8 +29,9 @@ class Form(NamedTuple):
         r"""The form of every arm's draws, given each unit's ``draw`` and each draw's cluster.
 
         For the corrected ``loads`` :math:`b` and errors :math:`e`, draw :math:`g` has the term
-        :math:`b_g^\top (I - H)_g e`. With :math:`u_g = Z_g^\top b_g`,
-        :math:`v_g = Z_g^\top W_g b_g` and :math:`S = Z^\top W^2 Z`, two terms have the covariance
+        :math:`b_g^\top (I - H)_g e`. With :math:`u_g = X_g^\top b_g`,
+        :math:`v_g = X_g^\top \Omega_g b_g` and :math:`S = X^\top \Omega^2 X`, two terms have the
+        covariance
 
         .. math::
 
