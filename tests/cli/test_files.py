@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adaptrand.cli._files import ReadOptions, add_read_arguments, read_file
+from adaptrand.files import ReadOptions, add_read_arguments, read_file
 
 CLEAN = "id,arm,y,p\n007,None,1.5,0.25\n7,NA,,0.333\n8,Contrôle,-2,0.5\n9,=1+1,1234.5,1\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")

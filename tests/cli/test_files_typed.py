@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from openpyxl import Workbook
 
-from adaptrand.cli._files import ReadOptions, read_file
+from adaptrand.files import ReadOptions, read_file
 
 FRAME = pd.DataFrame(
     {

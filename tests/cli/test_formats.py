@@ -19,7 +19,7 @@ import pyreadstat
 import pytest
 from openpyxl import load_workbook
 
-from adaptrand.cli._files import ReadOptions, packed, read_file, statistical
+from adaptrand.files import ReadOptions, packed, read_file, statistical
 
 FILES = Path(__file__).parent / "files"
 FIT = "--formula 'y ~ age + site' --arm arm --propensity p --order time --format json"

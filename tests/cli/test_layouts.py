@@ -9,9 +9,9 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from adaptrand.cli._files import ReadOptions, Table, decoding, fields, read_file
-from adaptrand.cli._files.cells import Column, Contents, trim
-from adaptrand.cli._files.delimited import TextGrid, read_delimited
+from adaptrand.files import ReadOptions, Table, decoding, fields, read_file
+from adaptrand.files.cells import Column, Contents, trim
+from adaptrand.files.delimited import TextGrid, read_delimited
 
 QUICK = settings(max_examples=80, derandomize=True, deadline=None)
 QUESTIONS = 'ResponseId,Q1\nResponse ID,"Your\ngender?"\n'

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from adaptrand.cli._files import read_file
+from adaptrand.files import read_file
 
 
 def test_long_columns_are_read_exactly(tmp_path):

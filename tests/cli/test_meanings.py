@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from openpyxl import Workbook
 
-from adaptrand.cli._files import read_file
+from adaptrand.files import read_file
 
 FIT = "--arm arm --estimator dim --use-t --format json"
 ARMS = ["a", "b"] * 4

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 
-from adaptrand.cli._files import read_file
+from adaptrand.files import read_file
 
 RECIPES = Path(__file__).parent / "files" / "recipes.rds"
 WRITERS = {

@@ -8,7 +8,7 @@ import pytest
 from openpyxl import Workbook
 
 from adaptrand._validation import sizes
-from adaptrand.cli._files import ReadOptions, packed, read_file
+from adaptrand.files import ReadOptions, packed, read_file
 
 FILES = Path(__file__).parent / "files"
 MAIN = 'xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"'

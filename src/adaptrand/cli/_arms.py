@@ -4,8 +4,8 @@ from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 from adaptrand._validation import suggest
-from adaptrand.cli._files import canonical
 from adaptrand.cli._values import number, pairs, require_number, spelling, split
+from adaptrand.files import canonical
 
 
 def as_among(label: str, known: Collection[str]) -> str:

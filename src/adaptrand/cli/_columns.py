@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 
 from adaptrand._escape import from_spreadsheet
-from adaptrand.cli._files import ReadOptions, canonical, read_file, refuse_summaries
 from adaptrand.cli._messages import say
 from adaptrand.cli._values import split
 from adaptrand.designs import Bernoulli, Clustered, Design
+from adaptrand.files import ReadOptions, canonical, read_file, refuse_summaries
 
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"

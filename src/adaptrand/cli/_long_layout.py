@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from adaptrand.cli._files import Table
+from adaptrand.files import Table
 
 _REDCAP = ("redcap_event_name", "redcap_repeat_instance", "Event Name", "Repeat Instance")
 _REMEDY = "Each unit needs one row, with its arm, covariates and outcome: reshape the file to wide."

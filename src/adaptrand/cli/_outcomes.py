@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from adaptrand.cli._files import Table, answer
 from adaptrand.cli._messages import say
 from adaptrand.cli._values import require_number, spelling
+from adaptrand.files import Table, answer
 
 
 def read_outcomes(table: Table, names: Sequence[str], items: Sequence[str]) -> dict[str, pd.Series]:

@@ -16,8 +16,8 @@ import pandas as pd
 
 from adaptrand._escape import latex_tabular, safe_csv
 from adaptrand._writing import write_file
-from adaptrand.cli._files import require
 from adaptrand.cli._messages import printable, say
+from adaptrand.files import require
 
 FORMATS = ("text", "csv", "json", "latex")
 _BY_SUFFIX = {".txt": "text", ".csv": "csv", ".json": "json", ".tex": "latex"}

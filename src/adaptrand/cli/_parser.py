@@ -8,10 +8,10 @@ from typing import Any, NoReturn
 from adaptrand._version import __version__
 from adaptrand.cli import _experiments
 from adaptrand.cli._analyze import ESTIMATORS, analyze
-from adaptrand.cli._files import add_read_arguments
 from adaptrand.cli._help import epilog
 from adaptrand.cli._output import FORMATS
 from adaptrand.experiment import BUILT_IN
+from adaptrand.files import add_read_arguments
 from adaptrand.inference import COVARIANCES
 from adaptrand.inference.core import EFFECTS
 

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.lib import NumpyVersion
 
 from adaptrand._typing import BoolArray, IntArray
-from adaptrand.cli._files.cells import Column
+from adaptrand.files.cells import Column
 
 _PROBED = 1000
 _FIELD = re.compile(rb'((?:"[^"]*")+|[^\n]*)\n')

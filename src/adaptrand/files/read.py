@@ -5,17 +5,17 @@ import re
 import sys
 from collections.abc import Sequence
 
-from adaptrand.cli._files.cells import Contents
-from adaptrand.cli._files.decoding import Source, open_bytes
-from adaptrand.cli._files.delimited import read_delimited
-from adaptrand.cli._files.json_lines import read_json_lines
-from adaptrand.cli._files.options import ReadOptions
-from adaptrand.cli._files.packed import unpack, zipped_form
-from adaptrand.cli._files.r_data import read_r
-from adaptrand.cli._files.statistical import read_spss_or_sas, read_stata
-from adaptrand.cli._files.table import Table
-from adaptrand.cli._files.typed import read_feather, read_parquet
-from adaptrand.cli._files.workbook import read_workbook
+from adaptrand.files.cells import Contents
+from adaptrand.files.decoding import Source, open_bytes
+from adaptrand.files.delimited import read_delimited
+from adaptrand.files.json_lines import read_json_lines
+from adaptrand.files.options import ReadOptions
+from adaptrand.files.packed import unpack, zipped_form
+from adaptrand.files.r_data import read_r
+from adaptrand.files.statistical import read_spss_or_sas, read_stata
+from adaptrand.files.table import Table
+from adaptrand.files.typed import read_feather, read_parquet
+from adaptrand.files.workbook import read_workbook
 
 _BOM = rb"(\xef\xbb\xbf)?\s*"
 _SIGNATURES = {

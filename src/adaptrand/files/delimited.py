@@ -12,12 +12,12 @@ import pandas as pd
 
 from adaptrand._typing import BoolArray, IntArray
 from adaptrand._validation import first_true
-from adaptrand.cli._files import layout
-from adaptrand.cli._files.cells import Contents, trim
-from adaptrand.cli._files.decoding import BLOCK_BYTES, Source, as_utf8
-from adaptrand.cli._files.fields import Fields, IrregularTextError, regularize
-from adaptrand.cli._files.options import ReadOptions
-from adaptrand.cli._files.text_column import TextColumn
+from adaptrand.files import layout
+from adaptrand.files.cells import Contents, trim
+from adaptrand.files.decoding import BLOCK_BYTES, Source, as_utf8
+from adaptrand.files.fields import Fields, IrregularTextError, regularize
+from adaptrand.files.options import ReadOptions
+from adaptrand.files.text_column import TextColumn
 
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
 _WRITE_TABLE = re.compile(r'"[^"]*"( "[^"]*")*\r?\n"[^"]*" [^\s,;|]')

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from itertools import islice
 
 from adaptrand._validation import suggest
-from adaptrand.cli._files import layout
-from adaptrand.cli._files.cells import Contents, as_text, fold
-from adaptrand.cli._files.libraries import reading
-from adaptrand.cli._files.options import ReadOptions
-from adaptrand.cli._files.sheet_grid import SheetGrid
-from adaptrand.cli._files.sheets import Formula, Sheet, ods_sheets, xls_sheets
-from adaptrand.cli._files.xlsx import xlsx_sheets
+from adaptrand.files import layout
+from adaptrand.files.cells import Contents, as_text, fold
+from adaptrand.files.libraries import reading
+from adaptrand.files.options import ReadOptions
+from adaptrand.files.sheet_grid import SheetGrid
+from adaptrand.files.sheets import Formula, Sheet, ods_sheets, xls_sheets
+from adaptrand.files.xlsx import xlsx_sheets
 
 _OPENERS = {"xlsx": xlsx_sheets, "xls": xls_sheets, "ods": ods_sheets}
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from adaptrand.cli._files.cells import Column, Contents, as_text, fold
-from adaptrand.cli._files.libraries import reading, require
-from adaptrand.cli._files.stored_dates import from_spss_or_sas, from_stata
-from adaptrand.cli._files.typed import LazyColumn, typed_column
+from adaptrand.files.cells import Column, Contents, as_text, fold
+from adaptrand.files.libraries import reading, require
+from adaptrand.files.stored_dates import from_spss_or_sas, from_stata
+from adaptrand.files.typed import LazyColumn, typed_column
 
 _READERS = {"SPSS": "sav", "SPSS portable": "por", "SAS": "sas7bdat", "SAS transport": "xport"}
 # Each column that is read later costs a pass over the file, so a small one is read whole.

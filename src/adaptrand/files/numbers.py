@@ -10,7 +10,7 @@ import pandas as pd
 
 from adaptrand._typing import FloatArray
 from adaptrand._validation import first_true
-from adaptrand.cli._files.cells import MISSING, Column, trim
+from adaptrand.files.cells import MISSING, Column, trim
 
 _SPACERS = " '\u2019\xa0\u202f\u2009"
 _OTHER = {".": ",", ",": "."}

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from adaptrand._typing import FloatArray
-from adaptrand.cli._files.cells import MISSING, Column, as_text, fold, trim
+from adaptrand.files.cells import MISSING, Column, as_text, fold, trim
 
 _YES = ("yes", "y", "true", "t", "checked", "ja", "oui", "si", "sí", "sì", "sim")
 _NO = ("no", "n", "false", "f", "unchecked", "nein", "nee", "nej", "non", "não", "nao")

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._validation import first_true
-from adaptrand.cli._files import stored_dates
-from adaptrand.cli._files.cells import MISSING, Column
-from adaptrand.cli._files.options import DATE_ORDERS
+from adaptrand.files import stored_dates
+from adaptrand.files.cells import MISSING, Column
+from adaptrand.files.options import DATE_ORDERS
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH = {name[:k]: n for n, name in enumerate(_MONTHS.split(), 1) for k in (3, 4, None)}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand.cli._files.cells import Unreadable, as_text
+from adaptrand.files.cells import Unreadable, as_text
 
 DAY = 86_400
 NOT_A_DATE = (

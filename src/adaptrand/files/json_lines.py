@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from adaptrand.cli._files.cells import Column, Contents, Unreadable, trim
-from adaptrand.cli._files.decoding import decode
-from adaptrand.cli._files.typed import NESTED, LazyColumn
+from adaptrand.files.cells import Column, Contents, Unreadable, trim
+from adaptrand.files.decoding import decode
+from adaptrand.files.typed import NESTED, LazyColumn
 
 _REPEATED = Unreadable("...", "is given twice in one record. Keep one value.")
 

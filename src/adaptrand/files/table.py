@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._validation import suggest
-from adaptrand.cli._files import numbers, outcomes, times
-from adaptrand.cli._files.cells import MISSING, Column, Contents, Unreadable, as_text, fold, trim
-from adaptrand.cli._files.labels import SUSPECT, blank_missing, merge_lookalikes, refuse_respellings
-from adaptrand.cli._files.options import ReadOptions
+from adaptrand.files import numbers, outcomes, times
+from adaptrand.files.cells import MISSING, Column, Contents, Unreadable, as_text, fold, trim
+from adaptrand.files.labels import SUSPECT, blank_missing, merge_lookalikes, refuse_respellings
+from adaptrand.files.options import ReadOptions
 
 _CODE = re.compile(r"0\d+")
 _CURRENCY = "$€£¥₹ \xa0"

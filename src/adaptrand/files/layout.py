@@ -10,7 +10,7 @@ import pandas as pd
 
 from adaptrand._typing import BoolArray, IntArray
 from adaptrand._validation import first_true
-from adaptrand.cli._files.cells import Column, as_text, fold
+from adaptrand.files.cells import Column, as_text, fold
 
 HEADER_SEARCH_ROWS = 100
 _FIGURE = re.compile(r"[-+]?[\d.,]*\d\s?%?")

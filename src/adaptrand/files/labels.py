@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Collection
 
 from adaptrand._validation import are_told_apart
-from adaptrand.cli._files.cells import Column
-from adaptrand.cli._files.numbers import are_plain, exact_value
+from adaptrand.files.cells import Column
+from adaptrand.files.numbers import are_plain, exact_value
 
 _STATA_MISSING = re.compile(r"\.[a-z]?")
 _FIXED_SPACES = dict.fromkeys(map(ord, "\xa0\u2007\u202f"), " ")

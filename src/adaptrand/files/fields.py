@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from adaptrand._typing import BoolArray, IntArray
-from adaptrand.cli._files.decoding import BLOCK_BYTES, Source
+from adaptrand.files.decoding import BLOCK_BYTES, Source
 
 MAX_COLUMNS = 16_384
 _KEPT_FIELDS = 2**23  # beyond these, a block is scanned again for each column that is used

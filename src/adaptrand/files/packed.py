@@ -8,8 +8,8 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from adaptrand._validation import require_room
-from adaptrand.cli._files.decoding import Source
-from adaptrand.cli._files.libraries import reading
+from adaptrand.files.decoding import Source
+from adaptrand.files.libraries import reading
 
 MAX_UNPACKED_BYTES = 2**29
 # Real data never shrink this much, so a file that would fill the memory is found early.

@@ -7,9 +7,9 @@ from typing import Any, cast
 
 import pandas as pd
 
-from adaptrand.cli._files.cells import Column, Contents, Unreadable, as_text, fold, trim
-from adaptrand.cli._files.libraries import reading, require
-from adaptrand.cli._files.stored_dates import DAY, impossible, moments
+from adaptrand.files.cells import Column, Contents, Unreadable, as_text, fold, trim
+from adaptrand.files.libraries import reading, require
+from adaptrand.files.stored_dates import DAY, impossible, moments
 
 NESTED = Unreadable("[...]", "is a list or record. Give each value a column of its own.")
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}

@@ -10,9 +10,9 @@ import pandas as pd
 
 from adaptrand._typing import BoolArray, IntArray
 from adaptrand._validation import require_room
-from adaptrand.cli._files.cells import Column, as_text
-from adaptrand.cli._files.layout import Grid
-from adaptrand.cli._files.sheets import Formula, Result
+from adaptrand.files.cells import Column, as_text
+from adaptrand.files.layout import Grid
+from adaptrand.files.sheets import Formula, Result
 
 _RECALCULATE = "Open the workbook in a spreadsheet program, recalculate every formula and save it"
 

@@ -11,11 +11,11 @@ from collections.abc import Iterator
 from functools import partial
 from typing import IO, Any
 
-from adaptrand.cli._files.cells import Unreadable
-from adaptrand.cli._files.libraries import reading
-from adaptrand.cli._files.packed import check_part
-from adaptrand.cli._files.sheets import Formula, Result, Sheet, error_cell, plain_cell
-from adaptrand.cli._files.stored_dates import NOT_A_DATE
+from adaptrand.files.cells import Unreadable
+from adaptrand.files.libraries import reading
+from adaptrand.files.packed import check_part
+from adaptrand.files.sheets import Formula, Result, Sheet, error_cell, plain_cell
+from adaptrand.files.stored_dates import NOT_A_DATE
 
 _MAIN = "{http://schemas.openxmlformats.org/spreadsheetml/2006/main}"
 _ESCAPES = re.compile(r"(?:_x[0-9A-Fa-f]{4}_)+")

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adaptrand.cli._files import r_altrep
-from adaptrand.cli._files.cells import Column, Contents, as_text
-from adaptrand.cli._files.libraries import reading, require
-from adaptrand.cli._files.stored_dates import DAY, moments
-from adaptrand.cli._files.typed import NESTED, LazyColumn, factor_labels, typed_column
-from adaptrand.cli._files.workbook import choose_sheet
+from adaptrand.files import r_altrep
+from adaptrand.files.cells import Column, Contents, as_text
+from adaptrand.files.libraries import reading, require
+from adaptrand.files.stored_dates import DAY, moments
+from adaptrand.files.typed import NESTED, LazyColumn, factor_labels, typed_column
+from adaptrand.files.workbook import choose_sheet
 
 
 class _Classed(NamedTuple):

@@ -11,9 +11,9 @@ from enum import Enum, auto
 from functools import partial
 from typing import Any
 
-from adaptrand.cli._files.cells import Unreadable, as_text
-from adaptrand.cli._files.libraries import reading, require
-from adaptrand.cli._files.stored_dates import NOT_A_DATE
+from adaptrand.files.cells import Unreadable, as_text
+from adaptrand.files.libraries import reading, require
+from adaptrand.files.stored_dates import NOT_A_DATE
 
 _PADDED = re.compile(r"00+")
 _ODS_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])|Err:\d+")
