@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from adaptrand._escape import to_spreadsheet
 from adaptrand.files import ReadOptions, add_read_arguments, read_file
 
 CLEAN = "id,arm,y,p\n007,None,1.5,0.25\n7,NA,,0.333\n8,Contrôle,-2,0.5\n9,=1+1,1234.5,1\n"
@@ -226,7 +227,7 @@ def test_covariate_kinds(read):
 )
 def test_what_csv_writes_is_read_back_exactly(read, rows, delimiter, decimal):
     text = io.StringIO()
-    written = [(arm, repr(y).replace(".", decimal)) for arm, y in rows]
+    written = [(to_spreadsheet(arm), repr(y).replace(".", decimal)) for arm, y in rows]
     csv.writer(text, delimiter=delimiter).writerows([("arm", "y"), *written])
     table = read(text.getvalue(), ["arm", "y"], decimal=decimal)
     assert list(zip(table.labels("arm", True), table.numbers("y"), strict=True)) == rows

@@ -1,6 +1,7 @@
 """``adaptrand analyze``: from flags and a file to a fitted model."""
 
 import inspect
+import re
 import shlex
 from argparse import Namespace
 from collections.abc import Callable, Hashable, Sequence
@@ -12,7 +13,7 @@ from adaptrand import inference
 from adaptrand._validation import NamedColumns, column
 from adaptrand.cli._arms import as_among, find_arm, order_arms, read_contrast
 from adaptrand.cli._columns import Columns, reading
-from adaptrand.cli._formula import outcomes, respell, variables
+from adaptrand.cli._formula import outcomes, plain_terms, respell, variables
 from adaptrand.cli._long_layout import check_one_row_each
 from adaptrand.cli._outcomes import read_outcomes
 from adaptrand.cli._output import Output, is_database
@@ -136,10 +137,15 @@ def _from_file(arguments: Namespace, options: dict[str, Any]) -> Any:
             raise ValueError(f"A data file needs {' and '.join(absent)}.")
 
         formula = respell(arguments.formula, lambda name: table.find(name, "--formula"))
+        table.read_ahead([*variables(formula), *_flagged_columns(arguments)])
         numeric = outcomes(formula)
         read = read_outcomes(table, numeric, arguments.event)
+        # Categoricals are quicker to fit. A design is replayed on the labels themselves.
+        coded = plain_terms(formula) if design is None else set()
         data = {
-            name: read[name] if name in read else columns.covariate(name, "--formula")
+            name: read[name]
+            if name in read
+            else columns.covariate(name, "--formula", coded=name in coded)
             for name in variables(formula)
         }
         options["arm"] = table.find(arguments.arm, "--arm")
@@ -161,7 +167,13 @@ def _from_file(arguments: Namespace, options: dict[str, Any]) -> Any:
             # By name, so that the model can refuse it as a covariate.
             options["propensity"] = received.name
             data[options["propensity"]] = received
-    return model.from_formula(formula, pd.DataFrame(data), **options)
+    return model.from_formula(formula, pd.DataFrame(data, copy=False), **options)
+
+
+def _flagged_columns(arguments: Namespace) -> list[str]:
+    """Whatever in the flags may be a column's name."""
+    given = filter(None, [getattr(arguments, name) for name in ("arm", "propensity", *_COLUMNS)])
+    return [name for text in given for name in (text, *re.split("[,=]", text))]
 
 
 def _design_columns(design: Design) -> dict[Hashable, str]:
@@ -188,11 +200,12 @@ def _read_arms(
     if design is not None:
         named = list(map(str, design.arms))
     columns.table.declared.update(named)
-    labels = columns.labels(arguments.arm, "--arm")
+    labels = columns.table.factor(columns.table.find(arguments.arm, "--arm"))
     seen = list(labels.dropna().unique())
     columns.table.check_labels(arguments.arm, meant=named)
     if (respelt := [as_among(label, named) for label in seen]) != seen:
-        labels, seen = labels.map(dict(zip(seen, respelt, strict=True))), respelt
+        labels = labels.astype(object).map(dict(zip(seen, respelt, strict=True)))
+        seen = respelt
     if design is None:
         if named:
             return labels, named

@@ -43,7 +43,7 @@ class Columns:
         labels = self.table.labels(self.table.find(name, flag), ids=ids)
         if ids:
             refuse_summaries(labels)
-        return self._unescaped(labels)
+        return labels
 
     def in_label_order(self, name: str, labels: Sequence[str]) -> list[str]:
         """As a factor's levels or a column's value labels stand. Others follow, as given."""
@@ -59,7 +59,12 @@ class Columns:
         return found not in self._text and bool(texts) and all(dates)
 
     def covariate(
-        self, name: str, flag: str, kind: str | None = None, design: Design | None = None
+        self,
+        name: str,
+        flag: str,
+        kind: str | None = None,
+        design: Design | None = None,
+        coded: bool = False,
     ) -> pd.Series:
         found = self.table.find(name, flag)
         inner = design.design if isinstance(design, Clustered) else design
@@ -67,21 +72,7 @@ class Columns:
             return self.table.probabilities(found)
         if kind is None and (found in self._text or has_text_levels(design, name)):
             kind = "text"
-        return self._unescaped(self.table.covariate(found, kind=kind))
-
-    def _unescaped(self, series: pd.Series) -> pd.Series:
-        if series.dtype.kind != "O":
-            return series
-        changed = {
-            label: original
-            for label in series.dropna().unique()
-            if (original := from_spreadsheet(label)) != label
-        }
-        if not changed:
-            return series
-        label, original = next(iter(changed.items()))
-        self.notes.append(f"In {series.name!r}, a spreadsheet's {label!r} is read as {original!r}.")
-        return series.map(lambda label: changed.get(label, label))
+        return self.table.covariate(found, kind, coded)
 
 
 @contextmanager

@@ -28,6 +28,14 @@ def outcomes(formula: str) -> Sequence[str]:
     return read_formula(formula, is_column=_looks_like_column)[0].bare
 
 
+def plain_terms(formula: str) -> set[str]:
+    """The covariates that no expression reads, so that it cannot matter how they are held."""
+    left, right = read_formula(formula, is_column=_looks_like_column)
+    expressions = [factor for label, factor in right.factors.items() if label not in right.bare]
+    computed = {name for factor in expressions for name in factor.columns}
+    return set(right.bare) - computed - set(left.columns)
+
+
 def respell(formula: str, find: Callable[[str], str]) -> str:
     """The formula with each column's name as ``find`` spells it."""
 

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NoReturn
 
 import numpy as np
@@ -15,6 +15,9 @@ from adaptrand._typing import BoolArray
 from adaptrand._validation import BLANKS, first_true
 
 MISSING = re.compile(r"|na|n/a|nan|\.[a-z]?", re.IGNORECASE)
+PROBED_ROWS = 1000
+#: Floats hold every whole number below this.
+EXACT_INTEGERS = 2**53
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ def trim(text: str) -> str:
     return text.strip() if text.isascii() else text.strip(BLANKS)
 
 
+@lru_cache(maxsize=4096)
 def fold(name: str) -> str:
     """A name without its case and spaces."""
     return "".join(unicodedata.normalize("NFKC", name).casefold().split())
@@ -66,8 +70,9 @@ class Column:
     def __len__(self) -> int:
         return len(self.cells)
 
-    def head(self, rows: int) -> pd.Series:
-        return self.cells.iloc[:rows]
+    @property
+    def head(self) -> pd.Series:
+        return self.cells.iloc[:PROBED_ROWS]
 
     @property
     def bare_missing(self) -> BoolArray:
@@ -77,6 +82,10 @@ class Column:
     def plain_numbers(self, decimal: str | None) -> pd.Series | None:
         """The rows of a text column as floats, if they need no interpreting."""
         return None
+
+    def has_leading_zeros(self, values: pd.Series) -> bool:
+        """Whether any of these plain numbers is written like 007."""
+        return False
 
     def plain_times(self) -> pd.Series | None:
         """The rows of a text column as moments, if they are all in ISO form."""
@@ -100,8 +109,9 @@ class Column:
 
     def spread(self, values: Any, dtype: Any = None) -> pd.Series:
         """One value for each distinct cell, laid out over the rows."""
-        rows = pd.Series(values, dtype=dtype).take(self._factorized[0])
-        return rows.set_axis(self.cells.index).rename(self.name)
+        each = pd.Series(values, dtype=dtype)
+        rows = each.array.take(self._factorized[0])
+        return pd.Series(rows, self.cells.index, each.dtype, self.name, copy=False)
 
     def where(self, position: int) -> str:
         """The first line that holds distinct cell ``position``."""

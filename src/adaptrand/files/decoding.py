@@ -3,7 +3,6 @@
 import codecs
 import os
 import re
-from contextlib import suppress
 from pathlib import Path
 
 BLOCK_BYTES = 2**20
@@ -49,16 +48,24 @@ def open_bytes(path: str | os.PathLike[str]) -> Source:
 
 def as_utf8(data: Source, encoding: str | None, notes: list[str]) -> tuple[Source, int]:
     """The text in UTF-8, and where it starts. Most files are that already and are not copied."""
-    start = len(codecs.BOM_UTF8) * (data[:3] == codecs.BOM_UTF8)
-    clean = data[start : start + 3] != codecs.BOM_UTF8 and data[-1:] != b"\x1a"
-    if clean and (encoding or "utf-8").lower() in ("utf-8", "utf8"):
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        blocks = (data[at : at + BLOCK_BYTES] for at in range(0, len(data), BLOCK_BYTES))
-        with suppress(UnicodeDecodeError):
-            if not any("\0" in decoder.decode(block) for block in blocks):
-                decoder.decode(b"", final=True)
-                return data, start
+    start = len(codecs.BOM_UTF8) if data[:3] == codecs.BOM_UTF8 else 0
+    has_stray_marks = data[start : start + 3] == codecs.BOM_UTF8 or data[-1:] == b"\x1a"
+    may_be_utf8 = (encoding or "utf-8").lower() in ("utf-8", "utf8")
+    if may_be_utf8 and not has_stray_marks and _is_utf8_text(data):
+        return data, start
     return decode(data[:], encoding, notes).encode(), 0
+
+
+def _is_utf8_text(data: Source) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for start in range(0, len(data), BLOCK_BYTES):
+            if "\0" in decoder.decode(data[start : start + BLOCK_BYTES]):
+                return False
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:

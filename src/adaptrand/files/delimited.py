@@ -3,8 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
 from itertools import islice
 
 import numpy as np
@@ -29,7 +28,8 @@ def read_delimited(data: Source, options: ReadOptions, expected: Sequence[str]) 
     top = data[start : start + BLOCK_BYTES].decode(errors="ignore")
     delimiter = options.delimiter
     if declared := _DECLARATION.match(top):
-        delimiter, start = delimiter or declared[1], start + len(declared[0].encode())
+        delimiter = delimiter or declared[1]
+        start += len(declared[0].encode())
     delimiter = delimiter or _detect_delimiter(top, options.header_row, expected)
     grid = TextGrid(data, start, delimiter)
     if grid.fields.spanning.any():
@@ -54,20 +54,23 @@ class TextGrid(layout.Grid):
         except IrregularTextError:
             data, delimiter = regularize(data[start:].decode(), delimiter)
             self.fields = Fields(data, 0, delimiter)
-        self.lines, self.lengths, self.place = self.fields.lines, self.fields.lengths, "line"
+        self.lines = self.fields.lines
+        self.lengths = self.fields.lengths
+        self.place = "line"
         self._field = re.compile(rf'((?:"[^"]*")+|[^{re.escape(delimiter)}]*).?', re.DOTALL)
 
-    def _written(self, row: int) -> list[str]:
-        return self._field.findall(self.fields.row(row).decode())[: self.lengths[row]]
+    def _written(self, rows: IntArray) -> Iterator[list[str]]:
+        for row, length in zip(self.fields.rows(rows), self.lengths[rows], strict=True):
+            yield self._field.findall(row.decode())[:length]
 
     def texts(self, row: int) -> list[str]:
-        return [
-            trim(text[1:-1].replace('""', '"') if text.startswith('"') else text)
-            for text in self._written(row)
-        ]
+        return self.texts_of(np.array([row]))[0]
+
+    def texts_of(self, rows: IntArray) -> list[list[str]]:
+        return [list(map(_as_meant, row)) for row in self._written(rows)]
 
     def column(self, name: str, j: int, rows: IntArray, index: pd.Index) -> TextColumn:
-        return TextColumn(name, partial(self.fields.column, j=j), rows, index)
+        return TextColumn(name, self.fields, j, rows, index)
 
     def occupied(self, rows: IntArray) -> IntArray:
         return self.fields.occupied(rows)
@@ -80,25 +83,34 @@ class TextGrid(layout.Grid):
 
     def starting_with(self, words: Sequence[str], j: int, rows: IntArray) -> IntArray:
         written = [word.replace('"', '""').encode().lower() for word in words]
+        if j == 0:
+            may_open = np.array([not bytes([byte]).isalnum() for byte in range(256)])
+            initials = bytes(word[0] for word in written)
+            may_open[list(initials + initials.upper())] = True
+            rows = rows[may_open.take(self.fields.initials)[rows]]
         choices = b"|".join(map(re.escape, written))
         pattern = re.compile(rb"\n[^\w\n]*(?:%s)(?!\w)" % choices)
         for piece in self.fields.column(rows, j):
             text = b"\n" + piece.lower()
-            bytes_there = np.bincount(np.frombuffer(text, np.uint8), minlength=256) > 0
-            possible = (word for word in written if bytes_there[list(word)].all())
+            possible = (word for word in written if all(byte in text for byte in word))
             if any(word in text for word in possible) and pattern.search(text):
                 return super().starting_with(words, j, rows)
         return rows[:0]
 
     def has_row_names(self, header: int, rows: IntArray) -> bool:
         width = self.lengths[header]
+        (headings,) = self._written(np.array([header]))
         # Without R's quotes, the extra field could as well come from a decimal comma.
-        if (self.lengths[rows] != width + 1).any() or not all(
-            text.startswith('"') for text in self._written(header)
-        ):
+        if not all(text.startswith('"') for text in headings):
+            return False
+        if (self.lengths[rows] != width + 1).any():
             return False
         names = self.column("", 0, rows, pd.RangeIndex(len(rows)))
         return bool(width in self.occupied(rows) and names.quoted.all() and names.cells.is_unique)
+
+
+def _as_meant(field: str) -> str:
+    return trim(field[1:-1].replace('""', '"') if field.startswith('"') else field)
 
 
 def _detect_delimiter(text: str, header_row: int | None, expected: Sequence[str]) -> str:

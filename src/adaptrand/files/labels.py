@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection
 
+from adaptrand._escape import from_spreadsheet
 from adaptrand._validation import are_told_apart
 from adaptrand.files.cells import Column
 from adaptrand.files.numbers import are_plain, exact_value
@@ -61,6 +62,16 @@ def refuse_respellings(
                 "they are the same, or rename one. If they are two arms, list both in --arms."
             )
         alike.append(i)
+
+
+def unescape(column: Column, texts: list[str], notes: list[str]) -> list[str]:
+    """Without the apostrophe that keeps a spreadsheet from running a label such as =1+1."""
+    originals = list(map(from_spreadsheet, texts))
+    for text, original in zip(texts, originals, strict=True):
+        if text != original:
+            notes.append(f"In {column.name!r}, a spreadsheet's {text!r} is read as {original!r}.")
+            break
+    return originals
 
 
 def blank_missing(column: Column, texts: list[str]) -> list[str]:

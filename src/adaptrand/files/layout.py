@@ -47,6 +47,9 @@ class Grid:
     def texts(self, row: int) -> list[str]:
         return [as_text(cell) for cell in self.cells[row]]
 
+    def texts_of(self, rows: IntArray) -> list[list[str]]:
+        return [self.texts(row) for row in rows]
+
     def column(self, name: str, j: int, rows: IntArray, index: pd.Index) -> Column:
         return Column(name, pd.Series(self.cells[rows, j], index, dtype=object), self.place)
 
@@ -96,7 +99,7 @@ def refuse_summaries(ids: pd.Series) -> None:
 
 
 def count_matches(row: Sequence[str], expected: Sequence[str]) -> int:
-    return len({fold(text) for text in row if text} & {fold(name) for name in expected})
+    return len(set(map(fold, filter(None, row))).intersection(map(fold, expected)))
 
 
 def has_figures(row: Sequence[str]) -> bool:
@@ -124,7 +127,7 @@ def extract_columns(
             f"The file is empty. It needs a header and rows of data.{grid.explain_emptiness()}"
         )
     if header_row is None:
-        top = [grid.texts(row) for row in used[:HEADER_SEARCH_ROWS]]
+        top = grid.texts_of(used[:HEADER_SEARCH_ROWS])
         header = used[find_header(top, expected)]
         if header != used[0]:
             notes.append(

@@ -82,7 +82,7 @@ def proven_marks(columns: Sequence[Column]) -> set[str]:
     """The decimal marks of the columns whose first rows can be read in only one way."""
     proven = set()
     for column in columns:
-        texts = {trim(cell) for cell in column.head(1000) if isinstance(cell, str)}
+        texts = {trim(cell) for cell in column.head if isinstance(cell, str)}
         texts = {text for text in texts if not MISSING.fullmatch(text)}
         marks = [mark for mark in ".," if all(map(_NUMBER[mark].fullmatch, texts))]
         if len(marks) == 1:

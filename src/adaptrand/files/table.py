@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from numbers import Real
 
@@ -11,9 +11,25 @@ import pandas as pd
 
 from adaptrand._validation import suggest
 from adaptrand.files import numbers, outcomes, times
-from adaptrand.files.cells import MISSING, Column, Contents, Unreadable, as_text, fold, trim
-from adaptrand.files.labels import SUSPECT, blank_missing, merge_lookalikes, refuse_respellings
+from adaptrand.files.cells import (
+    EXACT_INTEGERS,
+    MISSING,
+    Column,
+    Contents,
+    Unreadable,
+    as_text,
+    fold,
+    trim,
+)
+from adaptrand.files.labels import (
+    SUSPECT,
+    blank_missing,
+    merge_lookalikes,
+    refuse_respellings,
+    unescape,
+)
 from adaptrand.files.options import ReadOptions
+from adaptrand.files.text_column import parse_together
 
 _CODE = re.compile(r"0\d+")
 _CURRENCY = "$€£¥₹ \xa0"
@@ -59,19 +75,29 @@ class Table:
             self._note(f"Used the column {own!r} for {name!r}.")
         return own
 
+    def read_ahead(self, names: Iterable[str]) -> None:
+        """Prepare the columns of these names together, which is quicker than one by one."""
+        wanted = set(map(fold, names))
+        columns = [column for column in self._columns if fold(column.name) in wanted]
+        parse_together(columns, self._decimals.given)
+
     def labels(self, name: str, ids: bool = False) -> pd.Series:
         """Text as written. Unless these are ``ids``, two spellings of one label are an error."""
-        return self._labels(self._column(name), ids)
+        column = self._column(name)
+        return column.spread(self._labels(column, ids), object)
 
-    def _labels(self, column: Column, ids: bool = False) -> pd.Series:
-        texts = column.texts
-        if column.value_labels:
-            texts = _apply_value_labels(column)
+    def factor(self, name: str) -> pd.Series:
+        """The labels as a categorical, whose categories are sorted."""
+        column = self._column(name)
+        return column.spread(self._labels(column), "category")
+
+    def _labels(self, column: Column, ids: bool = False) -> list[str | None]:
+        texts = _apply_value_labels(column) if column.value_labels else column.texts
         texts = blank_missing(column, texts)
         if not ids:
             texts = merge_lookalikes(texts)
             refuse_respellings(column, texts, self.declared, self.notes)
-        return column.spread([text or None for text in texts], object)
+        return [text or None for text in unescape(column, texts, self.notes)]
 
     def check_labels(self, name: str, meant: Sequence[str] = ()) -> None:
         """Warn of labels that look like a missing value, unless they are ``meant``."""
@@ -163,29 +189,33 @@ class Table:
 
     def times(self, name: str) -> pd.Series:
         """Values to sort by: numbers, or dates and times."""
-        for read in (self._unread(name).plain_times, lambda: self._plain_numbers(name)):
-            if (plain := read()) is not None:
-                return plain
+        if (plain := self._unread(name).plain_times()) is not None:
+            return plain.dt.tz_localize(None)
+        if (plain := self._plain_numbers(name)) is not None:
+            return plain
         column = self._column(name)
         if column.cells.dtype.kind in "Mi":
             return column.cells.rename(column.name)
         if (elapsed := times.read_durations(column)) is not None:
             return column.spread(elapsed)
         present = _present(column)
-        if not numbers.are_plain(present) and 2 * sum(map(numbers.is_number, present)) < len(
-            present
-        ):
-            return column.spread(
-                times.read_times(column, self._date_order, self.notes, self.warnings)
-            )
+        if not _are_mostly_numbers(present):
+            return self._written_times(column).dt.tz_localize(None)
         values = self._numbers(column)
-        if values.max() >= 2**53 and all(map(str.isdecimal, column.texts)):
+        if values.max() >= EXACT_INTEGERS and all(map(str.isdecimal, column.texts)):
             return column.spread([int(text) for text in column.texts])  # floats would tie
         return values
 
-    def covariate(self, name: str, kind: str | None = None) -> pd.Series:
-        """Numbers or text, as the values show or as ``kind`` says: number, text or time."""
-        if kind in (None, "number") and (plain := self._plain_numbers(name)) is not None:
+    def _written_times(self, column: Column) -> pd.Series:
+        return column.spread(times.read_times(column, self._date_order, self.notes, self.warnings))
+
+    def covariate(self, name: str, kind: str | None = None, coded: bool = False) -> pd.Series:
+        """Numbers or text, as the values show or as ``kind`` says: number, text or time.
+
+        Text that is ``coded`` comes as a categorical.
+        """
+        plain = self._plain_numbers(name) if kind in (None, "number") else None
+        if plain is not None and (kind or not self._unread(name).has_leading_zeros(plain)):
             return plain
         column = self._measured(name)
         remedy = "" if kind else " If the column holds categories, name it in --text."
@@ -203,7 +233,7 @@ class Table:
                     f"Column {column.name!r} is text, so {text!r} at {column.where(i)} is a "
                     "category. Leave the cell empty if the value is missing."
                 )
-        return labels
+        return column.spread(labels, "category" if coded else object)
 
     def _covariate_kind(self, column: Column) -> str:
         if column.value_labels:
@@ -242,7 +272,7 @@ class Table:
         if column.warning and column.warning not in self.warnings:
             self.warnings.append(column.warning)
         if (gaps := column.bare_missing).any():
-            return Column(column.name, column.cells.mask(gaps, ""), column.place)
+            return Column(column.name, column.cells.astype(object).mask(gaps, ""), column.place)
         column = outcomes.without_codes(column, list(column.missing_codes), self.notes)
         if column.cells.dtype == object:
             for i, cell in enumerate(column.distinct):
@@ -257,6 +287,10 @@ class Table:
 
 def _present(column: Column) -> list[str]:
     return [text for text in column.texts if len(text) > 3 or not MISSING.fullmatch(text)]
+
+
+def _are_mostly_numbers(texts: list[str]) -> bool:
+    return numbers.are_plain(texts) or 2 * sum(map(numbers.is_number, texts)) >= len(texts)
 
 
 def _apply_value_labels(column: Column) -> list[str]:

@@ -1,76 +1,96 @@
-"""A column of a text file, which pandas' C parser reads only if a command uses it."""
+"""A column of a text file, which pandas' C parser reads only if it is used.
 
-import io
+The first rows suggest what a column holds, and pandas parses it as that. The result is kept only if
+reading cell by cell would give the same, so a wrong guess costs time and changes no value.
+"""
+
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.lib import NumpyVersion
 
 from adaptrand._typing import BoolArray, IntArray
-from adaptrand.files.cells import Column
+from adaptrand.files.cells import EXACT_INTEGERS, PROBED_ROWS, Column
+from adaptrand.files.fields import Fields
+from adaptrand.files.numbers import are_plain
+from adaptrand.files.pieces import GAPS, Form, parse_columns, parse_lines
 
-_PROBED = 1000
 _FIELD = re.compile(rb'((?:"[^"]*")+|[^\n]*)\n')
 _CODE = re.compile(rb"\n0\d")
 # A mark that cannot be one for thousands, as it could in 1.234.
-_DECIMAL = re.compile(rb"\n(?![-+]?[1-9]\d{0,2}\.\d{3}\n)[^\n.]*\.")
+_DECIMAL = re.compile(rb"\n(?![-+]?[1-9]\d{0,2}\.\d{3}\n)[-+]?(\d+\.|\.\d)")
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
-_ISO_SHAPE = re.compile(rb"0000-00-00(?:[T ]00:00(?::00(?:\.0+)?)?(Z|[-+]00:?00)?)?")
-# Before 3.1, pandas' default parser of floats can be wrong in the last digit.
-_EXACT = {"float_precision": "round_trip"} if NumpyVersion(pd.__version__) < "3.1.0" else {}
-
-
-def _parse(written: bytes, **options: Any) -> pd.Series:
-    source = io.BytesIO(b"cells\n" + written)
-    return pd.read_csv(source, sep="\0", engine="c", skip_blank_lines=False, **options)["cells"]
-
-
-def _is_short(numbers: bytes) -> bool:
-    """Whether each has at most 15 digits and no exponent, so that any parser reads it exactly."""
-    ends = np.flatnonzero(np.frombuffer(numbers, np.uint8) == ord("\n"))
-    return np.diff(ends, prepend=-1).max() <= 16 and b"e" not in numbers and b"E" not in numbers
+_ISO_SHAPE = re.compile(rb"0000-00-00(?:[T ]00:00(?::00(?:\.0+)?)?(?P<zone>Z|[-+]00:?00)?)?")
+_ISO_WITHOUT_ZONE = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?")
 
 
 class TextColumn(Column):
-    """``pieces`` gives the fields of some ``rows`` as they are written, one to a line."""
+    """Field ``j`` of some ``rows``."""
 
-    def __init__(
-        self,
-        name: str,
-        pieces: Callable[[IntArray], Iterator[bytes]],
-        rows: IntArray,
-        index: pd.Index,
-    ) -> None:
-        self.name, self.value_labels = name, {}
-        self._pieces, self._rows, self._index = pieces, rows, index
+    def __init__(self, name: str, fields: Fields, j: int, rows: IntArray, index: pd.Index) -> None:
+        self.name = name
+        self.value_labels = {}
+        self._fields = fields
+        self._j = j
+        self._rows = rows
+        self._index = index
+        self._is_parsed = False
+        self._parsed: pd.Series | None = None  # stays None unless every row has the column's form
 
     def __len__(self) -> int:
         return len(self._rows)
 
-    def _written(self, rows: int | None = None) -> bytes:
-        return b"".join(self._pieces(self._rows[:rows]))
+    def _written(self, rows: IntArray) -> Iterator[bytes]:
+        return self._fields.column(rows, self._j)
 
-    def head(self, rows: int) -> pd.Series:
-        cells = _parse(self._written(rows), dtype=object, na_filter=False)
-        return cells.set_axis(self._index[:rows])
+    def _as_text(self, rows: slice) -> pd.Series:
+        cells = parse_lines(b"".join(self._written(self._rows[rows])))
+        return cells.set_axis(self._index[rows])
+
+    @cached_property
+    def head(self) -> pd.Series:
+        return self._as_text(slice(PROBED_ROWS))
+
+    @cached_property
+    def _examples(self) -> list[str]:
+        return [text for text in map(str.strip, self.head.unique()) if text not in GAPS]
+
+    @cached_property
+    def _first_mark(self) -> str | None:
+        """The decimal mark, if the first rows are numbers that have one."""
+        if not are_plain(self._examples):
+            return None
+        return next((mark for mark in ".," if mark in "".join(self._examples)), None)
+
+    @cached_property
+    def _form(self) -> Form | None:
+        if self._first_mark or not self._examples:
+            return Form.NUMBERS
+        if all(map(_ISO_WITHOUT_ZONE.fullmatch, self._examples)):
+            return Form.TIMES
+        if len(self._examples) <= len(self.head) // 2:
+            return Form.FEW_VALUES  # whole numbers too, which may be wanted as labels
+        return Form.NUMBERS if are_plain(self._examples) else None
+
+    def _parsed_as(self, form: Form, decimal: str | None = None) -> pd.Series | None:
+        if self._form is not form:
+            return None
+        parse_together([self], decimal)
+        return self._parsed
 
     @cached_property
     def cells(self) -> pd.Series:
-        if len(self) < 10 * _PROBED or self.head(_PROBED).nunique() > _PROBED // 10:
-            return self.head(len(self))
-        # Few labels are made into strings once each.
-        coded = _parse(self._written(), dtype="category", na_filter=False).array
-        codes, seen = pd.factorize(coded.codes)
-        self._factorized = codes, coded.categories.to_numpy(dtype=object)[seen]
-        return pd.Series(self._factorized[1][codes], self._index, dtype=object, name="cells")
+        if len(self) <= PROBED_ROWS:
+            return self.head
+        # A column without a name is a look at the layout, whose rows may lack this field.
+        coded = self._parsed_as(Form.FEW_VALUES) if self.name else None
+        return self._as_text(slice(None)) if coded is None else coded
 
     @property
     def quoted(self) -> BoolArray:
-        written = self._written()
+        written = b"".join(self._written(self._rows))
         if b'"' not in written:
             return np.zeros(len(self), dtype=bool)
         return np.array([field.startswith(b'"') for field in _FIELD.findall(written)])
@@ -79,57 +99,91 @@ class TextColumn(Column):
     def bare_missing(self) -> BoolArray:
         if "NA" not in self.distinct:
             return super().bare_missing
-        quoted, cells = self.quoted, self.cells.to_numpy()
-        bare = ~quoted & (cells == "NA")
-        return bare & (quoted.any() and (quoted | bare | (cells == "")).all())
+        quoted = self.quoted
+        bare = ~quoted & (self.cells == "NA").to_numpy()
+        empty = (self.cells == "").to_numpy()
+        labels_are_quoted = quoted.any() and (quoted | bare | empty).all()
+        return bare & labels_are_quoted
 
     def plain_numbers(self, decimal: str | None) -> pd.Series | None:
-        parts, marks, proven = [], set(), decimal is not None
-        for piece in self._pieces(self._rows):
-            if not (piece := _unquoted(piece)):
-                return None
-            strange = piece.replace(b"NA\n", b"").translate(None, b"0123456789+-.,eE\n")
-            if strange or _CODE.search(b"\n" + piece):
-                return None
-            marks |= {mark for mark in ".," if mark.encode() in piece}
-            piece = piece.replace(b",", b".")
-            proven = proven or bool(_DECIMAL.search(b"\n" + piece))
-            try:
-                parts.append(_parse(piece, dtype=np.float64, **{} if _is_short(piece) else _EXACT))
-            except ValueError:
-                return None
-        values = self._joined(parts)
-        if len(marks | set(decimal or "")) > 1 or (marks and not proven):
+        values = self._parsed_as(Form.NUMBERS, decimal)
+        if values is None or not values.abs().max() < EXACT_INTEGERS:  # larger counters would tie
             return None
-        return values if values.abs().max() < 2**53 else None  # larger counters would tie
+        return values if decimal or not self._may_mark_thousands() else None
+
+    def _bare_numbers(self, rows: IntArray) -> Iterator[bytes]:
+        """Without quotes and spaces, and each after a line feed."""
+        for piece in self._written(rows):
+            yield b"\n" + piece.translate(None, b'" \t\r\v\f')
+
+    def _may_mark_thousands(self) -> bool:
+        """Whether the numbers have a mark, and none of them proves that it is for decimals."""
+        has_mark = False
+        for piece in self._bare_numbers(self._rows):
+            piece = piece.replace(b",", b".")
+            if b"." in piece and _DECIMAL.search(piece):
+                return False
+            has_mark |= b"." in piece
+        return has_mark
+
+    def has_leading_zeros(self, values: pd.Series) -> bool:
+        is_whole = (values == np.floor(values)).to_numpy()
+        return any(map(_CODE.search, self._bare_numbers(self._rows[is_whole])))
 
     def plain_times(self) -> pd.Series | None:
-        parts, zoned = [], set()
-        for piece in map(_unquoted, self._pieces(self._rows)):
-            shapes, width = piece.translate(_DIGITS_TO_ZERO), piece.find(b"\n") + 1
-            alike = width > 3 and shapes == shapes[:width] * (len(piece) // width)
-            for shape in set(shapes[: width if alike else None].split(b"\n")) - {b"", b"NA"}:
-                if not (match := _ISO_SHAPE.fullmatch(shape)):
-                    return None
-                zoned.add(bool(match[1]))
-            if not piece or len(zoned) > 1:
+        zoned = set()
+        for piece in map(_unquoted, self._written(self._rows)):
+            matches = [_ISO_SHAPE.fullmatch(shape) for shape in _shapes(piece)]
+            if not piece or not all(matches):
                 return None
-            try:
-                if alike and zoned == {False} and width <= len("2026-01-01 00:00:00.000000\n"):
-                    stamps = piece.decode().split("\n")[:-1]
-                    # From a list: NumPy's cast of a byte array can crash on an impossible date.
-                    parts.append(pd.Series(np.array(stamps, dtype="datetime64[us]")))
-                else:
-                    moments = pd.to_datetime(
-                        _parse(piece, dtype=object), format="ISO8601", utc=True
-                    )
-                    parts.append(moments.dt.tz_localize(None))
-            except ValueError:
-                return None
-        return self._joined(parts) if zoned else None
+            zoned |= {bool(match["zone"]) for match in matches if match}
+        if len(zoned) != 1:
+            return None
+        if (moments := self._parsed_as(Form.TIMES)) is not None:
+            return moments
+        pieces = map(_unquoted, self._written(self._rows))
+        try:
+            parts = [_read_iso(piece, True in zoned) for piece in pieces]
+        except ValueError:
+            return None
+        return self._as_rows(pd.concat(parts))
 
-    def _joined(self, parts: list[pd.Series]) -> pd.Series:
-        return pd.concat(parts, ignore_index=True).set_axis(self._index).rename(self.name)
+    def _as_rows(self, values: pd.Series) -> pd.Series:
+        return pd.Series(values.array, self._index, name=self.name, copy=False)
+
+
+def parse_together(columns: Sequence[Column], decimal: str | None) -> None:
+    """Parse those of a file's columns that have a form, in one pass."""
+    waiting = [each for each in columns if isinstance(each, TextColumn) and not each._is_parsed]
+    marks = (column._first_mark for column in waiting if column._first_mark)
+    mark = decimal or next(marks, ".")
+    if decimal is None:  # a column with the other mark waits for a pass of its own
+        waiting = [column for column in waiting if column._first_mark in (None, mark)]
+    forms = {column._j: column._form for column in waiting if column._form}
+    if not forms:
+        return
+    parsed = parse_columns(waiting[0]._fields, waiting[0]._rows, forms, mark)
+    for column in waiting:
+        column._is_parsed = True
+        if column._j in parsed:
+            column._parsed = column._as_rows(parsed[column._j])
+
+
+def _shapes(piece: bytes) -> set[bytes]:
+    """The different lines that are no gap, once every digit is 0."""
+    shapes = piece.translate(_DIGITS_TO_ZERO)
+    first = shapes[: shapes.find(b"\n") + 1]
+    if first and shapes == first * (len(shapes) // len(first)):
+        shapes = first
+    return set(shapes.split(b"\n")) - {b"", b"NA"}
+
+
+def _read_iso(piece: bytes, zoned: bool) -> pd.Series:
+    stamps = ["" if stamp == "NA" else stamp for stamp in piece.decode().splitlines()]
+    if zoned or max(map(len, stamps)) > len("2026-01-01 00:00:00.000000"):
+        return pd.to_datetime(pd.Series(stamps, dtype=object), format="ISO8601", utc=zoned)
+    # Before version 3, pandas parses no year past 2262.
+    return pd.Series(np.array(stamps, dtype="datetime64[us]"))
 
 
 def _unquoted(piece: bytes) -> bytes:
@@ -137,4 +191,6 @@ def _unquoted(piece: bytes) -> bytes:
     if b'"' not in piece:
         return piece
     parts = piece.split(b'"')
-    return b"" if b"\n" in b"".join(parts[1::2]) or b"" in parts[2:-1:2] else b"".join(parts)
+    has_line_break = b"\n" in b"".join(parts[1::2])
+    has_quote = b"" in parts[2:-1:2]
+    return b"" if has_line_break or has_quote else b"".join(parts)

@@ -96,19 +96,21 @@ def read_times(
         clocks.append(clock)
         zones.append(zone.upper())
     present = np.array(texts, dtype=object) != ""
+    is_zoned = False
     if any(zones):
         bare = np.array(zones, dtype=object) == ""
         column.refuse_any(
             present & bare, "has no time zone, but other values do. Give all or none."
         )
         offsets = _settle_zones(column, zones, notes)
+        is_zoned = any(offsets.values())
         clocks = [clock + offsets[zone] for clock, zone in zip(clocks, zones, strict=True)]
     days = _settle_dates(column, dates, date_order)
     warnings += _check_date_cells(column, dates, days)
     stamps = pd.Series([days[date] + clock for date, clock in zip(dates, clocks, strict=True)])
     moments = pd.to_datetime(stamps, format="ISO8601", errors="coerce", utc=True)
     column.refuse_any(present & moments.isna().to_numpy(), _NOT_A_TIME)
-    return moments.dt.tz_localize(None)
+    return moments if is_zoned else moments.dt.tz_localize(None)
 
 
 def _iso_clock(match: re.Match[str]) -> str:
