@@ -24,6 +24,7 @@ from adaptrand.inference import (
 if TYPE_CHECKING:
     from adaptrand import plots
     from adaptrand.experiment import Experiment
+    from adaptrand.files import read
     from adaptrand.simulation import exact_distribution, randomization_test, simulate
 
 # Imported on first use, to keep `import adaptrand` quick.
@@ -31,6 +32,7 @@ _LAZY = {
     "Experiment": "experiment",
     "exact_distribution": "simulation",
     "randomization_test": "simulation",
+    "read": "files",
     "simulate": "simulation",
 }
 
@@ -53,6 +55,7 @@ __all__ = [
     "learners",
     "plots",
     "randomization_test",
+    "read",
     "register_stargazer",
     "set_num_threads",
     "simulate",

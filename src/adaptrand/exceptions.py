@@ -135,3 +135,11 @@ class UnequalLossWarning(AdaptrandWarning):
 
 class PossibleLeakWarning(AdaptrandWarning):
     """A subgroup or policy follows the arm or an outcome, as if it was settled after assignment."""
+
+
+class FileNoteWarning(AdaptrandWarning):
+    """Something in a data file was skipped or assumed, such as a title or an encoding."""
+
+
+class DoubtfulFileWarning(AdaptrandWarning):
+    """A column of a data file was left out, or part of the file may have been misread."""

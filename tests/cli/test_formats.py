@@ -21,7 +21,7 @@ from openpyxl import load_workbook
 
 from adaptrand.files import ReadOptions, packed, read_file, statistical
 
-FILES = Path(__file__).parent / "files"
+FILES = Path(__file__).parents[1] / "files" / "samples"
 FIT = "--formula 'y ~ age + site' --arm arm --propensity p --order time --format json"
 _rng = np.random.default_rng(0)
 LOG = pd.DataFrame(
@@ -168,7 +168,7 @@ def test_r_data_frames(name):
 
 
 def test_one_of_several_data_frames_is_chosen():
-    with pytest.raises(ValueError, match="data frames 'sites', 'trial'.*--sheet"):
+    with pytest.raises(ValueError, match="data frames 'sites', 'trial'.*sheet="):
         read_file(FILES / "trial.rda", expected=["y"])
     assert read_file(FILES / "trial.rda", ReadOptions(sheet="sites")).numbers("y").sum() == 11
     with pytest.raises(ValueError, match="no data frame"):

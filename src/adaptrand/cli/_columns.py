@@ -1,9 +1,9 @@
 """A data file's columns, as the commands need them."""
 
-import re
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import fields
 from typing import Any
 
 import pandas as pd
@@ -12,26 +12,18 @@ from adaptrand._escape import from_spreadsheet
 from adaptrand.cli._messages import say
 from adaptrand.cli._values import split
 from adaptrand.designs import Bernoulli, Clustered, Design
-from adaptrand.files import ReadOptions, canonical, read_file, refuse_summaries
-
-ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-# Narrower than what can be read as a time, because "1.2.10" and "Ward A 1" are labels.
-_DATE = re.compile(
-    rf"""((mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ )?(
-        \d{{4}}[-/.]\d\d?[-/.]\d\d? | \d\d?[-/.]\ ?\d\d?[-/.]\ ?\d{{4}} | \d\d?/\d\d?/\d\d
-        | \d\d?[-/. ]*{_MONTH}[-/., ]*\d\d(\d\d)? | {_MONTH}\.?\ +\d\d?(,?|\ .*)\ \d{{4}}
-    )([T,:\s].*\d:\d.*)?""",
-    re.IGNORECASE | re.VERBOSE,
-)
-SHORT_DATE = re.compile(r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})")
+from adaptrand.files import ReadOptions, canonical, is_surely_date, read_file, refuse_summaries
 
 
 class Columns:
-    """A file's table, with ``--text`` applied and the escapes of our own CSV undone."""
+    """A file's table, with ``--text`` applied."""
 
     def __init__(self, path: str, arguments: Namespace, expected: Sequence[str]) -> None:
-        self.table = read_file(path, ReadOptions.from_arguments(arguments), expected=list(expected))
+        given = {field.name: getattr(arguments, field.name) for field in fields(ReadOptions)}
+        try:
+            self.table = read_file(path, ReadOptions(**given), expected)
+        except OSError as error:
+            raise ValueError(f"Cannot read {path}: {error.strerror}.") from None
         self.notes: list[str] = []
         self._date_order = arguments.date_order
         self._text = {self.table.find(name, "--text") for name in text_columns(arguments)}
@@ -54,9 +46,8 @@ class Columns:
     def holds_dates(self, name: str, flag: str) -> bool:
         found = self.table.find(name, flag)
         texts = set(self.table.labels(found, ids=True).dropna()) - {"NA", "N/A", "."}
-        forms = [ISO_DATE, _DATE, SHORT_DATE] if self._date_order else [ISO_DATE, _DATE]
-        dates = (any(form.fullmatch(text) for form in forms) for text in texts)
-        return found not in self._text and bool(texts) and all(dates)
+        are_dates = all(is_surely_date(text, self._date_order) for text in texts)
+        return found not in self._text and bool(texts) and are_dates
 
     def covariate(
         self,

@@ -1,7 +1,8 @@
 """Whether an experiment stores a column of dates as times or as levels."""
 
-from adaptrand.cli._columns import ISO_DATE, Columns
+from adaptrand.cli._columns import Columns
 from adaptrand.designs import Design, Runner
+from adaptrand.files import ISO_DATE
 
 # More dates than these, if they seldom repeat, are no factor.
 _MOST_LONE_DATES = 20

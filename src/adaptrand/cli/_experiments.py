@@ -10,7 +10,7 @@ import pandas as pd
 
 from adaptrand._escape import safe_csv
 from adaptrand._validation import suggest
-from adaptrand.cli._columns import ISO_DATE, SHORT_DATE, has_text_levels, reading, text_columns
+from adaptrand.cli._columns import has_text_levels, reading, text_columns
 from adaptrand.cli._dates import date_kind
 from adaptrand.cli._messages import printable, say
 from adaptrand.cli._outcomes import typed_outcome
@@ -26,7 +26,7 @@ from adaptrand.cli._values import (
 )
 from adaptrand.designs import Clustered, Design
 from adaptrand.experiment import Experiment, Types
-from adaptrand.files import RespellingError
+from adaptrand.files import ISO_DATE, SHORT_DATE, RespellingError
 
 _SAFE = "The assignment is safe: repeat the command to get the same arms."
 _LEVELS_SHOWN = 20

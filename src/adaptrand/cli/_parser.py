@@ -11,7 +11,7 @@ from adaptrand.cli._analyze import ESTIMATORS, analyze
 from adaptrand.cli._help import epilog
 from adaptrand.cli._output import FORMATS
 from adaptrand.experiment import BUILT_IN
-from adaptrand.files import add_read_arguments
+from adaptrand.files import DATE_ORDERS
 from adaptrand.inference import COVARIANCES
 from adaptrand.inference.core import EFFECTS
 
@@ -86,6 +86,24 @@ def _output_flags(parser: ArgumentParser, default: str) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--format", choices=FORMATS, help=f"default: by the suffix of --output, else {default}")
     add("--output", "-o", metavar="PATH", help="write here, not to standard output")
+
+
+def _reading_flags(parser: ArgumentParser) -> None:
+    """One for each field of ``ReadOptions``."""
+    add = parser.add_argument_group("reading the file (detected unless given)").add_argument
+    add("--encoding", metavar="NAME", help="text encoding, such as cp1250 or shift_jis")
+    add("--delimiter", metavar="CHAR", help="what separates fields: a character, or tab")
+    add("--decimal", metavar="MARK", help="the decimal mark: point or comma")
+    add("--header-row", metavar="N", type=int, help="line of the column names, counted from 1")
+    add("--sheet", metavar="NAME", help="sheet of a workbook, by name or number from 1")
+    add("--date-order", choices=DATE_ORDERS, help="how to read a date such as 03/04/2026")
+    add(
+        "--missing-codes",
+        action="append",
+        default=[],
+        metavar="CODES",
+        help="outcomes and covariates that mean missing: -99,Refused or, for one column, y=-99",
+    )
 
 
 def _analyze_flags(parser: ArgumentParser) -> None:
@@ -172,7 +190,7 @@ def _analyze_flags(parser: ArgumentParser) -> None:
     )
     add("--alpha", type=float, default=0.05, help="1 less the intervals' level (default: 0.05)")
     _output_flags(parser, "text")
-    add_read_arguments(parser)
+    _reading_flags(parser)
 
 
 def _init_flags(parser: ArgumentParser) -> None:
@@ -220,7 +238,7 @@ def _assign_flags(parser: ArgumentParser) -> None:
     )
     add("--arm-only", action="store_true", help="hide groups and probabilities from staff")
     _output_flags(parser, "text")
-    add_read_arguments(parser)
+    _reading_flags(parser)
 
 
 def _record_flags(parser: ArgumentParser) -> None:
@@ -233,4 +251,4 @@ def _record_flags(parser: ArgumentParser) -> None:
     add("--y-column", default="y", metavar="COLUMN", help="default: y")
     add("--event", metavar="LEVEL", help=f"with a file, {_EVENT}")
     parser.set_defaults(text=None)
-    add_read_arguments(parser)
+    _reading_flags(parser)

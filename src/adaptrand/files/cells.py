@@ -107,6 +107,21 @@ class Column:
     def texts(self) -> list[str]:
         return [as_text(cell) for cell in self.distinct]
 
+    @cached_property
+    def present(self) -> list[str]:
+        """The texts that stand for a value."""
+        return [text for text in self.texts if len(text) > 3 or not MISSING.fullmatch(text)]
+
+    @property
+    def is_factor(self) -> bool:
+        """Whether each value label says no more than its code."""
+        return all(label == as_text(code) for code, label in self.value_labels.items())
+
+    @property
+    def is_fully_labelled(self) -> bool:
+        cells = (cell for cell, text in zip(self.distinct, self.texts, strict=True) if text)
+        return bool(self.value_labels) and all(cell in self.value_labels for cell in cells)
+
     def spread(self, values: Any, dtype: Any = None) -> pd.Series:
         """One value for each distinct cell, laid out over the rows."""
         each = pd.Series(values, dtype=dtype)
@@ -136,3 +151,5 @@ class Contents:
     delimiter: str | None = None
     # Columns that are found by name, but are not among those that a command takes by default.
     on_request: list[Column] = field(default_factory=list)
+    # The header had to be found among the rows, as in a text file or a sheet.
+    has_layout: bool = False

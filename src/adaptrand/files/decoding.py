@@ -5,6 +5,8 @@ import os
 import re
 from pathlib import Path
 
+from adaptrand._validation import spell
+
 BLOCK_BYTES = 2**20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark is a prefix of this one
@@ -75,16 +77,19 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     try:
         text = data.decode(encoding or "latin-1")
     except LookupError:
-        raise ValueError(f"--encoding {encoding} is unknown. Try utf-8 or cp1252.") from None
+        raise ValueError(
+            f"{spell('encoding', encoding)} is unknown. Try utf-8 or cp1252."
+        ) from None
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(error.encoding, "replace").count("\n") + 1
         raise ValueError(
-            f"Line {line} is not valid {encoding}. Name the file's encoding with --encoding."
+            f"Line {line} is not valid {encoding}. "
+            f"Name the file's encoding with {spell('encoding')}."
         ) from None
     if "\0" in text:
         raise ValueError(
             "The file is in no format that is read, or it is damaged: it holds zero bytes. "
-            "Save it as CSV or xlsx, or name its --encoding."
+            f"Save it as CSV or xlsx, or name its {spell('encoding')}."
         )
     return text.lstrip("\ufeff").removesuffix("\x1a")
 
@@ -117,7 +122,7 @@ def _legacy_encoding(data: bytes, notes: list[str]) -> str:
     if valid and (western or 2 * len(valid) >= len(lines)):
         raise ValueError(
             f"The file mixes encodings: line {valid[0]} is UTF-8 and line {first} is not. "
-            "Save it all as UTF-8, or name one with --encoding."
+            f"Save it all as UTF-8, or name one with {spell('encoding')}."
         )
     if western and not _UNASSIGNED.search(data):
         encoding = "cp1252"  # statistical detection is unreliable on a few accents
@@ -126,10 +131,13 @@ def _legacy_encoding(data: bytes, notes: list[str]) -> str:
 
         best = from_bytes(sample).best()
         if best is None:
-            raise ValueError(f"Line {first} is not UTF-8. Name the encoding with --encoding.")
+            raise ValueError(
+                f"Line {first} is not UTF-8. Name the encoding with {spell('encoding')}."
+            )
         encoding = best.encoding
     notes.append(
         f"The file is not UTF-8 and was read as {encoding}, which makes line {first} "
-        f"{example.decode(encoding, 'replace')[:80]!r}. If that is wrong, pass --encoding."
+        f"{example.decode(encoding, 'replace')[:80]!r}. "
+        f"If that is wrong, pass {spell('encoding')}."
     )
     return encoding

@@ -38,7 +38,7 @@ def read_delimited(data: Source, options: ReadOptions, expected: Sequence[str]) 
             "several lines, which were read as one row."
         )
     columns = layout.extract_columns(grid, options.header_row, expected, notes)
-    return Contents(columns, notes, delimiter if len(columns) > 1 else None)
+    return Contents(columns, notes, delimiter if len(columns) > 1 else None, has_layout=True)
 
 
 class TextGrid(layout.Grid):

@@ -87,6 +87,7 @@ class Fields:
                 continue
             fields += len(edges)
             is_even = lengths.min() == lengths.max() and (text.take(starts[1:] - 1) == _LF).all()
+            edges = edges[: last_edges[-1] + 1]
             block = Block(
                 span=slice(start, start + int(starts[-1])),
                 rows=slice(row, row + len(lengths)),

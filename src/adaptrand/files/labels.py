@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Collection
 
 from adaptrand._escape import from_spreadsheet
-from adaptrand._validation import are_told_apart
+from adaptrand._validation import are_told_apart, either, spell
 from adaptrand.files.cells import Column
 from adaptrand.files.numbers import are_plain, exact_value
 
@@ -56,10 +56,14 @@ def refuse_respellings(
                 notes.append(f"In {column.name!r}, {texts[j]!r} and {text!r} are two labels.")
                 continue
             how = "case, spacing or punctuation" if value is None else "how the number is written"
+            remedy = either(
+                f"If they are two labels, name the column in {spell('text')}.",
+                "If they are two arms, list both in --arms.",
+            )
             raise RespellingError(
                 f"Column {column.name!r} has {texts[j]!r} at {column.where(j)} and "
                 f"{text!r} at {column.where(i)}, which differ only in {how}. Spell them alike if "
-                "they are the same, or rename one. If they are two arms, list both in --arms."
+                f"they are the same, or rename one. {remedy}"
             )
         alike.append(i)
 

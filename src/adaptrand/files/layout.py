@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import BoolArray, IntArray
-from adaptrand._validation import first_true
+from adaptrand._validation import first_true, spell
 from adaptrand.files.cells import Column, as_text, fold
 
 HEADER_SEARCH_ROWS = 100
@@ -110,10 +110,15 @@ def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> int:
     """The row with most of the expected names, or else the first wide row of words."""
     filled = [sum(map(bool, row)) for row in rows]
     usual = median_high([count for count in filled if count] or [0])
+    # With no names to look for, a title of a few cells is told from the header by its width. That
+    # is safe only if the data cannot pass for a header too.
+    data_have_figures = not expected and 2 * sum(map(has_figures, rows)) >= len(rows)
 
-    def merit(i: int) -> tuple[bool, int, bool, bool]:
-        matches, wide = count_matches(rows[i], expected), 2 * filled[i] > usual
-        return filled[i] > 0, matches, wide, not has_figures(rows[i])
+    def merit(i: int) -> tuple[bool, int, bool, bool, bool]:
+        is_wide = 2 * filled[i] > usual
+        is_full = data_have_figures and filled[i] >= usual
+        matches = count_matches(rows[i], expected)
+        return filled[i] > 0, matches, is_wide, not has_figures(rows[i]), is_full
 
     return max(range(len(rows)), key=merit)
 
@@ -132,12 +137,14 @@ def extract_columns(
         if header != used[0]:
             notes.append(
                 f"Took {grid.place} {grid.lines[header]} as the header and skipped the text above "
-                "it. If that is wrong, pass --header-row."
+                f"it. If that is wrong, pass {spell('header_row')}."
             )
     elif header_row in grid.lines[used]:
         header = np.searchsorted(grid.lines, header_row)
     else:
-        raise ValueError(f"--header-row {header_row}: that {grid.place} is empty or past the end.")
+        raise ValueError(
+            f"{spell('header_row', header_row)}: that {grid.place} is empty or past the end."
+        )
     names = grid.texts(header)
     rows = _without_extra_headers(grid, used[used > header], header, notes)
     rows = _without_footer(grid, rows, names, notes)
@@ -256,6 +263,6 @@ def _check_lengths(grid: Grid, header: int, rows: IntArray, names: list[str]) ->
         raise ValueError(
             f"Line {grid.lines[rows[row]]} has {lengths[row]} field{'s' * int(lengths[row] != 1)} "
             f"but the header, line {grid.lines[header]}, has {declared}. Give it one for each "
-            "column and quote any value that holds the delimiter, or pass --delimiter or "
-            "--header-row."
+            "column and quote any value that holds the delimiter, or pass "
+            f"{spell('delimiter')} or {spell('header_row')}."
         )

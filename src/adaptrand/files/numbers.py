@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray
-from adaptrand._validation import first_true
+from adaptrand._validation import called, first_true, spell
 from adaptrand.files.cells import MISSING, Column, trim
 
 _SPACERS = " '\u2019\xa0\u202f\u2009"
@@ -157,12 +157,13 @@ def _decimal_mark(column: Column, written: np.ndarray, context: DecimalContext, 
         usual = mark == "." and context.delimiter != ";" and "," not in elsewhere
         if (usual or elsewhere == {mark}) and not any(_OTHER[mark] in text for text in texts):
             return mark
-    text = column.texts[unsure]
-    inside = "," if "," in text else "."
+    inside = "," if "," in column.texts[unsure] else "."
+    as_decimals = spell("decimal", _NAME[inside])
+    as_thousands = spell("decimal", _NAME[_OTHER[inside]])
     column.refuse(
         unsure,
-        f"is ambiguous: the {_NAME[inside]} may mark decimals (pass --decimal {_NAME[inside]}) "
-        f"or thousands (pass --decimal {_NAME[_OTHER[inside]]}).",
+        f"is ambiguous: the {_NAME[inside]} may mark decimals (pass {as_decimals}) "
+        f"or thousands (pass {as_thousands}).",
     )
 
 
@@ -177,7 +178,7 @@ def _refuse_misfit(column: Column, written: np.ndarray, given: str | None, remed
             f"is not a number. Correct it, or write NA if the value is missing.{remedy}",
         )
     mark = given or max(fits, key=lambda mark: fits[mark].sum())
-    source = "--decimal asks for" if given else "other values in the column have"
+    source = f"{called('decimal')} asks for" if given else "other values in the column have"
     column.refuse(
         written[first_true(~fits[mark])],
         f"does not have the decimal {_NAME[mark]} that {source}. Use one mark throughout.",

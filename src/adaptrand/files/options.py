@@ -1,11 +1,26 @@
-"""The choices that settle an ambiguous file, and their command-line flags."""
+"""The choices that settle an ambiguous file."""
 
-import argparse
+import csv
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from numbers import Integral
+from typing import NamedTuple, NoReturn
+
+from adaptrand._validation import called
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
+
+
+class MissingCode(NamedTuple):
+    """A code or label that means missing, in one column or, without a name, in all."""
+
+    column: str
+    code: str
+
+
+#: Says that labelled codes are values, whatever their labels suggest.
+NO_CODES = MissingCode("", "none")
 
 
 @dataclass(frozen=True)
@@ -18,39 +33,33 @@ class ReadOptions:
     header_row: int | None = None
     sheet: str | None = None
     date_order: str | None = None
-    missing_codes: Sequence[str] = ()
+    missing_codes: Sequence[str | MissingCode] = ()
 
     def __post_init__(self) -> None:
         for name in ("delimiter", "decimal"):
             mark = getattr(self, name)
             object.__setattr__(self, name, _SPELLED.get(mark, mark))
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
-            raise ValueError(f"--delimiter must be one character or tab, not {self.delimiter!r}.")
+            self._refuse("delimiter", "must be one character or tab, not")
         if self.decimal not in (None, ".", ","):
-            raise ValueError(f"--decimal must be point or comma, not {self.decimal!r}.")
-        if self.header_row is not None and self.header_row < 1:
-            raise ValueError(f"--header-row counts from 1, so it cannot be {self.header_row}.")
+            self._refuse("decimal", "must be point or comma, not")
+        row = self.header_row
+        if row is not None and (isinstance(row, bool) or not isinstance(row, Integral) or row < 1):
+            self._refuse("header_row", "counts from 1, so it cannot be")
         if self.date_order not in (None, *DATE_ORDERS):
-            raise ValueError(f"--date-order must be dmy, mdy or ymd, not {self.date_order!r}.")
+            self._refuse("date_order", "must be dmy, mdy or ymd, not")
 
-    @classmethod
-    def from_arguments(cls, namespace: argparse.Namespace) -> "ReadOptions":
-        return cls(**{field.name: getattr(namespace, field.name) for field in fields(cls)})
+    def _refuse(self, name: str, problem: str) -> NoReturn:
+        raise ValueError(f"{called(name)} {problem} {getattr(self, name)!r}.")
 
-
-def add_read_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add one flag for each field of :class:`ReadOptions`."""
-    add = parser.add_argument_group("reading the file (detected unless given)").add_argument
-    add("--encoding", metavar="NAME", help="text encoding, such as cp1250 or shift_jis")
-    add("--delimiter", metavar="CHAR", help="what separates fields: a character, or tab")
-    add("--decimal", metavar="MARK", help="the decimal mark: point or comma")
-    add("--header-row", metavar="N", type=int, help="line of the column names, counted from 1")
-    add("--sheet", metavar="NAME", help="sheet of a workbook, by name or number from 1")
-    add("--date-order", choices=DATE_ORDERS, help="how to read a date such as 03/04/2026")
-    add(
-        "--missing-codes",
-        action="append",
-        default=[],
-        metavar="CODES",
-        help="outcomes and covariates that mean missing: -99,Refused or, for one column, y=-99",
-    )
+    def listed_codes(self) -> list[MissingCode]:
+        """The missing codes, with any text such as -99,y=Refused taken apart."""
+        codes = []
+        for given in self.missing_codes:
+            if isinstance(given, MissingCode):
+                codes.append(given)
+                continue
+            for item in next(csv.reader([given]), []):
+                column, _, code = item.rpartition("=")
+                codes.append(MissingCode(column, code))
+        return codes

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from adaptrand._typing import FloatArray
+from adaptrand._validation import either, spell
 from adaptrand.files.cells import MISSING, Column, as_text, fold, trim
 
 _YES = ("yes", "y", "true", "t", "checked", "ja", "oui", "si", "sí", "sì", "sim")
@@ -61,12 +62,12 @@ def check_labelled_codes(column: Column, values: FloatArray) -> list[str]:
         worded = means_missing(_label(column, i)) and len(labelled) + len(others) > 2
         apart = len(others) > 0 and not others.min() <= values[i] <= others.max()
         sentinel = bool(_SENTINEL.fullmatch(column.texts[i]))
-        remedy = f"If it means missing, pass --missing-codes {_item(column, i)}"
+        remedy = f"If it means missing, pass {_as_missing(column, i)}"
         if worded and sentinel:
             column.refuse(
                 i,
                 f"is labelled {_label(column, i)!r}. {remedy}; if it is a value, pass "
-                "--missing-codes none.",
+                f"{spell('missing_codes', 'none')}.",
             )
         if worded or (sentinel and apart and abs(values[i]) > 9):
             warnings.append(
@@ -99,7 +100,7 @@ def code_events(
             if means_missing(_name(column, i)) or re.fullmatch(r"-9+|99+", column.texts[i]):
                 warnings.append(
                     f"In {column.name!r}, {_listed(column, [i])} counts as no event. If it means "
-                    f"missing, pass --missing-codes {_item(column, i)}."
+                    f"missing, pass {_as_missing(column, i)}."
                 )
     values = np.full(len(hit), np.nan)
     values[events], values[rest] = 1, 0
@@ -181,9 +182,12 @@ def _matches(column: Column, wanted: str) -> np.ndarray:
     return np.array(found)
 
 
-def _item(column: Column, i: int) -> str:
+def _as_missing(column: Column, i: int) -> str:
+    """The option that declares distinct cell ``i`` missing."""
     item = f"{column.name}={column.texts[i]}"
-    return item if re.fullmatch(r"[-\w.=]+", item) else repr(item)
+    typed = item if re.fullmatch(r"[-\w.=]+", item) else repr(item)
+    keyword = spell("missing_codes", {column.name: column.texts[i]})
+    return either(keyword, f"--missing-codes {typed}")
 
 
 def _listed(column: Column, positions: list[int]) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from adaptrand._validation import spell
 from adaptrand.files.cells import Column, Contents, as_text, fold
 from adaptrand.files.libraries import reading, require
 from adaptrand.files.stored_dates import from_spss_or_sas, from_stata
@@ -53,7 +54,7 @@ def read_spss_or_sas(
             try:
                 return reader(io.BytesIO(data), **settings, **which)
             except UnicodeDecodeError:
-                raise ValueError("its text is not UTF-8; name its --encoding") from None
+                raise ValueError(f"its text is not UTF-8; name its {spell('encoding')}") from None
 
     names = read(metadataonly=True)[1].column_names
     wanted = set(map(fold, expected))

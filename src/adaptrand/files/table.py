@@ -1,6 +1,5 @@
 """A file's columns, each interpreted only when a command says what it is for."""
 
-import csv
 import re
 from collections.abc import Iterable, Sequence
 from functools import cache
@@ -9,7 +8,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from adaptrand._validation import suggest
+from adaptrand._validation import called, either, spell, suggest
 from adaptrand.files import numbers, outcomes, times
 from adaptrand.files.cells import (
     EXACT_INTEGERS,
@@ -28,7 +27,7 @@ from adaptrand.files.labels import (
     refuse_respellings,
     unescape,
 )
-from adaptrand.files.options import ReadOptions
+from adaptrand.files.options import NO_CODES, ReadOptions
 from adaptrand.files.text_column import parse_together
 
 _CODE = re.compile(r"0\d+")
@@ -38,20 +37,21 @@ _CURRENCY = "$€£¥₹ \xa0"
 class Table:
     """Columns of a file. Accessors return a Series indexed by the line in that file.
 
-    ``columns`` holds the header's names. ``notes`` holds sentences about what was inferred or
-    skipped, and grows as columns are read, so print it last. ``warnings`` does the same for
-    what was probably misread.
+    ``columns`` holds the header's names, and ``all_columns`` adds those found only by name.
+    ``notes`` holds sentences about what was inferred or skipped, and grows as columns are read, so
+    print it last. ``warnings`` does the same for what was probably misread.
     """
 
     def __init__(self, contents: Contents, options: ReadOptions) -> None:
         self.columns = [column.name for column in contents.columns]
         self.notes = contents.notes
+        self.has_layout = contents.has_layout
         self._columns = [*contents.columns, *contents.on_request]
-        self._names = [column.name for column in self._columns]
+        self.all_columns = [column.name for column in self._columns]
         self.warnings: list[str] = []
         self.declared: set[str] = set()  # labels that the user listed, and so no slips
-        self._date_order = options.date_order
-        self._missing_codes = [item for row in csv.reader(options.missing_codes) for item in row]
+        self.date_order = options.date_order
+        self.missing_codes = options.listed_codes()
         marks = cache(lambda: numbers.proven_marks(contents.columns))
         self._decimals = numbers.DecimalContext(options.decimal, contents.delimiter, marks)
 
@@ -61,15 +61,17 @@ class Table:
     def find(self, name: str, flag: str | None = None) -> str:
         """The header's own spelling of ``name``, which ``flag`` asked for."""
         asker = f"{flag}: the" if flag else "The"
-        found = [i for i, own in enumerate(self._names) if own == name]
-        found = found or [i for i, own in enumerate(self._names) if fold(own) == fold(name)]
+        found = [i for i, own in enumerate(self.all_columns) if own == name]
+        found = found or [i for i, own in enumerate(self.all_columns) if fold(own) == fold(name)]
         if not found:
-            raise ValueError(f"{asker} file has no column {name!r}. {suggest(name, self._names)}")
-        own = self._names[found[0]]
+            raise ValueError(
+                f"{asker} file has no column {name!r}. {suggest(name, self.all_columns)}"
+            )
+        own = self.all_columns[found[0]]
         if len(found) > 1:
             raise ValueError(
                 f"{asker} file has two columns that match {name!r}: {own!r} and "
-                f"{self._names[found[1]]!r}. Rename or delete one."
+                f"{self.all_columns[found[1]]!r}. Rename or delete one."
             )
         if own != name:
             self._note(f"Used the column {own!r} for {name!r}.")
@@ -83,12 +85,12 @@ class Table:
 
     def labels(self, name: str, ids: bool = False) -> pd.Series:
         """Text as written. Unless these are ``ids``, two spellings of one label are an error."""
-        column = self._column(name)
+        column = self.column(name)
         return column.spread(self._labels(column, ids), object)
 
     def factor(self, name: str) -> pd.Series:
         """The labels as a categorical, whose categories are sorted."""
-        column = self._column(name)
+        column = self.column(name)
         return column.spread(self._labels(column), "category")
 
     def _labels(self, column: Column, ids: bool = False) -> list[str | None]:
@@ -101,7 +103,7 @@ class Table:
 
     def check_labels(self, name: str, meant: Sequence[str] = ()) -> None:
         """Warn of labels that look like a missing value, unless they are ``meant``."""
-        column = self._column(name)
+        column = self.column(name)
         texts = _apply_value_labels(column) if column.value_labels else column.texts
         suspect = SUSPECT.union(outcomes.labels_of_missing_codes(column))
         if found := suspect.intersection(texts).difference(meant):
@@ -114,10 +116,9 @@ class Table:
 
     def label_order(self, name: str) -> list[str]:
         """A factor's levels as the file lists them, or value labels in the order of their codes."""
-        column = self._column(name)
+        column = self.column(name)
         labels = column.value_labels
-        is_factor = all(label == as_text(code) for code, label in labels.items())
-        if is_factor or any(isinstance(code, str) for code in labels):
+        if column.is_factor or any(isinstance(code, str) for code in labels):
             return [trim(label) for label in labels.values()]
         used = [cell for cell in column.distinct if isinstance(cell, Real) and pd.notna(cell)]
         return [trim(labels.get(code, "")) or as_text(code) for code in sorted({*labels, *used})]
@@ -135,7 +136,9 @@ class Table:
             return column.spread(values)
         if (answers := outcomes.code_answers(column, self.notes)) is not None:
             return column.spread(answers)
-        result = self._numbers(column, " For a word that means missing, pass --missing-codes.")
+        result = self._numbers(
+            column, f" For a word that means missing, pass {spell('missing_codes')}."
+        )
         if column.value_labels:
             values = numbers.read_numbers(column, self._decimals)
             outcomes.show_codes(column, values, self.notes, self.warnings)
@@ -147,24 +150,29 @@ class Table:
         return self._numbers(self._measured(name)) if plain is None else plain
 
     def _plain_numbers(self, name: str) -> pd.Series | None:
-        column = self._unread(name)
+        column = self.unread(name)
         return None if self._codes_for(column) else column.plain_numbers(self._decimals.given)
 
     def _measured(self, name: str) -> Column:
-        """A column without the codes that --missing-codes gives for it, or for every column."""
-        column = self._column(name)
+        """A column without the codes that the options give for it, or for every column."""
+        column = self.column(name)
         return outcomes.without_codes(column, self._codes_for(column), self.notes)
 
+    def blank_missing_codes(self, name: str) -> None:
+        """From now on the missing codes count in this column, whatever it is read as."""
+        if self._codes_for(self.unread(name)):
+            self._columns[self.all_columns.index(name)] = self._measured(name)
+
     def _codes_for(self, column: Column) -> list[str]:
-        items = [item.rpartition("=") for item in self._missing_codes if item != "none"]
         return [
-            code.strip()
-            for name, _, code in items
-            if code.strip() and (not name or self.find(name, "--missing-codes") == column.name)
+            each.code.strip()
+            for each in self.missing_codes
+            if each != NO_CODES and each.code.strip()
+            if not each.column or self.find(each.column, called("missing_codes")) == column.name
         ]
 
     def _numbers(self, column: Column, remedy: str = "") -> pd.Series:
-        if column.value_labels and "none" not in self._missing_codes:
+        if column.value_labels and NO_CODES not in self.missing_codes:
             values = numbers.read_numbers(column, self._decimals, remedy=remedy)
             self.warnings += outcomes.check_labelled_codes(column, values)
         if column.cells.dtype.kind == "f" and not np.isinf(column.cells).any():
@@ -175,13 +183,13 @@ class Table:
         """Floats from 0 to 1, written as such or with a percent sign."""
         if (plain := self._plain_numbers(name)) is not None and plain.between(0, 1).all():
             return plain
-        column = self._column(name)
+        column = self.column(name)
         values = numbers.read_numbers(column, self._decimals, percent=True)
         column.refuse_any(
             (values < 0) | (values > 1),
             "is not a probability from 0 to 1. Write percentages with their sign, as in 25%.",
         )
-        if {text.endswith("%") for text in _present(column)} == {True, False}:
+        if {text.endswith("%") for text in column.present} == {True, False}:
             self._note(
                 f"Column {column.name!r} mixes percentages and numbers; 0.5 was read as 50%."
             )
@@ -189,39 +197,42 @@ class Table:
 
     def times(self, name: str) -> pd.Series:
         """Values to sort by: numbers, or dates and times."""
-        if (plain := self._unread(name).plain_times()) is not None:
+        if (plain := self.unread(name).plain_times()) is not None:
             return plain.dt.tz_localize(None)
         if (plain := self._plain_numbers(name)) is not None:
             return plain
-        column = self._column(name)
+        column = self.column(name)
         if column.cells.dtype.kind in "Mi":
             return column.cells.rename(column.name)
         if (elapsed := times.read_durations(column)) is not None:
             return column.spread(elapsed)
-        present = _present(column)
+        present = column.present
         if not _are_mostly_numbers(present):
-            return self._written_times(column).dt.tz_localize(None)
+            return self.dates(column).dt.tz_localize(None)
         values = self._numbers(column)
         if values.max() >= EXACT_INTEGERS and all(map(str.isdecimal, column.texts)):
             return column.spread([int(text) for text in column.texts])  # floats would tie
         return values
 
-    def _written_times(self, column: Column) -> pd.Series:
-        return column.spread(times.read_times(column, self._date_order, self.notes, self.warnings))
+    def dates(self, column: Column) -> pd.Series:
+        """Written dates and times, in UTC if they name their zones."""
+        return column.spread(times.read_times(column, self.date_order, self.notes, self.warnings))
 
     def covariate(self, name: str, kind: str | None = None, coded: bool = False) -> pd.Series:
         """Numbers or text, as the values show or as ``kind`` says: number, text or time.
 
         Text that is ``coded`` comes as a categorical.
         """
-        plain = self._plain_numbers(name) if kind in (None, "number") else None
-        if plain is not None and (kind or not self._unread(name).has_leading_zeros(plain)):
+        if kind is None and (plain := self.plain_covariate(name)) is not None:
             return plain
-        column = self._measured(name)
-        remedy = "" if kind else " If the column holds categories, name it in --text."
-        kind = kind or self._covariate_kind(column)
         if kind == "number":
-            return self._numbers(column, remedy)
+            return self.numbers(name)
+        column = self._measured(name)
+        kind = kind or self.covariate_kind(column)
+        if kind == "number":
+            for_a_word = either(" For a word that means missing, pass missing_codes=.", "")
+            for_labels = f" If the column holds categories, name it in {spell('text')}."
+            return self._numbers(column, for_a_word + for_labels)
         if kind == "time":
             return self.times(name)
         if kind != "text":
@@ -235,16 +246,20 @@ class Table:
                 )
         return column.spread(labels, "category" if coded else object)
 
-    def _covariate_kind(self, column: Column) -> str:
+    def plain_covariate(self, name: str) -> pd.Series | None:
+        """Floats, if the column is numbers that need no interpreting and are no codes."""
+        plain = self._plain_numbers(name)
+        return None if plain is None or self.unread(name).has_leading_zeros(plain) else plain
+
+    def covariate_kind(self, column: Column) -> str:
         if column.value_labels:
-            cells = zip(column.distinct, column.texts, strict=True)
-            if all(cell in column.value_labels for cell, text in cells if text):
+            if column.is_fully_labelled:
                 self._note(f"Column {column.name!r} has value labels and was read as categories.")
                 return "text"
             self._note(f"Column {column.name!r} is only partly labelled and was read as numbers.")
         if column.cells.dtype.kind in "fiub" or numbers.is_boolean(column):
             return "number"
-        present = _present(column)
+        present = column.present
         if code := next(filter(_CODE.fullmatch, present), None):
             self._note(f"Column {column.name!r} has codes such as {code!r} and was read as text.")
             return "text"
@@ -259,14 +274,17 @@ class Table:
         if any(numeric):
             self._note(f"Column {column.name!r} mixes words and numbers and was read as text.")
         elif all(map(times.looks_like_date, present)):
-            self._note(f"Column {column.name!r} holds dates; each was read as a category.")
+            remedy = either(" To read them as dates, pass date_order=.", "")
+            self._note(f"Column {column.name!r} holds dates; each was read as a category.{remedy}")
         return "text"
 
-    def _unread(self, name: str) -> Column:
-        return self._columns[self._names.index(self.find(name))]
+    def unread(self, name: str) -> Column:
+        """The column as its reader left it."""
+        return self._columns[self.all_columns.index(self.find(name))]
 
-    def _column(self, name: str) -> Column:
-        column = self._unread(name)
+    def column(self, name: str) -> Column:
+        """The column without what the file itself marks as missing. A bad cell is an error."""
+        column = self.unread(name)
         if column.refusal:
             raise ValueError(column.refusal)
         if column.warning and column.warning not in self.warnings:
@@ -283,10 +301,6 @@ class Table:
     def _note(self, sentence: str) -> None:
         if sentence not in self.notes:
             self.notes.append(sentence)
-
-
-def _present(column: Column) -> list[str]:
-    return [text for text in column.texts if len(text) > 3 or not MISSING.fullmatch(text)]
 
 
 def _are_mostly_numbers(texts: list[str]) -> bool:

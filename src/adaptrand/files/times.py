@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from adaptrand._validation import first_true
+from adaptrand._validation import first_true, spell
 from adaptrand.files import stored_dates
 from adaptrand.files.cells import MISSING, Column
 from adaptrand.files.options import DATE_ORDERS
@@ -41,6 +41,29 @@ _ZONES = {
 _SHARED_ZONES = {"CST": ("CDT", -6), "AST": ("ADT", -4), "BST": ("GMT", 1)}
 _UNFINISHED = "[not completed]"  # REDCap's timestamp of a survey left open
 _NOT_A_TIME = "is not a date or time. Write it like 2026-04-03 or 2026-04-03 14:30."
+
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
+_MONTH_NAME = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+# Narrower than what can be read as a time, because "1.2.10" and "Ward A 1" are labels.
+_DATE = re.compile(
+    rf"""((mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ )?(
+        \d{{4}}[-/.]\d\d?[-/.]\d\d? | \d\d?[-/.]\ ?\d\d?[-/.]\ ?\d{{4}} | \d\d?/\d\d?/\d\d
+        | \d\d?[-/. ]*{_MONTH_NAME}[-/., ]*\d\d(\d\d)? | {_MONTH_NAME}\.?\ +\d\d?(,?|\ .*)\ \d{{4}}
+    )([T,:\s].*\d:\d.*)?""",
+    re.IGNORECASE | re.VERBOSE,
+)
+SHORT_DATE = re.compile(r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})")
+
+
+def is_surely_date(text: str, date_order: str | None) -> bool:
+    """Whether a cell is a date though nobody said that its column holds them."""
+    if ISO_DATE.fullmatch(text) or _DATE.fullmatch(text):
+        return True
+    return bool(date_order and SHORT_DATE.fullmatch(text))
+
+
+def is_time_of_day(text: str) -> bool:
+    return bool(_TIME_OF_DAY.fullmatch(text))
 
 
 def looks_like_date(text: str) -> bool:
@@ -202,14 +225,14 @@ def _settle_dates(column: Column, dates: list[str], given: str | None) -> dict[s
     if None in readings[best]:
         column.refuse(
             dates.index(distinct[readings[best].index(None)]),
-            f"is not a date in the order {best}. Correct it, or check --date-order.",
+            f"is not a date in the order {best}. Correct it, or check {spell('date_order')}.",
         )
     for order, days in readings.items():
         if None not in days and days != readings[best]:
             i = first_true(np.array(days) != np.array(readings[best]))
             column.refuse(
                 dates.index(distinct[i]),
-                f"is ambiguous: it may be {readings[best][i]} (pass --date-order {best}) "
-                f"or {days[i]} (pass --date-order {order}).",
+                f"is ambiguous: it may be {readings[best][i]} (pass {spell('date_order', best)}) "
+                f"or {days[i]} (pass {spell('date_order', order)}).",
             )
     return {"": ""} | {date: str(day) for date, day in zip(distinct, readings[best], strict=True)}

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from itertools import islice
 
-from adaptrand._validation import suggest
+from adaptrand._validation import called, spell, suggest
 from adaptrand.files import layout
 from adaptrand.files.cells import Contents, as_text, fold
 from adaptrand.files.libraries import reading
@@ -30,7 +30,8 @@ def read_workbook(
         title = choose_sheet(tops, visible, options.sheet, expected, notes)
         with reading(form):
             grid = SheetGrid(sheets[title].rows())
-    return Contents(layout.extract_columns(grid, options.header_row, expected, notes), notes)
+    columns = layout.extract_columns(grid, options.header_row, expected, notes)
+    return Contents(columns, notes, has_layout=True)
 
 
 def _top(sheet: Sheet) -> list[list[str]]:
@@ -56,20 +57,24 @@ def choose_sheet(
         known |= {fold(title): title for title in titles}
         if wanted in titles or fold(wanted) in known:
             return wanted if wanted in titles else known[fold(wanted)]
-        raise ValueError(f"--sheet: there is no {kind} {wanted!r}. {suggest(wanted, titles)}")
+        raise ValueError(
+            f"{called('sheet')}: there is no {kind} {wanted!r}. {suggest(wanted, titles)}"
+        )
     matches = {
         title: max(layout.count_matches(row, expected) for row in tops[title])
         for title in visible
         if tops[title]
     }
     if not matches:
-        raise ValueError("The workbook's visible sheets are empty. Name a hidden one with --sheet.")
+        raise ValueError(
+            f"The workbook's visible sheets are empty. Name a hidden one with {spell('sheet')}."
+        )
     best = [title for title in matches if matches[title] == max(matches.values())]
     if len(best) > 1:
         raise ValueError(
             f"The data could be on any of the {kind}s {', '.join(map(repr, best))}. "
-            "Choose one with --sheet."
+            f"Choose one with {spell('sheet')}."
         )
     if sum(map(bool, tops.values())) > 1:
-        notes.append(f"Read only the {kind} {best[0]!r}. To read another, pass --sheet.")
+        notes.append(f"Read only the {kind} {best[0]!r}. To read another, pass {spell('sheet')}.")
     return best[0]

@@ -1,10 +1,11 @@
 """Opens a file and picks its reader by its first bytes, since extensions are often wrong."""
 
-import os
 import re
 import sys
 from collections.abc import Sequence
 
+from adaptrand._typing import FilePath
+from adaptrand._validation import called
 from adaptrand.files.cells import Contents
 from adaptrand.files.decoding import Source, open_bytes
 from adaptrand.files.delimited import read_delimited
@@ -58,17 +59,14 @@ _NOT_READ = {
 
 
 def read_file(
-    path: str | os.PathLike[str], options: ReadOptions | None = None, expected: Sequence[str] = ()
+    path: FilePath, options: ReadOptions | None = None, expected: Sequence[str] = ()
 ) -> Table:
     """Read a data file, or standard input if ``path`` is "-".
 
     ``expected`` names columns that the caller needs, as a hint for finding the header.
     """
     options = options or ReadOptions()
-    try:
-        data = sys.stdin.buffer.read() if path == "-" else open_bytes(path)
-    except OSError as error:
-        raise ValueError(f"Cannot read {os.fspath(path)}: {error.strerror}.") from None
+    data = sys.stdin.buffer.read() if path == "-" else open_bytes(path)
     contents = _read(data, options, expected)
     if not contents.columns or not len(contents.columns[0]):
         raise ValueError("The file has no rows of data.")
@@ -89,7 +87,7 @@ def _read(data: Source, options: ReadOptions, expected: Sequence[str]) -> Conten
     if what := _recognise(data, _NOT_READ) or (form == "xlsb" and "a binary (xlsb) workbook"):
         raise ValueError(f"The file is {what}, which is not read. Save its data as CSV or xlsx.")
     if options.sheet is not None and form not in ("xlsx", "xls", "ods", "R"):
-        raise ValueError("--sheet was given, but the file is not a workbook.")
+        raise ValueError(f"{called('sheet')} was given, but the file is not a workbook.")
     if form is None:
         contents = read_delimited(data, options, expected)
     else:

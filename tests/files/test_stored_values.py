@@ -12,7 +12,7 @@ import pytest
 
 from adaptrand.files import read_file
 
-RECIPES = Path(__file__).parent / "files" / "recipes.rds"
+RECIPES = Path(__file__).parent / "samples" / "recipes.rds"
 WRITERS = {
     "sav": pyreadstat.write_sav,
     "por": pyreadstat.write_por,

@@ -23,3 +23,10 @@ def test_a_stray_mark_makes_no_new_arm(tmp_path, other):
     (tmp_path / "a.csv").write_text(f"arm,y\ntreated,1\nA+,2\nA-,2\n{other},3\n", "utf-8")
     with pytest.raises(ValueError, match="'treated' at line 2 and .* at line 5"):
         read_file(tmp_path / "a.csv").labels("arm")
+
+
+@pytest.mark.parametrize("labels", [["007", "7", "08"], ["1.10", "1.1", "2"], ["TRUE", "FALSE"]])
+def test_few_labels_in_a_long_file_stay_as_written(tmp_path, labels):
+    cells = labels * 6_000
+    (tmp_path / "a.csv").write_text("site,y\n" + "".join(f"{cell},1\n" for cell in cells))
+    assert read_file(tmp_path / "a.csv").labels("site", ids=True).tolist() == cells

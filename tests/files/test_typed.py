@@ -59,7 +59,7 @@ def test_a_sheet_is_chosen_by_its_columns_or_by_the_user(tmp_path):
     table = read_file(path, expected=["y", "arm"])
     assert table.numbers("y").item() == 2
     assert "sheet 'B'" in table.notes[0]
-    with pytest.raises(ValueError, match="'A', 'B'.*--sheet"):
+    with pytest.raises(ValueError, match="'A', 'B'.*sheet="):
         read_file(path, expected=["y"])
     for sheet in ("a", "2"):
         assert read_file(path, ReadOptions(sheet=sheet)).numbers("y").item() == 1

@@ -10,7 +10,7 @@ from openpyxl import Workbook
 from adaptrand._validation import sizes
 from adaptrand.files import ReadOptions, packed, read_file
 
-FILES = Path(__file__).parent / "files"
+FILES = Path(__file__).parent / "samples"
 MAIN = 'xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"'
 STRINGS_TYPE = (
     '<Override PartName="/xl/strings.xml" ContentType="application/vnd.openxmlformats-'

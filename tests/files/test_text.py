@@ -1,6 +1,5 @@
 """Text files as people save them: the clean file's values, or a message that names the cause."""
 
-import argparse
 import csv
 import io
 
@@ -11,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from adaptrand._escape import to_spreadsheet
-from adaptrand.files import ReadOptions, add_read_arguments, read_file
+from adaptrand.files import ReadOptions, read_file
 
 CLEAN = "id,arm,y,p\n007,None,1.5,0.25\n7,NA,,0.333\n8,Contrôle,-2,0.5\n9,=1+1,1234.5,1\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -78,11 +77,8 @@ def test_the_index_is_the_line_in_the_file(read):
     assert (y.index.name, y.index.tolist()) == ("line", [4, 7])
 
 
-def test_standard_input_and_flags(monkeypatch):
-    parser = argparse.ArgumentParser()
-    add_read_arguments(parser)
-    flags = "--delimiter tab --decimal comma --header-row 2 --encoding cp1250"
-    options = ReadOptions.from_arguments(parser.parse_args(flags.split()))
+def test_standard_input_and_options(monkeypatch):
+    options = ReadOptions(delimiter="tab", decimal="comma", header_row=2, encoding="cp1250")
     data = "a\tb\narm\ty\nŁódź\t1.234\n".encode("cp1250")
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(data)))
     table = read_file("-", options)
@@ -93,7 +89,7 @@ def test_a_non_western_code_page_is_detected(read):
     arms = ["Контрольная группа", "Новое лечение", "Обычное лечение пациентов"]
     table = read(one_column(*arms).encode("cp1251"))
     assert table.labels("x").tolist() == arms
-    assert "--encoding" in table.notes[0]
+    assert "encoding=" in table.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -117,7 +113,7 @@ def test_broken_files_are_refused(read, content, message):
 
 
 def test_a_missing_file_is_named(tmp_path):
-    with pytest.raises(ValueError, match="absent.csv: No such file"):
+    with pytest.raises(FileNotFoundError, match="absent.csv"):
         read_file(tmp_path / "absent.csv")
 
 
@@ -158,14 +154,14 @@ def test_a_point_between_semicolons_needs_evidence(read):
     assert read("x;p\n1.234;0.5\n").numbers("x").item() == 1.234
     assert read("x;p\n1,234;0,5\n").numbers("x").item() == 1.234
     for content in ("x;p\n1.234;1\n", "x;p\n1.234;0,5\n"):
-        with pytest.raises(ValueError, match="line 2: '1.234' is ambiguous.*--decimal"):
+        with pytest.raises(ValueError, match="line 2: '1.234' is ambiguous.*decimal="):
             read(content).numbers("x")
 
 
 @pytest.mark.parametrize(
     ("accessor", "values", "message"),
     [
-        ("numbers", ["5", "1,234"], "line 3: '1,234' is ambiguous.*--decimal"),
+        ("numbers", ["5", "1,234"], "line 3: '1,234' is ambiguous.*decimal="),
         ("numbers", ["2.5", "1,234"], "line 3: '1,234' is ambiguous"),
         ("numbers", ["2.5", "3.5", "1,5"], "line 4: '1,5' does not have the decimal point"),
         ("numbers", ["2.5", "1_000"], "line 3: '1_000' is not a number"),
@@ -174,11 +170,11 @@ def test_a_point_between_semicolons_needs_evidence(read):
         ("probabilities", ["0.5", "25"], "line 3: '25' .*percentages"),
         ("labels", ["Control", "control"], "'Control' at line 2 and 'control' at line 3"),
         ("labels", ["1", "1.0"], "how the number is written"),
-        ("times", ["03/04/2026", "05/04/2026"], "'03/04/2026' is ambiguous.*--date-order"),
-        ("times", ["13/04/2026", "04/14/2026"], "line 3.*--date-order"),
+        ("times", ["03/04/2026", "05/04/2026"], "'03/04/2026' is ambiguous.*date_order="),
+        ("times", ["13/04/2026", "04/14/2026"], "line 3.*date_order="),
         ("times", ["2026-02-30"], "not a date"),
         ("times", ["2026-02-03T10:00Z", "2026-02-03T11:00"], "line 3.*no time zone"),
-        ("covariate", ["31", "45", "refused"], "line 4: 'refused' is not a number.*--text"),
+        ("covariate", ["31", "45", "refused"], "line 4: 'refused' is not a number.*text="),
         ("covariate", ["$12", "$15"], "line 2: .* is not a number"),
     ],
 )
