@@ -1,11 +1,16 @@
 """``adaptrand analyze`` on a large CSV file, against only reading it with pandas."""
 
+import csv
 import sys
+from functools import partial
+from timeit import timeit
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import adaptrand as ar
+from adaptrand.cli import main
 from tests.benchmarks.figures import duration
 from tests.benchmarks.processes import last_number, peak_megabytes
 
@@ -23,11 +28,22 @@ ANALYZE = (
 READ_CSV = "pd.read_csv({!r})\n"
 
 
+# How each variant is written, and what pandas must be told to read it.
+VARIANTS = {
+    "plain": ({}, {}),
+    "quoted": ({"quoting": csv.QUOTE_NONNUMERIC}, {}),
+    "semicolons, CRLF and a BOM": (
+        {"sep": ";", "decimal": ",", "lineterminator": "\r\n", "encoding": "utf-8-sig"},
+        {"sep": ";", "decimal": ","},
+    ),
+}
+
+
 @pytest.fixture(scope="module")
-def files(tmp_path_factory):
-    rng, folder = np.random.default_rng(0), tmp_path_factory.mktemp("files")
+def log():
+    rng = np.random.default_rng(0)
     treated = rng.random(ROWS) < 0.4
-    log = pd.DataFrame(
+    return pd.DataFrame(
         {
             "id": np.arange(ROWS),
             "time": pd.Timestamp("2026") + pd.to_timedelta(rng.permutation(ROWS), "s"),
@@ -38,6 +54,11 @@ def files(tmp_path_factory):
             "y": (treated + rng.normal(size=ROWS)).round(6),
         }
     )
+
+
+@pytest.fixture(scope="module")
+def files(log, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("files")
     header, *rows = log.to_csv(index=False).splitlines()
     paths = {name: str(folder / f"{name}.csv") for name in ("small", "narrow", "wide")}
     for name, count, unused in (("small", 100, 0), ("narrow", ROWS, 0), ("wide", ROWS, UNUSED)):
@@ -67,6 +88,33 @@ def test_time(files, report):
     ours, theirs = seconds(ANALYZE, files), seconds(READ_CSV, files)
     cells = [duration(ours), "`pandas.read_csv`", duration(theirs), f"{ours / theirs:#.3g}"]
     report("files", ["time, 1e6 rows", *cells])
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("job", ["analyze", "read"])
+def test_time_of_variants(log, tmp_path, benchmark, report, job, variant):
+    """In row order and with some outcomes missing. pandas runs between the rounds."""
+    writing, reading = VARIANTS[variant]
+    path = str(tmp_path / "log.csv")
+    log.drop(columns="time").assign(y=log["y"].mask(log["id"] % 20 == 7)).to_csv(
+        path, index=False, **writing
+    )
+    flags = ["--formula", "y ~ age + site", "--arm", "arm", "--propensity", "p"]
+    jobs = {
+        "analyze": partial(main, ["analyze", path, *flags, "--missing", "drop"]),
+        "read": partial(ar.read, path),
+    }
+    baseline = []
+
+    def time_pandas():
+        baseline.append(timeit(partial(pd.read_csv, path, **reading), number=1))
+
+    result = benchmark.pedantic(jobs[job], setup=time_pandas, rounds=5)
+    assert result == 0 if job == "analyze" else result.shape == (ROWS, 6)
+    ours = benchmark.stats.stats.min
+    theirs = min(baseline)
+    cells = [duration(ours), "`pandas.read_csv`", duration(theirs), f"{ours / theirs:#.3g}"]
+    report("files", [f"`{job}`, no timestamp, {variant}", *cells])
 
 
 def test_memory(files, report):

@@ -5,11 +5,12 @@ import re
 import shlex
 from argparse import Namespace
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from adaptrand import inference
+from adaptrand._typing import PerArm
 from adaptrand._validation import NamedColumns, column
 from adaptrand.cli._arms import as_among, find_arm, order_arms, read_contrast
 from adaptrand.cli._columns import Columns, reading
@@ -21,8 +22,12 @@ from adaptrand.cli._report import report
 from adaptrand.cli._values import number, pairs, read_design, require_number, spelling, split
 from adaptrand.designs import Clustered, Design
 from adaptrand.experiment import Experiment
+from adaptrand.inference import Model
 
-ESTIMATORS: dict[str, Any] = {
+#: Gives the column of a name, for the flag that asks.
+Lookup: TypeAlias = Callable[[str, str], pd.Series]
+
+ESTIMATORS: dict[str, type[Model]] = {
     "aipw": inference.AIPW,
     "ipw": inference.IPW,
     "dim": inference.DifferenceInMeans,
@@ -45,10 +50,12 @@ def analyze(arguments: Namespace) -> None:
     read = _from_experiment if is_database(arguments.file) else _from_file
     model = read(arguments, _settings(arguments))
     policies = list(pairs(arguments.policy, "--policy"))
-    compared, kind = (policies, "a policy") if policies else (model.arms, "an arm")
+    compared = policies or model.arms
+    kind = "a policy" if policies else "an arm"
     contrast = read_contrast(arguments.contrast, compared, kind)
     reference = arguments.reference and find_arm(arguments.reference, compared, "--reference", kind)
-    cov_type, use_t = arguments.cov_type, arguments.use_t
+    cov_type = arguments.cov_type
+    use_t = arguments.use_t
     if arguments.estimator == "lin":
         cov_type = cov_type or ("CR2" if model.default_cov_type == "CR2" else "HC2")
         use_t = cov_type.startswith(("HC2", "CR2")) if use_t is None else use_t
@@ -64,7 +71,8 @@ def _settings(arguments: Namespace) -> dict[str, Any]:
     for name in (*_SETTINGS, *_COLUMNS, "start", "seed"):
         if name == "clusters" and arguments.design:
             continue  # the design takes them
-        if getattr(arguments, name) is not None and {"seed": "rng"}.get(name, name) not in takes:
+        keyword = "rng" if name == "seed" else name
+        if getattr(arguments, name) is not None and keyword not in takes:
             raise ValueError(
                 f"--{name.replace('_', '-')} does not apply to --estimator {arguments.estimator}. "
                 "Leave it out, or choose another estimator."
@@ -79,7 +87,7 @@ def _settings(arguments: Namespace) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _from_experiment(arguments: Namespace, options: dict[str, Any]) -> Any:
+def _from_experiment(arguments: Namespace, options: dict[str, Any]) -> Model:
     for name in _KNOWN_TO_EXPERIMENT:
         if getattr(arguments, name):
             raise ValueError(f"An experiment file needs no --{name}. Leave it out.")
@@ -94,7 +102,8 @@ def _from_experiment(arguments: Namespace, options: dict[str, Any]) -> Any:
             "run 'adaptrand export' and analyse the CSV file."
         )
     with Experiment.open(arguments.file) as experiment:
-        log, arms = experiment.log().set_index("id"), experiment.design.arms
+        log = experiment.log().set_index("id")
+        arms: Sequence[Hashable] = experiment.design.arms
         if log.empty:
             raise ValueError(f"{arguments.file} has no units yet. Run 'adaptrand assign' first.")
         names = list(log.columns)
@@ -118,7 +127,7 @@ def _from_experiment(arguments: Namespace, options: dict[str, Any]) -> Any:
         return experiment.model(formula, estimator=arguments.estimator, **options)
 
 
-def _from_file(arguments: Namespace, options: dict[str, Any]) -> Any:
+def _from_file(arguments: Namespace, options: dict[str, Any]) -> Model:
     model = ESTIMATORS[arguments.estimator]
     design = None
     if arguments.design:
@@ -130,44 +139,49 @@ def _from_file(arguments: Namespace, options: dict[str, Any]) -> Any:
     expected = [*variables(arguments.formula or ""), *filter(None, [arguments.arm])]
     with reading(arguments.file, arguments, expected) as columns:
         table = columns.table
-        absent = [f"--{name}" for name in ("formula", "arm") if not getattr(arguments, name)]
-        if model.needs_propensity and not (design or arguments.propensity):
-            absent.append("--propensity (or --design)")
-        if absent:
-            raise ValueError(f"A data file needs {' and '.join(absent)}.")
-
+        _require_flags(arguments, model)
         formula = respell(arguments.formula, lambda name: table.find(name, "--formula"))
         table.read_ahead([*variables(formula), *_flagged_columns(arguments)])
-        numeric = outcomes(formula)
-        read = read_outcomes(table, numeric, arguments.event)
-        # Categoricals are quicker to fit. A design is replayed on the labels themselves.
-        coded = plain_terms(formula) if design is None else set()
-        data = {
-            name: read[name]
-            if name in read
-            else columns.covariate(name, "--formula", coded=name in coded)
-            for name in variables(formula)
-        }
-        options["arm"] = table.find(arguments.arm, "--arm")
-        data[options["arm"]], options["arms"] = _read_arms(columns, arguments, design)
-        check_one_row_each(table, data[options["arm"]], read, arguments.clusters)
+        measured = read_outcomes(table, outcomes(formula), arguments.event)
+        data = _formula_columns(columns, formula, measured, design)
+        arm = options["arm"] = table.find(arguments.arm, "--arm")
+        data[arm], options["arms"] = _read_arms(columns, arguments, design)
+        check_one_row_each(table, data[arm], measured, arguments.clusters)
         options |= _read_columns(columns, arguments, options["arms"])
-        if arguments.by and (by := table.find(arguments.by, "--by")) in (options["arm"], *numeric):
+        if arguments.by and (by := table.find(arguments.by, "--by")) in (arm, *measured):
             options["by"] = by  # by name, so that the model can refuse it
         if design is not None:
             options["propensity"] = design
-            if names := _design_columns(design):
-                options["design_exog"] = pd.DataFrame(
-                    {
-                        name: columns.covariate(str(name), flag, design=design)
-                        for name, flag in names.items()
-                    }
-                )
+            if design_exog := _design_columns(columns, design):
+                options["design_exog"] = pd.DataFrame(design_exog)
         elif isinstance(received := options.get("propensity"), pd.Series):
             # By name, so that the model can refuse it as a covariate.
             options["propensity"] = received.name
             data[options["propensity"]] = received
     return model.from_formula(formula, pd.DataFrame(data, copy=False), **options)
+
+
+def _require_flags(arguments: Namespace, model: type[Model]) -> None:
+    absent = [f"--{name}" for name in ("formula", "arm") if not getattr(arguments, name)]
+    if model.needs_propensity and not (arguments.design or arguments.propensity):
+        absent.append("--propensity (or --design)")
+    if absent:
+        raise ValueError(f"A data file needs {' and '.join(absent)}.")
+
+
+def _formula_columns(
+    columns: Columns, formula: str, measured: dict[str, pd.Series], design: Design | None
+) -> dict[str, pd.Series]:
+    """The outcomes that are already ``measured``, and the formula's other columns."""
+    # Categoricals are quicker to fit. A design is replayed on the labels themselves.
+    coded = plain_terms(formula) if design is None else set()
+    data = {}
+    for name in variables(formula):
+        if name in measured:
+            data[name] = measured[name]
+        else:
+            data[name] = columns.covariate(name, "--formula", coded=name in coded)
+    return data
 
 
 def _flagged_columns(arguments: Namespace) -> list[str]:
@@ -176,14 +190,14 @@ def _flagged_columns(arguments: Namespace) -> list[str]:
     return [name for text in given for name in (text, *re.split("[,=]", text))]
 
 
-def _design_columns(design: Design) -> dict[Hashable, str]:
-    """The columns that a replay reads, each with the flag that names it."""
-    names = dict.fromkeys(design.covariates or (), "--set covariates")
+def _design_columns(columns: Columns, design: Design) -> dict[Hashable, pd.Series]:
+    """The columns that a replay reads."""
+    flags = dict.fromkeys(design.covariates or (), "--set covariates")
     if isinstance(design, Clustered):
         if design.covariates is None and design.design.traits.needs_exog:
             raise ValueError("The design assigns by covariates. Name them: --set covariates=A,B.")
-        names[design.by] = "--clusters"
-    return names
+        flags[design.by] = "--clusters"
+    return {name: columns.covariate(str(name), flag, design=design) for name, flag in flags.items()}
 
 
 def _design_order(text: str, design: Design) -> list[Hashable]:
@@ -207,16 +221,7 @@ def _read_arms(
         labels = labels.astype(object).map(dict(zip(seen, respelt, strict=True)))
         seen = respelt
     if design is None:
-        if named:
-            return labels, named
-        ordered = order_arms(seen, arguments.propensity)
-        first = next((arm for arm in columns.table.label_order(arguments.arm) if arm in seen), None)
-        if first and first != ordered[0] and not (arguments.reference or arguments.policy):
-            columns.notes.append(
-                f"The first arm, and so the reference, is {ordered[0]!r}, though the file's labels "
-                f"put {first!r} first. For that, pass --reference {shlex.quote(first)}."
-            )
-        return labels, ordered
+        return labels, named or _default_order(columns, arguments, seen)
     by_text = {str(arm): arm for arm in design.arms}
     for label in seen:
         if label not in by_text:
@@ -228,13 +233,28 @@ def _read_arms(
     return labels.astype(object).map(by_text), arms
 
 
+def _default_order(columns: Columns, arguments: Namespace, seen: Sequence[str]) -> list[str]:
+    ordered = order_arms(seen, arguments.propensity)
+    first = next((arm for arm in columns.table.label_order(arguments.arm) if arm in seen), None)
+    if first and first != ordered[0] and not (arguments.reference or arguments.policy):
+        columns.notes.append(
+            f"The first arm, and so the reference, is {ordered[0]!r}, though the file's labels "
+            f"put {first!r} first. For that, pass --reference {shlex.quote(first)}."
+        )
+    return ordered
+
+
 def _read_columns(
     columns: Columns, arguments: Namespace, arms: Sequence[Hashable]
 ) -> dict[str, Any]:
     table = columns.table
 
-    def finding(parse: Callable[[str], pd.Series]) -> Callable[[str, str], pd.Series]:
-        return lambda name, flag: parse(found := table.find(name, flag)).rename(found)
+    def finding(parse: Callable[[str], pd.Series]) -> Lookup:
+        def get(name: str, flag: str) -> pd.Series:
+            found = table.find(name, flag)
+            return parse(found).rename(found)
+
+        return get
 
     options: dict[str, Any] = {}
     for name, parse in (("propensity", table.probabilities), ("predictions", table.numbers)):
@@ -268,13 +288,13 @@ def _policies(
     items: Sequence[str],
     arms: Sequence[Hashable],
     names: Sequence[str],
-    get_arms: Callable[[str, str], pd.Series],
-    get_chances: Callable[[str, str], pd.Series],
+    get_arms: Lookup,
+    get_chances: Lookup,
 ) -> dict[str, Any]:
     """The model's ``policies``, if there are any: each an arm, a column of arms, or chances."""
     by_text = {str(arm): arm for arm in arms}
 
-    def one(text: str) -> Any:
+    def one(text: str) -> str | PerArm | NamedColumns:
         is_column = spelling(text, names) in names
         if text in by_text:
             if is_column:
@@ -284,7 +304,8 @@ def _policies(
                 )
             return {by_text[text]: 1}
         if is_column or not {",", "="} & set(text):
-            return get_arms(text, "--policy").astype(object).map(lambda a: by_text.get(str(a), a))
+            labels = get_arms(text, "--policy").astype(object)
+            return labels.map(lambda label: by_text.get(str(label), label))
         return _per_arm(text, "--policy", arms, names, get_chances)
 
     policies = {name: one(text) for name, text in pairs(items, "--policy").items()}
@@ -296,15 +317,16 @@ def _per_arm(
     flag: str,
     arms: Sequence[Hashable],
     names: Sequence[str],
-    get: Callable[[str, str], pd.Series],
-) -> Any:
+    get: Lookup,
+) -> str | PerArm | NamedColumns:
     """A column or a number; a list of them; or ARM=VALUE pairs."""
 
     def is_column(item: str) -> bool:
         return spelling(item, names) in names
 
-    def one(item: str) -> Any:
-        return get(item, flag) if is_column(item) or number(item) is None else number(item)
+    def one(item: str) -> pd.Series | float:
+        value = number(item)
+        return get(item, flag) if is_column(item) or value is None else value
 
     if flag == "--propensity" and text == "shares" and not is_column(text):
         return text
@@ -320,9 +342,10 @@ def _per_arm(
             f"{flag} lists {len(values)} items for the arms {list(arms)}. Give one for each arm, "
             "and list in --arms any that nobody was assigned."
         )
-    if not all(isinstance(value, pd.Series) for value in values):
+    given_columns = [value for value in values if isinstance(value, pd.Series)]
+    if len(given_columns) < len(values):
         return dict(zip(arms, values, strict=True))
     # The model matches p_b to arm b by exact spelling, and would otherwise go by position.
     exact = [f"{prefix}{arm}" for prefix in ("p_", "m_", "p", "m", "") for arm in arms]
-    keys = [spelling(str(value.name), exact) for value in values]
-    return NamedColumns(pd.concat(values, axis=1, keys=keys))
+    keys = [spelling(str(value.name), exact) for value in given_columns]
+    return NamedColumns(pd.concat(given_columns, axis=1, keys=keys))

@@ -1,8 +1,8 @@
 """Arms and contrasts, from their spelling in a shell, where every label is text."""
 
 from collections.abc import Collection, Hashable, Sequence
-from typing import Any
 
+from adaptrand._typing import Contrast
 from adaptrand._validation import suggest
 from adaptrand.cli._values import number, pairs, require_number, spelling, split
 from adaptrand.files import canonical
@@ -34,7 +34,9 @@ def order_arms(seen: Sequence[str], propensity: str | None) -> list[str]:
     return sorted(seen)
 
 
-def read_contrast(texts: Sequence[str], arms: Sequence[Hashable], kind: str = "an arm") -> Any:
+def read_contrast(
+    texts: Sequence[str], arms: Sequence[Hashable], kind: str = "an arm"
+) -> Contrast | None:
     """The ``contrast`` of ``fit``, from each ``--contrast`` that was given."""
     if not texts:
         return None

@@ -4,7 +4,6 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
-from typing import Any
 
 import pandas as pd
 
@@ -83,11 +82,11 @@ def text_columns(arguments: Namespace) -> list[str]:
     return split(arguments.text, "--text") if arguments.text else []
 
 
-def has_text_levels(design: Any, name: str) -> bool:
+def has_text_levels(design: Design | None, name: str) -> bool:
     """Whether the design looks this covariate's values up among levels that are text."""
     if isinstance(design, Clustered):
         # Clusters' labels are names, however they look: 7b may come after 7.
         return design.by == name or has_text_levels(design.design, name)
     if getattr(design, "by", None) != name:
         return False
-    return all(isinstance(level, str) for level in dict(design.p))
+    return all(isinstance(level, str) for level in dict(getattr(design, "p", {})))

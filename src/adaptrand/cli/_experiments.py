@@ -4,7 +4,6 @@ import re
 import shlex
 from argparse import Namespace
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
 
@@ -51,11 +50,12 @@ def init(arguments: Namespace) -> None:
     print(printable(f"Created {arguments.file} with {design.describe()}."), flush=True)
 
 
-def _read_levels(items: Sequence[str], design: Design) -> dict[str, list[Any]]:
-    levels: dict[str, list[Any]] = {}
+def _read_levels(items: Sequence[str], design: Design) -> dict[str, list[int | str]]:
+    levels = {}
     inner = design.design if isinstance(design, Clustered) else design
     for given, text in pairs(items, "--levels").items():
-        name, listed = spelling(given, _known_names(design, {})), split(text, f"--levels {given}")
+        name = spelling(given, _known_names(design, {}))
+        listed = split(text, f"--levels {given}")
         # Levels are text, unless the design looks them up among numbers.
         numbers = getattr(inner, "by", None) == name and not has_text_levels(design, name)
         levels[name] = [whole_or_text(item) if numbers else item for item in listed]
@@ -146,12 +146,10 @@ def _units_from_file(
         exog = {}
         for name in names:
             kind = kinds.get(name) or declared.get(name)
-            if not (kind or name == design.traits.cluster) and columns.holds_dates(
-                name, "covariates"
-            ):
-                kind = date_kind(
-                    columns, name, design, _uses(design, name), bool(arguments.date_order)
-                )
+            is_open = not kind and name != design.traits.cluster
+            if is_open and columns.holds_dates(name, "covariates"):
+                has_order = bool(arguments.date_order)
+                kind = date_kind(columns, name, design, _uses(design, name), has_order)
             try:
                 exog[name] = columns.covariate(name, "covariates", kind, design)
             except RespellingError:
@@ -200,7 +198,7 @@ def _as_iso_date(text: str, order: str) -> str:
     return f"{part['y']}-{part['m']:0>2}-{part['d']:0>2}" if len(part["y"]) == 4 else text
 
 
-def _covariate(text: str, kind: str | None, flag: str) -> Any:
+def _covariate(text: str, kind: str | None, flag: str) -> str | float | pd.Timestamp | None:
     if not text or (kind != "text" and text in ("NA", ".")):
         return None
     if kind is None:

@@ -4,7 +4,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from adaptrand._validation import worded_by
 from adaptrand.cli._messages import announcing_waits, describe, say
@@ -18,7 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run ``adaptrand`` with these arguments, by default the process's, and return its status."""
     said: set[str] = set()
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in said:
             said.add(str(message))
             say("warning", str(message))

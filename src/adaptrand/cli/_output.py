@@ -8,9 +8,9 @@ import re
 import sys
 import tempfile
 from argparse import Namespace
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -54,8 +54,11 @@ class Output:
         self._path = None if arguments.output in (None, "-") else Path(arguments.output)
         suffix = self._path.suffix.lower() if self._path else ""
         self.format: str = arguments.format or (_BY_SUFFIX | _BINARY).get(suffix, default)
-        if (path := self._path) is None:
-            return
+        if self._path is not None:
+            self._check(self._path, inputs, has_format=bool(arguments.format))
+
+    def _check(self, path: Path, inputs: Sequence[str | None], has_format: bool) -> None:
+        suffix = path.suffix.lower()
         if path.is_file() and any(name and _same_file(path, name) for name in inputs):
             raise ValueError(f"--output {path} would overwrite an input. Choose another name.")
         # SQLite owns the names trial.db-journal and so on.
@@ -66,7 +69,7 @@ class Output:
             raise ValueError(f"--output {path} would overwrite a database. Choose another name.")
         if suffix in _REFUSED:
             raise ValueError(f"--output cannot write {suffix} files. {_WRITTEN}")
-        if suffix in _BINARY and arguments.format:
+        if suffix in _BINARY and has_format:
             raise ValueError(f"--format {self.format} does not fit a {suffix} file. Leave it out.")
         if path.is_dir() or not path.parent.is_dir():
             raise ValueError(f"--output {path} must name a file in a directory that exists.")
@@ -123,7 +126,7 @@ def _as_xlsx(frame: pd.DataFrame, path: Path) -> bytes:
     book = Workbook(write_only=True)
     sheet = book.create_sheet("adaptrand")
 
-    def written(value: Any) -> Any:
+    def written(value: object) -> object:
         # A sheet's times have no zone, and are read to the millisecond.
         if isinstance(value, pd.Timestamp) and not (value.tz or value.microsecond % 1000):
             return value.to_pydatetime()
@@ -153,13 +156,13 @@ def _as_xlsx(frame: pd.DataFrame, path: Path) -> bytes:
     return out.getvalue()
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if value is pd.NaT or value is pd.NA or (isinstance(value, float) and not math.isfinite(value)):
         return None
     return value.isoformat() if isinstance(value, pd.Timestamp) else value
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     if value is None:
         return ""
     return f"{value:.10g}" if isinstance(value, float) else printable(str(value))
@@ -167,7 +170,8 @@ def _shown(value: Any) -> str:
 
 def render(frame: pd.DataFrame, form: str) -> str:
     header = [str(label) for label in frame.columns]
-    rows = list(zip(*(map(_cell, series.tolist()) for _, series in frame.items()), strict=True))
+    columns = [map(_cell, series.tolist()) for _, series in frame.items()]
+    rows = list(zip(*columns, strict=True))
     if form == "json":
         records = [dict(zip(header, row, strict=True)) for row in rows]
         return json.dumps(records, indent=2, ensure_ascii=False, allow_nan=False)

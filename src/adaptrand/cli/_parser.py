@@ -2,7 +2,7 @@
 
 import re
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace, RawDescriptionHelpFormatter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from adaptrand._version import __version__
@@ -62,7 +62,9 @@ def _build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"adaptrand {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    def command(run: Any, summary: str, file: str = "the experiment file") -> ArgumentParser:
+    def command(
+        run: Callable[[Namespace], int | None], summary: str, file: str = "the experiment file"
+    ) -> ArgumentParser:
         sub = commands.add_parser(
             run.__name__, help=summary, description=summary, epilog=epilog(run.__name__)
         )

@@ -65,7 +65,7 @@ def whole_or_text(text: str) -> int | str:
     return int(text) if re.fullmatch(r"0|-?[1-9][0-9]*", text) else text
 
 
-def _scalar(text: str) -> Any:
+def _scalar(text: str) -> bool | float | str | None:
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
     if isinstance(whole := whole_or_text(text), int):
@@ -80,7 +80,7 @@ def _json(text: str, flag: str) -> Any:
         raise ValueError(f"{flag} is not valid JSON: {error}.") from None
 
 
-def _setting(key: str, text: str) -> Any:
+def _setting(key: str, text: str) -> object:
     flag = f"--set {key}"
     if text.startswith(("[", "{")):
         return _json(text, flag)
@@ -93,7 +93,8 @@ def _setting(key: str, text: str) -> Any:
     if key in _WEIGHTS and re.search("[:=]", text):
         named = pairs((re.sub(":(?=[^:=]*$)", "=", item) for item in items), flag, at_last=True)
         return {name: require_number(weight, flag) for name, weight in named.items()}
-    return [_scalar(item) for item in items] if len(items) > 1 else _scalar(items[0])
+    values = list(map(_scalar, items))
+    return values if len(values) > 1 else values[0]
 
 
 def read_design(
@@ -114,8 +115,10 @@ def read_design(
 
 def _named_design(text: str, settings: Sequence[str]) -> Design:
     """From a name, JSON or a JSON file, with ``--set`` items on top."""
-    name, given = text, {}
-    if (inline := text.lstrip().startswith("{")) or text.lower().endswith(".json"):
+    name = text
+    given = {}
+    inline = text.lstrip().startswith("{")
+    if inline or text.lower().endswith(".json"):
         stored = _json(text if inline else Path(text).read_text("utf-8-sig"), "--design")
         if not (
             isinstance(stored, dict)
@@ -124,7 +127,8 @@ def _named_design(text: str, settings: Sequence[str]) -> Design:
             and set(stored) <= {"name", "settings"}
         ):
             raise ValueError('--design: JSON must look like {"name": "Efron", "settings": {...}}.')
-        name, given = stored["name"], stored.get("settings", {})
+        name = stored["name"]
+        given = stored.get("settings", {})
     for key, value in pairs(settings, "--set").items():
         given[key.replace("-", "_")] = _setting(key, value)
     name = spelling(re.sub("[-_]", "", name), list(BUILT_IN))

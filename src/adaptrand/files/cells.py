@@ -38,7 +38,7 @@ def fold(name: str) -> str:
     return "".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def as_text(cell: Any) -> str:
+def as_text(cell: object) -> str:
     """A cell as a person would write it; empty if it is missing."""
     if isinstance(cell, str):
         return trim(cell)
@@ -122,7 +122,9 @@ class Column:
         cells = (cell for cell, text in zip(self.distinct, self.texts, strict=True) if text)
         return bool(self.value_labels) and all(cell in self.value_labels for cell in cells)
 
-    def spread(self, values: Any, dtype: Any = None) -> pd.Series:
+    def spread(
+        self, values: Sequence[object] | np.ndarray | pd.Series, dtype: str | type | None = None
+    ) -> pd.Series:
         """One value for each distinct cell, laid out over the rows."""
         each = pd.Series(values, dtype=dtype)
         rows = each.array.take(self._factorized[0])

@@ -3,7 +3,6 @@
 import io
 import json
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
@@ -17,7 +16,7 @@ _REPEATED = Unreadable("...", "is given twice in one record. Keep one value.")
 def read_json_lines(data: bytes, encoding: str | None) -> Contents:
     notes: list[str] = []
     decoder = json.JSONDecoder(object_pairs_hook=tuple)
-    found: dict[str, dict[int, Any]] = {}
+    found: dict[str, dict[int, object]] = {}
     lines = []
     for number, line in enumerate(io.StringIO(decode(data, encoding, notes), newline=None), 1):
         if not (line := trim(line)):
@@ -44,7 +43,7 @@ def read_json_lines(data: bytes, encoding: str | None) -> Contents:
     return Contents([LazyColumn(name, partial(load, name), "line") for name in found], notes)
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if isinstance(value, bool):  # as a Python value, true would be the same cell as 1
         return str(value).upper()
     if isinstance(value, list | tuple):

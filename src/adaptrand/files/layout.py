@@ -155,7 +155,8 @@ def extract_columns(
         )
     if grid.has_row_names(header, rows):
         notes.append("Ignored the first field of each row, a row name as R's write.table writes.")
-        names, first = ["", *names], 1
+        names = ["", *names]
+        first = 1
     else:
         _check_lengths(grid, header, rows, names)
         first = 0
@@ -178,10 +179,13 @@ def _without_extra_headers(grid: Grid, rows: IntArray, header: int, notes: list[
     folded = _folded(names)
     first = next(j for j, name in enumerate(names) if name)
     suspects = grid.starting_with([*filter(None, names), _IMPORT_ID], first, rows)
-    repeats, qualtrics = [], []
-    # A label may be spelled like a heading in many rows, so the last column sifts them first.
-    last = grid.texts_down(len(folded) - 1, suspects).map(fold) if len(suspects) else []
-    for row in suspects[[text in folded or text.startswith(_IMPORT_ID) for text in last]]:
+    repeats = []
+    qualtrics = []
+    if len(suspects):
+        # A label may be spelled like a heading in many rows, so the last column sifts them first.
+        last = grid.texts_down(len(folded) - 1, suspects).map(fold)
+        suspects = suspects[[text in folded or text.startswith(_IMPORT_ID) for text in last]]
+    for row in suspects:
         again = _folded(grid.texts(row))
         if again == folded:
             repeats.append(row)
@@ -223,11 +227,14 @@ def _without_footer(grid: Grid, rows: IntArray, names: list[str], notes: list[st
     """Drop totals, and remarks that an empty line sets apart, from the end."""
     width = sum(map(bool, names))
     while len(rows) > 1:
-        (j, first), *others = ((j, text) for j, text in enumerate(grid.texts(rows[-1])) if text)
-        line, partial = grid.lines[rows[-1]], len(others) + 1 < width
+        filled = {j: text for j, text in enumerate(grid.texts(rows[-1])) if text}
+        j, *others = filled
+        first = filled[j]
+        line = grid.lines[rows[-1]]
+        partial = len(filled) < width
         summary = (
             _SUMMARY.fullmatch(first)
-            and (partial or any(_sums_up(grid.texts_down(k, rows)) for k, _ in others))
+            and (partial or any(_sums_up(grid.texts_down(k, rows)) for k in others))
             and first not in grid.texts_down(j, rows[:-1]).to_numpy()  # else it is a label
         )
         remark = partial and not others and " " in first and rows[-1] > rows[-2] + 1
@@ -251,9 +258,11 @@ def _check_lengths(grid: Grid, header: int, rows: IntArray, names: list[str]) ->
     """A field too many or too few may have moved values into the wrong columns."""
     if grid.lengths is None:
         return
-    lengths, declared = grid.lengths[rows], grid.lengths[header]
+    lengths = grid.lengths[rows]
+    declared = grid.lengths[header]
     named = max(j for j, name in enumerate(names) if name) + 1
-    bad, longer = lengths < named, lengths > declared
+    bad = lengths < named
+    longer = lengths > declared
     bad[longer] = grid.has_content(rows[longer], declared)
     uneven = lengths > max(declared, lengths.min())
     if uneven.any() and (grid.texts_down(named - 1, rows) == "").any():

@@ -153,7 +153,8 @@ def _decimal_mark(column: Column, written: np.ndarray, context: DecimalContext, 
         if unsure is None or any(map(_SURELY_GROUPED.search, texts)):
             return mark
     else:
-        mark, elsewhere = column.texts[unsure][-4], context.marks_elsewhere()
+        mark = column.texts[unsure][-4]  # three digits follow it
+        elsewhere = context.marks_elsewhere()
         usual = mark == "." and context.delimiter != ";" and "," not in elsewhere
         if (usual or elsewhere == {mark}) and not any(_OTHER[mark] in text for text in texts):
             return mark

@@ -83,10 +83,13 @@ def code_events(
 
     A ``partial`` column is one batch of many, which may well have no event.
     """
-    levels, hit = _levels(column, keep=event), _matches(column, event)
+    levels = _levels(column, keep=event)
+    hit = _matches(column, event)
     if not hit.any() and answer(event) is not None:
-        hit = np.array([answer(_name(column, i)) == answer(event) for i in range(len(hit))])
-    events, rest = [i for i in levels if hit[i]], [i for i in levels if not hit[i]]
+        answers = [answer(_name(column, i)) for i in range(len(hit))]
+        hit = np.array(answers) == answer(event)
+    events = [i for i in levels if hit[i]]
+    rest = [i for i in levels if not hit[i]]
     if len({fold(_name(column, i)) for i in events}) > 1 and column.value_labels:
         raise ValueError(f"--event {event!r} could be any of {_listed(column, events)}.")
     kinds = {fold(_name(column, i)) for i in rest}
@@ -103,7 +106,8 @@ def code_events(
                     f"missing, pass {_as_missing(column, i)}."
                 )
     values = np.full(len(hit), np.nan)
-    values[events], values[rest] = 1, 0
+    values[events] = 1
+    values[rest] = 0
     notes.append(_coding(column, values))
     return values
 

@@ -5,7 +5,7 @@ import io
 import re
 import zipfile
 from pathlib import PurePosixPath
-from typing import Any
+from typing import IO
 
 from adaptrand._validation import require_room
 from adaptrand.files.decoding import Source
@@ -81,7 +81,7 @@ def _inside(data: Source, notes: list[str]) -> bytes | None:
     return _drain(member, source, "zip")
 
 
-def _drain(stream: Any, source: io.BytesIO, form: str) -> bytes:
+def _drain(stream: IO[bytes], source: io.BytesIO, form: str) -> bytes:
     out = io.BytesIO()
     with stream:
         while True:

@@ -67,7 +67,8 @@ def read_r(data: bytes, wanted: str | None, expected: Sequence[str]) -> Contents
         raise ValueError("The data frame's columns need names that all differ. Rename them in R.")
     # Automatic row names are stored as NA and a count.
     names = frames[name].attributes["row.names"]
-    rows = abs(int(names[1])) if np.ma.is_masked(names) else len(names)
+    are_automatic = np.ma.is_masked(names)
+    rows = abs(int(names[1])) if are_automatic else len(names)
     columns = [
         LazyColumn(str(heading), partial(_column, heading, vector, rows, own_labels))
         for (heading, vector), own_labels in zip(vectors.items(), labels[name], strict=True)
@@ -111,11 +112,13 @@ def _column(name: str, vector: Any, rows: int, labels: list[Any]) -> Column:
 def _cells(vector: Any) -> pd.Series:
     values = np.ma.ravel(vector if isinstance(vector, np.ndarray) else np.asarray(vector))
     if values.dtype.kind in "USO":
-        texts = values.tolist()
-        return pd.Series([t.decode() if isinstance(t, bytes) else t for t in texts], dtype=object)
+        texts = [text.decode() if isinstance(text, bytes) else text for text in values.tolist()]
+        return pd.Series(texts, dtype=object)
     if values.dtype.kind == "f":
         return pd.Series(values.filled(np.nan))
-    return pd.Series(values.tolist(), dtype=object) if values.mask.any() else pd.Series(values.data)
+    if values.mask.any():
+        return pd.Series(values.tolist(), dtype=object)
+    return pd.Series(values.data)
 
 
 def _labelled(column: Column, attributes: Mapping[str, Any], labels: list[Any]) -> Column:

@@ -58,8 +58,9 @@ def read_spss_or_sas(
 
     names = read(metadataonly=True)[1].column_names
     wanted = set(map(fold, expected))
-    first = [*names[:1], *(name for name in names[1:] if fold(name) in wanted)]
-    at_once = read(usecols=names if len(data) < _SMALL_BYTES else first)
+    needed = [name for name in names if name == names[0] or fold(name) in wanted]
+    is_whole = len(data) < _SMALL_BYTES or not expected
+    at_once = read(usecols=names if is_whole else needed)
 
     def load(name: str) -> Column:
         frame, about = at_once if name in at_once[0] else read(usecols=[name])

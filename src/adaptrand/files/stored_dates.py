@@ -2,7 +2,6 @@
 
 import datetime as dt
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,12 +52,14 @@ def _marked(cells: pd.Series, bad: pd.Series, stored: pd.Series) -> pd.Series:
 def _durations(seconds: pd.Series) -> pd.Series:
     """Times of day, except for those that a clock cannot show, such as 25 hours."""
 
-    def one(count: float) -> Any:
+    def one(count: float) -> dt.timedelta | dt.time | None:
+        if np.isnan(count):
+            return None
         span = dt.timedelta(seconds=count)
         return span if span.days else (dt.datetime.min + span).time()
 
     bad = impossible(seconds)
-    cells = [None if pd.isna(count) else one(count) for count in seconds.mask(bad)]
+    cells = list(map(one, seconds.mask(bad)))
     return _marked(pd.Series(cells, seconds.index, dtype=object), bad, seconds)
 
 

@@ -61,17 +61,16 @@ class Table:
     def find(self, name: str, flag: str | None = None) -> str:
         """The header's own spelling of ``name``, which ``flag`` asked for."""
         asker = f"{flag}: the" if flag else "The"
-        found = [i for i, own in enumerate(self.all_columns) if own == name]
-        found = found or [i for i, own in enumerate(self.all_columns) if fold(own) == fold(name)]
+        found = [own for own in self.all_columns if own == name]
+        found = found or [own for own in self.all_columns if fold(own) == fold(name)]
         if not found:
-            raise ValueError(
-                f"{asker} file has no column {name!r}. {suggest(name, self.all_columns)}"
-            )
-        own = self.all_columns[found[0]]
+            hint = suggest(name, self.all_columns)
+            raise ValueError(f"{asker} file has no column {name!r}. {hint}")
+        own = found[0]
         if len(found) > 1:
             raise ValueError(
-                f"{asker} file has two columns that match {name!r}: {own!r} and "
-                f"{self.all_columns[found[1]]!r}. Rename or delete one."
+                f"{asker} file has two columns that match {name!r}: {own!r} and {found[1]!r}. "
+                "Rename or delete one."
             )
         if own != name:
             self._note(f"Used the column {own!r} for {name!r}.")
@@ -121,7 +120,8 @@ class Table:
         if column.is_factor or any(isinstance(code, str) for code in labels):
             return [trim(label) for label in labels.values()]
         used = [cell for cell in column.distinct if isinstance(cell, Real) and pd.notna(cell)]
-        return [trim(labels.get(code, "")) or as_text(code) for code in sorted({*labels, *used})]
+        codes = sorted({*labels, *used})
+        return [trim(labels.get(code, "")) or as_text(code) for code in codes]
 
     def outcome(self, name: str, event: str | None = None, partial: bool = False) -> pd.Series:
         """Floats: numbers, 1 for yes and 0 for no, or 1 for ``event`` and 0 for other levels.

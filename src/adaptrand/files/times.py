@@ -105,7 +105,9 @@ def read_times(
         "" if MISSING.fullmatch(text) or text == _UNFINISHED else text for text in column.texts
     ]
     clock_only = all(_TIME_OF_DAY.fullmatch(text) for text in texts if text)
-    dates, clocks, zones = [], [], []
+    dates = []
+    clocks = []
+    zones = []
     for i, text in enumerate(texts):
         iso = _ISO.fullmatch(text)
         if iso or not text:

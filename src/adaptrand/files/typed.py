@@ -3,13 +3,16 @@
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from operator import attrgetter
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
 from adaptrand.files.cells import Column, Contents, Unreadable, as_text, fold, trim
 from adaptrand.files.libraries import reading, require
 from adaptrand.files.stored_dates import DAY, impossible, moments
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 NESTED = Unreadable("[...]", "is a list or record. Give each value a column of its own.")
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
@@ -29,7 +32,9 @@ class LazyColumn(Column):
     """A column that is read from its file when it is first used."""
 
     def __init__(self, name: str, load: Callable[[], Column], place: str = "row") -> None:
-        self.name, self.place, self._load = trim(name), place, load
+        self.name = trim(name)
+        self.place = place
+        self._load = load
 
     @cached_property
     def _loaded(self) -> Column:
@@ -41,7 +46,8 @@ class LazyColumn(Column):
 
 
 def read_parquet(data: bytes) -> Contents:
-    pa, parquet = (require(name, "Reading Parquet") for name in ("pyarrow", "pyarrow.parquet"))
+    pa = require("pyarrow", "Reading Parquet")
+    parquet = require("pyarrow.parquet", "Reading Parquet")
     with reading("Parquet"):
         file = parquet.ParquetFile(pa.BufferReader(data))
         schema = file.schema_arrow
@@ -49,12 +55,14 @@ def read_parquet(data: bytes) -> Contents:
 
 
 def read_feather(data: bytes) -> Contents:
-    pa = require("pyarrow", "Reading Feather")
+    require("pyarrow", "Reading Feather")
+    import pyarrow as pa
+
     with reading("Feather"):
         if data.startswith(b"ARROW1"):
             schema = pa.ipc.open_file(data).schema
 
-            def read(j: int) -> Any:
+            def read(j: int) -> "pa.Table":
                 only = pa.ipc.IpcReadOptions(included_fields=[j])
                 return pa.ipc.open_file(data, options=only).read_all()
 
@@ -66,33 +74,12 @@ def read_feather(data: bytes) -> Contents:
     return _arrow_contents(table.schema, "Feather", lambda j: table.select([j]))
 
 
-def _arrow_contents(schema: Any, form: str, read: Callable[[int], Any]) -> Contents:
-    import pyarrow as pa
-
+def _arrow_contents(schema: "pa.Schema", form: str, read: Callable[[int], "pa.Table"]) -> Contents:
     def load(j: int) -> Column:
         name = schema.names[j]
         with reading(form):
-            values, levels = read(j).column(name if schema.names.count(name) == 1 else 0), []
-            if pa.types.is_dictionary(values.type):
-                levels = [level for part in values.chunks for level in part.dictionary.to_pylist()]
-                # pyarrow cannot decode the string views that polars writes.
-                values = pa.chunked_array(
-                    [pa.array(p.dictionary.to_pylist()).take(p.indices) for p in values.chunks]
-                    if str(values.type.value_type) == "string_view"
-                    else values.cast(values.type.value_type).chunks
-                )
-            elif name in _pandas_factors(schema):  # Parquet keeps only text as a dictionary
-                levels = values.drop_null().unique().sort().to_pylist()
-            if pa.types.is_binary(values.type):
-                values = values.cast(pa.string(), safe=False)
-                levels = [level.decode(errors="replace") for level in levels if level is not None]
-            if pa.types.is_nested(values.type):
-                return typed_column(name, [NESTED] * len(values))
-            if (marked := _with_impossible_dates(values)) is not None:
-                return typed_column(name, marked)
-            # As floats, long ids beside a missing one would lose digits.
-            cells = values.to_pandas(integer_object_nulls=True)
-        return typed_column(name, cells, factor_labels(levels))
+            values = read(j).column(name if schema.names.count(name) == 1 else 0)
+            return _arrow_column(name, values, is_factor=name in _pandas_factors(schema))
 
     columns: list[Column] = [
         LazyColumn(name, partial(load, j)) for j, name in enumerate(schema.names)
@@ -101,7 +88,33 @@ def _arrow_contents(schema: Any, form: str, read: Callable[[int], Any]) -> Conte
         return Contents(columns, on_request=_range_indexes(schema, lambda: len(read(0))))
 
 
-def _with_impossible_dates(values: Any) -> pd.Series | None:
+def _arrow_column(name: str, values: "pa.ChunkedArray", is_factor: bool) -> Column:
+    import pyarrow as pa
+
+    levels = []
+    if pa.types.is_dictionary(values.type):
+        levels = [level for part in values.chunks for level in part.dictionary.to_pylist()]
+        # pyarrow cannot decode the string views that polars writes.
+        values = pa.chunked_array(
+            [pa.array(part.dictionary.to_pylist()).take(part.indices) for part in values.chunks]
+            if str(values.type.value_type) == "string_view"
+            else values.cast(values.type.value_type).chunks
+        )
+    elif is_factor:  # Parquet keeps only text as a dictionary
+        levels = values.drop_null().unique().sort().to_pylist()
+    if pa.types.is_binary(values.type):
+        values = values.cast(pa.string(), safe=False)
+        levels = [level.decode(errors="replace") for level in levels if level is not None]
+    if pa.types.is_nested(values.type):
+        return typed_column(name, [NESTED] * len(values))
+    if (marked := _with_impossible_dates(values)) is not None:
+        return typed_column(name, marked)
+    # As floats, long ids beside a missing one would lose digits.
+    cells = values.to_pandas(integer_object_nulls=True)
+    return typed_column(name, cells, factor_labels(levels))
+
+
+def _with_impossible_dates(values: "pa.ChunkedArray") -> pd.Series | None:
     """The cells of a column of dates, if any is impossible. pyarrow would not say which."""
     import pyarrow as pa
 
@@ -116,7 +129,7 @@ def _with_impossible_dates(values: Any) -> pd.Series | None:
     return moments(seconds, counts) if impossible(seconds).any() else None
 
 
-def _range_indexes(schema: Any, count_rows: Callable[[], int]) -> list[Column]:
+def _range_indexes(schema: "pa.Schema", count_rows: Callable[[], int]) -> list[Column]:
     """pandas saves an index of evenly spaced integers as a description, not as a column."""
     taken = set(map(fold, schema.names))
     columns = []
@@ -133,6 +146,6 @@ def _range_indexes(schema: Any, count_rows: Callable[[], int]) -> list[Column]:
     return columns
 
 
-def _pandas_factors(schema: Any) -> list[str]:
+def _pandas_factors(schema: "pa.Schema") -> list[str]:
     described = (schema.pandas_metadata or {}).get("columns", [])
     return [column["name"] for column in described if column["pandas_type"] == "categorical"]
