@@ -227,3 +227,10 @@ def test_redcaps_long_layout(run):
     assert "Each unit needs one row" in long(["a", None, "b", None] * 2, ends).refusal()
     assert "Each unit needs one row" in long(list("aabb") * 2, range(8)).err
     assert "one row" not in long(list("aabb") * 2, ends).err
+
+
+def test_measurements_with_a_stray_code_are_not_fitted_as_levels(run):
+    rows = "".join(f"{'ab'[i % 2]},{i % 7},{i}.5\n" for i in range(40))
+    Path("d.csv").write_text(f"arm,y,x\na,1,007\n{rows}")
+    ran = run("analyze d.csv --formula 'y ~ x' --arm arm --propensity .5")
+    assert "'x' holds numbers as text" in ran.refusal()

@@ -221,7 +221,8 @@ class Table:
     def covariate(self, name: str, kind: str | None = None, coded: bool = False) -> pd.Series:
         """Numbers or text, as the values show or as ``kind`` says: number, text or time.
 
-        Text that is ``coded`` comes as a categorical.
+        With ``coded``, words come as a categorical. Text with numbers among it does not, since a
+        model would then take it for levels unchecked.
         """
         if kind is None and (plain := self.plain_covariate(name)) is not None:
             return plain
@@ -244,7 +245,8 @@ class Table:
                     f"Column {column.name!r} is text, so {text!r} at {column.where(i)} is a "
                     "category. Leave the cell empty if the value is missing."
                 )
-        return column.spread(labels, "category" if coded else object)
+        are_words = coded and not any(map(numbers.is_number, column.present))
+        return column.spread(labels, "category" if are_words else object)
 
     def plain_covariate(self, name: str) -> pd.Series | None:
         """Floats, if the column is numbers that need no interpreting and are no codes."""
