@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import adaptrand as ar
@@ -128,6 +128,7 @@ def test_a_misleading_head_changes_nothing(first, rest, decimal, dialect):
     cells = [first, "8" if first == "7" else first, *rest]
     text = io.StringIO()
     csv.writer(text, **dialect).writerows([("x", "id"), *((cell, "u") for cell in cells)])
+    assume("NA" not in cells or '"' not in text.getvalue())  # R's bare NA needs the file's quotes
     options = ReadOptions(decimal=decimal, header_row=1, delimiter=dialect["delimiter"])
 
     def outcome(contents, accessor):

@@ -14,7 +14,7 @@ from adaptrand._validation import first_true
 from adaptrand.files import layout
 from adaptrand.files.cells import Contents, trim
 from adaptrand.files.decoding import BLOCK_BYTES, Source, as_utf8
-from adaptrand.files.fields import Fields, IrregularTextError, regularize
+from adaptrand.files.fields import ByteArray, Fields, IrregularTextError, regularize
 from adaptrand.files.options import ReadOptions
 from adaptrand.files.text_column import TextColumn
 
@@ -84,10 +84,10 @@ class TextGrid(layout.Grid):
     def starting_with(self, words: Sequence[str], j: int, rows: IntArray) -> IntArray:
         written = [word.replace('"', '""').encode().lower() for word in words]
         if j == 0:
-            may_open = np.array([not bytes([byte]).isalnum() for byte in range(256)])
-            initials = bytes(word[0] for word in written)
-            may_open[list(initials + initials.upper())] = True
-            rows = rows[may_open.take(self.fields.initials)[rows]]
+            initials = self.fields.initials
+            may_match = _may_be(initials, [word[:1] for word in written])
+            may_match &= _may_be(self.fields.seconds, [word[1:2] for word in written])
+            rows = rows[(may_match | _may_be(initials, []))[rows]]
         choices = b"|".join(map(re.escape, written))
         pattern = re.compile(rb"\n[^\w\n]*(?:%s)(?!\w)" % choices)
         for piece in self.fields.column(rows, j):
@@ -107,6 +107,12 @@ class TextGrid(layout.Grid):
             return False
         names = self.column("", 0, rows, pd.RangeIndex(len(rows)))
         return bool(width in self.occupied(rows) and names.quoted.all() and names.cells.is_unique)
+
+
+def _may_be(found: ByteArray, wanted: Sequence[bytes]) -> BoolArray:
+    """Which bytes are ``wanted`` in either case, or are no letter or digit and so tell nothing."""
+    every = (bytes([byte]) for byte in range(256))
+    return np.array([byte.lower() in wanted or not byte.isalnum() for byte in every]).take(found)
 
 
 def _as_meant(field: str) -> str:

@@ -49,14 +49,15 @@ class _Rows(NamedTuple):
     spanning: BoolArray
     blank: BoolArray
     initials: ByteArray
+    seconds: ByteArray
 
 
 class Fields:
     """The rows of a text, and the bytes of any of its columns on request.
 
     Each row has its ``lines``, the ``lengths`` in fields, and whether it is ``spanning`` several
-    lines. Its ``initials`` are the first byte past spaces, delimiters and an opening quote. That
-    byte may prove it ``blank`` or ``filled``, or neither.
+    lines. Its ``initials`` and ``seconds`` are the two bytes past spaces, delimiters and an
+    opening quote. The first may prove it ``blank`` or ``filled``, or neither.
     """
 
     def __init__(self, data: Source, start: int, delimiter: str) -> None:
@@ -65,7 +66,7 @@ class Fields:
         self._delimiter = ord(delimiter)
         self._blocks: list[Block] = []
         found = _Rows(*map(np.concatenate, zip(*self._scan(start), strict=True)))
-        self.lines, self.lengths, self.spanning, self.blank, self.initials = found
+        self.lines, self.lengths, self.spanning, self.blank, self.initials, self.seconds = found
         is_solid = np.arange(256) > _SPACE
         is_solid[[_QUOTE, self._delimiter, *_MAY_OPEN_A_BLANK]] = False
         self.filled = is_solid.take(self.initials)
@@ -101,10 +102,12 @@ class Fields:
             row = block.rows.stop
             line = lines[-1]
 
-    def _read(self, span: slice) -> ByteArray:
+    def _bytes(self, span: slice) -> bytes:
         """These bytes, of a text to which a last line feed is added."""
-        ending = b"\n" if span.stop > len(self._data) else b""
-        return np.frombuffer(self._data[span] + ending, np.uint8)
+        return self._data[span] + (b"\n" if span.stop > len(self._data) else b"")
+
+    def _read(self, span: slice) -> ByteArray:
+        return np.frombuffer(self._bytes(span), np.uint8)
 
     def _find_edges(self, text: ByteArray, final: bool) -> tuple[IntArray, BoolArray]:
         """The edges of the fields, and which bytes are line breaks, quoted or not."""
@@ -122,8 +125,8 @@ class Fields:
             raise IrregularTextError
         return edges, is_break
 
-    def _opening(self, text: ByteArray, starts: IntArray) -> tuple[BoolArray, ByteArray]:
-        """The rows whose first bytes prove them blank, and every row's initial."""
+    def _opening(self, text: ByteArray, starts: IntArray) -> tuple[BoolArray, ByteArray, ByteArray]:
+        """The rows whose first bytes prove them blank, and each row's first two that count."""
         at = starts.copy()
         for _ in range(_MOST_SKIPPED):
             first = text.take(at)
@@ -132,7 +135,9 @@ class Fields:
                 break
             at += skipped
         first = text.take(at)
-        return (first == _LF) | (first == _CR), text.take(at + (first == _QUOTE))
+        is_blank = (first == _LF) | (first == _CR)
+        at += first == _QUOTE
+        return is_blank, text.take(at), text.take(at + 1, mode="clip")
 
     def _by_block(self, rows: IntArray) -> Iterator[tuple[Block, IntArray]]:
         cuts = np.searchsorted(rows, [block.rows.start for block in self._blocks[1:]])
@@ -171,7 +176,7 @@ class Fields:
         """The first ``width`` fields of ascending ``rows``, which all have as many, in pieces."""
         for block, part in self._by_block(rows):
             if block.width == width and len(part) == block.rows.stop - block.rows.start:
-                yield self._read(block.span).tobytes()
+                yield self._bytes(block.span)
                 continue
             text, edges, first = self._locate(block, part)
             before = edges[first]
