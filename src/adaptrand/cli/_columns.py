@@ -1,37 +1,28 @@
 """A data file's columns, as the commands need them."""
 
-import re
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import fields
 
 import pandas as pd
 
 from adaptrand._escape import from_spreadsheet
-from adaptrand.cli._files import ReadOptions, canonical, read_file, refuse_summaries
 from adaptrand.cli._messages import say
 from adaptrand.cli._values import split
 from adaptrand.designs import Bernoulli, Clustered, Design
-
-ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-# Narrower than what can be read as a time, because "1.2.10" and "Ward A 1" are labels.
-_DATE = re.compile(
-    rf"""((mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ )?(
-        \d{{4}}[-/.]\d\d?[-/.]\d\d? | \d\d?[-/.]\ ?\d\d?[-/.]\ ?\d{{4}} | \d\d?/\d\d?/\d\d
-        | \d\d?[-/. ]*{_MONTH}[-/., ]*\d\d(\d\d)? | {_MONTH}\.?\ +\d\d?(,?|\ .*)\ \d{{4}}
-    )([T,:\s].*\d:\d.*)?""",
-    re.IGNORECASE | re.VERBOSE,
-)
-SHORT_DATE = re.compile(r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})")
+from adaptrand.files import ReadOptions, canonical, is_surely_date, read_file, refuse_summaries
 
 
 class Columns:
-    """A file's table, with ``--text`` applied and the escapes of our own CSV undone."""
+    """A file's table, with ``--text`` applied."""
 
     def __init__(self, path: str, arguments: Namespace, expected: Sequence[str]) -> None:
-        self.table = read_file(path, ReadOptions.from_arguments(arguments), expected=list(expected))
+        given = {field.name: getattr(arguments, field.name) for field in fields(ReadOptions)}
+        try:
+            self.table = read_file(path, ReadOptions(**given), expected)
+        except OSError as error:
+            raise ValueError(f"Cannot read {path}: {error.strerror}.") from None
         self.notes: list[str] = []
         self._date_order = arguments.date_order
         self._text = {self.table.find(name, "--text") for name in text_columns(arguments)}
@@ -43,7 +34,7 @@ class Columns:
         labels = self.table.labels(self.table.find(name, flag), ids=ids)
         if ids:
             refuse_summaries(labels)
-        return self._unescaped(labels)
+        return labels
 
     def in_label_order(self, name: str, labels: Sequence[str]) -> list[str]:
         """As a factor's levels or a column's value labels stand. Others follow, as given."""
@@ -54,12 +45,16 @@ class Columns:
     def holds_dates(self, name: str, flag: str) -> bool:
         found = self.table.find(name, flag)
         texts = set(self.table.labels(found, ids=True).dropna()) - {"NA", "N/A", "."}
-        forms = [ISO_DATE, _DATE, SHORT_DATE] if self._date_order else [ISO_DATE, _DATE]
-        dates = (any(form.fullmatch(text) for form in forms) for text in texts)
-        return found not in self._text and bool(texts) and all(dates)
+        are_dates = all(is_surely_date(text, self._date_order) for text in texts)
+        return found not in self._text and bool(texts) and are_dates
 
     def covariate(
-        self, name: str, flag: str, kind: str | None = None, design: Design | None = None
+        self,
+        name: str,
+        flag: str,
+        kind: str | None = None,
+        design: Design | None = None,
+        coded: bool = False,
     ) -> pd.Series:
         found = self.table.find(name, flag)
         inner = design.design if isinstance(design, Clustered) else design
@@ -67,21 +62,7 @@ class Columns:
             return self.table.probabilities(found)
         if kind is None and (found in self._text or has_text_levels(design, name)):
             kind = "text"
-        return self._unescaped(self.table.covariate(found, kind=kind))
-
-    def _unescaped(self, series: pd.Series) -> pd.Series:
-        if series.dtype.kind != "O":
-            return series
-        changed = {
-            label: original
-            for label in series.dropna().unique()
-            if (original := from_spreadsheet(label)) != label
-        }
-        if not changed:
-            return series
-        label, original = next(iter(changed.items()))
-        self.notes.append(f"In {series.name!r}, a spreadsheet's {label!r} is read as {original!r}.")
-        return series.map(lambda label: changed.get(label, label))
+        return self.table.covariate(found, kind, coded)
 
 
 @contextmanager
@@ -101,11 +82,11 @@ def text_columns(arguments: Namespace) -> list[str]:
     return split(arguments.text, "--text") if arguments.text else []
 
 
-def has_text_levels(design: Any, name: str) -> bool:
+def has_text_levels(design: Design | None, name: str) -> bool:
     """Whether the design looks this covariate's values up among levels that are text."""
     if isinstance(design, Clustered):
         # Clusters' labels are names, however they look: 7b may come after 7.
         return design.by == name or has_text_levels(design.design, name)
     if getattr(design, "by", None) != name:
         return False
-    return all(isinstance(level, str) for level in dict(design.p))
+    return all(isinstance(level, str) for level in dict(getattr(design, "p", {})))
