@@ -93,6 +93,14 @@ def time_order(times: pd.Series | None) -> IntArray | None:
     """The rows from first to last, ties in row order; ``None`` if they already are."""
     if times is None or times.is_monotonic_increasing:
         return None
+    if isinstance(times.dtype, np.dtype) and times.dtype.kind in "iufmM":
+        # An unstable sort of plain numbers is thrice as quick, and the same if no two are equal.
+        values = times.to_numpy()
+        numbers = values.view(np.int64) if values.dtype.kind in "mM" else values
+        rows = numbers.argsort()
+        in_order = numbers[rows]
+        if (in_order[1:] != in_order[:-1]).all():
+            return rows
     return times.argsort(kind="stable").to_numpy()
 
 
