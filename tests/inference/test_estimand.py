@@ -95,3 +95,13 @@ def test_a_negative_outcome_over_a_negative_denominator_has_a_log():
         for sign in (1, -1)
     ]
     assert_allclose(fits[1].conf_int(), fits[0].conf_int())
+
+
+@pytest.mark.parametrize("column", [0, 1], ids=["outcome", "denominator"])
+def test_a_stray_value_is_named_on_either_side_of_a_quotient(column):
+    values = np.random.default_rng(0).normal(10, 1, size=(400, 2))
+    values[7, column] = 1000
+    model = ar.DifferenceInMeans(values[:, 0], np.arange(400) % 2, per=values[:, 1])
+    with pytest.warns(ar.exceptions.AdaptrandWarning) as caught:
+        model.fit()
+    assert any("the one at row 7" in str(each.message) for each in caught)

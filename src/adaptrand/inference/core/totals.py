@@ -32,8 +32,8 @@ OfPanel = TypeVar("OfPanel", Sums, Profile)
 class VarianceTerms(NamedTuple):
     """Each piece's own part of one contrast's variance."""
 
-    log: Log
-    rows: IntArray  # a row of the log in each piece
+    logs: Sequence[Log]  # of the panels that it uses, which have the same units
+    rows: IntArray  # a row of those logs in each piece
     values: FloatArray
 
 
@@ -141,7 +141,7 @@ class Totals:
             for p in used
         ]
         total = sum((each.values for each in roots[1:]), roots[0].values)
-        return VarianceTerms(self.panels[used[0]].given, roots[0].rows, total**2)
+        return VarianceTerms([self.panels[p].given for p in used], roots[0].rows, total**2)
 
     def noise(self, covariance: AnyCovariance) -> Noise | None:
         covariance = covariance.simplest(self.shape)

@@ -53,7 +53,7 @@ def _largest_shares(fitted: Fitted) -> FloatArray:
 
 def _examine(fitted: Fitted, contrast: int, terms: VarianceTerms, runs: BoolArray) -> BoolArray:
     """Warn of those of these replications in which the contrast is dominated, and return them."""
-    log = terms.log
+    log = terms.logs[0]
     few = min(_MOST_DOMINANT, len(terms.rows) // _ONE_IN)
     if few == 0:
         return np.zeros_like(runs)
@@ -70,7 +70,8 @@ def _examine(fitted: Fitted, contrast: int, terms: VarianceTerms, runs: BoolArra
         least = _UNLIKELY_IF_POOLED if fitted.covariance.pools_arms else _UNLIKELY
         unlikely[dominated] = _chances(terms, dominated) * log.n_arms < least
     stray = np.zeros_like(dominated)
-    stray[dominated] = _stands_out(np.atleast_2d(log.y)[dominated])
+    for panel in terms.logs:  # an outcome, and any denominator
+        stray[dominated] |= _stands_out(np.atleast_2d(panel.y)[dominated])
     doubtful = unlikely | stray
     if doubtful.any():
         run = int(doubtful.argmax())
@@ -94,7 +95,7 @@ def _weighs_by_shares(log: Log) -> bool:
 
 def _chances(terms: VarianceTerms, runs: BoolArray) -> FloatArray:
     """In each of these replications, the least propensity in the piece with the largest term."""
-    log = terms.log
+    log = terms.logs[0]
     chances = np.atleast_2d(log.propensity)[runs]
     if np.array_equal(terms.rows, log.group_starts[:-1]):
         chances = np.minimum.reduceat(chances, terms.rows, axis=-1)
