@@ -1,7 +1,7 @@
 """Type aliases shared across the package: for checked arrays, and for what users may pass."""
 
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -29,6 +29,8 @@ class Regressor(Protocol):
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 FilePath: TypeAlias = str | os.PathLike[str]
 
+#: One name, or several.
+Names: TypeAlias = str | Iterable[str]
 #: The name of an arm, subgroup or policy.
 Label: TypeAlias = Hashable
 #: A value for each unit.

@@ -81,7 +81,8 @@ def roundings(size: int, ratio: tuple[float, ...]) -> tuple[tuple[Counts, float]
 
 def _sampford_weight(chances: Sequence[Fraction]) -> Fraction | int:
     """Up to a constant, a sample's probability: sum(1 - p) prod(p / (1 - p)) over its members."""
-    return sum(1 - p for p in chances) * math.prod(p / (1 - p) for p in chances)
+    odds = [p / (1 - p) for p in chances]
+    return sum(1 - p for p in chances) * math.prod(odds)
 
 
 def log10_assignments(counts: Sequence[int]) -> float:

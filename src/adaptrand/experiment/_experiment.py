@@ -13,19 +13,16 @@ import pandas as pd
 
 from adaptrand._typing import Column, FilePath, Label, Seed, Table
 from adaptrand._validation import (
-    as_floats,
-    as_frame,
-    as_series,
     at_row,
     either,
     plain,
     require_choice,
-    require_finite,
     shared_index,
 )
 from adaptrand._version import __version__
 from adaptrand.designs import Design, Runner
 from adaptrand.exceptions import ExperimentFileError, InputError
+from adaptrand.experiment._arguments import is_single, read_outcomes, read_units
 from adaptrand.experiment._history import Course, Record
 from adaptrand.experiment._json import build_design, dump_design, dump_state, load_state
 from adaptrand.experiment._levels import Levels, Register, factors, read_confirmed, read_levels
@@ -246,7 +243,7 @@ class Experiment:
             After the first call, ``attrs["new_levels"]`` lists by covariate the levels that are
             new. They also go to the logger ``adaptrand.experiment``, at level INFO.
         """
-        ids, frame = _read_units(ids, exog)
+        ids, frame = read_units(ids, exog)
         confirmed = read_confirmed(confirm)
         new_levels: Levels = {}
         for label in frame.columns:
@@ -310,7 +307,7 @@ class Experiment:
         outcomes : float or sequence, optional
             Their outcomes.
         """
-        unit_ids, y, index = _read_outcomes(ids, outcomes)
+        unit_ids, y, index = read_outcomes(ids, outcomes)
         return self._set_outcomes(unit_ids, y, index)
 
     def withdraw(self, ids: Id | Column) -> Recorded:
@@ -321,7 +318,7 @@ class Experiment:
         ids : str, int or sequence
             The units' ids.
         """
-        ids = [ids] if _is_single(ids) else ids
+        ids = [ids] if is_single(ids) else ids
         index = shared_index({"ids": ids})
         return self._set_outcomes(read_ids(ids, index), [None] * len(index), index)
 
@@ -468,49 +465,6 @@ def _design_options(design: Design, log: pd.DataFrame, estimator: str) -> dict[s
         # As numbers, because the clusters are those that were drawn, even a blank one.
         options["clusters"] = pd.factorize(log[str(traits.cluster)])[0]
     return options
-
-
-def _is_single(ids: Any) -> bool:
-    return isinstance(ids, str) or not hasattr(ids, "__len__")
-
-
-def _read_units(ids: Any, exog: Any) -> tuple[list[str | int], pd.DataFrame]:
-    if getattr(ids, "columns", None) is not None:
-        table = as_frame(ids, "ids")
-        if "id" not in table.columns or exog is not None:
-            raise InputError("Pass ids and exog, or one table with a column 'id'.", "ids")
-        ids, exog = table["id"], table.drop(columns="id")
-    elif _is_single(ids):
-        ids = [ids]
-        if isinstance(exog, Mapping | pd.Series) and all(_is_single(v) for _, v in exog.items()):
-            exog = {name: [value] for name, value in exog.items()}
-    exog = as_frame(exog, "exog") if isinstance(exog, Mapping) else exog
-    index = shared_index({"ids": ids, "exog": exog})
-    if index.empty:
-        raise InputError("ids is empty. Pass at least one unit.", "ids")
-    frame = pd.DataFrame(index=index) if exog is None else as_frame(exog, "exog").set_axis(index)
-    return read_ids(ids, index), frame
-
-
-def _read_outcomes(ids: Any, outcomes: Any) -> tuple[list[str | int], list[float], pd.Index]:
-    """The ids, their outcomes, and the index that names their rows in errors."""
-    if outcomes is None:
-        if not isinstance(ids, Mapping | pd.Series):
-            raise TypeError("Pass ids and outcomes, or a mapping from id to outcome.")
-        if isinstance(ids, pd.Series) and ids.index.name is None and ids.index.dtype.kind in "iu":
-            raise InputError(
-                "The Series may be indexed by row, not by id. Pass ids and outcomes, or name "
-                "its index.",
-                "ids",
-            )
-        outcomes = [value for _, value in ids.items()]
-        ids = list(ids.keys())
-    if _is_single(ids):
-        ids, outcomes = [ids], np.ravel(outcomes)
-    index = shared_index({"ids": ids, "outcomes": outcomes})
-    y = as_floats(as_series(outcomes, "outcomes"), "outcomes", index)
-    require_finite(y, "outcomes", index, "Leave out the units that have no outcome yet.")
-    return read_ids(ids, index), y.tolist(), index
 
 
 def _require_same_covariates(unit: Unit, given: dict[str, Any], index: pd.Index, row: int) -> None:

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 
 import pandas as pd
 
-from adaptrand._typing import FilePath
+from adaptrand._typing import FilePath, Names
 from adaptrand._warn import warn
 from adaptrand.exceptions import DoubtfulFileWarning, FileNoteWarning
 from adaptrand.files import meanings
@@ -16,7 +16,6 @@ from adaptrand.files.layout import has_figures
 from adaptrand.files.options import MissingCode, ReadOptions
 from adaptrand.files.table import Table
 
-Names: TypeAlias = str | Sequence[str]
 Codes: TypeAlias = str | float | Sequence[str | float]
 
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from adaptrand._docstrings import borrows
-from adaptrand._typing import Table
+from adaptrand._typing import Names, Table
 from adaptrand.inference import Results
 from adaptrand.plots import _style
 from adaptrand.plots._forest import estimates
-from adaptrand.plots._style import COLOURS, GUIDE, MARKERS, Names, choose, level, require, text
+from adaptrand.plots._style import COLOURS, GUIDE, MARKERS, choose, level, require, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -108,7 +108,8 @@ def balance(results: Results, ax: Axes | None = None, *, exog: Table | None = No
     marks = []
     for z in range(len(arms)):
         raw, weighted = table.iloc[z :: len(arms)].to_numpy().T
-        y = np.arange(len(covariates)) + named * 0.7 * ((z + 0.5) / len(arms) - 0.5)
+        place_in_row = (z + 0.5) / len(arms) - 0.5 if named else 0
+        y = np.arange(len(covariates)) + 0.7 * place_in_row
         colour, shape = (COLOURS[z], MARKERS[z]) if named else ("0.3", "o")
         look: dict[str, Any] = {"color": colour, "marker": shape, "ls": "", "markersize": 5}
         ax.hlines(y, raw, weighted, color=colour, lw=0.6)

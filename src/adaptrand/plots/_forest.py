@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adaptrand._typing import BoolArray
+from adaptrand._typing import BoolArray, Names
 from adaptrand.exceptions import SmallSubgroupWarning
 from adaptrand.inference import Results
 from adaptrand.plots import _style
-from adaptrand.plots._style import COLOURS, GUIDE, Names, choose, level, require, text
+from adaptrand.plots._style import COLOURS, GUIDE, choose, level, require, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

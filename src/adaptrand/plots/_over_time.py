@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._docstrings import borrows
-from adaptrand._typing import FloatArray, IntArray, Label, Table
+from adaptrand._typing import FloatArray, IntArray, Label, Names, Table
 from adaptrand._validation import as_floats, as_frame, require_finite, whole_number
 from adaptrand.inference import Results
 from adaptrand.plots import _style
@@ -20,7 +20,6 @@ from adaptrand.plots._style import (
     DASHES,
     GUIDE,
     MARKERS,
-    Names,
     choose,
     level,
     require,

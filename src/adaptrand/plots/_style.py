@@ -1,8 +1,8 @@
 """What the figures share: axes, colours, and labels that stay text."""
 
 import textwrap
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,9 +11,6 @@ from adaptrand._validation import suggest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-#: One name, or several.
-Names: TypeAlias = str | Iterable[str]
 
 # Okabe and Ito's colours. Each has its own dashes and marker, for print in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00")

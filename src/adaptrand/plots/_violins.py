@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from adaptrand._typing import FloatArray
+from adaptrand._typing import FloatArray, Names
 from adaptrand.plots import _style
-from adaptrand.plots._style import COLOURS, GUIDE, Names, choose, require
+from adaptrand.plots._style import COLOURS, GUIDE, choose, require
 from adaptrand.simulation import Simulation
 
 if TYPE_CHECKING:

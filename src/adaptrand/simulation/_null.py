@@ -81,7 +81,7 @@ class Null:
         centre = float(np.average(y, weights=weights[1]) - np.average(y, weights=weights[0]))
         if isinstance(self.statistic, str):
             return centre, self.test(np.array([0, centre])).spread
-        return centre, float(np.std(y - centre * self.arm)) * 2 / math.sqrt(len(y))
+        return centre, rough_error(y - centre * self.arm)
 
     def test(self, effects: FloatArray) -> Verdict:
         adjusted = self.population.outcomes[:, 0] - effects[self.arm]
@@ -174,6 +174,13 @@ def _received(run: Histories) -> tuple[IntArray, FloatArray]:
     return run.arm, np.take_along_axis(run.marginals, run.arm[..., None], axis=2)[..., 0]
 
 
+def rough_error(residuals: FloatArray) -> float:
+    """The standard error of a difference of two equal arms' means: 2 s / sqrt(n)."""
+    return float(residuals.std()) * 2 / math.sqrt(len(residuals))
+
+
 def _compare(means: FloatArray) -> FloatArray:
     """The second arm less the first or, with more arms, the standard deviation of the means."""
-    return means[:, 1] - means[:, 0] if means.shape[1] == 2 else means.std(axis=1, ddof=1)
+    if means.shape[1] == 2:
+        return means[:, 1] - means[:, 0]
+    return means.std(axis=1, ddof=1)

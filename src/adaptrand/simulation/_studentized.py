@@ -12,7 +12,7 @@ from scipy import linalg
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import name_column, read_exog, require_finite
 from adaptrand.exceptions import InputError
-from adaptrand.simulation._null import TIES, Null, Verdict, arm_sums
+from adaptrand.simulation._null import TIES, Null, Verdict, arm_sums, rough_error
 
 # An arm's least variance, as a share of all units': above rounding error, so that ties stay ties.
 _LEAST_VARIANCE = 1e-12
@@ -113,12 +113,14 @@ class StudentizedNull(Null):
         """
         y = _residuals(self.population.outcomes[:, 0], self.basis)
         arm = _residuals(self.arm.astype(float), self.basis)
-        effect = float(y @ arm / (arm @ arm)) if arm.std() > 1e-9 else 0.0
+        effect = 0.0
+        if arm.std() > 1e-9:  # otherwise the covariates determine the arm
+            effect = float(y @ arm / (arm @ arm))
         return effect, np.array([y - effect * arm, arm])
 
     def search_start(self) -> tuple[float, float]:
         effect, (residuals, _) = self._line
-        return effect, float(residuals.std()) * 2 / math.sqrt(len(residuals))
+        return effect, rough_error(residuals)
 
     def test(self, effects: FloatArray) -> Verdict:
         y = self.population.outcomes[:, 0]
@@ -143,6 +145,7 @@ class StudentizedNull(Null):
         variance = float(residuals.var(ddof=1))
         observed = float(_Moments.of(columns, self.arm[None], self.n_arms).welch(mix, variance)[0])
         values = redrawn.welch(mix, variance)
-        slack = TIES * max(abs(observed), 1) + rounding * math.sqrt(len(y) / variance)
+        rounding_of_t = rounding * math.sqrt(len(y) / variance)
+        slack = TIES * max(abs(observed), 1) + rounding_of_t
         spread = math.sqrt(weights @ values**2 / weights.sum())
         return Verdict(observed, self._pvalue(observed, weights, values, slack), spread)

@@ -24,7 +24,7 @@ from adaptrand.exceptions import ImpossibleAssignmentError
 from adaptrand.inference.data.arguments import Arguments
 from adaptrand.inference.data.log import PropensitySource
 from adaptrand.inference.data.shares import is_shares
-from adaptrand.inference.data.timing import Grouping, Timing
+from adaptrand.inference.data.timing import Grouping, Timing, time_ranks
 from adaptrand.inference.data.units import Units
 
 Pandas = TypeVar("Pandas", pd.Series, pd.DataFrame)
@@ -129,7 +129,7 @@ def _needs_ties(replay: _Replay, timing: Timing, grouping: Grouping | None) -> b
 
 def _ties_are_harmless(replay: _Replay, tied: BoolArray, rows: IntArray) -> bool:
     """Whether tied rows replay alike forwards, backwards and shuffled, as those of a batch do."""
-    time = np.append(0, np.cumsum(~tied))
+    time = time_ranks(tied)
     forwards = np.arange(len(rows))
     shuffled = np.random.default_rng(0).random(len(rows))
     try:

@@ -28,9 +28,14 @@ class Timing(NamedTuple):
         """Whether, in this other order of the user's rows, the times that were given ever fall."""
         if rows is None or self.tied is None:
             return False
-        ranks = np.append(0, np.cumsum(~self.tied))
+        ranks = time_ranks(self.tied)
         by_row = ranks if self.rows is None else ranks[np.argsort(self.rows)]
         return bool((np.diff(by_row[rows]) < 0).any())
+
+
+def time_ranks(tied: BoolArray) -> IntArray:
+    """For rows in time order, the number of distinct times before each one's."""
+    return np.append(0, np.cumsum(~tied))
 
 
 def read_timing(given: Arguments, units: Units) -> Timing:

@@ -20,6 +20,7 @@ from adaptrand.inference.guards import (
     sample_ratio,
     starvation,
 )
+from adaptrand.inference.guards.changes import first_change
 from adaptrand.inference.guards.estimable import warn_of_zero_variance
 from adaptrand.inference.guards.events import ENOUGH_EVENTS
 from adaptrand.inference.guards.fitted import Fitted

@@ -3,21 +3,19 @@
 import math
 
 import numpy as np
-import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import called, spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import InterleavedGroupsWarning, SortedByArmError, SortedByOutcomeWarning
 from adaptrand.inference.data import Log
+from adaptrand.inference.guards.changes import first_change
 from adaptrand.inference.guards.rows import Rows
 
 # A valid log reaches a likelihood ratio of r with probability below 1 / r, whatever its design.
 _RATIO_IF_SORTED = 1e3
 _RATIO_IF_STREAKY = 1e4
 _CHANCE_OF_SORTED_OUTCOMES = 1e-6
-# One probability, logged to three digits or more, differs from itself by at most this share.
-_SAME_PROBABILITY = 2e-3
 
 
 def check_replay(rows: Rows) -> None:
@@ -35,10 +33,7 @@ def _check_interleaving(log: Log) -> None:
     """Strata and clusters may overlap in time, but their chances do not move as units arrive."""
     if not log.interleaved or log.source not in ("table", "column"):
         return
-    group = np.arange(log.n_groups).repeat(log.group_sizes())
-    cell, _ = pd.factorize(group * log.n_arms + log.arm)
-    cell_means = np.bincount(cell, log.propensity) / np.bincount(cell)
-    if not np.allclose(log.propensity, cell_means[cell], rtol=_SAME_PROBABILITY, atol=0):
+    if first_change(log) is not None:
         warn(
             f"The {called('groups')} overlap in time, and probabilities change within them. The "
             "learner takes a whole group as the next one's past, so it sees later outcomes, and "

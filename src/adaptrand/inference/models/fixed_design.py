@@ -1,7 +1,6 @@
 """What estimators share whose design reads no outcome, and gives every unit the same chances."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,11 +9,9 @@ from adaptrand._warn import warn
 from adaptrand.exceptions import InputError, VaryingPropensityWarning
 from adaptrand.inference.core import AnyCovariance, Totals
 from adaptrand.inference.data import Arguments, Log
+from adaptrand.inference.guards import first_change
 from adaptrand.inference.models.base import Model
 from adaptrand.inference.results import Description
-
-# One probability, logged to three digits or more, differs from itself by at most this share.
-_SAME_PROBABILITY = 2e-3
 
 
 class FixedDesign(Model):
@@ -86,7 +83,7 @@ class FixedDesign(Model):
         assumes = f"Assumes a design that reads no outcome and gives {among} the same chances."
         if log.source == "none":
             return f"{assumes} No propensity was given, so this was not checked."
-        change = _first_change(log)
+        change = first_change(log)
         if change is None:
             return f"{assumes} The given propensities are constant."
         remedy = "Use IPW or AIPW."
@@ -117,32 +114,3 @@ class FixedDesign(Model):
             return replace(facts, ngroups=self._log.n_clusters, grouping="Clusters")
         note = f"Units are in {self._log.n_clusters:,} clusters."
         return replace(facts, notes=(*facts.notes, note), reported=(*(facts.reported or ()), note))
-
-
-class _Change(NamedTuple):
-    """Of one arm's probability, within a block."""
-
-    arm: int
-    first_row: int
-    before: float
-    later_row: int
-    after: float
-
-
-def _first_change(log: Log) -> _Change | None:
-    block = log.cells().cell // log.n_arms
-    for arm in range(log.n_arms):
-        if log.probabilities is None:
-            rows = np.flatnonzero(log.arm == arm)
-            values = log.propensity[rows]
-        else:
-            rows = np.arange(log.n_units)
-            values = log.probabilities[:, arm]
-        first_in_block = block[rows].searchsorted(block[rows])
-        expected = values[first_in_block]
-        differs = np.abs(values - expected) > _SAME_PROBABILITY * expected
-        if differs.any():
-            later = first_true(differs)
-            first = first_in_block[later]
-            return _Change(arm, int(rows[first]), values[first], int(rows[later]), values[later])
-    return None
