@@ -18,6 +18,7 @@ from adaptrand.inference import (
     Results,
     StreamingAIPW,
     StreamingIPW,
+    model,
     register_stargazer,
 )
 
@@ -53,6 +54,7 @@ __all__ = [
     "exceptions",
     "get_num_threads",
     "learners",
+    "model",
     "plots",
     "randomization_test",
     "read",

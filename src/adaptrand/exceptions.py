@@ -70,7 +70,7 @@ class FewGroupsWarning(AdaptrandWarning):
 
 
 class VaryingPropensityWarning(AdaptrandWarning):
-    """An estimator that assumes constant assignment probabilities was given ones that vary."""
+    """An estimator that assumes constant assignment probabilities met ones that seem to vary."""
 
 
 class OverfittingWarning(AdaptrandWarning):
@@ -131,6 +131,14 @@ class SkewedOutcomeWarning(DominantUnitsWarning):
 
 class FewDegreesWarning(FewGroupsWarning):
     """A small arm or uneven weights leave fewer degrees of freedom than the interval assumes."""
+
+
+class SeparationWarning(AdaptrandWarning):
+    """A logistic or Poisson regression predicts some outcomes exactly, and has no finite fit."""
+
+
+class IncompleteStrataWarning(AdaptrandWarning):
+    """Strata that lack an arm were left out, so the effect is for the other units."""
 
 
 class UnequalLossWarning(AdaptrandWarning):

@@ -113,6 +113,7 @@ class Design(ABC):
             takes_exog=self._takes_exog,
             balances=self._reads_history and not self._learns,
             blocked=self._joint,
+            stratified=self._groups_span_steps,
         )
 
     @property

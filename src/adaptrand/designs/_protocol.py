@@ -96,6 +96,8 @@ class Traits(NamedTuple):
     blocked: bool = False
     #: The column that names each unit's cluster, if clusters are assigned as one.
     cluster: Hashable | None = None
+    #: Its blocks fill within strata, which are the combinations of its covariates' levels.
+    stratified: bool = False
 
 
 class Units(NamedTuple):

@@ -5,18 +5,12 @@ import re
 import numpy as np
 
 from adaptrand._typing import FloatArray
-from adaptrand._validation import either, spell
+from adaptrand._validation import either, means_missing, spell
 from adaptrand.files.cells import MISSING, Column, as_text, fold, trim
 
 _YES = ("yes", "y", "true", "t", "checked", "ja", "oui", "si", "sí", "sì", "sim")
 _NO = ("no", "n", "false", "f", "unchecked", "nein", "nee", "nej", "non", "não", "nao")
 _ANSWERS = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
-_NO_ANSWER = re.compile(
-    r"\b(missing|refus|declined|unknown|unsure|do(n.?t| not) know|no (answer|response|data)|"
-    r"not (sure|known|applicable|available|answered|asked|assessed|done|recorded|stated)|"
-    r"prefer not|inapplicable|skipped|lost to follow|(n/?a|dk)$)",
-    re.IGNORECASE,
-)
 _SENTINEL = re.compile(r"-\d+|9+[6-9]|9|77+|88+")
 _MOST_SHOWN = 8
 
@@ -24,10 +18,6 @@ _MOST_SHOWN = 8
 def answer(text: str) -> float | None:
     """1 for yes and its kin, 0 for no and its kin."""
     return _ANSWERS.get(fold(text))
-
-
-def means_missing(label: str) -> bool:
-    return bool(_NO_ANSWER.search(label))
 
 
 def labels_of_missing_codes(column: Column) -> list[str]:

@@ -8,11 +8,13 @@ from adaptrand.inference.models import (
     AIPW,
     IPW,
     AdaptiveWeights,
+    Choice,
     CrossFit,
     DifferenceInMeans,
     FullSampleAdjustment,
     StreamingAIPW,
     StreamingIPW,
+    model,
 )
 from adaptrand.inference.models import Model as Model
 from adaptrand.inference.results import ConfidenceRegion, Diagnostics, Results
@@ -22,6 +24,7 @@ __all__ = [
     "AIPW",
     "IPW",
     "AdaptiveWeights",
+    "Choice",
     "ConfidenceRegion",
     "CrossFit",
     "Diagnostics",
@@ -30,4 +33,5 @@ __all__ = [
     "Results",
     "StreamingAIPW",
     "StreamingIPW",
+    "model",
 ]

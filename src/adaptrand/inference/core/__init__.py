@@ -29,6 +29,7 @@ from adaptrand.inference.core.covariances import (
     AdaptivelyWeighted,
     AnyCovariance,
     ByPair,
+    ForSlopes,
     Hybrid,
     Ledger,
     Moments,
@@ -46,7 +47,7 @@ from adaptrand.inference.core.degrees import contrast_df, joint_f
 from adaptrand.inference.core.estimand import EFFECTS, Effect, Estimand
 from adaptrand.inference.core.estimate import Apart, Estimate, Working
 from adaptrand.inference.core.fit import Fit, conclude, usable_errors
-from adaptrand.inference.core.least_squares import Whitened, orthonormal
+from adaptrand.inference.core.least_squares import COLLINEAR, Whitened, orthonormal, regressors
 from adaptrand.inference.core.parts import loadings, to_means
 from adaptrand.inference.core.predictions import (
     first_predictions,

@@ -11,7 +11,7 @@ import numpy as np
 from adaptrand._typing import FloatArray, IntArray
 
 # A direction with less spread than this, in standard deviations, is collinearity.
-_COLLINEAR = 1e-7
+COLLINEAR = 1e-7
 # Cross-products lose as many digits as the ratio of their extreme eigenvalues has.
 _WELL_CONDITIONED = 1e3
 _STRIP = 4096
@@ -74,11 +74,19 @@ def orthonormal(exog: FloatArray) -> FloatArray:
     # Third pass: rotate the standardised rows to their principal directions.
     deviations = np.sqrt(products.diagonal()) / root_n
     scales = 1 / np.where(ranges > 0, deviations, 1)
-    rotation = root_n * _axes(table, products, _COLLINEAR * root_n, scales).whitening * scales
+    rotation = root_n * _axes(table, products, COLLINEAR * root_n, scales).whitening * scales
     rank = len(rotation)
     for units in _strips(table):
         table[:rank, units] = rotation @ table[:, units]
     return table[:rank]
+
+
+def regressors(basis: FloatArray, arm: IntArray, n_arms: int, interact: bool) -> FloatArray:
+    """Units x coefficients: an indicator of each arm, then the covariates or each arm's own."""
+    indicators = np.eye(n_arms)[arm]
+    if not interact:
+        return np.hstack((indicators, basis.T))
+    return np.hstack([indicators, *(basis.T * in_arm[:, None] for in_arm in indicators.T)])
 
 
 class Whitened:
@@ -95,7 +103,7 @@ class Whitened:
         rows -= self.centre[:, None]
         self.centred = rows
         scaled = rows if weights is None else rows * np.sqrt(weights)
-        axes = _axes(scaled, scaled @ scaled.T, _COLLINEAR * np.sqrt(total))
+        axes = _axes(scaled, scaled @ scaled.T, COLLINEAR * np.sqrt(total))
         self.rotation = axes.whitening
         #: The directions of the basis in which these units do not vary.
         self.flat = axes.flat

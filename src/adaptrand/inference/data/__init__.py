@@ -9,10 +9,18 @@ from adaptrand.inference.data.chunks import (
     names_used,
     read_names,
 )
+from adaptrand.inference.data.events import (
+    Codings,
+    Event,
+    code_levels,
+    describe_codes,
+    events_by_outcome,
+    with_codes,
+)
 from adaptrand.inference.data.formula import FormulaColumns, read_data
 from adaptrand.inference.data.layout import Layout
 from adaptrand.inference.data.leaks import leaking_covariate, unsettled
-from adaptrand.inference.data.log import Log
+from adaptrand.inference.data.log import Joint, Log, Spent
 from adaptrand.inference.data.names import Logged, look_up
 from adaptrand.inference.data.reading import read_log
 from adaptrand.inference.data.shares import is_shares, no_chance_remedy, with_checked_shares

@@ -31,12 +31,14 @@ class Arguments:
     """Those that say what the data are. The docstrings of IPW and AIPW describe them."""
 
     endog: Table
-    arm: Column
+    arm: Column | Table  # a table has a column for each factor
     #: Without one, each arm's share stands for it, and an arm may be empty.
     propensity: Propensity | None
     exog: Table | None = None
     predictions: PerArm | None = None
     groups: Column | None = None
+    #: Sets to estimate within. They become the log's groups, once ``groups`` has served a replay.
+    strata: Column | Table | None = None
     clusters: Column | None = None
     order: Order | None = None
     weights: Column | None = None
@@ -100,6 +102,7 @@ class Arguments:
                 "exog": self.exog,
                 "design_exog": self.design_exog,
                 "groups": self.groups,
+                "strata": self.strata,
                 "order": None if self.is_shuffled else self.order,
                 "weights": self.weights,
                 "clusters": self.clusters,

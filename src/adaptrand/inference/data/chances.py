@@ -96,7 +96,10 @@ def _replayed(
 ) -> Chances:
     # A fixed estimator's groups are strata, unless the design has a use for groups.
     are_strata = fixed and not (design.traits.joint or design.traits.reads_outcomes)
-    replay = _Replay(design, units, given.design_exog, None if are_strata else given.groups)
+    batches = None if are_strata else given.groups
+    if batches is None and given.strata is not None and _draws_each_block_alone(design):
+        batches = Grouping.of_strata(given.strata, units.index).codes
+    replay = _Replay(design, units, given.design_exog, batches)
     needs_ties = _needs_ties(replay, timing, grouping)
 
     replayed = replay.in_order(timing.rows)
@@ -110,6 +113,11 @@ def _replayed(
         elif grouping is not None:
             grouping = grouping._replace(joint=False)
     return Chances("design", grouping, own, table, needs_ties)
+
+
+def _draws_each_block_alone(design: Design) -> bool:
+    """As complete randomization does, whose blocks are then the strata."""
+    return design.traits.blocked and not design.traits.reads_history
 
 
 def _needs_ties(replay: _Replay, timing: Timing, grouping: Grouping | None) -> bool:

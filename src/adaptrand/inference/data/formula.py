@@ -1,6 +1,6 @@
 """Turns a formula into the outcomes and covariates that it names."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,11 @@ class FormulaColumns:
         columns = [self._outcome(side) for side in self._lhs.each()]
         return columns[0] if len(columns) == 1 else pd.concat(columns, axis=1)
 
+    def outcome_columns(self) -> list[Hashable]:
+        """The labels of those outcomes that are columns as they stand."""
+        bare = [side for side in self._lhs.each() if side.bare == [str(side)]]
+        return [side.labels(self._data)[0] for side in bare]
+
     def _outcome(self, side: Side) -> pd.Series:
         if side.bare == [str(side)]:
             return self._data[side.labels(self._data)[0]]
@@ -59,9 +64,13 @@ class FormulaColumns:
             raise row_error(name, "is undefined", outcome.index, first_true(undefined), rest)
         return outcome
 
-    def covariates(self, arguments: Mapping[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The model matrix without its intercept, and the raw columns that it was made from."""
-        raw = self._data[self._rhs.labels(self._data)]
+    def raw_covariates(self) -> pd.DataFrame:
+        """The columns that the right side names."""
+        return self._data[self._rhs.labels(self._data)]
+
+    def covariates(self, arguments: Mapping[str, Any]) -> pd.DataFrame:
+        """The model matrix, without its intercept."""
+        raw = self.raw_covariates()
         outcomes = [side.labels(self._data) for side in self._lhs.each()]
         check_formula(raw, outcomes, arguments, self._data)
         for label, series in raw.items():
@@ -71,7 +80,7 @@ class FormulaColumns:
         frame, gaps, _ = self._evaluate(self._rhs)
         if arguments.get("missing_exog") != "fill":
             self._require_complete(gaps, drops=arguments.get("missing") == "drop")
-        return frame.drop(columns="Intercept", errors="ignore"), raw
+        return frame.drop(columns="Intercept", errors="ignore")
 
     def _require_complete(self, gaps: Mapping[Any, BoolArray], drops: bool) -> None:
         """A row that is dropped for want of an outcome needs no covariates."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from adaptrand._typing import Contrast, Label
 from adaptrand._validation import Contrasts, input_error, read_contrasts
+from adaptrand.inference.data.factorial import Factor, factorial_contrasts
 
 _MAX_LEVELS = 200
 # Of the joint covariance, whose side has a column more than the arms for each panel.
@@ -39,6 +40,7 @@ class Layout:
     by: str | None = None
     levels: tuple[Label, ...] = (None,)
     policies: tuple[Label, ...] = ()
+    factors: tuple[Factor, ...] = ()  # of a factorial design, whose combinations are the arms
 
     @property
     def has_denominator(self) -> bool:
@@ -134,7 +136,10 @@ class Layout:
         """The user's contrasts, for each outcome in each subgroup."""
         if len(self.policies) == 1 and contrast is None and reference is None:
             contrast = "means"
-        own = read_contrasts(contrast, reference, self.policies or arms)
+        if isinstance(contrast, str) and contrast == "factorial" and reference is None:
+            own = factorial_contrasts(() if self.policies else self.factors)
+        else:
+            own = read_contrasts(contrast, reference, self.policies or arms)
         if len(self.policies) == 1 and not own.names:
             problem = "compares policies, but there is only one. Add another, or leave it out."
             raise input_error("contrast" if reference is None else "reference", problem)

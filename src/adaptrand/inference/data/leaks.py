@@ -32,7 +32,9 @@ def check_formula(
             raise leaking_covariate(outcome[0], "is the outcome")
     arm = arguments["arm"]
     propensity = arguments["propensity"]
-    for given, what in (arm, "is the arm"), (propensity, _RECEIVED):
+    is_factorial = isinstance(arm, list | tuple) and len(arm) != len(data)
+    roles = [(factor, "is the arm") for factor in (arm if is_factorial else [arm])]
+    for given, what in [*roles, (propensity, _RECEIVED)]:
         for label, series in covariates.items():
             is_named = isinstance(given, str) and given == label
             if is_named or _are_one_column(series, given):

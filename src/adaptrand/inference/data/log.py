@@ -40,6 +40,20 @@ class Cells(NamedTuple):
     counts: IntArray  # of the units in each cell
 
 
+class Joint(NamedTuple):
+    """Of predictions that come from one regression, fitted to all the arms at once."""
+
+    interact: bool  # each arm has its own coefficients of the covariates
+    derivatives: FloatArray  # N x K: of each prediction, in its linear predictor
+
+
+class Spent(NamedTuple):
+    """What fitting covariates within strata took from the degrees of freedom."""
+
+    slopes: float  # p
+    freedom: float  # f: what the strata and the arms had left
+
+
 @dataclass(frozen=True, eq=False)
 class Log:
     """Arrays in time order, with each group's rows adjacent.
@@ -59,8 +73,10 @@ class Log:
     predictions: FloatArray | None = None  # N x K
     clusters: IntArray | None = None  # codes of the sets of units that were assigned as one
     stated: FloatArray | None = None  # the propensity as given, if shares are to take its place
-    #: Rank x N, if the predictions are from least squares: an orthonormal basis of ``exog``.
+    #: Rank x N, if the predictions are from a regression: an orthonormal basis of ``exog``.
     basis: FloatArray | None = None
+    joint: Joint | None = None  # if that regression is not each arm's own least squares
+    spent: Spent | None = None  # if it was fitted within strata
 
     # Where the order and the propensities came from.
     order: OrderSource = "rows"
@@ -244,7 +260,8 @@ class Log:
         if self.rows is None and not isinstance(rows, slice):
             fields["rows"] = rows
         labels = None if self.group_labels is None else self.group_labels[groups]
-        return replace(self, group_starts=starts, group_labels=labels, basis=None, **fields)
+        fields |= {"basis": None, "joint": None, "spent": None}  # these were of all the rows
+        return replace(self, group_starts=starts, group_labels=labels, **fields)
 
     def span(self, first: int, end: int) -> "Log":
         """A view of consecutive groups."""
@@ -264,6 +281,14 @@ class Log:
         sizes = self.group_totals(kept.astype(np.intp))
         starts = np.append(0, sizes[sizes > 0].cumsum())
         return self.select(np.flatnonzero(kept), sizes > 0, starts)
+
+    def with_groups_merged(self, merged: BoolArray) -> "Log":
+        """A copy in which these groups are one. It has the place and the label of the first."""
+        group = np.where(merged, merged.argmax(), np.arange(self.n_groups))
+        of_rows = group.repeat(self.group_sizes())
+        remaining, sizes = np.unique(of_rows, return_counts=True)
+        starts = np.append(0, sizes.cumsum())
+        return self.select(np.argsort(of_rows, kind="stable"), remaining, starts)
 
     def emptied(self, problem: str | None = None) -> "Log":
         return replace(self.where(np.zeros(self.n_units, dtype=bool)), problem=problem)
@@ -357,13 +382,13 @@ class Log:
         position = row if self.rows is None else int(self.rows[row])
         return f"row {position}" if self.index is None else name_row(self.index, position)
 
-    def name_group(self, group: int) -> str:
+    def name_group(self, group: int, kind: str = "group") -> str:
         """Groups are counted on through replications. Without groups, each unit is one."""
         group %= self.n_groups
         first = self.name_row(int(self.group_starts[group]))
         if self.group_labels is None:
-            return f"the group at {first}"
-        return f"group {plain(self.group_labels[group])!r} (first at {first})"
+            return f"the {kind} at {first}"
+        return f"{kind} {plain(self.group_labels[group])!r} (first at {first})"
 
     def exog_frame(self, given: pd.DataFrame | None) -> pd.DataFrame:
         """The user's table of covariates in time order or, without it, ``exog`` with its names."""

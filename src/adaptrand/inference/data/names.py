@@ -45,6 +45,13 @@ def _table(value: Any, name: str, data: pd.DataFrame) -> Any:
     return as_frame(data[list(value)], name)
 
 
+def _column_or_several(value: Any, name: str, data: pd.DataFrame) -> object:
+    """A list of text that is as long as the data holds each unit's label, and no names."""
+    if not (_is_list_of_names(value) and 0 < len(value) != len(data)):
+        return _column(value, name, data)
+    return _table(value if len(value) > 1 else value[0], name, data)
+
+
 def _per_arm(value: object, name: str, data: pd.DataFrame) -> object:
     if isinstance(value, Mapping) and not isinstance(value, Logged):
         return {arm: _column(own, name, data) for arm, own in value.items()}
@@ -86,8 +93,9 @@ def _names_arms(rule: Any, data: pd.DataFrame) -> bool:
 
 
 _LOOK_UP: dict[str, Callable[[Any, str, pd.DataFrame], object]] = {
-    "arm": _column,
+    "arm": _column_or_several,
     "groups": _column,
+    "strata": _column_or_several,
     "clusters": _column,
     "weights": _column,
     "by": _column,

@@ -23,7 +23,7 @@ from adaptrand.inference.data.chances import Chances, read_chances
 from adaptrand.inference.data.leaks import check_roles
 from adaptrand.inference.data.log import Log
 from adaptrand.inference.data.shares import is_shares, with_checked_shares
-from adaptrand.inference.data.timing import Arrangement, Timing, arrange, read_timing
+from adaptrand.inference.data.timing import Arrangement, Grouping, Timing, arrange, read_timing
 from adaptrand.inference.data.units import Units, read_units, split_outcomes
 from adaptrand.inference.data.unused_levels import explaining_unused_levels
 
@@ -47,6 +47,8 @@ def read_log(given: Arguments, *, partial: bool = False, fixed: bool = False) ->
         units = read_units(given, partial)
         timing = read_timing(given, units)
         chances = read_chances(given, units, timing, fixed)
+        if given.strata is not None:
+            chances = chances._replace(grouping=Grouping.of_strata(given.strata, units.index))
         log = _gather(given, units, timing, chances, partial, fixed)
         _check_roles(given, units)
         return _with_counted_shares(log)

@@ -6,9 +6,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from adaptrand._typing import BoolArray, Column, IntArray
-from adaptrand._validation import group_codes, read_times, tied_times, time_order
+from adaptrand._typing import BoolArray, Column, IntArray, Table
+from adaptrand._validation import (
+    Named,
+    as_frame,
+    as_series,
+    group_codes,
+    label_codes,
+    read_times,
+    tied_times,
+    time_order,
+)
 from adaptrand.inference.data.arguments import Arguments
+from adaptrand.inference.data.factorial import is_several_columns
 from adaptrand.inference.data.log import OrderSource
 from adaptrand.inference.data.units import Units
 
@@ -70,6 +80,17 @@ class Grouping(NamedTuple):
     @classmethod
     def read(cls, groups: Column, index: pd.Index) -> "Grouping":
         return cls(*group_codes(groups, index))
+
+    @classmethod
+    def of_strata(cls, strata: Column | Table, index: pd.Index) -> "Grouping":
+        """With several columns, each combination of their levels is a stratum."""
+        remedy = "Give every unit a stratum."
+        if not is_several_columns(strata):
+            return cls(*label_codes(as_series(strata, "strata"), "strata", index, remedy))
+        columns = as_frame(strata, "strata")
+        for label, values in columns.items():
+            label_codes(values, Named.of(label, f"The strata column {label!r}"), index, remedy)
+        return cls(*pd.MultiIndex.from_frame(columns).to_flat_index().factorize())
 
 
 class Arrangement(NamedTuple):

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ from adaptrand._validation import (
     without_blanks,
 )
 from adaptrand.inference.data.arguments import Arguments
+from adaptrand.inference.data.factorial import Factor, cross_factors, is_several_columns
 from adaptrand.inference.data.layout import Layout, in_order
 
 
@@ -56,9 +57,12 @@ def read_units(given: Arguments, partial: bool) -> Units:
     if not partial:
         _require_each_outcome(gaps, layout)
 
-    arm_column = given.arm if _is_plain_array(given.arm) else as_series(given.arm, "arm")
+    arm_column, factors = _read_arm_column(given, index)
+    if factors:
+        layout = replace(layout, factors=factors)
     of_design = None if given.design is None else given.design.arms
-    arms = read_arms(arm_column, of_design if given.arms is None else given.arms, of_design)
+    declared = given.arms if given.arms is not None or factors else of_design
+    arms = read_arms(arm_column, declared, of_design)
     arm = arm_codes(arm_column, arms, index)
 
     subgroup = None
@@ -72,7 +76,20 @@ def read_units(given: Arguments, partial: bool) -> Units:
     return Units(index, layout, outcomes, kept, arm_column, arms, arm, subgroup, policies)
 
 
-def _is_plain_array(column: Column) -> bool:
+def _read_arm_column(given: Arguments, index: pd.Index) -> tuple[Column, tuple[Factor, ...]]:
+    """Each unit's arm and, if there are several columns, the factors that were crossed."""
+    if _is_plain_array(given.arm):
+        return given.arm, ()
+    if not is_several_columns(given.arm):
+        return as_series(given.arm, "arm"), ()
+    if given.arms is not None:
+        problem = "cannot go with several arm columns, whose combinations are the arms"
+        remedy = "To order a factor's levels, make its column a categorical."
+        raise input_error("arms", f"{problem}. {remedy}")
+    return cross_factors(as_frame(given.arm, "arm"), index)
+
+
+def _is_plain_array(column: object) -> TypeGuard[NDArray[Any]]:
     """Such labels need no Series, which is slow to make."""
     return type(column) is np.ndarray and column.ndim == 1 and column.dtype.kind in "biuf"
 

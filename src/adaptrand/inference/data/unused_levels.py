@@ -9,6 +9,7 @@ from adaptrand._typing import BoolArray, IntArray
 from adaptrand._validation import as_series, spell, without_blanks
 from adaptrand.exceptions import InputError
 from adaptrand.inference.data.arguments import Arguments
+from adaptrand.inference.data.factorial import is_several_columns
 
 _GIVEN_FOR_EACH_ARM = ("propensity", "predictions", "policies")
 
@@ -20,6 +21,7 @@ def explaining_unused_levels(given: Arguments) -> Iterator[None]:
         yield
     except InputError as error:
         is_declared = given.arms is not None or given.design is not None
+        is_declared |= is_several_columns(given.arm)
         if error.argument in _GIVEN_FOR_EACH_ARM and not is_declared:
             error.args = (f"{error}{_remedy(as_series(given.arm, 'arm'))}",)
         raise

@@ -1,4 +1,4 @@
-"""Regression adjustment, fitted to all the units of each arm."""
+"""Regression adjustment, fitted to all the units."""
 
 from __future__ import annotations
 
@@ -8,30 +8,47 @@ from dataclasses import replace
 import numpy as np
 
 from adaptrand._docstrings import borrows
-from adaptrand._typing import Column, Label, Policies, Regressor, Seed, Table
-from adaptrand._validation import called, spell
-from adaptrand.exceptions import InputError
+from adaptrand._typing import Column, FloatArray, Label, Policies, Regressor, Seed, Table
+from adaptrand._validation import called, require_choice, spell
+from adaptrand._warn import warn
+from adaptrand.exceptions import InputError, SeparationWarning
 from adaptrand.inference.core import (
     CR2,
     CR2_IK,
     HC2,
     HC2_BM,
     AnyCovariance,
+    ForSlopes,
     Sandwich,
     Superpopulation,
     Totals,
     Within,
 )
 from adaptrand.inference.data import Arguments, Log, Propensity
+from adaptrand.inference.models.blocks import (
+    blocked_covariances,
+    require_whole_clusters,
+    with_cell_means,
+)
 from adaptrand.inference.models.difference import DifferenceInMeans
 from adaptrand.inference.models.fixed_design import FixedDesign
+from adaptrand.inference.models.incomplete import (
+    INCOMPLETE,
+    drop_incomplete,
+    lacks_an_arm,
+    pool_incomplete,
+    require_complete,
+)
+from adaptrand.inference.models.joint import FAMILIES, fit_jointly, require_in_range
 from adaptrand.inference.models.regression import (
     LeastSquares,
     Regression,
     Unidentified,
     fill_with_means,
     read_regression,
+    warn_of_overfitting,
 )
+from adaptrand.inference.models.stratified import fit_within_strata, slopes_cost
 from adaptrand.inference.results import Description
 
 
@@ -49,7 +66,8 @@ class FullSampleAdjustment(FixedDesign):
     endog, arm
         As in :class:`DifferenceInMeans`.
     exog : table
-        Covariates measured before assignment. With ``clusters`` there may be none.
+        Covariates measured before assignment. With ``strata``, ``clusters`` or a ``family`` there
+        may be none.
     learner : scikit-learn estimator, optional
         Fitted to each arm. By default, OLS with an intercept.
     rng : int or Generator, optional
@@ -63,10 +81,25 @@ class FullSampleAdjustment(FixedDesign):
         or more such gaps.
     groups : array_like, optional
         The blocks on which a design is replayed.
-    propensity, arms, missing, design_exog, per, policies
+    propensity, arms, missing, design_exog, per, policies, order
         As in :class:`DifferenceInMeans`.
     by
         As in :class:`DifferenceInMeans`. Each subgroup gets its own regressions.
+    strata : array_like or table, optional
+        Sites, blocks or pairs within which units or clusters were randomized, in any shares. With
+        several columns, each combination is a stratum. Arms are compared within strata, and the
+        covariances are those of :class:`DifferenceInMeans` with blocks, widened for the slopes.
+    incomplete : {"raise", "pool", "drop"}
+        What to do with strata that lack an arm. ``"pool"`` merges the smallest strata, in each
+        subgroup too, and is valid if their units had the same chances. ``"drop"`` leaves them out
+        with a warning; a subgroup in which a stratum lacks an arm then has no estimate.
+    family : {"gaussian", "binomial", "poisson"}
+        The working model: least squares, or statsmodels' logistic or Poisson regression. The
+        effect is the same contrast of the arms' means, and the model need not be right. Separation
+        gives a ``SeparationWarning`` or, if it is complete in an arm, an error.
+    interact : bool, optional
+        Whether each arm has its own slopes. By default it does, unless there are ``strata``.
+        ``False`` gives the analysis of covariance, ``y ~ arm + x``.
 
     Notes
     -----
@@ -111,6 +144,11 @@ class FullSampleAdjustment(FixedDesign):
         by: Column | None = None,
         per: Column | None = None,
         policies: Policies | None = None,
+        order: Column | None = None,
+        strata: Column | Table | None = None,
+        incomplete: str = "raise",
+        family: str = "gaussian",
+        interact: bool | None = None,
     ) -> None:
         given = Arguments(
             endog=endog,
@@ -127,54 +165,148 @@ class FullSampleAdjustment(FixedDesign):
             by=by,
             per=per,
             policies=policies,
+            order=order,
+            strata=strata,
         )
+        require_choice(family, "family", list(FAMILIES))
+        require_choice(incomplete, "incomplete", INCOMPLETE)
+        if not isinstance(interact, bool | np.bool_ | None):
+            raise TypeError(f"interact must be True or False, not {interact!r}.")
+        if strata is None and incomplete != "raise":
+            problem = f"is for strata that lack an arm. Pass {spell('strata')}, or leave it out."
+            raise InputError(f"{called('incomplete')} {problem}", "incomplete")
+        self._family = family
+        self._interact = strata is None if interact is None else bool(interact)
+        self._incomplete = incomplete
+        self._separations: list[str] = []
+        self._left_out_strata = False
         super().__init__(given)
+
+        require_in_range(self._log, family)
         if missing_exog == "fill" and self._log.exog is not None:
             self._log = fill_with_means(self._log)
             self._notes.append("Missing covariates were filled with their means.")
-        if self._log.exog is None and self._log.clusters is not None and learner is None:
+        if learner is not None:
+            self._refuse_learner()
+        elif self._log.exog is None and not self._is_plain_lin:
             self._log = replace(self._log, exog=np.empty((self._log.n_units, 0)))
         self._regression = read_regression(learner, self._log, np.random.default_rng(rng))
-        self._fitted: list[Regression] = []
-        self._notes.append(
-            f"Predictions: {self._regression} in each arm, fitted to all units. Assumes that it "
-            "does not overfit: with a flexible learner or many covariates the intervals are too "
-            "short."
-        )
+        self._notes += self._describe_regression()
         self._offer(*self._suitable_covariances())
+
+    @property
+    def _fits_each_arm(self) -> bool:
+        """Whether the predictions are each arm's own least squares, or a learner's."""
+        return self._family == "gaussian" and self._interact and not self._log.grouped
+
+    @property
+    def _is_plain_lin(self) -> bool:
+        return self._fits_each_arm and self._log.clusters is None
+
+    def _refuse_learner(self) -> None:
+        if not self._fits_each_arm:
+            others = f"{spell('strata')}, {spell('family')} or {spell('interact', False)}"
+        elif self._log.clusters is not None or self._log.weights is not None:
+            others = f"{spell('clusters')} or {spell('weights')}"
+        else:
+            return
+        problem = f"cannot go with {others}, which need OLS or a GLM"
+        raise InputError(f"{called('learner')} {problem}. Leave it out, or use AIPW.", "learner")
+
+    def _needs_common_slopes(self) -> bool:
+        """Whether some arm cannot determine slopes of its own. It reads no outcome's value."""
+        regression = self._regression
+        if not (self._interact and isinstance(regression, LeastSquares) and len(regression.basis)):
+            return False
+        return not regression.suits_each_arm()
+
+    def _describe_regression(self) -> list[str]:
+        if self._log.grouped and not self._log.exog_names:
+            return []
+        kind = self._regression if self._family == "gaussian" else FAMILIES[self._family].regression
+        slopes = "in each arm" if self._interact else "with the same slopes in every arm"
+        return [
+            f"Predictions: {kind} {slopes}, fitted to all units. Assumes that it does not "
+            "overfit: with a flexible learner or many covariates the intervals are too short."
+        ]
 
     def _suitable_covariances(self) -> list[AnyCovariance]:
         log = self._log
-        is_ols = isinstance(self._regression, LeastSquares)
-        if log.clusters is None and log.weights is None:
-            neyman = Within("Neyman's variance of the residuals")
-            sampled = Superpopulation()
-            return [neyman, sampled, HC2, HC2_BM] if is_ols else [neyman, sampled]
-        if not is_ols:
-            problem = f"cannot go with {spell('clusters')} or {spell('weights')}, which need OLS"
-            raise InputError(
-                f"{called('learner')} {problem}. Leave it out, or use AIPW.", "learner"
-            )
-        return [HC2, HC2_BM] if log.clusters is None else [CR2, CR2_IK]
+        if log.grouped:
+            panels = [scores.given for scores in self._totals().panels]
+            return [ForSlopes(each) for each in blocked_covariances(panels)]
+        if log.clusters is not None:
+            return [CR2, CR2_IK]
+        if log.weights is not None:
+            return [HC2, HC2_BM]
+        of_any: list[AnyCovariance]
+        of_any = [Within("Neyman's variance of the residuals"), Superpopulation()]
+        return [*of_any, HC2, HC2_BM] if isinstance(self._regression, LeastSquares) else of_any
+
+    def _settle_groups(self, log: Log) -> Log:
+        if not log.grouped:
+            return log
+        require_whole_clusters(log, "strata")
+        if self._incomplete == "drop" and lacks_an_arm(log).any():
+            log, note = drop_incomplete(log)
+            self._notes.append(note)
+            self._left_out_strata = True
+            self._require_units(log)
+        return self._with_complete_strata(log)
+
+    def _with_complete_strata(self, log: Log) -> Log:
+        if self._incomplete == "pool" and lacks_an_arm(log).any() and not log.is_clustered():
+            log, note = pool_incomplete(log)
+            if note not in self._notes:  # several outcomes may lack the same arms
+                self._notes.append(note)
+        require_complete(log)
+        return log
 
     def _adjust(self, log: Log) -> Log:
-        """Predict every unit from each arm's regression. The mean scores are then Lin's means."""
+        """Predict every unit under each arm. The mean scores are then the adjusted means."""
+        if log.grouped and not log.layout.is_plain:  # a subgroup's strata are smaller
+            self._require_units(log)
+            log = self._with_complete_strata(log)
         log = super()._adjust(log)
         regression = self._regression if log is self._log else self._regression.on(log)
+        if self._fits_each_arm or not isinstance(regression, LeastSquares):
+            return self._fit_each_arm(log, regression)
+        if log.grouped:
+            return self._fit_within_strata(log, regression.basis)
+        return self._fit_jointly(log, regression.basis)
+
+    def _fit_each_arm(self, log: Log, regression: Regression) -> Log:
         everyone = np.ones(log.n_units, dtype=bool)
         try:
             columns = [regression.predict(z, log.arm == z, everyone) for z in range(log.n_arms)]
         except Unidentified as error:
             raise ValueError(error.explain(log, self._covariates)) from None
-        self._fitted.append(regression)
         basis = regression.basis if isinstance(regression, LeastSquares) else None
         return replace(log, predictions=np.column_stack(columns), basis=basis)
 
+    def _fit_jointly(self, log: Log, basis: FloatArray) -> Log:
+        fit = fit_jointly(log, basis, self._family, self._interact)
+        if fit.separation is not None:
+            self._separations.append(fit.separation)
+        return fit.log
+
+    def _fit_within_strata(self, log: Log, basis: FloatArray) -> Log:
+        if self._family == "gaussian" or not len(basis):
+            return with_cell_means(fit_within_strata(log, basis, self._interact))
+        # An intercept for each stratum would separate the small ones. The cells' means serve.
+        spent = slopes_cost(log, basis, self._interact)
+        fitted = self._fit_jointly(log, basis)
+        return with_cell_means(replace(log, predictions=fitted.predictions, spent=spent))
+
     def _describe(self, totals: Totals, covariance: AnyCovariance) -> Description:
-        for regression in self._fitted:
-            if isinstance(regression, LeastSquares) and not isinstance(covariance, Sandwich):
-                regression.warn_of_overfitting()
+        for text in self._separations:
+            warn(text, SeparationWarning)
+        if not isinstance(covariance, Sandwich):
+            for scores in totals.panels[:: len(totals.layout.policies) or 1]:
+                warn_of_overfitting(scores.given, self._interact)
         facts = super()._describe(totals, covariance)
         if isinstance(covariance, Superpopulation):
             return replace(facts, population="the one that the units were sampled from")
-        return facts
+        if self._left_out_strata:
+            facts = replace(facts, population=f"{facts.population}, in strata that have every arm")
+        return replace(facts, grouping="Strata") if self._log.grouped else facts

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Self, cast
@@ -16,14 +16,20 @@ from adaptrand.designs import Design
 from adaptrand.inference.core import AnyCovariance, Totals
 from adaptrand.inference.data import (
     Arguments,
+    Codings,
+    Event,
     FormulaColumns,
     Log,
     Logged,
     Propensity,
+    code_levels,
+    describe_codes,
+    events_by_outcome,
     look_up,
     read_data,
     read_log,
     with_checked_shares,
+    with_codes,
 )
 from adaptrand.inference.guards import Needs, Rows, run_guards
 from adaptrand.inference.models.front import Front
@@ -113,8 +119,9 @@ class Model(Front):
         formula: str,
         data: Table | DaskFrame,
         *,
-        arm: str | Column,
+        arm: str | Sequence[str] | Column,
         propensity: Propensity | None = None,
+        event: Event | None = None,
         **options: Any,
     ) -> Self:
         """Make the model from a formula and a table, with strings naming its columns.
@@ -127,14 +134,18 @@ class Model(Front):
             ``propensity`` is a design, IPW too takes covariates, for the design's use.
         data : DataFrame
             One row for each unit. A Dask DataFrame is fitted partition by partition.
-        arm : str
-            The column of the arm that each unit was assigned.
+        arm : str or list
+            The column of the arm that each unit was assigned. For a factorial design, a list with
+            a column for each factor.
         propensity : str, list, float, mapping or design
             The column that holds the probability of the arm assigned, a list with a column for
             each arm, or any other form in the class's parameters.
+        event : label, list or mapping, optional
+            For a text or coded outcome, the level or levels that count as 1. Other levels count as
+            0, and gaps stay gaps. A mapping gives each outcome its own.
         **options
-            The class's other parameters. ``predictions`` and ``design_exog`` may be lists of
-            column names.
+            The class's other parameters. ``predictions``, ``strata`` and ``design_exog`` may be
+            lists of column names.
         """
         if "exog" in options:
             raise TypeError("from_formula takes covariates in the formula, not as exog.")
@@ -143,37 +154,32 @@ class Model(Front):
         if is_dask(data):
             if cls._stream is None:
                 raise TypeError(f"{cls.__name__} needs every row in memory. Pass data.compute().")
-            return cast(Self, PartitionedModel(cls._stream, formula, data, context, named))
+            return cast(Self, PartitionedModel(cls._stream, formula, data, context, named, event))
         frame = read_data(data, list(named.values()))
         sides = FormulaColumns(formula, frame, context)
+        codings: Codings = {}
+        if event is not None:
+            for name, events in events_by_outcome(event, sides.outcome_columns()).items():
+                codings[name] = code_levels(frame[name].drop_duplicates(), events)
+            frame = with_codes(frame, codings)
+            sides = FormulaColumns(formula, frame, context)
         endog = sides.outcome()
         options = look_up(named, frame)
+        if isinstance(propensity, Design) and options.get("design_exog") is None:
+            options["design_exog"] = design_columns(propensity, sides, frame)
 
-        # A design that is given no covariates finds those that it names, or takes the formula's.
-        design = propensity if isinstance(propensity, Design) else None
-        borrower = None
-        if design is not None and options.get("design_exog") is None:
-            if design.traits.needs_exog and design.covariates is not None:
-                options["design_exog"] = frame
-            elif design.traits.needs_exog:
-                borrower = design
-            elif sides.has_covariates:
-                _require_stated_strata(design)
-
-        raw = None
         if sides.has_covariates:
-            if not cls._takes_exog and borrower is None:
+            if not (cls._takes_exog or _borrows_covariates(propensity, named)):
                 raise ValueError(
                     f"{cls.__name__} would not use the covariates in {formula!r}. "
                     "Write '~ 1', or use AIPW to adjust for them."
                 )
-            matrix, raw = sides.covariates(named)
+            matrix = sides.covariates(named)
             if cls._takes_exog:
                 options["exog"] = matrix
-            if borrower is not None:
-                options["design_exog"] = _with_cluster_column(raw, frame, borrower)
         model = cast(Any, cls)(endog, **options)  # each subclass has its own signature
-        model._covariates = raw
+        model._covariates = sides.raw_covariates() if sides.has_covariates else None
+        model._notes += describe_codes(codings)
         return cast(Self, model)
 
     def _learn(self, log: Log) -> Log:
@@ -242,7 +248,23 @@ class Model(Front):
         )
 
 
-def _with_cluster_column(raw: pd.DataFrame, data: pd.DataFrame, design: Design) -> pd.DataFrame:
+def _borrows_covariates(propensity: object, named: Mapping[str, Any]) -> bool:
+    """Whether it is a design that needs covariates, and can only take the formula's."""
+    if not isinstance(propensity, Design) or named.get("design_exog") is not None:
+        return False
+    return propensity.traits.needs_exog and propensity.covariates is None
+
+
+def design_columns(design: Design, sides: FormulaColumns, data: pd.DataFrame) -> Table | None:
+    """A design that is given no covariates finds those that it names, or takes the formula's."""
+    if design.traits.needs_exog and design.covariates is not None:
+        return data
+    if not sides.has_covariates:
+        return None
+    if not design.traits.needs_exog:
+        _require_stated_strata(design)
+        return None
+    raw = sides.raw_covariates()
     by = design.traits.cluster
     if by is None or by in raw:
         return raw

@@ -3,26 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
-
-import numpy as np
 
 from adaptrand._docstrings import borrows
 from adaptrand._typing import Column, Label, Policies, Table
-from adaptrand._validation import called, first_true, spell
+from adaptrand._validation import first_true, spell
 from adaptrand.exceptions import InputError
-from adaptrand.inference.core import (
-    BLOCKED_CR2,
-    CR2,
-    CR2_IK,
-    HC2,
-    HC2_BM,
-    AcrossGroups,
-    AnyCovariance,
-    Hybrid,
-    Within,
-)
+from adaptrand.inference.core import CR2, CR2_IK, HC2, HC2_BM, AnyCovariance
 from adaptrand.inference.data import Arguments, Log, Propensity, no_chance_remedy
+from adaptrand.inference.models.blocks import (
+    NEYMAN,
+    blocked_covariances,
+    require_whole_clusters,
+    with_cell_means,
+)
 from adaptrand.inference.models.fixed_design import FixedDesign
 from adaptrand.inference.models.weighting import IPW
 
@@ -49,6 +42,8 @@ class DifferenceInMeans(FixedDesign):
         unless they come from a design that only balances the arms.
     arms, missing, design_exog, by, per, policies
         As in :class:`IPW`.
+    order : array_like, optional
+        Times of assignment, in which a design is replayed. By default, row order.
 
     Notes
     -----
@@ -91,6 +86,7 @@ class DifferenceInMeans(FixedDesign):
         by: Column | None = None,
         per: Column | None = None,
         policies: Policies | None = None,
+        order: Column | None = None,
     ) -> None:
         given = Arguments(
             endog=endog,
@@ -105,31 +101,23 @@ class DifferenceInMeans(FixedDesign):
             by=by,
             per=per,
             policies=policies,
+            order=order,
         )
         super().__init__(given, blocked=groups is not None)
-        _require_whole_clusters(self._log)
+        require_whole_clusters(self._log, "groups")
         self._require_blocks(self._log)
         self._offer(*self._suitable_covariances())
 
     def _suitable_covariances(self) -> list[AnyCovariance]:
         log = self._log
-        panels = [log] if log.layout.is_plain or not log.grouped else self._panel_logs(log)
-        small = [panel.draws().min(axis=1) == 1 for panel in panels if panel.n_units]
-        if any(strata.any() for strata in small):
-            about = "across blocks, since some have one draw in an arm, as pairs do"
-            across = AcrossGroups("score", about, with_predictions=True)
-            if all(strata.all() for strata in small):
-                return [across]
-            return [Hybrid(count_df=True), across]
-
+        if log.grouped:
+            return blocked_covariances([log] if log.layout.is_plain else self._panel_logs(log))
         # The first is estimatr's, and the second has degrees of freedom for an uneven trial.
-        hybrid = Hybrid(count_df=False)
         if log.clusters is not None:
-            return [BLOCKED_CR2, hybrid] if log.grouped else [CR2, CR2_IK]
+            return [CR2, CR2_IK]
         if log.weights is not None or log.policies is not None:
-            return [HC2, hybrid] if log.grouped else [HC2, HC2_BM]
-        neyman = Within("Neyman's variance")
-        return [neyman, hybrid] if log.grouped else [neyman]
+            return [HC2, HC2_BM]
+        return [NEYMAN, HC2_BM]
 
     def _require_blocks(self, log: Log) -> None:
         is_empty = log.draws() == 0
@@ -151,31 +139,4 @@ class DifferenceInMeans(FixedDesign):
         log = super()._adjust(log)
         if not log.layout.is_plain:
             self._require_blocks(log)
-        if log.policies is None:
-            return log
-        # Centred on each cell's mean, a policy's value does not depend on the outcome's origin.
-        cell = log.cells().cell
-        weights = log.unit_weights()
-        cell_means = np.bincount(cell, weights * log.y) / np.bincount(cell, weights)
-        block = cell // log.n_arms
-        return replace(log, predictions=cell_means.reshape(-1, log.n_arms)[block])
-
-
-def _require_whole_clusters(log: Log) -> None:
-    if log.clusters is None:
-        return
-    cell = log.cells().cell
-    _, first, cluster = np.unique(log.clusters, return_index=True, return_inverse=True)
-    is_apart = cell != cell[first][cluster]
-    if is_apart.any():
-        i = first_true(is_apart)
-        j = int(first[cluster[i]])
-        what = "arms" if log.arm[i] != log.arm[j] else "blocks"
-        raise InputError(
-            f"{called('clusters')} puts {log.name_row(j)} and {log.name_row(i)} in one cluster, "
-            f"but they are in different {what}. Give each cluster its own label. If a fixed number "
-            f"was treated in each of these sets, pass them as {spell('groups')}. If they only "
-            f"share outcomes, use FullSampleAdjustment with {spell('clusters')}, which needs no "
-            "covariates.",
-            "clusters",
-        )
+        return log if log.policies is None else with_cell_means(log)

@@ -22,16 +22,19 @@ class FixedDesign(Model):
 
     def __init__(self, given: Arguments, n_folds: int = 1, blocked: bool = False) -> None:
         """``blocked`` says whether the groups are blocks to estimate within."""
+        if given.is_shuffled:
+            problem = "serves a learner of AIPW, and this estimator needs no order. Leave it out."
+            raise InputError(f"{spell('order', 'random')} {problem}", "order")
         super().__init__(given)
         log = self._log
-        if not blocked:
-            if self._traits is None and given.groups is not None:
-                raise InputError(
-                    f"{called('groups')} serves only to replay a design. Put the blocks among "
-                    "the covariates, or use DifferenceInMeans. Pass clusters as "
-                    f"{spell('clusters')}.",
-                    "groups",
-                )
+        if not blocked and self._traits is None and given.groups is not None:
+            raise InputError(
+                f"{called('groups')} serves only to replay a design. Pass blocks as "
+                f"{spell('strata')}, or use DifferenceInMeans. Pass clusters as "
+                f"{spell('clusters')}.",
+                "groups",
+            )
+        if not blocked and given.strata is None:
             log = log.without_groups()
         if log.weights is not None and not log.weights.all():
             self._notes.append(f"N leaves out {np.sum(log.weights == 0)} units of weight 0.")
@@ -39,9 +42,15 @@ class FixedDesign(Model):
         self._log = log
         self._n_folds = n_folds
         self._require_units(log)
+        self._log = self._settle_groups(log)
         self._notes.append(self._check_design())
-        counted = log.source == "none" and log.weights is None  # by read_log, already
-        self._log = log if counted else log.with_shares(by_weight=True)
+        counted = self._log is log and log.source == "none" and log.weights is None  # by read_log
+        if not counted:
+            self._log = self._log.with_shares(by_weight=True)
+
+    def _settle_groups(self, log: Log) -> Log:
+        """The log with the groups that are to be estimated within."""
+        return log
 
     def _adjust(self, log: Log) -> Log:
         if log.layout.is_plain:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from adaptrand._typing import Contrast, Label
 from adaptrand._validation import require_choice, spell
@@ -11,6 +12,7 @@ from adaptrand.exceptions import InputError
 from adaptrand.inference.core import COVARIANCES, EFFECTS, AnyCovariance, Estimand, Totals, conclude
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards import Fitted, Needs, run_guards
+from adaptrand.inference.models.choice import Choice
 from adaptrand.inference.results import Description, Results
 
 
@@ -18,6 +20,9 @@ class Front(ABC):
     """Anything that can give totals and describe them."""
 
     default_cov_type: str
+    default_use_t = False
+    #: If ``adaptrand.model`` made it: why, and the explicit call.
+    choice: Choice | None = None
     _covariances: Mapping[str, AnyCovariance] = COVARIANCES
 
     @property
@@ -37,16 +42,17 @@ class Front(ABC):
         *,
         reference: Label | None = None,
         cov_type: str | None = None,
-        use_t: bool = False,
+        use_t: bool | None = None,
         effect: str = "difference",
     ) -> Results:
         """Estimate contrasts of the arm means.
 
         Parameters
         ----------
-        contrast : {"means", "average", "pairwise"}, array_like or mapping, optional
+        contrast : {"means", "average", "pairwise", "factorial"}, array_like or mapping, optional
             By default each arm against the reference. An array has a column for each arm;
-            a mapping goes from a name to ``{arm: coefficient}``.
+            a mapping goes from a name to ``{arm: coefficient}``. With several arm columns,
+            ``"factorial"`` gives the main effects and then the interactions.
         reference : label, optional
             The arm that the default contrasts subtract. By default the first.
         cov_type : str, optional
@@ -58,10 +64,11 @@ class Front(ABC):
             ``"CR2"`` are estimatr's; the ``-BM`` and ``-IK`` forms have the same standard errors,
             and degrees of freedom that allow for a small arm or unequal clusters.
             DifferenceInMeans chooses its own, and also takes ``"hybrid"`` with blocks, ``"CR2-IK"``
-            with clusters alone, and ``"HC2-BM"`` with weights or policies alone.
-        use_t : bool
+            with clusters alone, and otherwise ``"HC2-BM"``. Strata count as its blocks do.
+        use_t : bool, optional
             Use t and F distributions in place of normal and chi-square. R's estimatr always
-            does, so pass it with the ``"HC2"`` and ``"CR2"`` covariances.
+            does, so pass it with the ``"HC2"`` and ``"CR2"`` covariances. By default it is off,
+            unless :func:`adaptrand.model` chose it.
         effect : {"difference", "log-ratio", "log-odds-ratio"}
             The scale on which means are contrasted: as they are, their logs (a risk ratio or a
             lift) or their logits. ``params`` are then logs, and ``summary()`` shows the ratios.
@@ -73,6 +80,7 @@ class Front(ABC):
         """
         covariance = self._covariance(self.default_cov_type if cov_type is None else cov_type)
         require_choice(effect, "effect", list(EFFECTS))
+        use_t = self.default_use_t if use_t is None else use_t
         totals = self._totals()
         contrasts = totals.layout.contrasts(contrast, reference, self.arms)
         fit = conclude(totals, covariance, Estimand.of(totals.layout, contrasts, EFFECTS[effect]))
@@ -81,6 +89,10 @@ class Front(ABC):
         available = (Needs.TOTALS, Needs.UNITS) if totals.panels else (Needs.TOTALS,)
         run_guards(fitted, *available)
         description = self._describe(totals, covariance)
+        if self.choice is not None:
+            asked = {"contrast": contrast, "reference": reference, "effect": effect}
+            notes = self.choice.notes(**asked, cov_type=covariance.name, use_t=use_t)
+            description = replace(description, notes=(*notes, *description.notes))
         log, panel_logs = self._units(totals)
         return Results(fit, description, log, panel_logs, use_t=use_t)
 

@@ -8,9 +8,21 @@ from typing import Any
 
 import pandas as pd
 
+from adaptrand._typing import Label
 from adaptrand._validation import column, read_arms
 from adaptrand.inference.core import AnyCovariance, Totals
-from adaptrand.inference.data import ChunkColumns, names_used, read_names
+from adaptrand.inference.data import (
+    ChunkColumns,
+    Codings,
+    Event,
+    FormulaColumns,
+    code_levels,
+    describe_codes,
+    events_by_outcome,
+    names_used,
+    read_names,
+    with_codes,
+)
 from adaptrand.inference.models.front import Front
 from adaptrand.inference.models.streams import DaskFrame, Stream
 from adaptrand.inference.results import Description
@@ -34,6 +46,7 @@ class PartitionedModel(Front):
         data: DaskFrame,
         context: Mapping[str, Any],
         options: dict[str, Any],
+        event: Event | None = None,
     ) -> None:
         for name, default in _NEED_ALL_ROWS.items():
             value = options.pop(name, default)
@@ -42,6 +55,8 @@ class PartitionedModel(Front):
                     f"{name} needs every row in memory, so it cannot go with a Dask DataFrame. "
                     "Prepare the table in time order and leave it out, or pass data.compute()."
                 )
+        if isinstance(options["arm"], list | tuple):
+            raise TypeError("Several arm columns need every row in memory. Pass data.compute().")
         arm = read_names(options["arm"], "arm")
         arms = options.pop("arms", None)
         kind(formula, arms=(0, 1) if arms is None else arms, **options)  # refuse before any pass
@@ -50,6 +65,10 @@ class PartitionedModel(Front):
         names = names_used(formula, context)
         names = {k: v for k, v in names.items() if k not in empty or callable(v)}
         self._partitions = data.to_delayed()
+        self._codings: Codings = {}
+        if event is not None:
+            outcomes = FormulaColumns(formula, empty, context).outcome_columns()
+            self._code_events(events_by_outcome(event, outcomes))
         self._sizes, found = _survey(
             self._partitions, formula, names, arm if arms is None else None
         )
@@ -63,6 +82,16 @@ class PartitionedModel(Front):
         self._merged: Any = None
         self.default_cov_type = self._template.default_cov_type
 
+    def _code_events(self, events_of: Mapping[Hashable, list[Label]]) -> None:
+        """It takes a pass over the data for each outcome, to see all its levels."""
+        from dask import compute, delayed
+
+        for name, events in events_of.items():
+            found = compute(*(each[name].drop_duplicates() for each in self._partitions))
+            self._codings[name] = code_levels(pd.concat(found).drop_duplicates(), events)
+        recode = partial(with_codes, codings=self._codings)
+        self._partitions = [delayed(recode)(each) for each in self._partitions]
+
     @property
     def arms(self) -> tuple[Hashable, ...]:
         """The arms, in the order that contrast vectors follow."""
@@ -74,7 +103,8 @@ class PartitionedModel(Front):
         return self._merged._totals()
 
     def _describe(self, totals: Totals, covariance: AnyCovariance) -> Description:
-        return self._merged._describe(totals, covariance)
+        facts: Description = self._merged._describe(totals, covariance)
+        return replace(facts, notes=(*facts.notes, *describe_codes(self._codings)))
 
     def _run(self) -> Any:
         from dask import delayed

@@ -18,7 +18,7 @@ from adaptrand._validation import (
 )
 from adaptrand._warn import warn
 from adaptrand.exceptions import OverfittingWarning
-from adaptrand.inference.core import Whitened, orthonormal
+from adaptrand.inference.core import COLLINEAR, Whitened, orthonormal
 from adaptrand.inference.data import Log
 from adaptrand.learners import fit_predict, prefitted_part, warn_prefitted
 
@@ -53,8 +53,27 @@ class Unidentified(ValueError):
                 break
         return (
             f"{problem}, so OLS cannot predict that arm for every unit. Leave it out, merge rare "
-            "levels, or use AIPW."
+            f"levels, pass {spell('interact', False)}, or use AIPW."
         )
+
+
+def is_identified(rows: FloatArray) -> bool:
+    """Whether these regressors, each of length about 1, determine their coefficients."""
+    return len(rows) >= rows.shape[1] and np.linalg.svd(rows, compute_uv=False)[-1] > COLLINEAR
+
+
+def require_identified(rows: FloatArray, log: Log, interact: bool) -> None:
+    """For one regression on all the arms, whose covariates are not collinear among themselves."""
+    if is_identified(rows):
+        return
+    among = ", ".join(map(repr, dict.fromkeys(n.partition("[")[0] for n in log.exog_names)))
+    if interact:
+        problem = "is constant in one arm, or collinear with others there, as a rare level may be"
+        remedy = f"Merge rare levels, or pass {spell('interact', False)}."
+    else:
+        problem = "tells the arms apart, alone or with others"
+        remedy = "Leave it out."
+    raise ValueError(f"Of the covariates {among}, one {problem}. {remedy}")
 
 
 class LeastSquares:
@@ -77,17 +96,13 @@ class LeastSquares:
     def on(self, log: Log) -> "LeastSquares":
         return LeastSquares(log, np.asarray(log.exog))
 
-    def warn_of_overfitting(self) -> None:
-        counts = np.bincount(self._log.arm)
-        rank = len(self.basis)
-        for z in np.flatnonzero(counts < _UNITS_PER_COVARIATE * rank):
-            warn(
-                f"Arm {self._log.arms[z]!r} has {counts[z]} units for {rank} covariates, so its "
-                f"residuals understate the standard error by about {rank / (counts[z] - 1):.0%}. "
-                f"Pass {spell('cov_type', 'HC2-BM')} with {spell('use_t', True)}, or use fewer "
-                "covariates.",
-                OverfittingWarning,
-            )
+    def suits_each_arm(self) -> bool:
+        """Whether every arm has units enough, and varied enough, for slopes of its own."""
+        for z in range(self._log.n_arms):
+            units = np.flatnonzero(self._log.arm == z)
+            if len(units) < len(self.basis) + 2 or len(Whitened(self.basis, units, None).flat):
+                return False
+        return True
 
     def predict(self, z: int, train: BoolArray, new: BoolArray) -> FloatArray:
         """Fit to the ``train`` units, which are of arm z, and predict the ``new`` ones."""
@@ -122,6 +137,24 @@ class LeastSquares:
         lengths = np.linalg.norm(centred, axis=0)
         nearness = np.abs(direction @ self.basis @ centred) / np.where(lengths > 0, lengths, 1)
         return self._log.exog_names[int(nearness.argmax())]
+
+
+def warn_of_overfitting(log: Log, interact: bool) -> None:
+    """For a covariance that takes a regression's residuals as they are."""
+    rank = 0 if log.basis is None else len(log.basis)
+    fitted_to = {"The sample": log.n_units}
+    if interact:
+        counts = np.bincount(log.arm, minlength=log.n_arms)
+        fitted_to = {f"Arm {arm!r}": count for arm, count in zip(log.arms, counts, strict=True)}
+    for subject, count in fitted_to.items():
+        if count < _UNITS_PER_COVARIATE * rank:
+            warn(
+                f"{subject} has {count} units for {rank} covariates, so its "
+                f"residuals understate the standard error by about {rank / (count - 1):.0%}. "
+                f"Pass {spell('cov_type', 'HC2-BM')} with {spell('use_t', True)}, or use fewer "
+                "covariates.",
+                OverfittingWarning,
+            )
 
 
 def fill_with_means(log: Log) -> Log:

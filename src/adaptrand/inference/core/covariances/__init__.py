@@ -28,6 +28,7 @@ from adaptrand.inference.core.covariances.sandwich import (
     HC2_BM,
     Sandwich,
 )
+from adaptrand.inference.core.covariances.slopes import ForSlopes
 from adaptrand.inference.core.covariances.superpopulation import Superpopulation
 from adaptrand.inference.core.covariances.within import WITHIN, Within, WithinTally
 

@@ -40,6 +40,21 @@ class Draws:
         nothing = np.empty(0)
         return cls(Terms.none(), variances=nothing, freedom=nothing, df=0, forms=[None] * n_arms)
 
+    @classmethod
+    def joined(cls, several: Sequence["Draws"]) -> "Draws":
+        """From those of different means of one regression."""
+        if len(several) == 1:
+            return several[0]
+        return cls(
+            own=Terms.joined([each.own for each in several]),
+            variances=np.concatenate([each.variances for each in several]),
+            freedom=np.concatenate([each.freedom for each in several]),
+            df=several[0].df,
+            lone=Terms.joined([each.lone for each in several]),
+            pooled=Terms.joined([each.pooled for each in several]),
+            forms=[form for each in several for form in each.forms],
+        )
+
     def take(self, kept: BoolArray, df: float) -> "Draws":
         """Some draws, none of which is lone."""
         return Draws(self.own.take(kept), self.variances[kept], self.freedom[kept], df)
@@ -65,29 +80,36 @@ class Draws:
 
 
 def hc2_draws(log: Log, with_forms: bool = False) -> Draws:
+    return Draws.joined([_hc2(log, means, with_forms) for means in LinearMeans.of(log)])
+
+
+def cr2_draws(log: Log, with_forms: bool = False) -> Draws:
+    return Draws.joined([_cr2(log, means, with_forms) for means in LinearMeans.of(log)])
+
+
+def _hc2(log: Log, means: LinearMeans, with_forms: bool) -> Draws:
     r"""HC2's terms, from each unit's load :math:`a_i`, residual :math:`r_i` and leverage.
 
     .. math:: t_i = \frac{a_i r_i}{\sqrt{1 - h_i}}
     """
-    means = LinearMeans.of(log)
     freedom = 1 - means.leverages()
     corrected = correct_units(means, freedom)
     rows = np.arange(log.n_units)
     own = Terms(
         keys=rows if log.rows is None else log.rows,
         rows=rows,
-        columns=log.arm,
+        columns=means.mean,
         values=corrected.loads * means.residuals,
     )
     squared_loads = means.loads**2
     draws = Draws(own, squared_loads, freedom, df=log.n_clusters - means.n_coefficients)
     draws = _with_lone(draws, log, corrected.forced, squared_loads, means.residuals)
     if with_forms:
-        return _with_forms(draws, means, corrected.loads, rows, log.n_arms)
+        return _with_forms(draws, means, corrected.loads, rows)
     return draws
 
 
-def cr2_draws(log: Log, with_forms: bool = False) -> Draws:
+def _cr2(log: Log, means: LinearMeans, with_forms: bool) -> Draws:
     r"""CR2's terms, from the loads :math:`a_g` and residuals :math:`r_g` of each draw's units.
 
     .. math:: t_g = a_g^\top A_g r_g, \qquad A_g = \left((I - H)_g (I - H)_g^\top\right)^{-1/2}
@@ -95,16 +117,15 @@ def cr2_draws(log: Log, with_forms: bool = False) -> Draws:
     :math:`(I - H)_g` is the draw's rows of :math:`I - H`, for the hat matrix :math:`H`. A lone
     cluster borrows the variance of the clusters' mean residuals.
     """
-    means = LinearMeans.of(log)
     clusters = np.asarray(log.clusters)
     _, first, draw = np.unique(
-        clusters * log.n_arms + log.arm, return_index=True, return_inverse=True
+        clusters * log.n_arms + means.mean, return_index=True, return_inverse=True
     )
     corrected = correct_clusters(means, draw)
     own = Terms(
         keys=clusters[first],
         rows=first,
-        columns=log.arm[first],
+        columns=means.mean[first],
         values=sum_by(draw, corrected.loads * means.residuals),
     )
 
@@ -119,7 +140,7 @@ def cr2_draws(log: Log, with_forms: bool = False) -> Draws:
     lone_loads = _loads_of_mean_residuals(corrected.forced, draw)
     draws = _with_lone(draws, log, lone_loads, squared_loads, mean_residuals)
     if with_forms:
-        return _with_forms(draws, means, corrected.loads, draw, log.n_arms)
+        return _with_forms(draws, means, corrected.loads, draw)
     return draws
 
 
@@ -178,13 +199,13 @@ def _with_lone(
 
 
 def _with_forms(
-    draws: Draws, means: LinearMeans, corrected_loads: FloatArray, draw: IntArray, n_arms: int
+    draws: Draws, means: LinearMeans, corrected_loads: FloatArray, draw: IntArray
 ) -> Draws:
     """The variance that lone draws borrow comes from the others, so it scales up their form."""
     arm = draws.own.columns
     every_arm = Form.of(means, corrected_loads, draw, draws.own.keys)
     forms = []
-    for z in range(n_arms):
+    for z in np.flatnonzero(np.bincount(arm)):
         form = every_arm.take(arm == z)
         if z in draws.lone.columns:
             expected = np.sum(means.loads[arm[draw] == z] ** 2)

@@ -7,8 +7,8 @@ import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.inference.core.covariances.terms import sum_by
-from adaptrand.inference.core.least_squares import Whitened
-from adaptrand.inference.data import Log
+from adaptrand.inference.core.least_squares import Whitened, regressors
+from adaptrand.inference.data import Joint, Log
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,16 +18,26 @@ class LinearMeans:
     An arm's mean is :math:`\sum_i a_i Y_i` over its units, and :math:`a_i` is the unit's *load*.
     With :math:`\Omega` the diagonal of the weights, a cell's hat matrix is
     :math:`H = X X^\top \Omega`.
+
+    One regression on all the arms is a single cell. Every unit then has a load in every arm's
+    mean, and each mean is a record of its own.
     """
 
     cell: IntArray  # of each unit
+    mean: IntArray  # the arm whose mean each unit's load is in
     columns: FloatArray  # X: the intercept and the covariates, with X' Omega X = I in each cell
     weights: FloatArray
     loads: FloatArray
     residuals: FloatArray
 
     @classmethod
-    def of(cls, log: Log) -> "LinearMeans":
+    def of(cls, log: Log) -> list["LinearMeans"]:
+        if log.joint is None:
+            return [cls._of_cells(log)]
+        return cls._of_joint(log, log.joint)
+
+    @classmethod
+    def _of_cells(cls, log: Log) -> "LinearMeans":
         r"""From a log whose predictions are the regressions', and whose propensities are shares.
 
         The loads start as those of IPW, :math:`w_i / (e_i \sum_j w_j)`. Least squares then changes
@@ -64,7 +74,39 @@ class LinearMeans:
             wanted = own.rotation @ (basis @ target - own.centre * target.sum())
             shortfall = wanted - loads[rows] @ whitened
             loads[rows] += weights[rows] * (whitened @ shortfall)
-        return cls(cell, columns, weights, loads, residuals)
+        return cls(cell, log.arm, columns, weights, loads, residuals)
+
+    @classmethod
+    def _of_joint(cls, log: Log, joint: Joint) -> list["LinearMeans"]:
+        r"""The same, for each arm's mean prediction from one regression.
+
+        Near its estimate, a logistic or Poisson regression is least squares: each row :math:`x_i`
+        is multiplied, and each residual divided, by the root of the prediction's derivative
+        :math:`v_i`. The target of arm :math:`z` is the gradient of its mean,
+        :math:`\sum_i w_i v_i(z) x_i(z) / W`.
+        """
+        basis = np.asarray(log.basis)
+        weights = log.unit_weights()
+        roots = np.sqrt(joint.derivatives[np.arange(log.n_units), log.arm])
+        rows = regressors(basis, log.arm, log.n_arms, joint.interact) * roots[:, None]
+        whitening = np.linalg.inv(np.linalg.qr(rows * np.sqrt(weights)[:, None], mode="r"))
+        columns = rows @ whitening
+        residuals = log.residuals() / roots
+        one_cell = np.zeros(log.n_units, dtype=np.intp)
+
+        means = []
+        for z in range(log.n_arms):
+            all_in_arm = np.full(log.n_units, z)
+            target = weights / weights.sum()
+            if log.policies is not None:
+                target = target * log.policies[:, z]
+            loads = (log.arm == z) * target / log.propensity * roots
+            as_if_in_arm = regressors(basis, all_in_arm, log.n_arms, joint.interact)
+            gradient = (target * joint.derivatives[:, z]) @ as_if_in_arm
+            shortfall = gradient @ whitening - loads @ columns
+            loads += weights * (columns @ shortfall)
+            means.append(cls(one_cell, all_in_arm, columns, weights, loads, residuals))
+        return means
 
     @property
     def n_coefficients(self) -> int:

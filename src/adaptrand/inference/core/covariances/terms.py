@@ -27,6 +27,10 @@ class Terms(NamedTuple):
         nothing = np.empty(0, dtype=np.intp)
         return cls(nothing, nothing, nothing, np.empty(0))
 
+    @classmethod
+    def joined(cls, several: Sequence["Terms"]) -> "Terms":
+        return cls(*(np.concatenate(field) for field in zip(*several, strict=True)))
+
     def take(self, kept: BoolArray) -> "Terms":
         return Terms(self.keys[kept], self.rows[kept], self.columns[kept], self.values[kept])
 

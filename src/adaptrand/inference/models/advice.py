@@ -1,0 +1,211 @@
+"""The rule by which ``adaptrand.model`` chooses: from how units were assigned, to an analysis."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from adaptrand._validation import called, spell
+from adaptrand.exceptions import InputError
+from adaptrand.inference.data import Log
+from adaptrand.inference.models.adaptive_weights import AdaptiveWeights
+from adaptrand.inference.models.adjustment import FullSampleAdjustment
+from adaptrand.inference.models.assignment import Assignment
+from adaptrand.inference.models.base import Model
+from adaptrand.inference.models.cross_fit import CrossFit
+from adaptrand.inference.models.difference import DifferenceInMeans
+from adaptrand.inference.models.incomplete import lacks_an_arm
+from adaptrand.inference.models.weighting import AIPW, IPW
+
+#: Options that ask for an estimator by themselves. The first that is given decides.
+ASKS_FOR: dict[str, type[Model]] = {
+    "folds": CrossFit,
+    "bonferroni": CrossFit,
+    "allocation": AdaptiveWeights,
+    "decay": AdaptiveWeights,
+    "normalize": IPW,
+    "learner": AIPW,
+    "predictions": AIPW,
+    "start": AIPW,
+    "n_orders": AIPW,
+}
+# Strata that lack an arm are left out unasked only if they hold at most this share of the units.
+_NEGLIGIBLE = 0.05
+# With more independent pieces than this, t and the normal give nearly one interval.
+_MANY = 100
+_SAME_CHANCES = "every unit is taken to have had the same chances"
+
+
+class Advice(NamedTuple):
+    kind: type[Model]
+    options: Mapping[str, Any]  # for its from_formula
+    what: str
+    why: str
+
+
+def advise(assigned: Assignment) -> Advice:
+    traits = assigned.traits
+    reads_outcomes = traits is not None and traits.reads_outcomes
+    asked = next((name for name in ASKS_FOR if name in assigned.options), None)
+    if asked is None and assigned.is_shuffled:
+        asked = "order"
+    if asked is not None:
+        return _as_asked(assigned, asked)
+    if reads_outcomes:
+        return _weighting(assigned, AIPW, "the design read outcomes")
+    described = _with_roles(assigned)
+    if described.chances_vary():
+        return _weighting(assigned, AIPW, "the units' chances varied")
+    return _fixed(described)
+
+
+def _as_asked(assigned: Assignment, option: str) -> Advice:
+    kind = ASKS_FOR.get(option, AIPW)
+    why = f"{spell(option)} asks for it"
+    if kind is CrossFit:
+        return Advice(kind, assigned.options, "cross-fitting", why)
+    options = assigned.options
+    if assigned.states_chances:
+        return _weighting(assigned, kind, why)
+    # With no probabilities, the trial is an ordinary one, or its strata are.
+    if "clusters" in options:
+        remedy = f"Pass each cluster's chance of its arm as {spell('propensity')}."
+        raise InputError(f"{spell(option)} needs probabilities, for clusters. {remedy}", option)
+    blocks = options.get("groups", options.get("strata"))
+    assigned = assigned.changed(propensity="shares", groups=blocks, strata=None)
+    if kind is AIPW and "predictions" not in options:
+        orders = {"order": "random", "n_orders": 16, "rng": 0}
+        if "order" not in options or assigned.is_shuffled:
+            assigned = assigned.changed(**(orders | dict(assigned.options)))
+    return _weighting(assigned, kind, why)
+
+
+# Designs whose chances stand still.
+
+
+def _with_roles(assigned: Assignment) -> Assignment:
+    """With the groups, and any strata of the design, named for what they are."""
+    options = assigned.options
+    traits = assigned.traits
+    if traits is not None and "strata" not in options:
+        assigned = assigned.changed(strata=assigned.design_strata())
+    if "groups" not in options:
+        return assigned
+    groups = options["groups"]
+    n_groups = assigned.codes("groups").nunique()
+    if n_groups in (1, len(assigned.data)) or (traits is not None and not traits.blocked):
+        return assigned.changed(groups=None)
+    if traits is not None:
+        # Covariates capture what a balancing design gains. Its groups still serve the replay.
+        if "strata" in options or (traits.balances and assigned.sides.has_covariates):
+            return assigned
+        return assigned.changed(strata=groups, groups=groups if traits.reads_history else None)
+    role = "clusters" if assigned.lie_in_one_arm("groups") else "strata"
+    if role in options:
+        problem = f"would serve as {spell(role)} here, and that is given too. Pass one of them."
+        raise InputError(f"{called('groups')} {problem}", "groups")
+    # Groups with chances of their own may be a bandit's batches, which are no strata.
+    if role == "strata" and assigned.changed(groups=None).chances_vary():
+        return assigned.changed(groups=None)
+    return assigned.changed(groups=None, **{role: groups})
+
+
+def _fixed(assigned: Assignment) -> Advice:
+    if not assigned.states_chances:
+        assigned = assigned.changed(propensity=None)
+    options = assigned.options
+    traits = assigned.traits
+    has_covariates = assigned.sides.has_covariates
+    is_clustered = "clusters" in options or (traits is not None and traits.cluster is not None)
+
+    what = "regression on the covariates" if has_covariates else "the difference in means"
+    why = _SAME_CHANCES
+    if assigned.states_chances:
+        why = "every unit had the same chances"
+    if traits is not None and traits.balances:
+        why = "the design read no outcome, and only balanced the arms"
+    if "strata" in options:
+        what += ", within strata"
+        why = f"{'clusters' if is_clustered else 'units'} were randomized within strata"
+        if "incomplete" not in options:
+            assigned = assigned.changed(incomplete=_for_incomplete_strata(assigned))
+    elif is_clustered:
+        what += ", with errors by cluster"
+        why = f"units come in clusters, and {why}"
+
+    if has_covariates or is_clustered or {"strata", "family", "incomplete"} & set(options):
+        return Advice(FullSampleAdjustment, assigned.options, what, why)
+    # These act on covariates alone.
+    assigned = assigned.changed(interact=None, missing_exog=None, rng=None)
+    return Advice(DifferenceInMeans, assigned.options, what, why)
+
+
+def _for_incomplete_strata(assigned: Assignment) -> str | None:
+    """It is settled before outcomes go missing or subgroups are formed, and serves those too."""
+    if assigned.strata_look_alike():
+        return "pool"
+    log = assigned.log
+    n_lost = log.group_sizes()[lacks_an_arm(log)].sum()
+    return "drop" if 0 < n_lost <= _NEGLIGIBLE * log.n_units else None
+
+
+# Designs whose chances move.
+
+
+def _weighting(assigned: Assignment, kind: type[Model], why: str) -> Advice:
+    options = assigned.options
+    if "strata" in options:
+        raise InputError(
+            f"{called('strata')} is for a regression, but this is {kind.__name__}, since {why}. "
+            f"Put the column among the covariates or, if each stratum's units were drawn "
+            f"together, pass it as {spell('groups')}.",
+            "strata",
+        )
+    if "clusters" in options:
+        assigned = _with_clusters_as_groups(assigned)
+    return weighting_advice(kind, assigned.options, why)
+
+
+def weighting_advice(kind: type[Model], options: Mapping[str, Any], why: str) -> Advice:
+    """With predictions that follow a drift, unless the user chose others or shuffles the units."""
+    is_shuffled = isinstance(options.get("order"), str) and options["order"] == "random"
+    if kind is IPW or is_shuffled or {"learner", "predictions"} & set(options):
+        return Advice(kind, options, kind.__name__, why)
+    what = f"{kind.__name__}, with predictions that follow any drift"
+    return Advice(kind, {**options, "learner": "tracking"}, what, why)
+
+
+def _with_clusters_as_groups(assigned: Assignment) -> Assignment:
+    if not assigned.lie_in_one_arm("clusters"):
+        raise InputError(
+            f"Some of the {called('clusters')} hold several arms, so they were not assigned as "
+            "one. Weighting then needs no allowance for them. Leave them out.",
+            "clusters",
+        )
+    if "groups" in assigned.options:
+        if assigned.codes("groups").groupby(assigned.codes("clusters")).nunique().max() > 1:
+            problem = f"lie in several {called('groups')}, but a cluster is drawn in one"
+            remedy = "Give each cluster its own label."
+            raise InputError(f"Some of the {called('clusters')} {problem}. {remedy}", "clusters")
+        return assigned.changed(clusters=None)
+    traits = assigned.traits
+    if traits is not None and traits.cluster is not None:  # the design knows its own groups
+        return assigned.changed(clusters=None)
+    return assigned.changed(groups=assigned.options["clusters"], clusters=None)
+
+
+# The interval.
+
+
+def advised_interval(model: Model, log: Log, offered: list[str]) -> tuple[str, bool]:
+    """The ``cov_type`` and ``use_t`` for a model in memory, from its log and its covariances."""
+    if not model.needs_propensity:
+        careful = [name for name in ("hybrid", "HC2-BM") if name in offered]
+        return next(iter(careful), model.default_cov_type), True
+    is_independent = log.n_groups == log.n_units
+    use_t = log.n_groups < _MANY
+    if log.source == "shares":
+        has_variances = not is_independent and log.draws().min() > 1 and "within" in offered
+        return ("within", True) if has_variances else (model.default_cov_type, use_t)
+    knows_chances = log.probabilities is not None or log.n_arms == 2 or log.source == "number"
+    if isinstance(model, AIPW) and is_independent and knows_chances:
+        return "pooled", use_t
+    return model.default_cov_type, use_t

@@ -1,0 +1,136 @@
+"""What is known of how the units were assigned. No outcome is read here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adaptrand._validation import as_frame, group_codes
+from adaptrand.designs import Design, Traits
+from adaptrand.inference.data import (
+    Arguments,
+    FormulaColumns,
+    Log,
+    Logged,
+    is_shares,
+    look_up,
+    read_log,
+)
+from adaptrand.inference.guards import first_change
+from adaptrand.inference.models.base import design_columns
+
+_OF_ASSIGNMENT = ("arm", "propensity", "groups", "strata", "clusters", "arms", "design_exog")
+# Strata's shares are taken to differ by design if chance would seldom give the like.
+_SELDOM = 0.01
+_HARDLY_EVER = 0.001
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """``options`` are as the user gave them, with columns by name."""
+
+    options: Mapping[str, Any]
+    data: pd.DataFrame
+    sides: FormulaColumns
+
+    def changed(self, **changes: object) -> "Assignment":
+        """An option that becomes ``None`` is removed."""
+        merged = {**self.options, **changes}
+        return replace(self, options={k: v for k, v in merged.items() if v is not None})
+
+    @cached_property
+    def columns(self) -> dict[str, Any]:
+        """The options, with each name replaced by its column."""
+        return look_up(self.options, self.data)
+
+    @property
+    def design(self) -> Design | None:
+        propensity = self.options.get("propensity")
+        if isinstance(propensity, Logged):
+            return propensity.design
+        return propensity if isinstance(propensity, Design) else None
+
+    @property
+    def traits(self) -> Traits | None:
+        return None if self.design is None else self.design.traits
+
+    @property
+    def states_chances(self) -> bool:
+        propensity = self.columns.get("propensity")
+        return propensity is not None and not is_shares(propensity)
+
+    @cached_property
+    def log(self) -> Log:
+        """With every outcome 0. Its groups are the strata, if there are any."""
+        given: dict[str, Any] = {name: self.columns.get(name) for name in _OF_ASSIGNMENT}
+        is_replayed = isinstance(given["propensity"], Design)
+        if not self.states_chances or (self.traits is not None and self.traits.reads_history):
+            given |= {"propensity": None, "design_exog": None}
+            given["arms"] = given["arms"] if self.design is None else self.design.arms
+        elif is_replayed and given["design_exog"] is None:
+            given["design_exog"] = design_columns(given["propensity"], self.sides, self.data)
+        if not is_replayed:
+            given["groups"] = None
+        order = None if self.is_shuffled else self.columns.get("order")
+        zeros = pd.Series(0.0, self.data.index)
+        log = read_log(Arguments(endog=zeros, order=order, **given), fixed=True)
+        return log if "strata" in self.options else log.without_groups()
+
+    @property
+    def is_shuffled(self) -> bool:
+        order = self.options.get("order")
+        return isinstance(order, str) and order == "random"
+
+    def chances_vary(self, within_strata: bool = True) -> bool:
+        """Moves that only steer the arms towards one ratio do not count."""
+        if not self.states_chances or (self.traits is not None and self.traits.balances):
+            return False
+        return first_change(self.log if within_strata else self.log.without_groups()) is not None
+
+    def codes(self, name: str) -> pd.Series:
+        """Each row's group or cluster, as a number."""
+        return pd.Series(group_codes(self.columns[name], self.data.index, name)[0])
+
+    def lie_in_one_arm(self, name: str) -> bool:
+        """Whether each of the groups or clusters does."""
+        arms = as_frame(self.columns["arm"], "arm").reset_index(drop=True)
+        return bool((arms.groupby(self.codes(name)).nunique() <= 1).all(axis=None))
+
+    def design_strata(self) -> object:
+        """The columns within whose levels a stratified design drew its blocks, if it did."""
+        design = self.design
+        if design is None or not design.traits.stratified:
+            return None
+        names = design.covariates
+        given = self.columns.get("design_exog")
+        if given is not None:
+            table = as_frame(given, "design_exog")
+            table = table if names is None else table[list(names)]
+            table = table.drop(columns=design.traits.cluster or [], errors="ignore")
+            return table if table.shape[1] else None
+        listed = [name for name in names or () if name != design.traits.cluster]
+        if not all(isinstance(name, str) for name in listed):
+            return self.data[listed]
+        return listed[0] if len(listed) == 1 else listed or None
+
+    def strata_look_alike(self) -> bool:
+        """Whether every unit may have had the same chances, whatever its stratum."""
+        from scipy import special
+
+        if self.chances_vary(within_strata=False):
+            return False
+        draws = self.log.draws()
+        draws = draws[:, draws.any(axis=0)]
+        sizes = draws.sum(axis=1, keepdims=True)
+        shares = draws.sum(axis=0) / draws.sum()
+        chance_of_lack = np.where(draws == 0, (1 - shares) ** sizes, 1)
+        if chance_of_lack.min() * draws.size < _HARDLY_EVER:
+            return False
+        if self.states_chances:
+            return True
+        pearson = np.sum((draws - sizes * shares) ** 2 / (sizes * shares))
+        df = (len(sizes) - 1) * (len(shares) - 1)
+        return bool(df == 0 or special.chdtrc(df, pearson) > _SELDOM)

@@ -1,0 +1,79 @@
+"""Strata that lack an arm: refused, pooled or left out."""
+
+import numpy as np
+
+from adaptrand._typing import BoolArray
+from adaptrand._validation import first_true, plain, spell
+from adaptrand._warn import warn
+from adaptrand.exceptions import IncompleteStrataWarning, InputError
+from adaptrand.inference.data import Log
+
+INCOMPLETE = ("raise", "pool", "drop")
+_MOST_NAMED = 8
+
+
+def lacks_an_arm(log: Log) -> BoolArray:
+    """For each stratum."""
+    return np.asarray((log.draws() == 0).any(axis=1))
+
+
+def require_complete(log: Log) -> None:
+    lacking = lacks_an_arm(log)
+    if not lacking.any():
+        return
+    remedy = (
+        f"If units had the same chances in every stratum, pass {spell('incomplete', 'pool')}. "
+        f"Otherwise {spell('incomplete', 'drop')} leaves such strata out."
+    )
+    if log.is_clustered():
+        remedy = f"Each lies wholly in one arm, so pass them as {spell('clusters')}."
+    others = f", and {lacking.sum() - 1:,} more lack an arm" if lacking.sum() > 1 else ""
+    raise InputError(
+        f"Every stratum needs every arm, but {_first_lack(log)}{others}. {remedy}", "strata"
+    )
+
+
+def pool_incomplete(log: Log) -> tuple[Log, str]:
+    """Merge every stratum that is no larger than an incomplete one, and say so.
+
+    Merging the incomplete ones alone would pick strata by their arms, and a rare arm would then
+    come from smaller strata than the others. If the pool still lacks an arm, the smallest of the
+    rest joins it.
+    """
+    draws = log.draws()
+    sizes = draws.sum(axis=1)
+    pooled = sizes <= sizes[lacks_an_arm(log)].max()
+    if not draws[pooled].sum(axis=0).all():
+        pooled[np.where(pooled, np.inf, sizes).argmin()] = True
+    note = (
+        f"Pooled the smallest strata ({_listed(log, pooled)}), since {_first_lack(log)}. That "
+        "assumes that their units had the same chances."
+    )
+    return log.with_groups_merged(pooled), note
+
+
+def drop_incomplete(log: Log) -> tuple[Log, str]:
+    """Leave out the strata that lack an arm, with a warning and a note."""
+    lacking = lacks_an_arm(log)
+    if lacking.all():
+        require_complete(log)
+    n_lost = log.group_sizes()[lacking].sum()
+    note = (
+        f"Left out {n_lost:,} of {log.n_units:,} units, in strata that lack an arm "
+        f"({_listed(log, lacking)}): {_first_lack(log)}. The effect is for the other strata."
+    )
+    warn(note, IncompleteStrataWarning)
+    return log.take(~lacking), note
+
+
+def _first_lack(log: Log) -> str:
+    stratum, z = divmod(first_true(log.draws().ravel() == 0), log.n_arms)
+    name = log.name_group(stratum, "stratum")
+    return f"{name} has no unit with an outcome in arm {log.arms[z]!r}"
+
+
+def _listed(log: Log, strata: BoolArray) -> str:
+    labels = np.asarray(log.group_labels, dtype=object)[strata]
+    named = ", ".join(repr(plain(label)) for label in labels[:_MOST_NAMED])
+    n_others = len(labels) - _MOST_NAMED
+    return f"{named} and {n_others:,} more" if n_others > 0 else named
