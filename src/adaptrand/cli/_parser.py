@@ -142,7 +142,11 @@ def _analyze_flags(parser: ArgumentParser) -> None:
 
     add = parser.add_argument_group("estimator").add_argument
     add("--estimator", type=str.lower, choices=ESTIMATORS, default="aipw", help="default: aipw")
-    add("--learner", choices=("mean", "linear"), help="default: linear if there are covariates")
+    add(
+        "--learner",
+        choices=("mean", "linear", "tracking"),
+        help="default: linear if there are covariates",
+    )
     add("--predictions", metavar="SPEC", help="logged predictions: m_a,m_b or a=COLUMN,b=COLUMN")
     add("--start", help="the first group's predictions: backfill (default) or a number")
     add("--n-orders", type=int, metavar="N", help="with --order random, average over N orders")

@@ -14,8 +14,18 @@ from adaptrand.learners._resolve import LearnerLike as LearnerLike
 from adaptrand.learners._resolve import resolve as resolve
 from adaptrand.learners._sklearn import Sklearn
 from adaptrand.learners._sklearn import fit_predict as fit_predict
+from adaptrand.learners._tracking import Tracking
 from adaptrand.learners._window import Window
 
-__all__ = ["Custom", "Learner", "Linear", "Predictor", "RunningMean", "Sklearn", "Window"]
+__all__ = [
+    "Custom",
+    "Learner",
+    "Linear",
+    "Predictor",
+    "RunningMean",
+    "Sklearn",
+    "Tracking",
+    "Window",
+]
 
 _publish(__name__, [globals()[name] for name in __all__])

@@ -56,13 +56,7 @@ class Linear(ResumableLearner):
     def begin(self, n_arms: int, n_covariates: int) -> LearnerState:
         if n_covariates == 0:
             raise needs_covariates(spell("learner", "linear"))
-        if n_covariates > MAX_COVARIATES:
-            raise InputError(
-                f"{spell('learner', 'linear')} takes at most {MAX_COVARIATES} covariates, not "
-                f"{n_covariates}. Each level of a text column counts as one: leave out any "
-                f"identifier{either(', or pass a scikit-learn estimator as learner', '')}.",
-                "learner",
-            )
+        require_few_covariates("linear", n_covariates)
         if self.window is None:
             return LinearState(n_arms, n_covariates)
         return _Staggered(n_arms, n_covariates, self.window)
@@ -84,6 +78,17 @@ class Linear(ResumableLearner):
                 made[path] = self.predict(exog, arm[path], y[path], group_starts, n_arms)
             return made
         return super().predict_paths(exog, arm, y, group_starts, n_arms, frame)
+
+
+def require_few_covariates(learner: str, n_covariates: int) -> None:
+    """Refuse more than the running regressions take, on behalf of the learner of this name."""
+    if n_covariates > MAX_COVARIATES:
+        raise InputError(
+            f"{spell('learner', learner)} takes at most {MAX_COVARIATES} covariates, not "
+            f"{n_covariates}. Each level of a text column counts as one: leave out any "
+            f"identifier{either(', or pass a scikit-learn estimator as learner', '')}.",
+            "learner",
+        )
 
 
 class _Staggered:

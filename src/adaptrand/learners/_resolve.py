@@ -11,11 +11,16 @@ from adaptrand.learners._estimators import is_estimator
 from adaptrand.learners._linear import Linear
 from adaptrand.learners._mean import RunningMean
 from adaptrand.learners._sklearn import Sklearn
+from adaptrand.learners._tracking import Tracking
 
 #: What ``learner=`` takes.
 LearnerLike: TypeAlias = str | Learner | Predictor | Regressor
 
-_BY_NAME: dict[str, Callable[[], Learner]] = {"mean": RunningMean, "linear": Linear}
+_BY_NAME: dict[str, Callable[[], Learner]] = {
+    "mean": RunningMean,
+    "linear": Linear,
+    "tracking": Tracking,
+}
 
 
 def resolve(learner: object, has_exog: bool) -> Learner:
@@ -41,6 +46,6 @@ def _as_learner(learner: object) -> Learner:
     if is_estimator(learner):
         return Sklearn(learner)
     raise TypeError(
-        "learner must be 'mean', 'linear', a scikit-learn estimator, an object from "
+        "learner must be 'mean', 'linear', 'tracking', a scikit-learn estimator, an object from "
         f"adaptrand.learners or one with a predict_arms method, not {learner!r}."
     )

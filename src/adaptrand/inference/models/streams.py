@@ -70,7 +70,8 @@ def _require_resumable(learner: Learner) -> ResumableLearner:
     if not isinstance(learner, ResumableLearner):
         raise TypeError(
             f"The learner ({learner}) needs every earlier row, which a stream does not "
-            "keep. Use 'mean' or 'linear', or log its predictions and pass predictions=."
+            "keep. Use 'mean', 'linear' or 'tracking', or log its predictions and pass "
+            "predictions=."
         )
     return learner
 
@@ -366,9 +367,10 @@ class StreamingAIPW(Stream):
         categorical dtypes, fixes the levels, centres and knots. A new level later is an error.
     arm, propensity, arms, groups, weights, missing, by, per, policies
         As in :class:`StreamingIPW`.
-    learner : {"linear", "mean"}, Linear or RunningMean, optional
+    learner : {"linear", "mean", "tracking"}, Linear, RunningMean or Tracking, optional
         What predicts the outcomes: by default a running regression or, without covariates, a
-        running mean. Other learners need the earlier rows, and are refused.
+        running mean. ``"tracking"`` follows a drift. Other learners need the earlier rows, and are
+        refused.
     predictions : list or mapping, optional
         Logged predictions, used in place of a learner: a column's name for each arm, or a mapping
         from arm to a number or a name.

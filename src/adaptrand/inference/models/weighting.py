@@ -23,7 +23,7 @@ from adaptrand.inference.models.streams import (
     refuse_normalize,
 )
 from adaptrand.inference.results import describe_predictions
-from adaptrand.learners import MAX_COVARIATES, Learner, LearnerLike, Linear, resolve
+from adaptrand.learners import MAX_COVARIATES, Learner, LearnerLike, Linear, Tracking, resolve
 
 
 class IPW(Model):
@@ -151,8 +151,9 @@ class AIPW(Model):
     exog : table, optional
         Covariates for the learner, measured before assignment.
     learner : str, scikit-learn estimator or learner, optional
-        ``"linear"`` (the default with covariates), ``"mean"`` (the default without), a
-        scikit-learn estimator or pipeline, or an object from :mod:`adaptrand.learners`.
+        ``"linear"`` (the default with covariates), ``"mean"`` (the default without),
+        ``"tracking"`` (for outcomes that drift, with covariates or without), a scikit-learn
+        estimator or pipeline, or an object from :mod:`adaptrand.learners`.
     predictions : array_like or mapping, optional
         Logged predictions for every arm, used as given in place of a learner: an N x K array,
         a frame with columns ``b`` or ``m_b``, or a mapping from arm to a number or a column.
@@ -259,8 +260,8 @@ class AIPW(Model):
         if n_orders > 1:
             self._orders += _further_orders(given, self._log, n_orders)
             self._notes.append(f"Estimates and covariances are averaged over {n_orders} orders.")
-        if isinstance(self._learner, Linear):
-            _require_few_covariates(self._log.exog_names)
+        if isinstance(self._learner, Linear | Tracking):
+            _require_few_covariates(self._learner, self._log.exog_names)
         self._notes.append(describe_predictions(self._learner, start))
 
     def _learn(self, log: Log) -> Log:
@@ -287,11 +288,12 @@ def _further_orders(given: Arguments, first: Log, n_orders: int) -> list[Log]:
     return [read_log(replace(given, rng=seed)) for seed in seeds]
 
 
-def _require_few_covariates(names: tuple[str, ...]) -> None:
+def _require_few_covariates(learner: Linear | Tracking, names: tuple[str, ...]) -> None:
     if len(names) > MAX_COVARIATES:
         label, count = widest(names)
+        name = "tracking" if isinstance(learner, Tracking) else "linear"
         raise InputError(
-            f"{spell('learner', 'linear')} takes at most {MAX_COVARIATES} covariates, not "
+            f"{spell('learner', name)} takes at most {MAX_COVARIATES} covariates, not "
             f"{len(names)}, and the column {label!r} makes {count} of them. Leave out "
             "any identifier, or pass a scikit-learn estimator as learner.",
             label,
