@@ -44,11 +44,13 @@ class Tracking(ResumableLearner):
     --------
     >>> import numpy as np
     >>> import adaptrand as ar
-    >>> y, arm = np.arange(200.0), ["a", "b"] * 100
+    >>> rng = np.random.default_rng(0)
+    >>> arm = rng.integers(2, size=1000)
+    >>> y = np.linspace(0, 10, 1000) + arm + rng.normal(size=1000)  # simulated, with a trend
     >>> for learner in ["mean", "tracking"]:
-    ...     print(round(ar.AIPW(y, arm, 0.5, learner=learner).fit().predictions["b"].iloc[-1]))
-    99
-    187
+    ...     print(ar.AIPW(y, arm, 0.5, learner=learner).fit().bse.round(2).item())
+    0.2
+    0.06
     """
 
     def __str__(self) -> str:
