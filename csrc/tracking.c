@@ -15,7 +15,7 @@ typedef struct {
     double count, origin, sum, n_seen;
     double mean_loss;
     double loss[N_RATES];
-    double level[N_RATES];
+    double level[N_RATES], step[N_RATES];
 } Pooled;
 
 typedef struct {
@@ -34,13 +34,15 @@ ptrdiff_t ar_tracking_state_size(ptrdiff_t n_arms)
 /* The slowest of the trackers with the least loss, if it has made up the means' head start. */
 AR_INLINE int leader(const Pooled *pooled)
 {
-    int best = NO_TRACKER;
-    double least = pooled->mean_loss * (1 - HEAD_START / pooled->count);
-    for (int r = 0; r < N_RATES; r++) {
-        best = pooled->loss[r] < least ? r : best;
+    double least = pooled->loss[0];
+    for (int r = 1; r < N_RATES; r++)
         least = pooled->loss[r] < least ? pooled->loss[r] : least;
-    }
-    return best;
+    if (!(least * pooled->count < pooled->mean_loss * (pooled->count - HEAD_START)))
+        return NO_TRACKER;
+    int r = 0;
+    while (pooled->loss[r] != least)
+        r++;
+    return r;
 }
 
 /* What the covariates add to arm z's mean for unit i. */
@@ -52,8 +54,14 @@ AR_INLINE double covariate_part(const Pooled *pooled, const Arm *arms, const ar_
     return (rows->regression[i * rows->n_arms + z] - pooled->origin) - arms[z].mean;
 }
 
+AR_INLINE double adjusted_outcome(const Pooled *pooled, const Arm *arms,
+                                  const ar_tracking_rows *rows, ptrdiff_t i)
+{
+    return (rows->y[i] - pooled->origin) - covariate_part(pooled, arms, rows, i, rows->arm[i]);
+}
+
 AR_INLINE void predict(const Pooled *pooled, const Arm *arms, const ar_tracking_rows *rows, int r,
-                       ptrdiff_t i, double *out)
+                       ptrdiff_t i, double *restrict out)
 {
     for (ptrdiff_t z = 0; z < rows->n_arms; z++) {
         if (r != NO_TRACKER) {
@@ -67,18 +75,28 @@ AR_INLINE void predict(const Pooled *pooled, const Arm *arms, const ar_tracking_
     }
 }
 
-/* Here and below, adjusted is the outcome less the origin and the covariates' part. */
-AR_INLINE void add_losses(Pooled *pooled, const Arm *arm, double adjusted)
+/* How far a unit's outcome is from each prediction. */
+typedef struct {
+    double of_mean, of_tracker[N_RATES];
+} Errors;
+
+/* adjusted is the outcome less the origin and the covariates' part. */
+AR_INLINE Errors errors_of(const Pooled *pooled, const Arm *arm, double adjusted)
 {
-    const double mean_error = adjusted - arm->mean;
-    pooled->mean_loss += mean_error * mean_error;
-    for (int r = 0; r < N_RATES; r++) {
-        const double error = (adjusted - arm->offset[r]) - pooled->level[r];
-        pooled->loss[r] += error * error;
-    }
+    Errors errors = {.of_mean = adjusted - arm->mean};
+    for (int r = 0; r < N_RATES; r++)
+        errors.of_tracker[r] = (adjusted - arm->offset[r]) - pooled->level[r];
+    return errors;
 }
 
-AR_INLINE void learn(Pooled *pooled, Arm *arm, double outcome, double adjusted)
+AR_INLINE void add_losses(Pooled *pooled, Errors errors)
+{
+    pooled->mean_loss += errors.of_mean * errors.of_mean;
+    for (int r = 0; r < N_RATES; r++)
+        pooled->loss[r] += errors.of_tracker[r] * errors.of_tracker[r];
+}
+
+AR_INLINE void learn(Pooled *pooled, Arm *arm, double outcome, Errors errors)
 {
     if (arm->count == 0)
         pooled->n_seen += 1;
@@ -87,12 +105,13 @@ AR_INLINE void learn(Pooled *pooled, Arm *arm, double outcome, double adjusted)
     arm->count += 1;
     arm->sum += outcome;
 
-    const double least_step = 1 / pooled->count;
+    if (pooled->count * RATES[0] <= 1) /* later, every step stays at its rate */
+        for (int r = 0; r < N_RATES; r++)
+            pooled->step[r] = RATES[r] > 1 / pooled->count ? RATES[r] : 1 / pooled->count;
     const double offset_step = 1 / (arm->count + IMAGINARY_UNITS);
     for (int r = 0; r < N_RATES; r++) {
-        const double error = (adjusted - arm->offset[r]) - pooled->level[r];
-        pooled->level[r] += (RATES[r] > least_step ? RATES[r] : least_step) * error;
-        arm->offset[r] += offset_step * error;
+        pooled->level[r] += pooled->step[r] * errors.of_tracker[r];
+        arm->offset[r] += offset_step * errors.of_tracker[r];
     }
 }
 
@@ -120,27 +139,44 @@ static void learn_first_group(Pooled *pooled, Arm *arms, const ar_tracking_rows 
     pooled->origin = rows->y[0];
     for (ptrdiff_t i = 0; i < end; i++) {
         const double outcome = rows->y[i] - pooled->origin;
-        learn(pooled, arms + rows->arm[i], outcome, outcome);
+        Arm *arm = arms + rows->arm[i];
+        learn(pooled, arm, outcome, errors_of(pooled, arm, outcome));
     }
     renew_means(pooled, arms, rows, 0, end);
 }
 
-AR_INLINE void run_group(Pooled *pooled, Arm *arms, const ar_tracking_rows *rows, ptrdiff_t first,
-                         ptrdiff_t end, double *predictions)
+/* Losses are those of the predictions made before the group; learning goes unit by unit. */
+static void run_group(Pooled *pooled, Arm *arms, const ar_tracking_rows *rows, ptrdiff_t first,
+                      ptrdiff_t end, double *predictions)
 {
     const int r = leader(pooled);
     for (ptrdiff_t i = first; i < end; i++) {
-        const ptrdiff_t z = rows->arm[i];
-        const double outcome = rows->y[i] - pooled->origin;
-        add_losses(pooled, arms + z, outcome - covariate_part(pooled, arms, rows, i, z));
+        const Arm *arm = arms + rows->arm[i];
         predict(pooled, arms, rows, r, i, predictions + i * rows->n_arms);
+        add_losses(pooled, errors_of(pooled, arm, adjusted_outcome(pooled, arms, rows, i)));
     }
     for (ptrdiff_t i = first; i < end; i++) {
-        const ptrdiff_t z = rows->arm[i];
-        const double outcome = rows->y[i] - pooled->origin;
-        learn(pooled, arms + z, outcome, outcome - covariate_part(pooled, arms, rows, i, z));
+        Arm *arm = arms + rows->arm[i];
+        const Errors errors = errors_of(pooled, arm, adjusted_outcome(pooled, arms, rows, i));
+        learn(pooled, arm, rows->y[i] - pooled->origin, errors);
     }
     renew_means(pooled, arms, rows, first, end);
+}
+
+/* The same numbers, sooner, where each unit is a group: its errors serve both purposes. */
+static void run_units(Pooled *state, Arm *arms, ar_tracking_rows rows, ptrdiff_t first,
+                      double *predictions)
+{
+    Pooled pooled = *state; /* a copy can stay in registers */
+    for (ptrdiff_t i = first; i < rows.n_groups; i++) {
+        Arm *arm = arms + rows.arm[i];
+        predict(&pooled, arms, &rows, leader(&pooled), i, predictions + i * rows.n_arms);
+        const Errors errors = errors_of(&pooled, arm, adjusted_outcome(&pooled, arms, &rows, i));
+        add_losses(&pooled, errors);
+        learn(&pooled, arm, rows.y[i] - pooled.origin, errors);
+        renew_means(&pooled, arms, &rows, i, i + 1);
+    }
+    *state = pooled;
 }
 
 void ar_tracking(double *state, const ar_tracking_rows *rows, double *predictions)
@@ -152,6 +188,9 @@ void ar_tracking(double *state, const ar_tracking_rows *rows, double *prediction
         learn_first_group(pooled, arms, rows, predictions);
         t = 1;
     }
-    for (; t < rows->n_groups; t++)
-        run_group(pooled, arms, rows, rows->starts[t], rows->starts[t + 1], predictions);
+    if (rows->starts[rows->n_groups] == rows->n_groups)
+        run_units(pooled, arms, *rows, t, predictions);
+    else
+        for (; t < rows->n_groups; t++)
+            run_group(pooled, arms, rows, rows->starts[t], rows->starts[t + 1], predictions);
 }
