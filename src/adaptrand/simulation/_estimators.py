@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,9 +27,11 @@ from adaptrand.inference.core import (
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards import Fitted, Needs, run_guards
 from adaptrand.learners import resolve
+from adaptrand.simulation._advised import Advised
+from adaptrand.simulation._fits import Fits
 from adaptrand.simulation._population import Population
 from adaptrand.simulation._question import Question
-from adaptrand.simulation._truth import find_truth
+from adaptrand.simulation._truth import find_truth, truth_of
 
 _DEFAULT_COV_TYPES = {
     "ipw": IPW.default_cov_type,
@@ -44,39 +46,9 @@ _MODELS: dict[str, Any] = {
     "lin": FullSampleAdjustment,
 }
 _LIN_COV_TYPES = ["HC2", "HC2-BM", "superpopulation", "within"]
-
-
-class Fits(NamedTuple):
-    """One estimator on many paths. Each array is paths x terms, with NaN for no interval."""
-
-    terms: list[str]
-    truth: FloatArray
-    estimate: FloatArray
-    error: FloatArray
-    low: FloatArray
-    high: FloatArray
-
-    @classmethod
-    def blank(cls, terms: list[str], n_paths: int) -> "Fits":
-        """All NaN, to be filled in."""
-        shape = (n_paths, len(terms))
-        return cls(terms, *(np.full(shape, np.nan) for _ in cls._fields[1:]))
-
-    def record_results(
-        self, path: int, results: Results, truth: FloatArray, alpha: float | None
-    ) -> None:
-        """With no ``alpha``, there is only an estimate."""
-        fit = results.basis.fit
-        facts = results.basis.description
-        self.truth[path] = truth
-        self.estimate[path] = results.params
-        if facts.scored and not facts.layout.has_denominator and fit.effect.is_linear:
-            # A mean of scores is defined, and unbiased, even on a path that leaves an arm empty.
-            estimate = fit.estimate.contrast(fit.contrasts.matrix)
-            self.estimate[path] = np.where(np.isnan(truth), np.nan, estimate)
-        if alpha is not None:
-            self.error[path] = results.bse
-            self.low[path], self.high[path] = results.conf_int(alpha).to_numpy().T
+_WEIGHTED_COV_TYPES = ["HC2", "HC2-BM"]
+_CLUSTER_COV_TYPES = ["CR2", "CR2-IK"]
+_ANY_COV_TYPE = sorted({*COVARIANCES, *_LIN_COV_TYPES, *_CLUSTER_COV_TYPES, "hybrid"})
 
 
 @dataclass(frozen=True)
@@ -164,8 +136,7 @@ class Public:
                 # The input is checked, so on this draw an arm's units cannot determine its
                 # regression. The summary counts it under no.estimate.
                 continue
-            log = results.basis.units("truth")
-            truth = results.basis.truth([t if log.rows is None else t[log.rows] for t in potential])
+            truth = truth_of(results, potential)
             fits.record_results(path, results, truth, alpha if has_errors else None)
         if question.is_plain:
             fits.truth[:] = question.plain_truth
@@ -248,7 +219,7 @@ class OnTrials:
         return fits
 
 
-Estimator = Scored | Public | OnTrials
+Estimator = Scored | Public | Advised | OnTrials
 
 
 def _contrast_for(model: Model, question: Question) -> Any:
@@ -291,14 +262,25 @@ def _read_estimator(given: Any, question: Question) -> Estimator:
     if not isinstance(given, str):
         raise TypeError(f"An estimator is a name or a function of the trial, not {given!r}.")
     model, _, cov_type = given.partition(":")
+    if model == "auto":
+        if cov_type:
+            require_choice(cov_type, "cov_type", _ANY_COV_TYPE)
+        return Advised(cov_type or None)
     if model not in _DEFAULT_COV_TYPES or (model == "dim" and cov_type):
-        hint = suggest(given, list(_DEFAULT_COV_TYPES))
+        hint = suggest(given, ["auto", *_DEFAULT_COV_TYPES])
         raise ValueError(f"The estimator {given!r} is unknown. {hint}")
-    cov_type = cov_type or _DEFAULT_COV_TYPES[model]
+    return _read_named(model, cov_type, question)
+
+
+def _read_named(model: str, cov_type: str, question: Question) -> Estimator:
+    """``cov_type`` is empty for the default."""
     if question.clusters is not None and model in ("lin", "dim"):
-        cov_type = given.partition(":")[2] or "CR2"
-        require_choice(cov_type, "cov_type", ["CR2", "CR2-IK"])
+        cov_type = cov_type or "CR2"
+        require_choice(cov_type, "cov_type", _CLUSTER_COV_TYPES)
         return Public(model, cov_type)
+    cov_type = cov_type or _DEFAULT_COV_TYPES[model]
+    if question.weights is not None and model == "lin":
+        require_choice(cov_type, "cov_type", _WEIGHTED_COV_TYPES)
     require_choice(cov_type, "cov_type", _LIN_COV_TYPES if model == "lin" else list(COVARIANCES))
     if model == "lin" or not question.is_plain or (model == "ipw" and question.normalize):
         return Public(model, cov_type)
@@ -318,7 +300,14 @@ def read_estimators(given: Any, question: Question) -> dict[str, Estimator]:
     layout = question.layout
     if question.normalize and "ipw" not in named:
         raise input_error("normalize", "serves the estimator 'ipw' alone. Add it, or leave it out.")
-    for name, used in ("by", layout.by), ("per", layout.per), ("policies", layout.policies):
+    is_weighted = question.weights is not None
+    asked = {
+        "by": layout.by,
+        "per": layout.per,
+        "policies": layout.policies,
+        "weights": is_weighted,
+    }
+    for name, used in asked.items():
         if used and not named:
             problem = "serves the named estimators. Pass it to the model in your function."
             raise input_error(name, problem)

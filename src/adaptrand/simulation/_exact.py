@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from adaptrand._docstrings import borrows
@@ -13,6 +14,7 @@ from adaptrand._validation import number_in, whole_number
 from adaptrand._warn import counting_warnings
 from adaptrand.designs import Design
 from adaptrand.learners import LearnerLike, resolve
+from adaptrand.simulation._advised import Advised
 from adaptrand.simulation._estimators import read_estimators
 from adaptrand.simulation._population import Population
 from adaptrand.simulation._question import Question
@@ -88,18 +90,20 @@ class ExactDistribution:
         Parameters
         ----------
         estimator : str or callable
-            ``"ipw"``, ``"aipw"``, ``"dim"`` or ``"lin"``; or a function that takes a trial and
-            returns a model, Results or estimates.
+            ``"auto"``, ``"ipw"``, ``"aipw"``, ``"dim"`` or ``"lin"``; or a function that takes a
+            trial and returns a model, Results or estimates.
         contrast : {"means", "average", "pairwise"}, array_like or mapping, optional
             By default each arm against the first.
         **options
-            ``effect``, ``by``, ``per``, ``policies`` and ``normalize``, which :func:`simulate`
-            describes.
+            ``effect``, ``by``, ``per``, ``policies``, ``weights`` and ``normalize``, which
+            :func:`simulate` describes.
         """
         question = Question.read(self._population, contrast, **options)
         (chosen,) = read_estimators({"": estimator}, question).values()
         with counting_warnings():
             fits = chosen.fit(self._population, self._run, question, None)
+        if isinstance(chosen, Advised) and np.isnan(fits.estimate).all():
+            chosen.raise_cause(self._population, self._run, question)
         return pd.DataFrame(fits.estimate, columns=fits.terms)
 
     @borrows(estimates)

@@ -26,6 +26,7 @@ class Question:
     denominator: FloatArray | None = None
     subgroup: Any = None
     policies: dict[Any, FloatArray] = field(default_factory=dict)
+    weights: FloatArray | None = None
     normalize: bool = False
     clusters: Any = None  # each unit's, if the design assigns them whole
 
@@ -39,6 +40,7 @@ class Question:
         by: Any = None,
         per: Any = None,
         policies: Any = None,
+        weights: Any = None,
         normalize: bool = False,
     ) -> "Question":
         require_choice(effect, "effect", list(EFFECTS))
@@ -50,7 +52,7 @@ class Question:
             denominator = outcomes.pop(per)
             per = pd.Series(denominator[:, 0], index, name=per)
         columns = pd.DataFrame(index=index) if population.exog is None else population.exog
-        given = look_up({"by": by, "per": per, "policies": policies}, columns)
+        given = look_up({"by": by, "per": per, "policies": policies, "weights": weights}, columns)
         # The models' own reader checks them once, on a stand-in for an assignment.
         endog = pd.DataFrame({name: table[:, 0] for name, table in outcomes.items()}, index)
         arm = pd.Categorical.from_codes(np.zeros(len(index), dtype=int), list(arms))
@@ -74,6 +76,7 @@ class Question:
             denominator=denominator,
             subgroup=log.subgroup,
             policies=rules,
+            weights=log.weights,
             normalize=bool(normalize),
             clusters=None if cluster is None else columns[cluster].to_numpy(),
         )
@@ -84,7 +87,9 @@ class Question:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the terms are contrasts of the arms' means of ``y``, however it is weighted."""
+        """Whether the terms are contrasts of the arms' means of ``y``, over all units alike."""
+        if self.weights is not None:
+            return False
         layout = self.layout
         split = layout.by is not None or layout.policies or len(layout.outcomes) > 1
         return self.effect == "difference" and self.denominator is None and not split
@@ -103,6 +108,8 @@ class Question:
         }
         if self.denominator is not None:
             seen["per"] = pd.Series(self.denominator[units, arm], name=self.layout.per)
+        if self.weights is not None:
+            seen["weights"] = self.weights[units]
         if self.subgroup is not None:
             labels = pd.Categorical(self.subgroup[units], list(self.layout.levels))
             seen["by"] = pd.Series(labels, name=self.layout.by)

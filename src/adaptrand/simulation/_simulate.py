@@ -19,7 +19,9 @@ from adaptrand._validation import number_in, require_room, whole_number
 from adaptrand._warn import counting_warnings
 from adaptrand.designs import Design
 from adaptrand.inference import IPW, Model, Results
-from adaptrand.simulation._estimators import Estimator, Fits, OnTrials, Scored, read_estimators
+from adaptrand.simulation._advised import Advised
+from adaptrand.simulation._estimators import Estimator, OnTrials, Scored, read_estimators
+from adaptrand.simulation._fits import Fits
 from adaptrand.simulation._population import Population, root_seed
 from adaptrand.simulation._question import Question
 
@@ -201,7 +203,10 @@ def _long_table(name: str, estimator: Estimator, batches: list[Fits]) -> pd.Data
     truth = arrays[0]
     if any(fits.terms != terms for fits in batches):
         raise ValueError("An estimator must return the same terms for every trial.")
-    if not isinstance(estimator, OnTrials):  # its truth is that of a draw with no estimate too
+    if isinstance(estimator, Advised):  # a draw with no estimate takes the usual truth
+        known = pd.DataFrame(truth)
+        truth[:] = known.fillna(known.median())
+    elif not isinstance(estimator, OnTrials):  # its truth is that of a draw with no estimate too
         truth[:] = np.fmax.reduce(truth)
     count = len(truth)
     keys = {"term": np.repeat(terms, count), "replication": np.tile(np.arange(count), len(terms))}
@@ -223,6 +228,7 @@ def simulate(
     by: str | Column | None = None,
     per: str | Column | None = None,
     policies: Policies | None = None,
+    weights: str | Column | None = None,
     normalize: bool = False,
     replications: int = 1000,
     alpha: float = 0.05,
@@ -240,14 +246,16 @@ def simulate(
         Potential outcomes: an N x K array, a mapping from arm to column, or a frame with arm
         ``b`` in column ``b`` or ``y_b``.
     estimators : str, callable, list or mapping
-        One or more estimators, or a mapping from names to them. ``"ipw"``, ``"aipw"``,
+        One or more estimators, or a mapping from names to them. ``"auto"`` is the analysis that
+        :func:`model` chooses for the design, with its advised interval. ``"ipw"``, ``"aipw"``,
         ``"dim"`` (the difference in means) and ``"lin"`` (:class:`FullSampleAdjustment` with HC2
-        and t intervals) are built in. ``"aipw:pooled"`` or ``"lin:superpopulation"`` sets
+        and t intervals) are built in too. ``"aipw:pooled"`` or ``"lin:superpopulation"`` sets
         ``cov_type``.
         A function gets each trial as a frame (``y``, the columns of :meth:`Design.assign`, and
         ``exog``; a seed is in ``attrs["rng"]``) and returns a model, Results or estimates.
     exog : table, optional
-        Covariates, one row a unit, in order of arrival. ``"aipw"`` and ``"lin"`` adjust for all.
+        Covariates, one row a unit, in order of arrival. ``"auto"``, ``"aipw"`` and ``"lin"``
+        adjust for all.
     groups : column, optional
         The block of each unit. Blocks are taken in the order of their first rows.
     other_outcomes : mapping, optional
@@ -260,7 +268,7 @@ def simulate(
         chosen its own contrast and effect.
     effect : {"difference", "log-ratio", "log-odds-ratio"}
         The scale on which means are contrasted. On a log scale, the truth and estimates are logs.
-    by, policies
+    by, policies, weights
         As in :class:`IPW`. For the named estimators. Strings name columns of ``exog``.
     per
         As in :class:`IPW`. For the named estimators. A string names a column of ``exog``, or
@@ -295,7 +303,14 @@ def simulate(
 
     population = Population.read(design, outcomes, exog, groups, other_outcomes)
     question = Question.read(
-        population, contrast, effect=effect, by=by, per=per, policies=policies, normalize=normalize
+        population,
+        contrast,
+        effect=effect,
+        by=by,
+        per=per,
+        policies=policies,
+        weights=weights,
+        normalize=normalize,
     )
     chosen = read_estimators(estimators, question)
     # A function's model may have policies of its own, which the contrast then refers to.
@@ -321,7 +336,10 @@ def simulate(
     tables = []
     warnings = {}
     for name, estimator in chosen.items():
-        tables.append(_long_table(name, estimator, [found[name].fits for found in done]))
+        table = _long_table(name, estimator, [found[name].fits for found in done])
+        if isinstance(estimator, Advised) and table["estimate"].isna().all():
+            estimator.raise_cause(population, population.draw(seed, batches[0]), question)
+        tables.append(table)
         tally = sum((found[name].warnings for found in done), Counter[str]())
         if tally:
             warnings[name] = dict(tally)

@@ -1,4 +1,6 @@
-"""The true values of what a user's own estimator chose to estimate."""
+"""The true values of what an estimator chose to estimate."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -7,6 +9,14 @@ from adaptrand.designs import Histories
 from adaptrand.inference import Results
 from adaptrand.inference.data import Log
 from adaptrand.simulation._population import Population
+
+
+def truth_of(results: Results, potential: Sequence[FloatArray]) -> FloatArray:
+    """``potential`` has the rows that the model was given, before it moved or dropped any."""
+    rows = results.basis.units("truth").rows
+    if rows is not None:
+        potential = [table[rows] for table in potential]
+    return results.basis.truth(potential)
 
 
 def find_truth(results: Results, population: Population, run: Histories, path: int) -> FloatArray:
