@@ -16,12 +16,12 @@ from adaptrand._validation import (
     at_row,
     either,
     plain,
-    require_choice,
     shared_index,
 )
 from adaptrand._version import __version__
 from adaptrand.designs import Design, Runner
 from adaptrand.exceptions import ExperimentFileError, InputError
+from adaptrand.experiment._analysis import model_of_log
 from adaptrand.experiment._arguments import is_single, read_outcomes, read_units
 from adaptrand.experiment._history import Course, Record
 from adaptrand.experiment._json import build_design, dump_design, dump_state, load_state
@@ -29,17 +29,10 @@ from adaptrand.experiment._levels import Levels, Register, factors, read_confirm
 from adaptrand.experiment._store import Outcome, Store, Tables, Unit
 from adaptrand.experiment._units import Id, Types, covariate_frame, read_covariates, read_ids
 from adaptrand.experiment._verify import Verification, verify
-from adaptrand.inference import AIPW, IPW, DifferenceInMeans, FullSampleAdjustment, Model
-from adaptrand.inference.data import Logged, look_up
+from adaptrand.inference import Model
 
 _LOGGER = logging.getLogger("adaptrand.experiment")
 _SEED_BYTES = 32
-_MODELS: dict[str, Any] = {
-    "aipw": AIPW,
-    "ipw": IPW,
-    "lin": FullSampleAdjustment,
-    "dim": DifferenceInMeans,
-}
 
 
 class Recorded(NamedTuple):
@@ -404,67 +397,27 @@ class Experiment:
         Parameters
         ----------
         formula : str, optional
-            On the columns of :meth:`log`, such as ``"y ~ age"``. By default ``"aipw"`` and
-            ``"lin"`` adjust for every covariate that is not a time.
-        estimator : {"aipw", "ipw", "lin", "dim"}
-            The model. ``"lin"`` is :class:`FullSampleAdjustment`, with HC2 as its default
-            covariance, and ``"dim"`` is :class:`DifferenceInMeans`. These two are for designs
-            that read no outcomes, and warn under others.
+            On the columns of :meth:`log`, such as ``"y ~ age"``. By default ``"auto"``,
+            ``"aipw"`` and ``"lin"`` adjust for every covariate that is not a time.
+        estimator : {"aipw", "auto", "ipw", "lin", "dim"}
+            The model. ``"auto"`` is the one that :func:`adaptrand.model` chooses for the design,
+            with its advised interval. ``"lin"`` is :class:`FullSampleAdjustment`, with HC2 as its
+            default covariance unless there are strata or clusters, and ``"dim"`` is
+            :class:`DifferenceInMeans`. These two are for designs that read no outcomes, and warn
+            under others.
         **options
-            For the model, such as ``learner=``, or ``missing="drop"`` while outcomes are pending.
-            Strings in ``by=``, ``per=``, ``policies=`` and ``weights=`` name columns of the log.
+            For the model, such as ``learner=``, ``family=``, or ``missing="drop"`` while outcomes
+            are pending. Strings in ``strata=``, ``by=``, ``per=``, ``policies=`` and ``weights=``
+            name columns of the log.
         """
-        require_choice(estimator, "estimator", list(_MODELS))
-        if fixed := sorted({"arm", "propensity", "groups", "order", "design_exog"} & set(options)):
-            raise InputError(
-                f"The experiment sets {fixed[0]} itself. To change it, analyse log().", fixed[0]
-            )
-        if "normalize" in options and estimator in ("lin", "dim"):
-            raise InputError("normalize needs estimator='ipw'. Leave it out.", "normalize")
-        kind = _MODELS[estimator]
-        types = self.covariate_types()
         log = self.log().set_index("id")
-        options = _design_options(self.design, log, estimator) | options
-        model: Model
-        if formula is not None:
-            model = kind.from_formula(formula, log, arm="arm", **options)
-        else:
-            options = look_up(options, log)
-            if estimator in ("aipw", "lin") and "exog" not in options:
-                # "lin" fits each subgroup alone, and there the subgroup's column is constant.
-                by = getattr(options.get("by"), "name", None) if estimator == "lin" else None
-                usable = [name for name in types if types[name] not in ("time", None)]
-                left_out = by, self.design.traits.cluster
-                options["exog"] = log[[name for name in usable if name not in left_out]]
-            model = kind(log["y"], log["arm"], **options)
-        if estimator == "lin" and model.default_cov_type == "within" and "learner" not in options:
-            model.default_cov_type = "HC2"
-        return model
+        return model_of_log(self.design, log, self.covariate_types(), formula, estimator, options)
 
     def verify(self) -> Verification:
         """Run the design again from the seed, event by event, and compare every row."""
         with self._store.tables(write=False) as tables:
             record, state = Record.read(tables), load_state(tables.get("state"))
         return verify(record, self._start(record.types), state)
-
-
-def _design_options(design: Design, log: pd.DataFrame, estimator: str) -> dict[str, Any]:
-    """What a model is told of how the units were assigned."""
-    traits = design.traits
-    # Outcomes and members of clusters may have come late, so the design is not replayed.
-    logged = Logged({arm: log[f"p_{arm}"] for arm in design.arms}, design)
-    options: dict[str, Any] = {"arms": design.arms, "propensity": logged}
-    if _MODELS[estimator].needs_propensity:
-        if traits.joint:
-            options["groups"] = log["group"]
-        return options
-    # Blocks that fill as units arrive may lack an arm, and "dim" is conservative without them.
-    if estimator == "dim" and traits.blocked and log["group"].nunique() > 1:
-        options["groups"] = log["group"]
-    if traits.cluster is not None:
-        # As numbers, because the clusters are those that were drawn, even a blank one.
-        options["clusters"] = pd.factorize(log[str(traits.cluster)])[0]
-    return options
 
 
 def _require_same_covariates(unit: Unit, given: dict[str, Any], index: pd.Index, row: int) -> None:

@@ -2,24 +2,15 @@
 
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from adaptrand._validation import either, plain, spell
+from adaptrand._validation import plain
 
 # Lines of code fit the summary's width, so that it breaks none of them.
 _WIDTH = 70
 _DEFAULTS_OF_FIT = {"contrast": None, "reference": None, "effect": "difference", "use_t": False}
-#: Each estimator's name for ``--estimator``, and the options that a choice can set there.
-_ESTIMATOR_FLAGS = {
-    "AIPW": "aipw",
-    "IPW": "ipw",
-    "DifferenceInMeans": "dim",
-    "FullSampleAdjustment": "full-sample",
-    "CrossFit": "cross-fit",
-    "AdaptiveWeights": "adaptive-weights",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +29,9 @@ class Choice:
         The keywords of that class's ``from_formula``.
     fit_options : dict
         The defaults of the model's ``fit``.
+    meanings : dict
+        What names in the explicit call stand for, where the user did not pass them, as in an
+        experiment.
 
     Examples
     --------
@@ -54,6 +48,7 @@ class Choice:
     formula: str
     options: Mapping[str, object]
     fit_options: Mapping[str, object]
+    meanings: Mapping[str, str] = field(default_factory=dict)
 
     def call(self, **fit_options: object) -> str:
         """The explicit call, for a pre-analysis plan.
@@ -76,18 +71,18 @@ class Choice:
         return "\n".join([f"ar.{self.estimator}.from_formula(", *_lines(arguments), *closing])
 
     def notes(self, **fit_options: object) -> list[str]:
-        """For the summary of a fit with these options."""
-        code = "\n".join(["The explicit call is:", textwrap.indent(self.call(**fit_options), "  ")])
-        return [self.reason, either(code, self._flags(fit_options))]
+        """The reason and the explicit call, as a fit's summary gives them.
 
-    def _flags(self, fit_options: Mapping[str, object]) -> str:
-        settings = {
-            "estimator": _ESTIMATOR_FLAGS[self.estimator],
-            **self.options,
-            **_without_defaults(fit_options),
-        }
-        flags = [spell(name, value) for name, value in settings.items() if _is_literal(value)]
-        return f"The explicit flags are: {' '.join(flags)}"
+        Parameters
+        ----------
+        **fit_options
+            Keywords of ``fit``, in place of the defaults.
+        """
+        code = "\n".join(["The explicit call is:", textwrap.indent(self.call(**fit_options), "  ")])
+        unwritten = ["data", *(name for name, v in self.options.items() if not _is_literal(v))]
+        meant = [f"{name} is {self.meanings[name]}" for name in unwritten if name in self.meanings]
+        legend = [f"There, {'; '.join(meant)}."] if meant else []
+        return [self.reason, code, *legend]
 
 
 def _without_defaults(fit_options: Mapping[str, object]) -> dict[str, object]:
