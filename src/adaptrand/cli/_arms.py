@@ -5,6 +5,7 @@ from collections.abc import Collection, Hashable, Sequence
 from adaptrand._typing import Contrast
 from adaptrand._validation import suggest
 from adaptrand.cli._values import number, pairs, require_number, spelling, split
+from adaptrand.designs import Design
 from adaptrand.files import canonical
 
 
@@ -20,6 +21,13 @@ def find_arm(label: str, arms: Sequence[Hashable], flag: str, kind: str = "an ar
     if label not in by_text:
         raise ValueError(f"{flag}: {label!r} is not {kind}. {suggest(label, list(by_text))}")
     return by_text[label]
+
+
+def design_order(text: str, design: Design) -> list[Hashable]:
+    arms = [find_arm(label, design.arms, "--arms") for label in split(text, "--arms")]
+    if len(arms) != len(design.arms):
+        raise ValueError(f"--arms may only reorder the design's arms, {list(design.arms)}.")
+    return arms
 
 
 def order_arms(seen: Sequence[str], propensity: str | None) -> list[str]:

@@ -28,6 +28,10 @@ def outcomes(formula: str) -> Sequence[str]:
     return read_formula(formula, is_column=_looks_like_column)[0].bare
 
 
+def has_covariates(formula: str) -> bool:
+    return bool(read_formula(formula, is_column=_looks_like_column)[1].factors)
+
+
 def plain_terms(formula: str) -> set[str]:
     """The covariates that no expression reads, so that it cannot matter how they are held."""
     left, right = read_formula(formula, is_column=_looks_like_column)

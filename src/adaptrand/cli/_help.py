@@ -22,7 +22,8 @@ EXAMPLES = {
     "export": ["trial.db --output log.csv"],
     "verify": ["trial.db"],
     "analyze": [
-        'trial.db --formula "y ~ age" --estimator lin --missing drop',
+        'trial.db --formula "y ~ age" --estimator auto --missing drop',
+        'data.csv --formula "y ~ age" --arm arm --strata site --estimator auto',
         'data.csv --formula "y ~ age + site" --arm arm --propensity p --order time',
         'data.csv --formula "y ~ 1" --arm arm --propensity 1/2 --estimator ipw',
     ],

@@ -7,7 +7,8 @@ from typing import Any, NoReturn
 
 from adaptrand._version import __version__
 from adaptrand.cli import _experiments
-from adaptrand.cli._analyze import ESTIMATORS, analyze
+from adaptrand.cli._analyze import analyze
+from adaptrand.cli._estimators import ESTIMATORS
 from adaptrand.cli._help import epilog
 from adaptrand.cli._output import FORMATS
 from adaptrand.experiment import BUILT_IN
@@ -109,6 +110,7 @@ def _reading_flags(parser: ArgumentParser) -> None:
 
 
 def _analyze_flags(parser: ArgumentParser) -> None:
+    parser.set_defaults(default_of=parser.get_default)  # to write flags out again
     data = parser.add_argument_group("data")
     add = data.add_argument
     add("--formula", help="'y ~ age + sex'; 'y ~ 1' without covariates; 'y1 + y2 ~ age'")
@@ -118,7 +120,11 @@ def _analyze_flags(parser: ArgumentParser) -> None:
         metavar="LEVEL",
         help=f"{_EVENT}. For one of several outcomes, repeatable: COLUMN=LEVEL",
     )
-    add("--arm", metavar="COLUMN", help="the arm that each unit was assigned")
+    add(
+        "--arm",
+        metavar="COLUMN",
+        help="the arm that each unit was assigned, or a column for each factor: a,b",
+    )
     either = data.add_mutually_exclusive_group().add_argument
     either(
         "--propensity",
@@ -129,8 +135,16 @@ def _analyze_flags(parser: ArgumentParser) -> None:
     either("--design", help=f"replay it to get the propensities: {_DESIGN}")
     add("--set", **_PAIRS, help="the design's settings")
     add("--groups", metavar="COLUMN", help="blocks whose units were assigned jointly")
+    add("--strata", metavar="COLUMNS", help="sites or pairs randomized within: for auto or lin")
     add(
-        "--clusters", metavar="COLUMN", help="sets of units given one arm: for lin, dim or --design"
+        "--incomplete",
+        choices=("raise", "pool", "drop"),
+        help="strata that lack an arm (default: auto chooses; otherwise raise)",
+    )
+    add(
+        "--clusters",
+        metavar="COLUMN",
+        help="sets of units given one arm: for auto, lin, dim or --design",
     )
     add("--cluster-size", action="store_true", help=_SIZE)
     add("--order", metavar="COLUMN", help="times of assignment, or 'random' (default: row order)")
@@ -141,7 +155,23 @@ def _analyze_flags(parser: ArgumentParser) -> None:
     add("--missing-exog", choices=("raise", "fill"), help="missing covariates (default: raise)")
 
     add = parser.add_argument_group("estimator").add_argument
-    add("--estimator", type=str.lower, choices=ESTIMATORS, default="aipw", help="default: aipw")
+    add(
+        "--estimator",
+        type=str.lower,
+        choices=ESTIMATORS,
+        default="aipw",
+        help="default: aipw; auto is advised, and chooses the estimator and interval by the design",
+    )
+    add(
+        "--family",
+        choices=("gaussian", "binomial", "poisson"),
+        help="for auto or lin: least squares (default), logistic or Poisson regression",
+    )
+    add(
+        "--interact",
+        action=BooleanOptionalAction,
+        help="for auto or lin: slopes for each arm (default: unless there are strata)",
+    )
     add(
         "--learner",
         choices=("mean", "linear", "tracking"),
@@ -174,18 +204,20 @@ def _analyze_flags(parser: ArgumentParser) -> None:
     add(
         "--contrast",
         **_REPEATED,
-        help="means, average, pairwise, or, repeatable, -1,1 or NAME:a=-1,b=1",
+        help="means, average, pairwise, factorial, or, repeatable, -1,1 or NAME:a=-1,b=1",
     )
     add(
         "--cov-type",
         choices=_COV_TYPES,
-        help="default: residual for aipw, score for ipw, HC2 for lin (CR2 with --clusters); "
+        help="default: auto chooses; residual for aipw, score for ipw, HC2 for lin (CR2 with "
+        "--clusters, and the strata's own with --strata); "
         "after a bandit, use pooled; for a small arm, HC2-BM; for unequal clusters, CR2-IK",
     )
     add(
         "--use-t",
         action=BooleanOptionalAction,
-        help="t in place of normal intervals (default: only for lin, with HC2 or CR2)",
+        help="t in place of normal intervals (default: auto chooses; otherwise only for lin, "
+        "with HC2, CR2 or --strata)",
     )
     add("--adjust", choices=("max-t", "holm"), help="make p-values and intervals hold jointly")
     add(

@@ -4,7 +4,7 @@ import csv
 import json
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, cast
@@ -39,6 +39,19 @@ def split(text: str, flag: str) -> list[str]:
     if not items or "" in items:
         raise ValueError(f"{flag}: {text!r} has an empty item. Write a list such as a,b.")
     return items
+
+
+def column_names(text: str, flag: str, find: Callable[[str, str], str]) -> list[str]:
+    """One column, even if its name has a comma, or a list. ``find`` spells each, or refuses."""
+    try:
+        return [find(text, flag)]
+    except ValueError:
+        if "," not in text:
+            raise
+    names = [find(item, flag) for item in split(text, flag)]
+    if len(set(names)) < len(names):
+        raise ValueError(f"{flag}: {text!r} names a column twice. Give each once.")
+    return names
 
 
 def pairs(items: Iterable[str], flag: str, *, at_last: bool = False) -> dict[str, str]:

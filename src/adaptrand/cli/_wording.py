@@ -24,6 +24,8 @@ _CELLS = {
     "weights": "weights",
 }
 _EXAMPLES = {"covariates": "A,B", "arms": "A,B", "candidates": "N"}
+#: Flags of analyze that have a form with --no-.
+NEGATABLE = ("interact", "use_t")
 
 
 class ShellWording(Wording):
@@ -39,18 +41,22 @@ class ShellWording(Wording):
             text = _EXAMPLES.get(name, "VALUE") if value is ... else as_typed(value)
             return f"--set {shlex.quote(f'{name}={text}')}"
         if value is ... or value is True:
-            return _flag(name)
+            return as_flag(name)
+        if value is False and name in NEGATABLE:
+            return as_flag(name, negated=True)
+        if name == "arm" and isinstance(value, Placeholder) and value.startswith("["):
+            return "--arm FIRST,SECOND"
         if value is False or value is None:
-            return f"no {_flag(name)}"
-        return f"{_flag(name)} {shlex.quote(as_typed(value))}"
+            return f"no {as_flag(name)}"
+        return f"{as_flag(name)} {shlex.quote(as_typed(value))}"
 
     def subject(self, name: str) -> str:
         if name in _CELLS:
             return _CELLS[name]
         flag = _RENAMED.get(name, name)
         if flag in ("by", "per") and flag in self._flags:
-            return f"the {_flag(flag)} column"
-        return _flag(flag) if flag in self._flags else name
+            return f"the {as_flag(flag)} column"
+        return as_flag(flag) if flag in self._flags else name
 
     def choose(self, python_text: str, shell_text: str) -> str:
         return shell_text
@@ -68,8 +74,8 @@ class ClusterWording(ShellWording):
         return {"by": "--clusters", "size": "--cluster-size"}.get(name) or super().subject(name)
 
 
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+def as_flag(name: str, negated: bool = False) -> str:
+    return ("--no-" if negated else "--") + name.replace("_", "-")
 
 
 def _is_design_setting(name: str) -> bool:

@@ -1,0 +1,25 @@
+"""Columns that no flag names, but that may show that the chances of assignment varied."""
+
+import re
+from contextlib import suppress
+
+import pandas as pd
+
+from adaptrand.files import Table
+
+#: As in inference/guards/unlogged.py, which judges the columns' values.
+NAME_OF_A_CHANCE = re.compile(r".*(prop|prob|chance|p_?score).*|p|ps|p_.*", re.IGNORECASE)
+
+
+def possible_chances(table: Table) -> dict[str, pd.Series]:
+    """Those whose names suggest probabilities, and whose cells can be read as such."""
+    n_notes = len(table.notes)
+    n_warnings = len(table.warnings)
+    found = {}
+    for name in filter(NAME_OF_A_CHANCE.fullmatch, table.columns):
+        with suppress(ValueError):
+            found[name] = table.probabilities(name)
+    # Nobody asked for these columns, so nothing is said of how they were read.
+    del table.notes[n_notes:]
+    del table.warnings[n_warnings:]
+    return found
