@@ -88,7 +88,7 @@ class Reader:
             columns["groups"] = groups = pd.Series(np.asarray(groups), chunk.index)
         exog = None
         if sides.has_covariates:
-            exog, _ = sides.covariates({**self.columns, "missing": self.missing})
+            exog = sides.covariates({**self.columns, "missing": self.missing})
         given = Arguments(endog=endog, exog=exog, arms=self.arms, missing=self.missing, **columns)
         log = read_log(given, partial=True)
         labels = None if groups is None else self._label_range(groups)

@@ -72,9 +72,8 @@ def _holds_chances(
     is_named = _NAME_OF_A_CHANCE.fullmatch(name) is not None
     for z in range(n_arms):
         got_it = arm == z
-        if _is_calibrated(chances, got_it) and (
-            is_named or _explains(chances, got_it, shares[:, z])
-        ):
+        is_suspect = is_named or _explains(chances, got_it, shares[:, z])
+        if is_suspect and _is_calibrated(chances, got_it):
             return True
     return is_named and _weighs_arms_evenly(chances, arm)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import cast
 
 from adaptrand._typing import Contrast, Label
 from adaptrand._validation import require_choice, spell
@@ -14,6 +15,16 @@ from adaptrand.inference.data import Log
 from adaptrand.inference.guards import Fitted, Needs, run_guards
 from adaptrand.inference.models.choice import Choice
 from adaptrand.inference.results import Description, Results
+
+
+class _Unsaid(int):
+    """A ``False`` that can be told from the user's own, so that a model's default may replace it."""
+
+    def __repr__(self) -> str:
+        return "False"
+
+
+_MODELS_OWN = cast(bool, _Unsaid())
 
 
 class Front(ABC):
@@ -42,7 +53,7 @@ class Front(ABC):
         *,
         reference: Label | None = None,
         cov_type: str | None = None,
-        use_t: bool | None = None,
+        use_t: bool | None = _MODELS_OWN,
         effect: str = "difference",
     ) -> Results:
         """Estimate contrasts of the arm means.
@@ -80,7 +91,8 @@ class Front(ABC):
         """
         covariance = self._covariance(self.default_cov_type if cov_type is None else cov_type)
         require_choice(effect, "effect", list(EFFECTS))
-        use_t = self.default_use_t if use_t is None else use_t
+        if use_t is _MODELS_OWN or use_t is None:
+            use_t = self.default_use_t
         totals = self._totals()
         contrasts = totals.layout.contrasts(contrast, reference, self.arms)
         fit = conclude(totals, covariance, Estimand.of(totals.layout, contrasts, EFFECTS[effect]))
@@ -101,10 +113,12 @@ class Front(ABC):
             needs = f"FullSampleAdjustment or DifferenceInMeans with {spell('clusters')}"
             problem = f"needs {needs}, and two clusters in each arm of any block. Leave it out."
             raise InputError(f"{spell('cov_type', cov_type)} {problem}", "cov_type")
-        if cov_type not in self._covariances and len(self._covariances) == 1:
+        is_only_one = len(self._covariances) == 1
+        if cov_type not in self._covariances and (cov_type in COVARIANCES or is_only_one):
+            offered = " or ".join(map(repr, self._covariances))
             raise InputError(
                 f"{spell('cov_type', cov_type)} does not apply to this {type(self).__name__}, "
-                f"whose one covariance is {self.default_cov_type!r}. Leave it out.",
+                f"which takes {offered}. Leave it out.",
                 "cov_type",
             )
         require_choice(cov_type, "cov_type", list(self._covariances))
