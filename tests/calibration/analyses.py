@@ -4,6 +4,7 @@ A log is a mapping from a column's name to its array, which is quicker to read t
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from scipy import special
 
 import adaptrand as ar
 from tests.calibration.populations import COVARIATES
+
+FRONT_DOOR = "ar.model"
 
 
 def chances(log):
@@ -66,10 +69,15 @@ def adaptive_weights(log, **options):
     return ar.AdaptiveWeights(log["y"], log["arm"], chances(log), **options)
 
 
-def stream(log):
+def stream(log, **options):
     table = pd.DataFrame({name: log[name] for name in ("y", "arm", "p_0", "p_1")})
-    model = ar.StreamingAIPW("y ~ 1", arm="arm", propensity=["p_0", "p_1"], arms=[0, 1])
+    model = ar.StreamingAIPW("y ~ 1", arm="arm", propensity=["p_0", "p_1"], arms=[0, 1], **options)
     return model.update(table)
+
+
+ON_COVARIATES = (
+    *(regression, regression_on_sites, aipw_on_covariates, aipw_in_random_orders, cross_fit),
+)
 
 
 @dataclass(frozen=True)
@@ -81,6 +89,31 @@ class Analysis:
     model: object
     columns: dict = field(default_factory=dict)
     fit: dict = field(default_factory=dict)
+
+    @property
+    def adjusts(self):
+        return getattr(self.model, "func", self.model) in ON_COVARIATES or getattr(
+            self.model, "adjusts", False
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class FrontDoor:
+    """``ar.model``, told the design and nothing of the analysis but these options."""
+
+    adjusts: bool
+    options: dict
+    told: dict = field(default_factory=dict)
+
+    def __call__(self, log, **asked):
+        table = pd.DataFrame(log).assign(a=log["arm"] // 2, b=log["arm"] % 2)
+        formula = f"y ~ {' + '.join(COVARIATES) if self.adjusts else 1}"
+        return ar.model(formula, table, **{"arm": "arm"} | self.told | self.options | asked)
+
+
+def front_door(adjusts=True, **options):
+    words = [FRONT_DOOR, *["covariates"] * adjusts, *(f"{k}={v}" for k, v in options.items())]
+    return Analysis(", ".join(words), FRONT_DOOR, FrontDoor(adjusts, options))
 
 
 def t(cov_type=None):
@@ -134,6 +167,15 @@ BANDIT_COVARIATES = Analysis(
 )
 OWN_CHANCE = Analysis("AIPW, own chance only", "bandits", aipw_on_own_chance)
 STREAM = Analysis("streamed AIPW, pooled", "bandits", stream, fit=POOLED)
+STREAM_TRACKING = Analysis(
+    "streamed AIPW, tracking, pooled", "bandits", partial(stream, learner="tracking"), fit=POOLED
+)
+LOGISTIC_SAMPLED = Analysis(
+    "logistic, superpopulation",
+    "regression",
+    partial(regression, family="binomial"),
+    fit=t("superpopulation"),
+)
 REWEIGHTED = Analysis("adaptive weights", "bandits", adaptive_weights)
 
 LINKS = {"difference": lambda mean: mean, "log-ratio": np.log, "log-odds-ratio": special.logit}
@@ -185,11 +227,18 @@ class Question:
         if self.per:
             means = means / np.average(units[self.per], weights=weights)
         values = LINKS[self.effect](means)
+        if self.contrast == "factorial":
+            none, b, a, both = values
+            return np.array(
+                [(a + both - none - b) / 2, (b + both - none - a) / 2, both - a - b + none]
+            )
         return values if self.contrast == "means" else values[1:] - values[0]
 
 
 EFFECT = Question("effect")
 MEANS = Question("arm means", contrast="means")
+FACTORIAL = Question("main effects and interaction", contrast="factorial")
+FACTORIAL_RATIOS = Question("factorial ratios", effect="log-ratio", contrast="factorial")
 RATIO = Question("ratio", effect="log-ratio")
 ODDS = Question("odds ratio", effect="log-odds-ratio")
 SUBGROUPS = Question("subgroups", by="stage")

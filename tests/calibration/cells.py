@@ -1,5 +1,6 @@
 """The study's cells. To add some, cross trials, outcomes, analyses and questions below."""
 
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -8,14 +9,18 @@ from tests.calibration.analyses import Analysis, Question
 from tests.calibration.trials import (
     Trial,
     bandit,
+    blocks_in_sites,
+    cluster_bandit,
     cluster_coin,
     clusters,
     coin,
     coin_by_stage,
     complete,
+    factorial,
     minimisation,
     rerandomized,
     sites,
+    sites_by_coin,
     within_clusters,
 )
 
@@ -161,11 +166,86 @@ MONITORING = [
     *cross([bandit(2000)], ["binary"], [a.BANDIT], [a.MONITORED_SUBGROUPS]),
 ]
 
-CELLS = [
+EXPLICIT = [
     *(cell._replace(benign=True) for cell in BENIGN),
     *SMALL_OR_UNEVEN,
     *STRATA,
     *CLUSTERS,
     *BANDITS,
     *MONITORING,
+    *cross([bandit(400)], ["drifting"], [a.STREAM_TRACKING]),
+    *cross([complete(400)], ["binary"], [a.LOGISTIC_SAMPLED], [a.EFFECT, a.ODDS]),
 ]
+
+
+def through_the_front_door(cell):
+    """The same question of the same runs, from a user who has the same columns."""
+    options = {}
+    if cell.analysis is a.OWN_CHANCE and cell.trial.n_arms > 2:  # with two, it gives the other's
+        options["propensity"] = "propensity"
+    if cell.question.monitored:  # a regression has no confidence sequence
+        options["learner"] = "tracking"
+    return cell._replace(analysis=a.front_door(cell.analysis.adjusts, **options))
+
+
+ADJUSTED = a.front_door()
+ANCOVA = a.front_door(interact=False)
+LOGISTIC = a.front_door(family="binomial")
+LOGISTIC_COMMON = a.front_door(family="binomial", interact=False)
+POISSON = a.front_door(family="poisson")
+UNEQUAL_SHARES = sites_by_coin(
+    "6 sites of 60, shares 20% to 80%", [60] * 6, [0.2, 0.35, 0.5, 0.5, 0.65, 0.8]
+)
+SITES_BY_COIN = sites_by_coin("40 sites of 1 to 20 by coin", [1, 2, 3, 8, 20] * 8, [0.5] * 40)
+UNFILLED = blocks_in_sites("30 sites of 1 to 25, blocks at 2:1", [1, 2, 4, 9, 25] * 6, (2, 1))
+CLUSTERS_IN_SITES = clusters("48 clusters in 6 sites", [4, 8, 12, 16] * 12, per_site=[8] * 6)
+FOUR_ARMS = (1, 1, 1, 1)
+
+#: What only ``ar.model``, or an option that came with it, is asked.
+FRONT_DOOR_ALONE = [
+    *cross([ONE_TINY_SITE, ONE_IN_FOUR, PAIRS, THREE_ARM_SITES], ["normal"], [ADJUSTED]),
+    *cross([UNEQUAL_SHARES, SITES_BY_COIN, UNFILLED], ["normal", "binary"], [ADJUSTED]),
+    *cross([CLUSTER_PAIRS, UNEQUAL_IN_SITES, CLUSTERS_IN_SITES], ["normal"], [ADJUSTED]),
+    *cross([LARGE_SITES], ["normal"], [ADJUSTED], [*ASKED, a.MEANS]),
+    *cross(
+        [SMALL_SITES, CLUSTERS_IN_SITES], ["normal"], [ADJUSTED], [a.RATIO, a.WEIGHTED, a.POLICY]
+    ),
+    *cross([CLUSTERS_IN_SITES], ["normal"], [ADJUSTED], [a.SUBGROUPS, a.PER_VISIT]),
+    *cross([SMALL_SITES, UNEQUAL_SHARES], ["normal"], [a.front_door(interact=True)]),
+    *cross([complete(60, (4, 1)), MANY_CLUSTERS], ["normal", "unequal spread"], [ANCOVA]),
+    *cross([complete(400)], ["normal"], [ANCOVA], ASKED),
+    *cross([complete(100), complete(200)], ["binary"], [LOGISTIC, LOGISTIC_COMMON]),
+    *cross([complete(400)], ["binary"], [LOGISTIC], [a.RATIO, a.ODDS, a.WEIGHTED, a.POLICY]),
+    *cross([complete(400)], ["binary"], [LOGISTIC_COMMON], [a.SUBGROUPS]),
+    *cross([complete(2000)], ["rare"], [LOGISTIC_COMMON], [a.RATIO]),
+    *cross([minimisation(200), MANY_CLUSTERS], ["binary"], [LOGISTIC_COMMON]),
+    *cross([LARGE_SITES, SMALL_SITES, UNEQUAL_SHARES, CLUSTERS_IN_SITES], ["binary"], [LOGISTIC]),
+    *cross([complete(200)], ["counts"], [POISSON], [a.EFFECT, a.RATIO, a.PER_VISIT]),
+    *cross([LARGE_SITES, MANY_CLUSTERS], ["counts"], [POISSON], [a.RATIO]),
+    *cross(
+        [
+            factorial(complete(200, FOUR_ARMS)),
+            factorial(sites("20 sites of 4 to 16", [4, 8, 12, 16] * 5, FOUR_ARMS)),
+        ],
+        ["normal"],
+        [ADJUSTED],
+        [a.FACTORIAL],
+    ),
+    *cross([factorial(complete(400, FOUR_ARMS))], ["binary"], [LOGISTIC], [a.FACTORIAL_RATIOS]),
+    *cross([GENEROUS], ["drifting"], [ADJUSTED], [a.EFFECT, a.SUBGROUPS, a.POLICY]),
+    *cross([cluster_bandit(60, 8)], ["normal", "drifting"], [a.front_door(adjusts=False)]),
+]
+
+
+def told_the_design(cell):
+    door = replace(cell.analysis.model, told=cell.trial.told)
+    return cell._replace(analysis=replace(cell.analysis, model=door))
+
+
+def distinct(cells):
+    """Of cells that have one name, the first."""
+    return list({cell.name: cell for cell in reversed(cells)}.values())[::-1]
+
+
+FRONT_DOOR = distinct([*map(through_the_front_door, EXPLICIT), *FRONT_DOOR_ALONE])
+CELLS = [*EXPLICIT, *map(told_the_design, FRONT_DOOR)]

@@ -11,12 +11,14 @@ from joblib import Parallel, delayed
 from tqdm import tqdm
 
 from adaptrand.exceptions import AdaptrandWarning
+from tests.calibration.analyses import FRONT_DOOR
 from tests.calibration.populations import baseline, potential_outcomes
 
 RUNS = 1000
 # A cell's runs are shared among populations, since one of few units can be lucky or unlucky.
 POPULATIONS = 10
 ALPHA = 0.05
+LEAST_COVERAGE = 0.93  # through ar.model, with or without a warning
 MOST_WARNINGS = 0.05  # in a benign cell
 
 
@@ -71,6 +73,11 @@ def judge(question, limits, truth):
     return covered, length
 
 
+def family(cell):
+    is_monitoring = cell.question.monitored and cell.analysis.family != FRONT_DOOR
+    return "monitoring" if is_monitoring else cell.analysis.family
+
+
 def measure(cell, simulated):
     """The cell's row. Where a fit has several terms, each figure is the worst term's.
 
@@ -92,7 +99,8 @@ def measure(cell, simulated):
         "outcome": cell.outcome,
         "analysis": cell.analysis.name,
         "question": cell.question.name,
-        "family": "monitoring" if cell.question.monitored else cell.analysis.family,
+        "family": family(cell),
+        "covariates": cell.analysis.adjusts,
         "benign": cell.benign,
         "coverage": covered.mean(axis=0).min(),
         "length": np.nanmean(worst) if np.isfinite(worst).any() else np.nan,
@@ -111,6 +119,21 @@ def measure_together(cells, runs, seed, populations):
     return [measure(cell, simulated) for cell in cells]
 
 
+def excess_lengths(table):
+    """For ``ar.model``, how much longer it is than the shortest call that covers, on the same runs.
+
+    A call competes if it answers the same question, and has no covariates that the cell lacks.
+    """
+    keys = ["trial", "outcome", "question"]
+    valid = table[table["coverage"] >= LEAST_COVERAGE]
+
+    def shortest(calls):
+        return table[keys].join(calls.groupby(keys)["length"].min(), on=keys)["length"]
+
+    best = shortest(valid).where(table["covariates"], shortest(valid[~valid["covariates"]]))
+    return (table["length"] / best - 1).where(table["family"] == FRONT_DOOR)
+
+
 def study(cells, runs=RUNS, seed=0, jobs=1, populations=POPULATIONS):
     """A row for each cell, with its verdicts."""
     sets = defaultdict(list)
@@ -119,6 +142,7 @@ def study(cells, runs=RUNS, seed=0, jobs=1, populations=POPULATIONS):
     work = (delayed(measure_together)(each, runs, seed, populations) for each in sets.values())
     done = tqdm(Parallel(jobs, return_as="generator")(work), total=len(sets), disable=None)
     table = pd.DataFrame([row for rows in done for row in rows])
+    table["excess"] = excess_lengths(table)
     table["misses"] = table["silent"] > allowance(ALPHA, runs)
     table["nags"] = table["benign"] & (table["warned"] >= MOST_WARNINGS)
     return table

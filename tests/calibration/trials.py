@@ -1,7 +1,7 @@
 """Ways to assign the simulated units. Each function returns a Trial."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,6 +21,13 @@ class Trial:
     reads: tuple = ()
     blocks: str | None = None
     n_arms: int = 2
+    #: What a user would tell ``ar.model`` of the design.
+    told: dict = field(default_factory=dict)
+
+
+CHANCES = {"propensity": ["p_0", "p_1"]}
+SITES = {"strata": "site"}
+CLUSTERS = {"clusters": "cluster"}
 
 
 def always(design):
@@ -41,30 +48,56 @@ def complete(n, ratio=(1, 1)):
 
 
 def coin(n, p=0.5):
-    return Trial(f"{n} units by a {p:.0%} coin", n, always(ar.designs.Bernoulli(p=p)))
+    design = ar.designs.Bernoulli(p=p)
+    return Trial(f"{n} units by a {p:.0%} coin", n, always(design), told=CHANCES)
 
 
 def coin_by_stage(n):
     design = ar.designs.Bernoulli(p={"early": 0.5, "late": 0.15}, by="stage")
-    return Trial(f"{n} units, chances by stage", n, always(design), reads=("stage",))
+    return Trial(f"{n} units, chances by stage", n, always(design), reads=("stage",), told=CHANCES)
 
 
 def minimisation(n):
     design = ar.designs.PocockSimon(p=0.85)
-    return Trial(f"{n} units minimised", n, always(design), reads=("sex", "stage"))
+    told = {"propensity": design, "design_exog": ["sex", "stage"]}
+    return Trial(f"{n} units minimised", n, always(design), reads=("sex", "stage"), told=told)
 
 
 def rerandomized(n, size):
     design = ar.designs.SequentialRerandomization(accept=0.2)
     name = f"{n} units rerandomized in blocks of {size}"
-    return Trial(name, n, always(design), {"block": np.arange(n) // size}, (*COVARIATES,), "block")
+    told = {"propensity": design, "design_exog": COVARIATES, "groups": "block"}
+    structure = {"block": np.arange(n) // size}
+    return Trial(name, n, always(design), structure, (*COVARIATES,), "block", told=told)
 
 
 def sites(name, sizes, ratio=(1, 1)):
     """Complete randomization within each site."""
     design = ar.designs.CompleteRandomization(arms=range(len(ratio)), ratio=ratio)
     structure = {"site": labels(sizes)}
-    return Trial(name, sum(sizes), always(design), structure, blocks="site", n_arms=len(ratio))
+    n = sum(sizes)
+    return Trial(name, n, always(design), structure, blocks="site", n_arms=len(ratio), told=SITES)
+
+
+def sites_by_coin(name, sizes, chances):
+    """A coin for each unit, whose chance is its site's. A small site may lack an arm."""
+    design = ar.designs.Bernoulli(p=dict(enumerate(chances)), by="site")
+    return Trial(name, sum(sizes), always(design), {"site": labels(sizes)}, ("site",), told=SITES)
+
+
+def blocks_in_sites(name, sizes, ratio):
+    """Permuted blocks in each site, whose last is seldom full. The design names the strata."""
+    design = ar.designs.PermutedBlocks(block_size=2 * sum(ratio), ratio=ratio, covariates=["site"])
+    structure = {"site": labels(sizes)}
+    return Trial(
+        name, sum(sizes), always(design), structure, ("site",), told={"propensity": design}
+    )
+
+
+def factorial(trial):
+    """Four arms, as the combinations of two factors."""
+    told = {**trial.told, "arm": ["a", "b"]}
+    return replace(trial, name=f"{trial.name}, 2 x 2", told=told)
 
 
 def clusters(name, sizes, ratio=(1, 1), per_site=None):
@@ -72,19 +105,29 @@ def clusters(name, sizes, ratio=(1, 1), per_site=None):
     design = ar.designs.Clustered(ar.designs.CompleteRandomization(ratio=ratio), by="cluster")
     structure = {"cluster": labels(sizes)}
     if per_site is None:
-        return Trial(name, sum(sizes), always(design), structure, ("cluster",))
+        return Trial(name, sum(sizes), always(design), structure, ("cluster",), told=CLUSTERS)
     structure["site"] = labels(per_site)[structure["cluster"]]
-    return Trial(name, sum(sizes), always(design), structure, ("cluster",), "site")
+    return Trial(
+        name, sum(sizes), always(design), structure, ("cluster",), "site", told=SITES | CLUSTERS
+    )
 
 
 def cluster_coin(name, sizes, p=0.5):
     design = ar.designs.Clustered(ar.designs.Bernoulli(p=p), by="cluster")
-    return Trial(name, sum(sizes), always(design), {"cluster": labels(sizes)}, ("cluster",))
+    return Trial(
+        name,
+        sum(sizes),
+        always(design),
+        {"cluster": labels(sizes)},
+        ("cluster",),
+        told=CLUSTERS | CHANCES,
+    )
 
 
 def within_clusters(name, sizes, p):
     """A coin for each unit, in clusters that only share their outcomes."""
-    return Trial(name, sum(sizes), always(ar.designs.Bernoulli(p=p)), {"cluster": labels(sizes)})
+    design = ar.designs.Bernoulli(p=p)
+    return Trial(name, sum(sizes), always(design), {"cluster": labels(sizes)}, told=CLUSTERS)
 
 
 def bandit(n, floor=0.05, n_arms=2):
@@ -93,4 +136,17 @@ def bandit(n, floor=0.05, n_arms=2):
         return ar.designs.Thompson(arms=range(n_arms), floor=floor, batch=n // 40, **model)
 
     name = f"{n} units by Thompson, {n_arms} arms, floor {floor:g}"
-    return Trial(name, n, design, n_arms=n_arms)
+    told = {"propensity": [f"p_{arm}" for arm in range(n_arms)]}
+    return Trial(name, n, design, n_arms=n_arms, told=told)
+
+
+def cluster_bandit(n_clusters, size):
+    """Thompson sampling gives each cluster an arm, after seeing all the earlier ones."""
+
+    def design(kind, outcomes):
+        inner = ar.designs.Thompson(model="gaussian", sigma=outcomes.std(), floor=0.2)
+        return ar.designs.Clustered(inner, by="cluster")
+
+    name = f"{n_clusters} clusters of {size} by Thompson"
+    structure = {"cluster": labels([size] * n_clusters)}
+    return Trial(name, n_clusters * size, design, structure, ("cluster",), told=CLUSTERS | CHANCES)

@@ -1,6 +1,7 @@
 """Turns a formula into the outcomes and covariates that it names."""
 
 from collections.abc import Hashable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,13 +65,14 @@ class FormulaColumns:
             raise row_error(name, "is undefined", outcome.index, first_true(undefined), rest)
         return outcome
 
+    @cached_property
     def raw_covariates(self) -> pd.DataFrame:
         """The columns that the right side names."""
         return self._data[self._rhs.labels(self._data)]
 
     def covariates(self, arguments: Mapping[str, Any]) -> pd.DataFrame:
         """The model matrix, without its intercept."""
-        raw = self.raw_covariates()
+        raw = self.raw_covariates
         outcomes = [side.labels(self._data) for side in self._lhs.each()]
         check_formula(raw, outcomes, arguments, self._data)
         for label, series in raw.items():

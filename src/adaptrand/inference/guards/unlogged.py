@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,8 @@ _SINGLES_IF_SORTED = 0.1
 
 def check_unlogged(log: Log, data: pd.DataFrame) -> None:
     """``data`` is the user's table, without its outcomes. The log's groups are strata."""
+    if log.draws().sum() > log.n_clusters:  # clusters that hold several arms are no draws
+        log = replace(log, clusters=None)
     rows = np.arange(log.n_units) if log.rows is None else log.rows
     _, draws = np.unique(rows if log.clusters is None else log.clusters, return_index=True)
     draws = draws[np.argsort(rows[draws])]  # one row of each cluster, in the user's order

@@ -178,7 +178,7 @@ class Model(Front):
             if cls._takes_exog:
                 options["exog"] = matrix
         model = cast(Any, cls)(endog, **options)  # each subclass has its own signature
-        model._covariates = sides.raw_covariates() if sides.has_covariates else None
+        model._covariates = sides.raw_covariates if sides.has_covariates else None
         model._notes += describe_codes(codings)
         return cast(Self, model)
 
@@ -264,7 +264,7 @@ def design_columns(design: Design, sides: FormulaColumns, data: pd.DataFrame) ->
     if not design.traits.needs_exog:
         _require_stated_strata(design)
         return None
-    raw = sides.raw_covariates()
+    raw = sides.raw_covariates
     by = design.traits.cluster
     if by is None or by in raw:
         return raw
