@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import adaptrand as ar
-from adaptrand.exceptions import AdaptrandWarning
+from adaptrand.exceptions import AdaptrandWarning, IncompleteStrataWarning
 from tests.real_data import load
 
 STAR_ESTIMATR = (16.199176879, 2.1824103137)
@@ -103,3 +103,30 @@ class TestOpenBandit:
         with pytest.warns(AdaptrandWarning, match="variance"):
             p_values = model.fit("means").pvalues
         np.testing.assert_array_equal(p_values.isna(), never_clicked)
+
+
+class TestOneCall:
+    def test_actg_175(self):
+        formula = "cd420 ~ cd40 + cd80 + age + wtkg + karnof + preanti + symptom"
+        results = ar.model(formula, load("actg175"), arm="treat").fit()
+        assert_effect(results, 49.458509961, 5.2024880869)
+
+    def test_actg_175_with_every_arm_its_strata_and_gaps(self):
+        options = {"arm": "arms", "strata": "strat", "missing": "drop"}
+        results = ar.model("cd420 + cd496 ~ cd40 + zprior", load("actg175"), **options).fit()
+        assert len(results.params) == 6
+        assert (results.pvalues < 0.001).all()
+
+    def test_star_leaves_out_the_school_without_a_regular_class(self):
+        star = load("star").query("stark != 'regular+aide'")
+        with pytest.warns(IncompleteStrataWarning, match="stratum 14 .* arm 'regular'"):
+            model = ar.model("score ~ 1", star, arm="stark", strata="schoolidk", missing="drop")
+        assert_effect(model.fit(), *STAR_ESTIMATR)
+
+    def test_star_with_every_arm_and_covariates(self):
+        options = {"arm": "stark", "strata": "schoolidk", "missing": "drop", "missing_exog": "fill"}
+        with pytest.warns(IncompleteStrataWarning, match="Left out 34 of 5,786 units"):
+            results = ar.model("score ~ gender + lunchk + birth", load("star"), **options).fit()
+        low, high = results.conf_int().loc["small vs regular"]
+        assert low < STAR_ESTIMATR[0] < high
+        assert results.bse["small vs regular"] < STAR_ESTIMATR[1]

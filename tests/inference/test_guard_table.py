@@ -47,6 +47,8 @@ MODELS = {
     "fixed difference, blocks of clusters": difference(groups="half", clusters="unit"),
     "fixed regression": regression(),
     "fixed regression, clusters": regression(clusters="unit"),
+    "fixed regression, common slopes": regression(interact=False),
+    "fixed regression, blocks": regression(strata="half"),
     "fixed CrossFit": in_memory(ar.CrossFit, "y ~ x", rng=0),
     "fixed CrossFit, Bonferroni": in_memory(ar.CrossFit, "y ~ x", rng=0, bonferroni=True),
 }
@@ -110,7 +112,7 @@ TABLE = {
         ex.SortedByArmError,
         {
             "stream*": "refuses a design as its propensity",
-            "fixed difference, blocks*": "a sorted table looks like sorted blocks, if they are few",
+            "fixed *, blocks*": "a sorted table looks like sorted blocks, if they are few",
         },
         REPLAYED,
     ),

@@ -159,8 +159,8 @@ def column(frame: pd.DataFrame, label: Hashable, name: str) -> pd.Series:
     return frame[label]
 
 
-def as_floats(values: Any, name: str, index: pd.Index) -> FloatArray:
-    """A numeric column as float64, with NaN for missing values."""
+def as_floats(values: Any, name: str, index: pd.Index, hint: str = "") -> FloatArray:
+    """A numeric column as float64, with NaN for missing values. ``hint`` is a remedy for text."""
     if isinstance(series := as_column(values, name), np.ndarray):
         return series.astype(np.float64, copy=False)
     series = standardise(series)
@@ -174,7 +174,7 @@ def as_floats(values: Any, name: str, index: pd.Index) -> FloatArray:
             raise input_error(
                 name,
                 f"must be numeric, but {name_row(index, row)} is {series.iloc[row]!r}. "
-                "Correct it or recode the column.",
+                f"Correct it or recode the column. {hint}".strip(),
                 index[row],
             )
         series = numbers

@@ -28,7 +28,8 @@ from adaptrand.exceptions import InputError
 def read_outcome(
     endog: Any, index: pd.Index, missing: str, name: str = "endog"
 ) -> tuple[FloatArray, BoolArray]:
-    y = as_floats(without_blanks(as_column(endog, name)), name, index).copy()
+    hint = f"With a formula, {spell('event')} names the level of an outcome that counts as 1."
+    y = as_floats(without_blanks(as_column(endog, name)), name, index, hint).copy()
     if (kept := np.isfinite(y)).all():
         return y, kept
     kept = ~np.isnan(y) if missing == "drop" else np.ones(len(y), dtype=bool)

@@ -31,6 +31,8 @@ def check_exog(rows: Rows) -> None:
     log = rows.log
     if log.exog is None:
         return
+    if not rows.weighs:  # its groups are strata, whose units each had a draw
+        log = log.without_groups()
     targets: list[tuple[FloatArray | IntArray, str]]
     targets = [(y, "equals the outcome") for y in _outcomes(log)]
     if log.n_arms == 2:

@@ -15,6 +15,7 @@ from adaptrand.inference.data import Log
 
 # The most often that each sign may appear by chance.
 _FALSE_ALARM = 1e-4
+_SURE_NAME = re.compile(r".*(propensit|p_?score).*", re.IGNORECASE)
 _NAME_OF_A_CHANCE = re.compile(r".*(prop|prob|chance|p_?score).*|p|ps|p_.*", re.IGNORECASE)
 _ERRORS_ALLOWED = 4
 # Whatever the chances, about half of all runs of one arm have a single unit. Sorting leaves few.
@@ -61,10 +62,10 @@ def check_unlogged(log: Log, data: pd.DataFrame) -> None:
 def _holds_chances(
     name: str, chances: FloatArray, arm: IntArray, stratum: IntArray, shares: FloatArray
 ) -> bool:
-    """Whether a column varies, and fits the arms as one arm's chances or the assigned arm's would.
+    """Whether a column varies, and is either called a propensity or fits the arms as chances would.
 
-    A risk score or an adherence does not fit. A column must also say by its name that it holds
-    chances, or else explain the arms far better than their shares do.
+    A risk score or an adherence does not fit. One that does must also have a name like that of a
+    chance, or else explain the arms far better than their shares do.
     """
     n_arms = shares.shape[1]
     if not ((chances > 0) & (chances <= 1)).all():
@@ -72,13 +73,17 @@ def _holds_chances(
     by_cell = pd.Series(chances).groupby(stratum * n_arms + arm)
     if (by_cell.max() < 1.01 * by_cell.min()).all():
         return False
+    if _SURE_NAME.fullmatch(name):
+        return True
     is_named = _NAME_OF_A_CHANCE.fullmatch(name) is not None
     for z in range(n_arms):
         got_it = arm == z
         is_suspect = is_named or _explains(chances, got_it, shares[:, z])
         if is_suspect and _is_calibrated(chances, got_it):
             return True
-    return is_named and _weighs_arms_evenly(chances, arm)
+    # It may be the chance of the arm assigned. With two arms, that gives the second arm's.
+    of_second = np.where(arm == 1, chances, 1 - chances)
+    return is_named and n_arms == 2 and _is_calibrated(of_second, arm == 1)
 
 
 def _is_calibrated(chances: FloatArray, got_it: BoolArray) -> bool:
@@ -95,13 +100,6 @@ def _explains(chances: FloatArray, got_it: BoolArray, shares: FloatArray) -> boo
     with np.errstate(divide="ignore"):
         ratios = np.where(got_it, chances / shares, (1 - chances) / (1 - shares))
         return bool(np.log(ratios).sum() > -math.log(_FALSE_ALARM))
-
-
-def _weighs_arms_evenly(chances: FloatArray, arm: IntArray) -> bool:
-    """Whether each arm's inverse weights sum to about the number of units, as true ones do."""
-    excess = np.bincount(arm, 1 / chances) - len(arm)
-    variances = np.bincount(arm, (1 - chances) / chances**2)
-    return bool((excess**2 < _ERRORS_ALLOWED**2 * variances).all())
 
 
 def _is_sorted(arm: IntArray, y: FloatArray) -> bool:

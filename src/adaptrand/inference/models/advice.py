@@ -206,6 +206,6 @@ def advised_interval(model: Model, log: Log, offered: list[str]) -> tuple[str, b
         has_variances = not is_independent and log.draws().min() > 1 and "within" in offered
         return ("within", True) if has_variances else (model.default_cov_type, use_t)
     knows_chances = log.probabilities is not None or log.n_arms == 2 or log.source == "number"
-    if isinstance(model, AIPW) and is_independent and knows_chances:
+    if type(model) is AIPW and is_independent and knows_chances:
         return "pooled", use_t
     return model.default_cov_type, use_t
