@@ -9,6 +9,7 @@ import pandas as pd
 from adaptrand._text_tables import WIDTH, TextSummary, TextTable
 from adaptrand._warn import diverting_warnings
 from adaptrand.inference.results.description import Description
+from adaptrand.inference.results.drift import suggest_tracking
 from adaptrand.inference.results.manuscript import manuscript_table
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ def summarise(
         TextTable(_about(facts, estimand), None, f"{facts.estimator} results"),
         TextTable(_rows(tidy), _header(ratio, results.use_t, alpha, alternative), None),
     ]
-    summary.extra_txt = "\n".join([*facts.notes, *notes])
+    summary.extra_txt = "\n".join([*facts.notes, *suggest_tracking(results.basis), *notes])
     reported = facts.notes if facts.reported is None else facts.reported
     summary.manuscript = manuscript_table(tidy, facts, estimand, ratio, alpha, [*reported, *notes])
     return summary
