@@ -76,3 +76,15 @@ def test_simulate_on_the_cluster(client):
         found = run(2)
     assert tasks.data
     pd.testing.assert_frame_equal(found, run(1), check_exact=True)
+
+
+def test_tracking_restarts_in_each_partition_and_still_follows_a_drift():
+    df = simulated()
+    df["y"] += np.linspace(0, 30 * df["y"].std(), len(df))
+
+    def fit(data, learner="tracking"):
+        return ar.AIPW.from_formula("y ~ x", data, learner=learner, **COLUMNS).fit()
+
+    assert_same(fit(dd.from_pandas(df, npartitions=1)), fit(df))
+    table = dd.from_pandas(df, npartitions=3)
+    assert fit(table).bse.item() < 0.75 * fit(table, "linear").bse.item()

@@ -2,6 +2,7 @@
 
 import sys
 from functools import partial
+from timeit import timeit
 
 import numpy as np
 import pytest
@@ -97,6 +98,37 @@ COMPARISONS = [
 @both_sides(COMPARISONS)
 def test_analysis(compare, comparison, side):
     assert compare(comparison, side) > 0
+
+
+def on_a_trend(learner, whole_fit):
+    rng, n = np.random.default_rng(0), 10**6
+    arm = rng.integers(2, size=n)
+    y = np.linspace(0, 3, n) + arm + rng.normal(size=n)
+    starts = np.arange(n + 1)
+    if whole_fit:
+        return lambda: ar.AIPW(y, arm, 0.5, learner=learner).fit().bse.iloc[0]
+    return lambda: learner.predict(None, arm, y, starts, 2)[-1, 0]
+
+
+@pytest.mark.parametrize(
+    ("job", "whole_fit"),
+    [("AIPW with `Tracking`, 1e6 units", True), ("`Tracking` alone, 1e6 units", False)],
+)
+def test_tracking(benchmark, report, job, whole_fit):
+    """The two take turns, so that both meet the same noise."""
+    learners = {"ours": ar.learners.Tracking(), "theirs": ar.learners.RunningMean()}
+    jobs = {side: on_a_trend(learner, whole_fit) for side, learner in learners.items()}
+    best = dict.fromkeys(jobs, np.inf)
+
+    def take_turns():
+        for side, run in jobs.items():
+            best[side] = min(best[side], timeit(run, number=1))
+
+    benchmark.pedantic(take_turns, rounds=20)
+    comparison = Comparison("analysis", job, jobs["ours"], "`RunningMean`", jobs["theirs"])
+    report(comparison.table, comparison.row(**best))
+    if whole_fit:
+        assert best["ours"] <= 2 * best["theirs"]
 
 
 def test_memory_with_a_thousand_arms(report):
