@@ -36,8 +36,8 @@ class Tracking(ResumableLearner):
         \ell \leftarrow \ell + \max(\rho, 1 / i) \, d, \qquad
         o_z \leftarrow o_z + d / (n + 4).
 
-    A group with :math:`t` units before it is predicted by the tracker whose predictions for earlier
-    groups had the least squared error, if that is below :math:`1 - 2 / t` times the error of the
+    A group with :math:`u` units before it is predicted by the tracker whose predictions for earlier
+    groups had the least squared error, if that is below :math:`1 - 2 / u` times the error of the
     running mean or regression.
 
     Examples
