@@ -31,18 +31,24 @@ ptrdiff_t ar_tracking_state_size(ptrdiff_t n_arms)
     return pooled_size + n_arms * arm_size;
 }
 
+/* A tracker with its level. A Pooled that is indexed by a variable cannot stay in registers. */
+typedef struct {
+    int r;
+    double level;
+} Leader;
+
 /* The slowest of the trackers with the least loss, if it has made up the means' head start. */
-AR_INLINE int leader(const Pooled *pooled)
+AR_INLINE Leader leader_of(const Pooled *pooled)
 {
+    Leader leader = {.r = NO_TRACKER};
     double least = pooled->loss[0];
     for (int r = 1; r < N_RATES; r++)
         least = pooled->loss[r] < least ? pooled->loss[r] : least;
-    if (!(least * pooled->count < pooled->mean_loss * (pooled->count - HEAD_START)))
-        return NO_TRACKER;
-    int r = 0;
-    while (pooled->loss[r] != least)
-        r++;
-    return r;
+    if (least * pooled->count < pooled->mean_loss * (pooled->count - HEAD_START))
+        for (int r = N_RATES - 1; r >= 0; r--)
+            if (pooled->loss[r] == least)
+                leader = (Leader){.r = r, .level = pooled->level[r]};
+    return leader;
 }
 
 /* What the covariates add to arm z's mean for unit i. */
@@ -60,12 +66,12 @@ AR_INLINE double adjusted_outcome(const Pooled *pooled, const Arm *arms,
     return (rows->y[i] - pooled->origin) - covariate_part(pooled, arms, rows, i, rows->arm[i]);
 }
 
-AR_INLINE void predict(const Pooled *pooled, const Arm *arms, const ar_tracking_rows *rows, int r,
-                       ptrdiff_t i, double *restrict out)
+AR_INLINE void predict(const Pooled *pooled, const Arm *arms, const ar_tracking_rows *rows,
+                       Leader leader, ptrdiff_t i, double *restrict out)
 {
     for (ptrdiff_t z = 0; z < rows->n_arms; z++) {
-        if (r != NO_TRACKER) {
-            const double tracked = pooled->level[r] + arms[z].offset[r];
+        if (leader.r != NO_TRACKER) {
+            const double tracked = leader.level + arms[z].offset[leader.r];
             out[z] = pooled->origin + (tracked + covariate_part(pooled, arms, rows, i, z));
         } else if (rows->regression) {
             out[z] = rows->regression[i * rows->n_arms + z];
@@ -116,6 +122,14 @@ AR_INLINE void learn(Pooled *pooled, Arm *arm, double outcome, Errors errors)
 }
 
 /* An arm not yet seen gets the mean of all. */
+AR_INLINE void lend_pooled_mean(const Pooled *pooled, Arm *arms, ptrdiff_t n_arms)
+{
+    if (pooled->n_seen < (double)n_arms)
+        for (ptrdiff_t z = 0; z < n_arms; z++)
+            if (arms[z].count == 0)
+                arms[z].mean = pooled->sum / pooled->count;
+}
+
 AR_INLINE void renew_means(const Pooled *pooled, Arm *arms, const ar_tracking_rows *rows,
                            ptrdiff_t first, ptrdiff_t end)
 {
@@ -123,10 +137,7 @@ AR_INLINE void renew_means(const Pooled *pooled, Arm *arms, const ar_tracking_ro
         Arm *arm = arms + rows->arm[i];
         arm->mean = arm->sum / arm->count;
     }
-    if (pooled->n_seen < (double)rows->n_arms)
-        for (ptrdiff_t z = 0; z < rows->n_arms; z++)
-            if (arms[z].count == 0)
-                arms[z].mean = pooled->sum / pooled->count;
+    lend_pooled_mean(pooled, arms, rows->n_arms);
 }
 
 /* The first group has no predictions, so it has no errors and no covariates' part. */
@@ -149,10 +160,10 @@ static void learn_first_group(Pooled *pooled, Arm *arms, const ar_tracking_rows 
 static void run_group(Pooled *pooled, Arm *arms, const ar_tracking_rows *rows, ptrdiff_t first,
                       ptrdiff_t end, double *predictions)
 {
-    const int r = leader(pooled);
+    const Leader leader = leader_of(pooled);
     for (ptrdiff_t i = first; i < end; i++) {
         const Arm *arm = arms + rows->arm[i];
-        predict(pooled, arms, rows, r, i, predictions + i * rows->n_arms);
+        predict(pooled, arms, rows, leader, i, predictions + i * rows->n_arms);
         add_losses(pooled, errors_of(pooled, arm, adjusted_outcome(pooled, arms, rows, i)));
     }
     for (ptrdiff_t i = first; i < end; i++) {
@@ -163,18 +174,20 @@ static void run_group(Pooled *pooled, Arm *arms, const ar_tracking_rows *rows, p
     renew_means(pooled, arms, rows, first, end);
 }
 
-/* The same numbers, sooner, where each unit is a group: its errors serve both purposes. */
+/* The same numbers, sooner, without groups or covariates: one set of errors serves twice. */
 static void run_units(Pooled *state, Arm *arms, ar_tracking_rows rows, ptrdiff_t first,
                       double *predictions)
 {
     Pooled pooled = *state; /* a copy can stay in registers */
+    rows.regression = NULL; /* lets the compiler drop the covariates' part */
     for (ptrdiff_t i = first; i < rows.n_groups; i++) {
         Arm *arm = arms + rows.arm[i];
-        predict(&pooled, arms, &rows, leader(&pooled), i, predictions + i * rows.n_arms);
+        predict(&pooled, arms, &rows, leader_of(&pooled), i, predictions + i * rows.n_arms);
         const Errors errors = errors_of(&pooled, arm, adjusted_outcome(&pooled, arms, &rows, i));
         add_losses(&pooled, errors);
         learn(&pooled, arm, rows.y[i] - pooled.origin, errors);
-        renew_means(&pooled, arms, &rows, i, i + 1);
+        arm->mean = arm->sum / arm->count;
+        lend_pooled_mean(&pooled, arms, rows.n_arms);
     }
     *state = pooled;
 }
@@ -188,7 +201,7 @@ void ar_tracking(double *state, const ar_tracking_rows *rows, double *prediction
         learn_first_group(pooled, arms, rows, predictions);
         t = 1;
     }
-    if (rows->starts[rows->n_groups] == rows->n_groups)
+    if (rows->starts[rows->n_groups] == rows->n_groups && !rows->regression)
         run_units(pooled, arms, *rows, t, predictions);
     else
         for (; t < rows->n_groups; t++)

@@ -127,8 +127,7 @@ def test_tracking(benchmark, report, job, whole_fit):
     benchmark.pedantic(take_turns, rounds=20)
     comparison = Comparison("analysis", job, jobs["ours"], "`RunningMean`", jobs["theirs"])
     report(comparison.table, comparison.row(**best))
-    if whole_fit:
-        assert best["ours"] <= 2 * best["theirs"]
+    assert best["ours"] <= 2 * best["theirs"]
 
 
 def test_memory_with_a_thousand_arms(report):
