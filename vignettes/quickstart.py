@@ -1,8 +1,8 @@
 # %% [markdown]
 # # From assignment to summary
 #
-# A {term}`bandit` sends more visitors to the page that looks better. {term}`AIPW` estimates the
-# effect from its log. It needs each visitor's outcome, page, and chance of the new page.
+# A {term}`bandit` sends more visitors to the page that looks better. `ar.model` is told each
+# visitor's outcome, page and chances, sees that the chances varied, and chooses {term}`AIPW`.
 
 # %%
 import numpy as np
@@ -15,5 +15,5 @@ spend = np.linspace(10, 20, 2000) + rng.normal(0, 3, 2000)
 bandit = ar.designs.Thompson(arms=["old", "new"], model="gaussian", sigma=5, floor=0.15)
 log = bandit.assign(outcomes={"old": spend, "new": spend + 1}, rng=rng)
 
-model = ar.AIPW(log["y"], log["arm"], {"new": log["p_new"]}, arms=["old", "new"])
-print(model.fit(cov_type="pooled").summary())
+model = ar.model("y ~ 1", log, arm="arm", propensity=["p_old", "p_new"])
+print(model.fit(reference="old").summary())

@@ -146,12 +146,11 @@ def test_false_alarms_are_under_one_in_two_hundred(outcome, n, replications):
     assert count_hints(drift.Case(n, outcome), replications) <= most
 
 
-def test_the_remedy_for_a_lag_names_tracking_unless_it_is_in_use():
+def test_the_remedy_for_a_lag_names_tracking():
     n = 200
     rng = np.random.default_rng(0)
     chance = np.where(np.arange(n) < n / 10, 0.5, 0.05)
     arm = (rng.random(n) < chance).astype(int)
-    y = np.arange(n) / 5 + rng.normal(size=n)  # so steep that even tracking lags
-    for learner, remedy in [("mean", "Pass learner='tracking', add"), ("tracking", r"\. Add the")]:
-        with pytest.warns(ar.exceptions.StarvedArmWarning, match=remedy):
-            ar.AIPW(y, arm, {1: chance}, learner=learner).fit(cov_type="pooled")
+    y = np.arange(n) / 5 + rng.normal(size=n)
+    with pytest.warns(ar.exceptions.StarvedArmWarning, match="Try learner='tracking'"):
+        ar.AIPW(y, arm, {1: chance}).fit(cov_type="pooled")

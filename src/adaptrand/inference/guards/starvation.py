@@ -6,9 +6,8 @@ from adaptrand._typing import BoolArray
 from adaptrand._validation import spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import StarvedArmWarning
-from adaptrand.inference.core import COVARIANCES, Sums, learn
+from adaptrand.inference.core import COVARIANCES, Sums
 from adaptrand.inference.guards.fitted import Fitted
-from adaptrand.learners import MAX_COVARIATES, Tracking
 
 # Effective counts: below the first any starved arm is doubtful, and above the second none is.
 _SCANT = 30
@@ -16,8 +15,6 @@ _AMPLE = 150
 # In simulations, pooled intervals fell short where so large a lag met so low an effective count.
 _LAG = 0.3
 _SCARCE = 20
-# Tracking is a remedy if it leaves less than this share of the squared errors.
-_IMPROVED = 0.95
 
 
 def is_starved(sums: Sums) -> BoolArray:
@@ -87,25 +84,10 @@ def check_lag(fitted: Fitted) -> None:
             warn(
                 f"The outcomes drift away from their predictions, and arm {fitted.arms[z]!r} had "
                 f"the information of only {np.atleast_2d(counts)[run, z]:.0f} units with which to "
-                f"follow them, so its intervals may be too short. {_follow_drift(fitted, panel)} "
-                "or, in a new experiment, put a higher floor on the probabilities.",
+                f"follow them, so its intervals may be too short. Try {spell('learner', 'tracking')}"
+                " or the time as a covariate. In a new experiment, put a higher floor on the "
+                "probabilities.",
                 StarvedArmWarning,
                 doubtful.any(axis=1).sum(),
             )
             return
-
-
-def _follow_drift(fitted: Fitted, panel: int) -> str:
-    """The remedy for a lag. Totals do not name their learner, so tracking is tried on the units."""
-    by_covariate = "the time as a covariate"
-    tracking = spell("learner", "tracking")
-    if not fitted.totals.panels:
-        return f"Use {tracking} if this stream does not, add {by_covariate}"
-    log = fitted.totals.panels[panel].given
-    if log.exog is None or log.exog.shape[1] <= MAX_COVARIATES:
-        with_past = np.s_[..., log.group_starts[1] :]
-        own_errors = log.residuals()[with_past]
-        tracked_errors = learn(log, Tracking()).residuals()[with_past]
-        if np.square(tracked_errors).sum() < _IMPROVED * np.square(own_errors).sum():
-            return f"Pass {tracking}, add {by_covariate}"
-    return f"Add {by_covariate}"
