@@ -204,7 +204,7 @@ def test_a_fault_in_the_call_is_raised(units):
     run = partial(ar.simulate, designs.Bernoulli(), replications=2, rng=0)
     with pytest.raises(InputError, match="'HC7' is unknown"):
         run(outcomes, "auto:HC7")
-    with pytest.raises(InputError, match="'pooled' is unknown"):
+    with pytest.raises(InputError, match="'pooled' does not apply"):
         run(outcomes, "auto:pooled")
     with pytest.raises(InputError, match="'age' is missing"):
         run(outcomes, "auto", exog=exog[["age"]].drop(index=5).reindex(exog.index))
