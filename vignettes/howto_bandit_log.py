@@ -38,12 +38,13 @@ print(log.tail(3))
 #
 # Put only what was known before assignment to the right of `~`, or write `"spend ~ 1"`. The
 # covariates shorten the interval, and a wrong model does not bias the estimate. The first of
-# `arms` is the reference. `cov_type="pooled"` keeps the interval wide enough when the bandit has
-# starved an arm. It needs every arm's probability, which with two arms follows from one.
+# `arms` is the reference. `ar.model` sees that the chances varied, and chooses AIPW with an interval
+# that stays wide enough when the bandit has starved an arm. That needs every arm's probability,
+# which with two arms follows from one.
 
 # %%
 columns = {"arm": "page", "propensity": {"new": "p_new"}, "order": "time", "arms": ["old", "new"]}
-result = ar.AIPW.from_formula("spend ~ past_spend", log, **columns).fit(cov_type="pooled")
+result = ar.model("spend ~ past_spend", log, **columns).fit()
 print(result.summary())
 assert abs(result.params["new vs old"] - 1) < 4 * result.bse["new vs old"]
 
@@ -78,7 +79,7 @@ assert caught[0].category is ar.exceptions.PropensityWeightWarning
 
 # %%
 exported = log.sort_values(["page", "spend"])
-again = ar.AIPW.from_formula("spend ~ past_spend", exported, **columns).fit(cov_type="pooled")
+again = ar.model("spend ~ past_spend", exported, **columns).fit()
 np.testing.assert_allclose(
     again.tidy()[["estimate", "std.error"]], result.tidy()[["estimate", "std.error"]]
 )

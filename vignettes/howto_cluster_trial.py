@@ -84,15 +84,15 @@ assert (trial.groupby("school")["arm"].nunique() == 1).all()
 # ## 4. Estimate the effect
 #
 # Adjust for what was balanced, size included. Given the design, the regression finds the schools.
-# Use CR2 with `use_t=True`: the evidence is 24 schools, however many pupils they hold. The estimand
+# Its errors are by cluster: the evidence is 24 schools, however many pupils they hold. The estimand
 # is the average effect over pupils, so a large school counts for more.
 
 # %%
 trial["size"] = trial.groupby("school")["y"].transform("size")
-model = ar.FullSampleAdjustment.from_formula(
+model = ar.model(
     "y ~ pretest + meals + size", trial, arm="arm", propensity=design, design_exog=pupils
 )
-result = model.fit(cov_type="CR2", use_t=True)
+result = model.fit()
 print(result.summary())
 assert abs(result.params.iloc[0] - 4) < 4 * result.bse.iloc[0]
 

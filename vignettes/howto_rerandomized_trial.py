@@ -71,13 +71,13 @@ assert trial.verify()  # replays the design, and compares it with the record
 # %% [markdown]
 # ## 4. Analyse
 #
-# This design never looks at outcomes, so use the regression, `"lin"`, with every covariate that was
-# balanced. The analysis stops if outcomes are pending; `missing="drop"` is safe only if treatment
+# This design never looks at outcomes, so `"auto"` chooses a regression. Give it every covariate that
+# was balanced. The analysis stops if outcomes are pending; `missing="drop"` is safe only if treatment
 # does not affect who has one.
 
 # %%
 formula = "y ~ baseline + age + smoker"
-result = trial.model(formula, estimator="lin").fit(use_t=True)
+result = trial.model(formula, estimator="auto").fit()
 print(result.summary())
 assert abs(result.params.iloc[0] + 5) < 4 * result.bse.iloc[0]
 
@@ -87,8 +87,8 @@ assert abs(result.params.iloc[0] + 5) < 4 * result.bse.iloc[0]
 
 # %%
 log = trial.log()
-model = ar.FullSampleAdjustment.from_formula(formula, log, arm="arm", arms=["usual", "new"])
-np.testing.assert_allclose(model.fit(cov_type="HC2", use_t=True).conf_int(), result.conf_int())
+model = ar.model(formula, log, arm="arm", arms=["usual", "new"])
+np.testing.assert_allclose(model.fit().conf_int(), result.conf_int())
 
 # %% [markdown]
 # If the protocol asks for an exactly unbiased estimate, or for a flexible learner, plan on AIPW.

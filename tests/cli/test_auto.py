@@ -10,8 +10,6 @@ import pytest
 
 import adaptrand as ar
 from adaptrand import designs
-from adaptrand.cli._unlogged import NAME_OF_A_CHANCE
-from adaptrand.inference.guards import unlogged
 from tests.designs.catalogue import CASES, Case
 from tests.experiment.test_auto import run as run_experiment
 
@@ -213,10 +211,6 @@ def test_a_column_of_chances_that_no_flag_names_gives_a_warning(run, trial):
     trial.rename(columns={"q": "Prob_B"}).to_csv("trial.csv", index=False)
     (warning,) = run(command).err.splitlines()
     assert "'Prob_B' looks like probabilities" in warning and "as --propensity" in warning
-
-
-def test_the_command_and_the_guard_suspect_the_same_names():
-    assert NAME_OF_A_CHANCE == unlogged._NAME_OF_A_CHANCE
 
 
 EXPERIMENTS = CASES | {"one by one": Case(designs.CompleteRandomization(), 1)}

@@ -81,6 +81,7 @@ def test_a_cell_that_lost_its_outcomes_is_named():
     ("formula", "options", "message"),
     [
         ("y ~ x", {"arm": "aspirin"}, "needs several arm columns"),
+        ("y ~ x", {"arm": FACTORS, "by": "dose"}, "by is the arm"),
         ("y ~ dose", {"arm": FACTORS}, "'dose' is the arm"),
         ("y ~ x", {"arm": ["aspirin", "dosis"]}, "no column 'dosis'. Did you mean 'dose'"),
         ("y ~ x", {"arm": ["aspirin", "gap"]}, "factor 'gap'.*missing at row 5"),

@@ -15,6 +15,7 @@ from sklearn.linear_model import Ridge
 import adaptrand as ar
 from adaptrand import designs
 from adaptrand import exceptions as ex
+from adaptrand.inference.data import Logged
 
 N = 240
 CHANCES = ["p_0", "p_1"]
@@ -44,6 +45,7 @@ THREE = designs.Thompson(arms=range(3), model="gaussian", sigma=1.5, floor=0.15,
 MINIMISED = designs.PocockSimon(covariates=["sex"])
 BALANCED = designs.SequentialRerandomization(accept=0.3, covariates=["x"])
 BLOCKS = designs.PermutedBlocks(covariates=["sex", "site"])
+RANDOM_BLOCKS = designs.PermutedBlocks(block_size=(2, 4), covariates=())
 SCHOOLS = designs.Clustered(COMPLETE, by="school")
 BANDIT_OF_SCHOOLS = designs.Clustered(
     designs.Thompson(model="gaussian", sigma=1, floor=0.2), by="school"
@@ -91,6 +93,21 @@ RULE = {
         ("FullSampleAdjustment", "score", "strata"),
     ),
     "stratified blocks": (lambda: run(BLOCKS), {"propensity": BLOCKS}, STRATIFIED),
+    "blocks of random sizes": (
+        lambda: run(RANDOM_BLOCKS),
+        {"propensity": RANDOM_BLOCKS, "groups": "group"},
+        LIN,
+    ),
+    "the same as strata": (
+        lambda: run(RANDOM_BLOCKS),
+        {"formula": "y ~ 1", "propensity": RANDOM_BLOCKS, "groups": "group"},
+        STRATIFIED,
+    ),
+    "a learner in crossed strata": (
+        lambda: run(BLOCKS),
+        {"learner": "linear", "strata": ["sex", "site"]},
+        ("AIPW", None, "groups"),
+    ),
     "chances by stratum": (
         lambda: run(BY_SEX),
         {"propensity": CHANCES, "strata": "sex"},
@@ -190,6 +207,19 @@ def test_the_choice_reads_no_outcome(name, seed):
     other = data.assign(y=np.random.default_rng(seed).poisson(0.3, N) ** (seed % 4 + 1))
     with warnings.catch_warnings(action="ignore"):
         assert door(other, **told).choice.call() == door(data, **told).choice.call()
+
+
+def test_logged_chances_keep_their_designs_clusters():
+    design = designs.Clustered(designs.Bernoulli(), by="school")
+    data = run(design)
+    logged = Logged({0: data["p_0"], 1: data["p_1"]}, design)
+    assert door(data, propensity=logged).default_cov_type == "CR2"
+
+
+def test_a_row_that_is_dropped_needs_no_probability():
+    data = run(BANDIT)
+    data.loc[5, ["y", *CHANCES]] = np.nan
+    assert door(data, propensity=CHANCES, missing="drop").fit().nobs == N - 1
 
 
 def test_fit_can_override_the_advice_and_says_what_it_did():

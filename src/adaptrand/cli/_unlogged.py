@@ -1,14 +1,11 @@
 """Columns that no flag names, but that may show that the chances of assignment varied."""
 
-import re
 from contextlib import suppress
 
 import pandas as pd
 
 from adaptrand.files import Table
-
-#: As in inference/guards/unlogged.py, which judges the columns' values.
-NAME_OF_A_CHANCE = re.compile(r".*(prop|prob|chance|p_?score).*|p|ps|p_.*", re.IGNORECASE)
+from adaptrand.inference.guards import NAME_OF_A_CHANCE
 
 
 def possible_chances(table: Table) -> dict[str, pd.Series]:

@@ -11,8 +11,7 @@ from adaptrand.designs import Design
 from adaptrand.exceptions import InputError
 from adaptrand.experiment._units import Types
 from adaptrand.inference import Choice, Model
-from adaptrand.inference.data import Logged, look_up
-from adaptrand.simulation import describe_assignment, write_formula
+from adaptrand.inference.data import Logged, describe_assignment, look_up, write_formula
 
 _MODELS: dict[str, Any] = {
     "aipw": inference.AIPW,

@@ -1,7 +1,5 @@
 """A design run many times: by simulation, over every path, and under a sharp null."""
 
-from adaptrand.simulation._description import describe_assignment as describe_assignment
-from adaptrand.simulation._description import write_formula as write_formula
 from adaptrand.simulation._exact import ExactDistribution, exact_distribution
 from adaptrand.simulation._randomization import RandomizationTest, randomization_test
 from adaptrand.simulation._simulate import Simulation, simulate

@@ -10,7 +10,7 @@ from adaptrand._validation import input_error
 from adaptrand._warn import counting_warnings
 from adaptrand.designs import Histories, Runner
 from adaptrand.exceptions import InputError, SortedByArmError
-from adaptrand.simulation._description import describe_assignment, write_formula
+from adaptrand.inference.data import describe_assignment, write_formula
 from adaptrand.simulation._fits import Fits
 from adaptrand.simulation._population import Population
 from adaptrand.simulation._question import Question

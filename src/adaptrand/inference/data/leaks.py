@@ -63,10 +63,12 @@ def unsettled(name: str, what: str) -> LeakingCovariateError:
     )
 
 
-def check_roles(settled: Mapping[str, object], arm: object, outcomes: Mapping[str, object]) -> None:
-    """Refuse a subgroup or policy that is the very column of the arm, or of an outcome."""
+def check_roles(
+    settled: Mapping[str, object], arms: Sequence[object], outcomes: Mapping[str, object]
+) -> None:
+    """Refuse a subgroup or policy that is the very column of the arm, a factor or an outcome."""
     for name, values in settled.items():
-        if _are_one_column(values, arm):
+        if any(_are_one_column(values, arm) for arm in arms):
             raise unsettled(name, "is the arm")
         if any(_are_one_column(values, outcome) for outcome in outcomes.values()):
             raise unsettled(name, "is the outcome")

@@ -5,6 +5,7 @@ import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import (
+    as_frame,
     fill_from_past,
     group_codes,
     input_error,
@@ -159,7 +160,9 @@ def _are_clusters(groups: IntArray, arm: IntArray) -> bool:
 def _check_roles(given: Arguments, units: Units) -> None:
     if given.by is not None or given.policies:
         settled = {"by": given.by, **policy_inputs(given.policies)}
-        check_roles(settled, units.arm_column, split_outcomes(given.endog))
+        factors = as_frame(given.arm, "arm").items() if units.layout.factors else ()
+        arms = [units.arm_column, *(levels for _, levels in factors)]
+        check_roles(settled, arms, split_outcomes(given.endog))
 
 
 def _with_counted_shares(log: Log) -> Log:

@@ -26,7 +26,7 @@ from adaptrand.inference.guards.events import ENOUGH_EVENTS
 from adaptrand.inference.guards.fitted import Fitted
 from adaptrand.inference.guards.order import check_order
 from adaptrand.inference.guards.rows import Rows
-from adaptrand.inference.guards.unlogged import check_unlogged
+from adaptrand.inference.guards.unlogged import NAME_OF_A_CHANCE, check_unlogged
 from adaptrand.inference.guards.weights import WeightSums
 
 

@@ -31,15 +31,15 @@ def check_exog(rows: Rows) -> None:
     log = rows.log
     if log.exog is None:
         return
-    if not rows.weighs:  # its groups are strata, whose units each had a draw
-        log = log.without_groups()
+    # Without weights the groups are strata, whose units each had a draw.
+    drawn = log if rows.weighs else log.without_groups()
     targets: list[tuple[FloatArray | IntArray, str]]
     targets = [(y, "equals the outcome") for y in _outcomes(log)]
     if log.n_arms == 2:
         targets += [(log.arm, "equals the arm"), (1 - log.arm, "equals the arm")]
     for target, what in targets:
         for j in (log.exog[:64] == target[:64, None]).all(axis=0).nonzero()[0]:
-            if np.array_equal(log.exog[:, j], target) and _is_varied(target[_one_per_draw(log)]):
+            if np.array_equal(log.exog[:, j], target) and _is_varied(target[_one_per_draw(drawn)]):
                 raise leaking_covariate(log.exog_names[j], what)
 
 

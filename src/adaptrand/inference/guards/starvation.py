@@ -84,9 +84,9 @@ def check_lag(fitted: Fitted) -> None:
             warn(
                 f"The outcomes drift away from their predictions, and arm {fitted.arms[z]!r} had "
                 f"the information of only {np.atleast_2d(counts)[run, z]:.0f} units with which to "
-                f"follow them, so its intervals may be too short. Try {spell('learner', 'tracking')}"
-                " or the time as a covariate. In a new experiment, put a higher floor on the "
-                "probabilities.",
+                "follow them, so its intervals may be too short. Try "
+                f"{spell('learner', 'tracking')} or the time as a covariate. In a new experiment, "
+                "put a higher floor on the probabilities.",
                 StarvedArmWarning,
                 doubtful.any(axis=1).sum(),
             )

@@ -16,7 +16,7 @@ from adaptrand.inference.data import Log
 # The most often that each sign may appear by chance.
 _FALSE_ALARM = 1e-4
 _SURE_NAME = re.compile(r".*(propensit|p_?score).*", re.IGNORECASE)
-_NAME_OF_A_CHANCE = re.compile(r".*(prop|prob|chance|p_?score).*|p|ps|p_.*", re.IGNORECASE)
+NAME_OF_A_CHANCE = re.compile(r".*(prop|prob|chance|p_?score).*|p|ps|p_.*", re.IGNORECASE)
 _ERRORS_ALLOWED = 4
 # Whatever the chances, about half of all runs of one arm have a single unit. Sorting leaves few.
 _SINGLES_IF_SORTED = 0.1
@@ -75,7 +75,7 @@ def _holds_chances(
         return False
     if _SURE_NAME.fullmatch(name):
         return True
-    is_named = _NAME_OF_A_CHANCE.fullmatch(name) is not None
+    is_named = NAME_OF_A_CHANCE.fullmatch(name) is not None
     for z in range(n_arms):
         got_it = arm == z
         is_suspect = is_named or _explains(chances, got_it, shares[:, z])

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from adaptrand._validation import called, spell
+from adaptrand.designs import Traits
 from adaptrand.exceptions import InputError
 from adaptrand.inference.data import Log
 from adaptrand.inference.models.adaptive_weights import AdaptiveWeights
@@ -69,7 +70,7 @@ def _as_asked(assigned: Assignment, option: str) -> Advice:
     if "clusters" in options:
         remedy = f"Pass each cluster's chance of its arm as {spell('propensity')}."
         raise InputError(f"{spell(option)} needs probabilities, for clusters. {remedy}", option)
-    blocks = options.get("groups", options.get("strata"))
+    blocks = options.get("groups", assigned.strata_as_one_column())
     assigned = assigned.changed(propensity="shares", groups=blocks, strata=None)
     if kind is AIPW and "predictions" not in options:
         orders = {"order": "random", "n_orders": 16, "rng": 0}
@@ -82,30 +83,39 @@ def _as_asked(assigned: Assignment, option: str) -> Advice:
 
 
 def _with_roles(assigned: Assignment) -> Assignment:
-    """With the groups, and any strata of the design, named for what they are."""
-    options = assigned.options
-    traits = assigned.traits
-    if traits is not None and "strata" not in options:
-        assigned = assigned.changed(strata=assigned.design_strata())
-    if "groups" not in options:
+    """With the design's strata and clusters, and any groups, named for what they are."""
+    of_design = {"strata": assigned.design_strata(), "clusters": assigned.design_clusters()}
+    assigned = assigned.changed(**(of_design | dict(assigned.options)))
+    if "groups" not in assigned.options:
         return assigned
-    groups = options["groups"]
-    n_groups = assigned.codes("groups").nunique()
-    if n_groups in (1, len(assigned.data)) or (traits is not None and not traits.blocked):
+    if assigned.codes("groups").nunique() in (1, len(assigned.data)):
         return assigned.changed(groups=None)
-    if traits is not None:
-        # Covariates capture what a balancing design gains. Its groups still serve the replay.
-        if "strata" in options or (traits.balances and assigned.sides.has_covariates):
-            return assigned
-        return assigned.changed(strata=groups, groups=groups if traits.reads_history else None)
+    if assigned.traits is None:
+        return _with_users_groups(assigned)
+    return _with_designs_groups(assigned, assigned.traits)
+
+
+def _with_designs_groups(assigned: Assignment, traits: Traits) -> Assignment:
+    """Blocks are strata, unless there are others or covariates capture what was balanced."""
+    if not (traits.blocked or traits.stratified):
+        return assigned.changed(groups=None)
+    if "strata" in assigned.options or (traits.balances and assigned.sides.has_covariates):
+        return assigned
+    groups = assigned.options["groups"]
+    for_replay = groups if traits.reads_history else None
+    return assigned.changed(strata=groups, groups=for_replay)
+
+
+def _with_users_groups(assigned: Assignment) -> Assignment:
     role = "clusters" if assigned.lie_in_one_arm("groups") else "strata"
-    if role in options:
+    if role in assigned.options:
         problem = f"would serve as {spell(role)} here, and that is given too. Pass one of them."
         raise InputError(f"{called('groups')} {problem}", "groups")
+    ungrouped = assigned.changed(groups=None)
     # Groups with chances of their own may be a bandit's batches, which are no strata.
-    if role == "strata" and assigned.changed(groups=None).chances_vary():
-        return assigned.changed(groups=None)
-    return assigned.changed(groups=None, **{role: groups})
+    if role == "strata" and ungrouped.chances_vary():
+        return ungrouped
+    return ungrouped.changed(**{role: assigned.options["groups"]})
 
 
 def _fixed(assigned: Assignment) -> Advice:

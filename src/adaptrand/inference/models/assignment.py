@@ -1,4 +1,4 @@
-"""What is known of how the units were assigned. No outcome is read here."""
+"""What is known of how the units were assigned. No outcome's value is read here."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,6 +13,7 @@ from adaptrand.designs import Design, Traits
 from adaptrand.inference.data import (
     Arguments,
     FormulaColumns,
+    Grouping,
     Log,
     Logged,
     is_shares,
@@ -76,7 +77,10 @@ class Assignment:
             given["groups"] = None
         order = None if self.is_shuffled else self.columns.get("order")
         zeros = pd.Series(0.0, self.data.index)
-        log = read_log(Arguments(endog=zeros, order=order, **given), fixed=True)
+        if given["propensity"] is not None and self.options.get("missing") == "drop":
+            # A row that the model will drop need not have a probability.
+            zeros = zeros.where(pd.DataFrame(self.sides.outcome()).notna().any(axis=1).to_numpy())
+        log = read_log(Arguments(endog=zeros, order=order, missing="drop", **given), fixed=True)
         return log if "strata" in self.options else log.without_groups()
 
     @property
@@ -98,6 +102,17 @@ class Assignment:
         """Whether each of the groups or clusters does."""
         arms = as_frame(self.columns["arm"], "arm").reset_index(drop=True)
         return bool((arms.groupby(self.codes(name)).nunique() <= 1).all(axis=None))
+
+    def strata_as_one_column(self) -> object:
+        strata = self.columns.get("strata")
+        if not isinstance(strata, pd.DataFrame):
+            return self.options.get("strata")
+        return Grouping.of_strata(strata, self.data.index).codes
+
+    def design_clusters(self) -> str | None:
+        """The column of the clusters that the design assigned, if the table has it."""
+        name = None if self.traits is None else self.traits.cluster
+        return name if isinstance(name, str) and name in self.data else None
 
     def design_strata(self) -> object:
         """The columns within whose levels a stratified design drew its blocks, if it did."""

@@ -118,7 +118,7 @@ def model(
     >>> trial["age"], noise = np.random.default_rng(0).normal(size=(2, 100))  # simulated
     >>> trial["y"] = 2 * trial["arm"] + trial["age"] + noise
     >>> ar.model("y ~ age", trial, arm="arm").fit().params.round(2).to_dict()
-    {'1 vs 0': 1.93}
+    {'1 vs 0': 1.94}
     """
     roles = {"propensity": propensity, "strata": strata, "clusters": clusters, "groups": groups}
     given = _given({"arm": arm, **roles, "event": event, **options})

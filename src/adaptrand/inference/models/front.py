@@ -18,7 +18,7 @@ from adaptrand.inference.results import Description, Results
 
 
 class _Unsaid(int):
-    """A ``False`` that can be told from the user's own, so that a model's default may replace it."""
+    """A ``False`` that can be told from the user's, so that a model's default may replace it."""
 
     def __repr__(self) -> str:
         return "False"

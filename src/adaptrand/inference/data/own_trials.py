@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from adaptrand.designs import Clustered, Design
-from adaptrand.inference.data import Logged
+from adaptrand.inference.data.names import Logged
 
 
 def write_formula(outcomes: Iterable[str], covariates: Iterable[str]) -> str:
