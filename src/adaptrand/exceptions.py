@@ -137,6 +137,10 @@ class SeparationWarning(AdaptrandWarning):
     """A logistic or Poisson regression predicts some outcomes exactly, and has no finite fit."""
 
 
+class SmallStrataWarning(AdaptrandWarning):
+    """Weights, clusters' sizes or a policy vary within many small strata, which can cause bias."""
+
+
 class IncompleteStrataWarning(AdaptrandWarning):
     """Strata that lack an arm were left out, so the effect is for the other units."""
 

@@ -49,6 +49,7 @@ THREE_ARM_SITES = sites("20 sites of 3 to 15, three arms", [3, 4, 5, 9, 15] * 4,
 UNEVEN_SITES = sites("4 sites of 12 at 5:1", [12] * 4, (5, 1))
 ONE_IN_FOUR = sites("30 sites of 4 at 3:1", [4] * 30, (3, 1))
 PAIRS = sites("40 pairs", [2] * 40)
+MANY_PAIRS = sites("200 pairs", [2] * 200)
 LARGE_SITES = sites("8 sites of 20 to 80", [20, 40, 60, 80] * 2)
 MANY_SITES = sites("40 sites of 4 to 16", [4, 8, 12, 16] * 10)
 
@@ -57,6 +58,7 @@ MANY_CLUSTERS = clusters("40 clusters of 4 to 16", [4, 8, 12, 16] * 10)
 UNEQUAL_CLUSTERS = clusters("20 clusters of 3 to 120", [3, 5, 8, 15] * 4 + [30, 40, 60, 120])
 FEW_TREATED = clusters("24 clusters at 5:1", [6, 10, 14] * 8, (5, 1))
 CLUSTER_PAIRS = clusters("12 pairs of clusters", [5, 8, 12] * 8, per_site=[2] * 12)
+UNEQUAL_PAIRS = clusters("60 pairs of unequal clusters", [2, 8, 3, 3, 8, 8] * 20, per_site=[2] * 60)
 LONE_CLUSTERS = clusters(
     "clusters in sites of 2 to 8", [6, 10] * 15, per_site=[2, 2, 3, 3, 4, 8, 8]
 )
@@ -122,6 +124,7 @@ STRATA = [
     *cross([UNEVEN_SITES, ONE_IN_FOUR], ["normal", "unequal spread", "skewed"], [a.BY_SITE]),
     *cross([UNEVEN_SITES], ["normal", "unequal spread"], [a.BY_SITE_HYBRID]),
     *cross([LARGE_SITES], ["normal"], [a.BY_SITE_HYBRID], [a.WEIGHTED, a.POLICY, a.RATIO]),
+    *cross([MANY_PAIRS, MANY_SITES], ["uneven effects"], [a.BY_SITE], [a.WEIGHTED, a.POLICY]),
     *cross([UNEVEN_SITES], ["normal"], [a.AIPW_WITHIN, a.LIN_SITES]),
 ]
 
@@ -137,6 +140,7 @@ CLUSTERS = [
     *cross([MANY_CLUSTERS], ["normal"], [a.LIN_IK], [a.EFFECT, *ASKED]),
     *cross([UNEQUAL_IN_SITES], ["normal"], [a.CLUSTERS_HYBRID]),
     *cross([LONE_CLUSTERS], ["normal"], [a.LIN_SITES_CR2]),
+    *cross([CLUSTER_PAIRS, UNEQUAL_PAIRS], ["uneven effects"], [a.BY_SITE_AND_CLUSTER]),
     *cross([CLUSTERS_BY_COIN, FEW_BY_COIN], ["normal"], [a.AIPW_GROUPS, a.AIPW_UNEQUAL]),
     *cross([VILLAGES], ["normal", "binary"], [a.LIN_CR2]),
 ]
@@ -211,6 +215,8 @@ FRONT_DOOR_ALONE = [
         [SMALL_SITES, CLUSTERS_IN_SITES], ["normal"], [ADJUSTED], [a.RATIO, a.WEIGHTED, a.POLICY]
     ),
     *cross([CLUSTERS_IN_SITES], ["normal"], [ADJUSTED], [a.SUBGROUPS, a.PER_VISIT]),
+    *cross([MANY_PAIRS], ["uneven effects"], [ADJUSTED], [a.WEIGHTED, a.POLICY, a.POLICY_VALUE]),
+    *cross([complete(40), FEW_CLUSTERS], ["normal"], [ANCOVA]),
     *cross([SMALL_SITES, UNEQUAL_SHARES], ["normal"], [a.front_door(interact=True)]),
     *cross([complete(60, (4, 1)), MANY_CLUSTERS], ["normal", "unequal spread"], [ANCOVA]),
     *cross([complete(400)], ["normal"], [ANCOVA], ASKED),

@@ -60,5 +60,16 @@ OUTCOMES = {
 BINARY = {"binary", "drifting binary", "rare", "rare, no effect"}
 
 
+def favour(units):
+    """Standardised: large for units that weigh much, that the rule treats, or in large clusters."""
+    score = np.log(units["weight"]) + units["rule"]
+    if "cluster" in units:
+        score = units.groupby("cluster")["cluster"].transform("size")
+    return ((score - score.mean()) / score.std()).to_numpy()[:, None]
+
+
 def potential_outcomes(kind, units, n_arms, rng):
-    return OUTCOMES[kind](latent(units, rng), np.linspace(0, 1, n_arms))
+    dose = np.linspace(0, 1, n_arms)
+    if kind == "uneven effects":  # the hardest case for a weighted mean's bias
+        return OUTCOMES["normal"](latent(units, rng), dose) + favour(units) * dose
+    return OUTCOMES[kind](latent(units, rng), dose)

@@ -11,7 +11,7 @@ from joblib import Parallel, delayed
 from tqdm import tqdm
 
 from adaptrand.exceptions import AdaptrandWarning
-from tests.calibration.analyses import FRONT_DOOR
+from tests.calibration.analyses import FRONT_DOOR, REWEIGHTED
 from tests.calibration.populations import baseline, potential_outcomes
 
 RUNS = 1000
@@ -104,6 +104,7 @@ def measure(cell, simulated):
         "benign": cell.benign,
         "coverage": covered.mean(axis=0).min(),
         "length": np.nanmean(worst) if np.isfinite(worst).any() else np.nan,
+        "mean_length": np.nanmean(lengths) if np.isfinite(worst).any() else np.nan,
         "warned": warned.mean(),
         "silent": (~covered & ~warned[:, None]).mean(axis=0).max(),
         "refused": counts["refused"] / len(told),
@@ -123,15 +124,16 @@ def excess_lengths(table):
     """For ``ar.model``, how much longer it is than the shortest call that covers, on the same runs.
 
     A call competes if it answers the same question, and has no covariates that the cell lacks.
+    Adaptive weights do not, since they are biased under a drift, which no design rules out.
     """
     keys = ["trial", "outcome", "question"]
-    valid = table[table["coverage"] >= LEAST_COVERAGE]
+    valid = table[(table["coverage"] >= LEAST_COVERAGE) & (table["analysis"] != REWEIGHTED.name)]
 
     def shortest(calls):
-        return table[keys].join(calls.groupby(keys)["length"].min(), on=keys)["length"]
+        return table[keys].join(calls.groupby(keys)["mean_length"].min(), on=keys)["mean_length"]
 
     best = shortest(valid).where(table["covariates"], shortest(valid[~valid["covariates"]]))
-    return (table["length"] / best - 1).where(table["family"] == FRONT_DOOR)
+    return (table["mean_length"] / best - 1).where(table["family"] == FRONT_DOOR)
 
 
 def study(cells, runs=RUNS, seed=0, jobs=1, populations=POPULATIONS):

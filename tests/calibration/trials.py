@@ -82,7 +82,8 @@ def sites(name, sizes, ratio=(1, 1)):
 def sites_by_coin(name, sizes, chances):
     """A coin for each unit, whose chance is its site's. A small site may lack an arm."""
     design = ar.designs.Bernoulli(p=dict(enumerate(chances)), by="site")
-    return Trial(name, sum(sizes), always(design), {"site": labels(sizes)}, ("site",), told=SITES)
+    told = SITES | CHANCES
+    return Trial(name, sum(sizes), always(design), {"site": labels(sizes)}, ("site",), told=told)
 
 
 def blocks_in_sites(name, sizes, ratio):

@@ -10,5 +10,10 @@ _NO_ANSWER = re.compile(
 )
 
 
+def may_be_missing_code(text: str) -> bool:
+    """Such as -99 or 999."""
+    return re.fullmatch(r"-9+|99+", text) is not None
+
+
 def means_missing(label: str) -> bool:
     return bool(_NO_ANSWER.search(label))

@@ -23,7 +23,7 @@ ESTIMATORS = ("auto", *MODELS)
 #: Flags that are passed on as they are.
 SETTINGS = (
     *("learner", "missing", "missing_exog", "n_orders", "normalize"),
-    *("incomplete", "family", "interact"),
+    *("incomplete", "rescale", "family", "interact"),
     *("folds", "bonferroni", "allocation", "decay"),
 )
 #: Flags that name columns.

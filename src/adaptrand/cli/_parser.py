@@ -142,6 +142,12 @@ def _analyze_flags(parser: ArgumentParser) -> None:
         help="strata that lack an arm (default: auto chooses; otherwise raise)",
     )
     add(
+        "--rescale",
+        choices=("stratum", "arm"),
+        help="where weights are rescaled; arm suits many small strata (default: auto chooses; "
+        "otherwise stratum)",
+    )
+    add(
         "--clusters",
         metavar="COLUMN",
         help="sets of units given one arm: for auto, lin, dim or --design",

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from adaptrand._typing import FloatArray
-from adaptrand._validation import either, means_missing, spell
+from adaptrand._validation import either, may_be_missing_code, means_missing, spell
 from adaptrand.files.cells import MISSING, Column, as_text, fold, trim
 
 _YES = ("yes", "y", "true", "t", "checked", "ja", "oui", "si", "sí", "sì", "sim")
@@ -90,7 +90,7 @@ def code_events(
         warnings.append(f"{absent} Check its spelling.")
     if len(kinds) > 1:
         for i in rest:
-            if means_missing(_name(column, i)) or re.fullmatch(r"-9+|99+", column.texts[i]):
+            if means_missing(_name(column, i)) or may_be_missing_code(column.texts[i]):
                 warnings.append(
                     f"In {column.name!r}, {_listed(column, [i])} counts as no event. If it means "
                     f"missing, pass {_as_missing(column, i)}."

@@ -18,6 +18,7 @@ In a simulation, every array that depends on the draw has a leading axis of repl
 
 from adaptrand.inference.core.covariances import (
     BLOCKED_CR2,
+    COV_TYPES,
     COVARIANCES,
     CR2,
     CR2_IK,
@@ -34,6 +35,7 @@ from adaptrand.inference.core.covariances import (
     Ledger,
     Moments,
     Noise,
+    OfDrawTotals,
     Pair,
     PooledTally,
     Sandwich,

@@ -98,7 +98,7 @@ def _replayed(
     are_strata = fixed and not (design.traits.joint or design.traits.reads_outcomes)
     batches = None if are_strata else given.groups
     if batches is None and given.strata is not None and _draws_each_block_alone(design):
-        batches = Grouping.of_strata(given.strata, units.index).codes
+        batches = Grouping.read(given.strata, units.index, "strata").codes
     replay = _Replay(design, units, given.design_exog, batches)
     needs_ties = _needs_ties(replay, timing, grouping)
 

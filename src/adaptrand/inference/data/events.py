@@ -10,6 +10,7 @@ from adaptrand._validation import (
     BLANKS,
     is_blank,
     is_sequence,
+    may_be_missing_code,
     means_missing,
     plain,
     spell,
@@ -59,7 +60,8 @@ def code_levels(distinct: pd.Series, events: Sequence[Label]) -> dict[Label, flo
             remedy = f"Give it one spelling, or list each in {spell('event')}."
             problem = f"has {level!r}, which looks like another spelling of the event"
             raise InputError(f"{subject} {problem}. {remedy}", "event")
-        if len(others) > 1 and means_missing(str(level)):
+        text = str(level).removesuffix(".0")
+        if len(others) > 1 and (means_missing(text) or may_be_missing_code(text)):
             remedy = "If it means missing, blank it first."
             warn(f"{subject} counts {level!r} as no event. {remedy}", AmbiguousColumnWarning)
     return {level: float(level in events) for level in levels}

@@ -136,7 +136,10 @@ class Layout:
         """The user's contrasts, for each outcome in each subgroup."""
         if len(self.policies) == 1 and contrast is None and reference is None:
             contrast = "means"
-        if isinstance(contrast, str) and contrast == "factorial" and reference is None:
+        if isinstance(contrast, str) and contrast == "factorial":
+            if reference is not None:
+                remedy = "Make each factor a categorical whose first level is its reference."
+                raise input_error("reference", f"does not apply to factorial terms. {remedy}")
             own = factorial_contrasts(() if self.policies else self.factors)
         else:
             own = read_contrasts(contrast, reference, self.policies or arms)

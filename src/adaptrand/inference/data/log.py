@@ -198,6 +198,14 @@ class Log:
             counts = np.bincount(distinct, minlength=len(counts))
         return counts.reshape(-1, self.n_arms)
 
+    def draw_of_each_unit(self) -> tuple[IntArray, IntArray]:
+        """The first row of each unit or cluster, in order, and each row's place among those."""
+        rows = np.arange(self.n_units)
+        if self.clusters is None:
+            return rows, rows
+        draw, _ = pd.factorize(self.clusters)
+        return np.unique(draw, return_index=True)[1], draw
+
     def is_clustered(self) -> bool:
         """Whether there are several groups, and each lies wholly in one arm."""
         if not self.grouped or self.n_groups < 2:
@@ -215,6 +223,12 @@ class Log:
         sizes = counts.reshape(-1, self.n_arms).sum(axis=1).repeat(self.n_arms)
         shares = counts / sizes.clip(1e-300)
         return replace(self, propensity=shares[cell].reshape(self.arm.shape))
+
+    def with_shares_of_draws(self) -> "Log":
+        """The same, with each unit or cluster counted once."""
+        draws = self.draws()
+        shares = draws / draws.sum(axis=1, keepdims=True)
+        return replace(self, propensity=shares.ravel()[self.cells().cell])
 
     def without_groups(self) -> "Log":
         starts = np.arange(self.n_units + 1)

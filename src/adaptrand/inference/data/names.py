@@ -94,7 +94,7 @@ def _names_arms(rule: Any, data: pd.DataFrame) -> bool:
 
 _LOOK_UP: dict[str, Callable[[Any, str, pd.DataFrame], object]] = {
     "arm": _column_or_several,
-    "groups": _column,
+    "groups": _column_or_several,
     "strata": _column_or_several,
     "clusters": _column,
     "weights": _column,

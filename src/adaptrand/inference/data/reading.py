@@ -49,7 +49,7 @@ def read_log(given: Arguments, *, partial: bool = False, fixed: bool = False) ->
         timing = read_timing(given, units)
         chances = read_chances(given, units, timing, fixed)
         if given.strata is not None:
-            chances = chances._replace(grouping=Grouping.of_strata(given.strata, units.index))
+            chances = chances._replace(grouping=Grouping.read(given.strata, units.index, "strata"))
         log = _gather(given, units, timing, chances, partial, fixed)
         _check_roles(given, units)
         return _with_counted_shares(log)

@@ -11,7 +11,6 @@ from adaptrand._validation import (
     Named,
     as_frame,
     as_series,
-    group_codes,
     label_codes,
     read_times,
     tied_times,
@@ -78,18 +77,14 @@ class Grouping(NamedTuple):
     joint: bool = True
 
     @classmethod
-    def read(cls, groups: Column, index: pd.Index) -> "Grouping":
-        return cls(*group_codes(groups, index))
-
-    @classmethod
-    def of_strata(cls, strata: Column | Table, index: pd.Index) -> "Grouping":
-        """With several columns, each combination of their levels is a stratum."""
-        remedy = "Give every unit a stratum."
-        if not is_several_columns(strata):
-            return cls(*label_codes(as_series(strata, "strata"), "strata", index, remedy))
-        columns = as_frame(strata, "strata")
+    def read(cls, groups: Column | Table, index: pd.Index, name: str = "groups") -> "Grouping":
+        """With several columns, each combination of their levels is a group."""
+        remedy = f"Give every unit a {'stratum' if name == 'strata' else 'group'}."
+        if not is_several_columns(groups):
+            return cls(*label_codes(as_series(groups, name), name, index, remedy))
+        columns = as_frame(groups, name)
         for label, values in columns.items():
-            label_codes(values, Named.of(label, f"The strata column {label!r}"), index, remedy)
+            label_codes(values, Named.of(label, f"The {name} column {label!r}"), index, remedy)
         return cls(*pd.MultiIndex.from_frame(columns).to_flat_index().factorize())
 
 

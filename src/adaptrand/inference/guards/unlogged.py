@@ -27,8 +27,8 @@ def check_unlogged(log: Log, data: pd.DataFrame) -> None:
     if log.draws().sum() > log.n_clusters:  # clusters that hold several arms are no draws
         log = replace(log, clusters=None)
     rows = np.arange(log.n_units) if log.rows is None else log.rows
-    _, draws = np.unique(rows if log.clusters is None else log.clusters, return_index=True)
-    draws = draws[np.argsort(rows[draws])]  # one row of each cluster, in the user's order
+    draws, _ = log.draw_of_each_unit()
+    draws = draws[np.argsort(rows[draws])]  # in the user's order
     stratum = np.zeros(log.n_units, dtype=np.intp)
     if log.grouped:
         stratum = np.arange(log.n_groups).repeat(log.group_sizes())

@@ -11,7 +11,7 @@ from adaptrand._docstrings import borrows
 from adaptrand._typing import Column, FloatArray, Label, Policies, Regressor, Seed, Table
 from adaptrand._validation import called, require_choice, spell
 from adaptrand._warn import warn
-from adaptrand.exceptions import InputError, SeparationWarning
+from adaptrand.exceptions import IncompleteStrataWarning, InputError, SeparationWarning
 from adaptrand.inference.core import (
     CR2,
     CR2_IK,
@@ -19,6 +19,8 @@ from adaptrand.inference.core import (
     HC2_BM,
     AnyCovariance,
     ForSlopes,
+    Hybrid,
+    OfDrawTotals,
     Sandwich,
     Superpopulation,
     Totals,
@@ -28,6 +30,8 @@ from adaptrand.inference.data import Arguments, Log, Propensity
 from adaptrand.inference.models.blocks import (
     blocked_covariances,
     require_whole_clusters,
+    rescaling_may_bias,
+    warn_of_rescaling,
     with_cell_means,
 )
 from adaptrand.inference.models.difference import DifferenceInMeans
@@ -90,9 +94,13 @@ class FullSampleAdjustment(FixedDesign):
         several columns, each combination is a stratum. Arms are compared within strata, and the
         covariances are those of :class:`DifferenceInMeans` with blocks, widened for the slopes.
     incomplete : {"raise", "pool", "drop"}
-        What to do with strata that lack an arm. ``"pool"`` merges the smallest strata, in each
-        subgroup too, and is valid if their units had the same chances. ``"drop"`` leaves them out
-        with a warning; a subgroup in which a stratum lacks an arm then has no estimate.
+        What to do with strata that lack an arm. ``"pool"`` merges the smallest strata, and is
+        valid if their units had the same chances. ``"drop"`` leaves them out, with a warning. Each
+        acts in every subgroup too.
+    rescale : {"stratum", "arm"}
+        With weights, clusters or policies: where an arm's weights are made to sum to those of all
+        units. In each ``"stratum"`` is estimatr's way, and is the more precise. It is biased if
+        strata are many and small, and then gives a ``SmallStrataWarning``. ``"arm"`` is not.
     family : {"gaussian", "binomial", "poisson"}
         The working model: least squares, or statsmodels' logistic or Poisson regression. The
         effect is the same contrast of the arms' means, and the model need not be right. Separation
@@ -147,6 +155,7 @@ class FullSampleAdjustment(FixedDesign):
         order: Column | None = None,
         strata: Column | Table | None = None,
         incomplete: str = "raise",
+        rescale: str = "stratum",
         family: str = "gaussian",
         interact: bool | None = None,
     ) -> None:
@@ -172,9 +181,12 @@ class FullSampleAdjustment(FixedDesign):
         require_choice(incomplete, "incomplete", INCOMPLETE)
         if not isinstance(interact, bool | np.bool_ | None):
             raise TypeError(f"interact must be True or False, not {interact!r}.")
-        if strata is None and incomplete != "raise":
-            problem = f"is for strata that lack an arm. Pass {spell('strata')}, or leave it out."
-            raise InputError(f"{called('incomplete')} {problem}", "incomplete")
+        require_choice(rescale, "rescale", ["stratum", "arm"])
+        if strata is None and (incomplete != "raise" or rescale != "stratum"):
+            name = "rescale" if incomplete == "raise" else "incomplete"
+            problem = f"is for strata. Pass {spell('strata')}, or leave it out."
+            raise InputError(f"{called(name)} {problem}", name)
+        self._rescale = rescale
         self._family = family
         self._interact = strata is None if interact is None else bool(interact)
         self._incomplete = incomplete
@@ -213,12 +225,19 @@ class FullSampleAdjustment(FixedDesign):
         problem = f"cannot go with {others}, which need OLS or a GLM"
         raise InputError(f"{called('learner')} {problem}. Leave it out, or use AIPW.", "learner")
 
-    def _needs_common_slopes(self) -> bool:
-        """Whether some arm cannot determine slopes of its own. It reads no outcome's value."""
+    def _better_options(self) -> dict[str, object]:
+        """Those that suit these units better than the defaults. No outcome's value is read."""
         regression = self._regression
-        if not (self._interact and isinstance(regression, LeastSquares) and len(regression.basis)):
-            return False
-        return not regression.suits_each_arm()
+        better: dict[str, object] = {}
+        if (
+            self._interact
+            and isinstance(regression, LeastSquares)
+            and not regression.suits_each_arm()
+        ):
+            better["interact"] = False
+        if self._log.grouped and rescaling_may_bias(self._totals()):
+            better["rescale"] = "arm"
+        return better
 
     def _describe_regression(self) -> list[str]:
         if self._log.grouped and not self._log.exog_names:
@@ -232,6 +251,8 @@ class FullSampleAdjustment(FixedDesign):
 
     def _suitable_covariances(self) -> list[AnyCovariance]:
         log = self._log
+        if self._rescale == "arm":
+            return [ForSlopes(OfDrawTotals(Hybrid(count_df=False)))]
         if log.grouped:
             panels = [scores.given for scores in self._totals().panels]
             return [ForSlopes(each) for each in blocked_covariances(panels)]
@@ -247,26 +268,28 @@ class FullSampleAdjustment(FixedDesign):
         if not log.grouped:
             return log
         require_whole_clusters(log, "strata")
-        if self._incomplete == "drop" and lacks_an_arm(log).any():
-            log, note = drop_incomplete(log)
-            self._notes.append(note)
-            self._left_out_strata = True
-            self._require_units(log)
         return self._with_complete_strata(log)
 
-    def _with_complete_strata(self, log: Log) -> Log:
-        if self._incomplete == "pool" and lacks_an_arm(log).any() and not log.is_clustered():
-            log, note = pool_incomplete(log)
-            if note not in self._notes:  # several outcomes may lack the same arms
-                self._notes.append(note)
-        require_complete(log)
+    def _with_complete_strata(self, log: Log, where: str = "") -> Log:
+        if self._incomplete == "raise" or not lacks_an_arm(log).any() or log.is_clustered():
+            require_complete(log)
+            return log
+        drops = self._incomplete == "drop"
+        log, note = drop_incomplete(log) if drops else pool_incomplete(log)
+        if where + note not in self._notes:  # several outcomes may lack the same arms
+            self._notes.append(where + note)
+            if drops:
+                warn(where + note, IncompleteStrataWarning)
+        self._left_out_strata |= drops
+        self._require_units(log)
         return log
 
     def _adjust(self, log: Log) -> Log:
         """Predict every unit under each arm. The mean scores are then the adjusted means."""
         if log.grouped and not log.layout.is_plain:  # a subgroup's strata are smaller
             self._require_units(log)
-            log = self._with_complete_strata(log)
+            where = "" if log.subgroup is None else f"For {log.layout.by}={log.subgroup[0]}: "
+            log = self._with_complete_strata(log, where)
         log = super()._adjust(log)
         regression = self._regression if log is self._log else self._regression.on(log)
         if self._fits_each_arm or not isinstance(regression, LeastSquares):
@@ -291,16 +314,22 @@ class FullSampleAdjustment(FixedDesign):
         return fit.log
 
     def _fit_within_strata(self, log: Log, basis: FloatArray) -> Log:
+        if self._rescale == "arm":
+            return self._fit_across_strata(log.with_shares_of_draws(), basis)
         if self._family == "gaussian" or not len(basis):
             return with_cell_means(fit_within_strata(log, basis, self._interact))
         # An intercept for each stratum would separate the small ones. The cells' means serve.
+        return with_cell_means(self._fit_across_strata(log, basis))
+
+    def _fit_across_strata(self, log: Log, basis: FloatArray) -> Log:
         spent = slopes_cost(log, basis, self._interact)
-        fitted = self._fit_jointly(log, basis)
-        return with_cell_means(replace(log, predictions=fitted.predictions, spent=spent))
+        return replace(log, predictions=self._fit_jointly(log, basis).predictions, spent=spent)
 
     def _describe(self, totals: Totals, covariance: AnyCovariance) -> Description:
         for text in self._separations:
             warn(text, SeparationWarning)
+        if self._rescale == "stratum":
+            warn_of_rescaling(totals)
         if not isinstance(covariance, Sandwich):
             for scores in totals.panels[:: len(totals.layout.policies) or 1]:
                 warn_of_overfitting(scores.given, self._interact)

@@ -70,7 +70,7 @@ def _as_asked(assigned: Assignment, option: str) -> Advice:
     if "clusters" in options:
         remedy = f"Pass each cluster's chance of its arm as {spell('propensity')}."
         raise InputError(f"{spell(option)} needs probabilities, for clusters. {remedy}", option)
-    blocks = options.get("groups", assigned.strata_as_one_column())
+    blocks = options.get("groups", options.get("strata"))
     assigned = assigned.changed(propensity="shares", groups=blocks, strata=None)
     if kind is AIPW and "predictions" not in options:
         orders = {"order": "random", "n_orders": 16, "rng": 0}
@@ -154,7 +154,7 @@ def _for_incomplete_strata(assigned: Assignment) -> str | None:
         return "pool"
     log = assigned.log
     n_lost = log.group_sizes()[lacks_an_arm(log)].sum()
-    return "drop" if 0 < n_lost <= _NEGLIGIBLE * log.n_units else None
+    return "drop" if n_lost <= _NEGLIGIBLE * log.n_units else None
 
 
 # Designs whose chances move.

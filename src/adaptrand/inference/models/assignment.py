@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._validation import as_frame, group_codes
+from adaptrand._typing import IntArray
+from adaptrand._validation import as_frame
 from adaptrand.designs import Design, Traits
 from adaptrand.inference.data import (
     Arguments,
@@ -27,6 +28,8 @@ _OF_ASSIGNMENT = ("arm", "propensity", "groups", "strata", "clusters", "arms", "
 # Strata's shares are taken to differ by design if chance would seldom give the like.
 _SELDOM = 0.01
 _HARDLY_EVER = 0.001
+_LARGE = 20  # units or clusters in a stratum
+_SLIGHT = 0.1  # a difference in an arm's share, or a share of all the units
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,18 +99,12 @@ class Assignment:
 
     def codes(self, name: str) -> pd.Series:
         """Each row's group or cluster, as a number."""
-        return pd.Series(group_codes(self.columns[name], self.data.index, name)[0])
+        return pd.Series(Grouping.read(self.columns[name], self.data.index, name).codes)
 
     def lie_in_one_arm(self, name: str) -> bool:
         """Whether each of the groups or clusters does."""
         arms = as_frame(self.columns["arm"], "arm").reset_index(drop=True)
         return bool((arms.groupby(self.codes(name)).nunique() <= 1).all(axis=None))
-
-    def strata_as_one_column(self) -> object:
-        strata = self.columns.get("strata")
-        if not isinstance(strata, pd.DataFrame):
-            return self.options.get("strata")
-        return Grouping.of_strata(strata, self.data.index).codes
 
     def design_clusters(self) -> str | None:
         """The column of the clusters that the design assigned, if the table has it."""
@@ -133,8 +130,6 @@ class Assignment:
 
     def strata_look_alike(self) -> bool:
         """Whether every unit may have had the same chances, whatever its stratum."""
-        from scipy import special
-
         if self.chances_vary(within_strata=False):
             return False
         draws = self.log.draws()
@@ -144,8 +139,23 @@ class Assignment:
         chance_of_lack = np.where(draws == 0, (1 - shares) ** sizes, 1)
         if chance_of_lack.min() * draws.size < _HARDLY_EVER:
             return False
-        if self.states_chances:
-            return True
-        pearson = np.sum((draws - sizes * shares) ** 2 / (sizes * shares))
-        df = (len(sizes) - 1) * (len(shares) - 1)
-        return bool(df == 0 or special.chdtrc(df, pearson) > _SELDOM)
+        return self.states_chances or _have_the_same_shares(draws)
+
+
+def _have_the_same_shares(draws: IntArray) -> bool:
+    """From strata x arms. Large strata may differ by chance, and small ones must hardly differ.
+
+    No test can tell small strata of several ratios from those of one coin.
+    """
+    from scipy import special
+
+    sizes = draws.sum(axis=1)
+    shares = draws.sum(axis=0) / draws.sum()
+    expected = np.outer(sizes, shares)
+    is_off = np.abs(draws - expected).max(axis=1) > _SLIGHT * sizes
+    is_doubtful = is_off & (sizes < _LARGE) & draws.all(axis=1)
+    if sizes[is_doubtful].sum() > _SLIGHT * sizes.sum():
+        return False
+    pearson = np.sum((draws - expected) ** 2 / expected)
+    df = (len(sizes) - 1) * (len(shares) - 1)
+    return bool(df == 0 or special.chdtrc(df, pearson) > _SELDOM)

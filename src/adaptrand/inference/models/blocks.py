@@ -4,15 +4,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from adaptrand._validation import called, first_true, spell
-from adaptrand.exceptions import InputError
+from adaptrand._warn import warn
+from adaptrand.exceptions import InputError, SmallStrataWarning
 from adaptrand.inference.core import (
     BLOCKED_CR2,
     HC2,
     AcrossGroups,
     AnyCovariance,
     Hybrid,
+    Totals,
     Within,
 )
 from adaptrand.inference.data import Log
@@ -49,6 +52,48 @@ def with_cell_means(log: Log) -> Log:
     cell_means = np.bincount(cell, weights * log.residuals()) / np.bincount(cell, weights)
     added = cell_means.reshape(-1, log.n_arms)[cell // log.n_arms]
     return replace(log, predictions=added if log.predictions is None else log.predictions + added)
+
+
+def rescaling_may_bias(totals: Totals) -> bool:
+    """Whether, in some panel, means taken cell by cell could be off by a standard error."""
+    logs = [scores.given for scores in totals.panels]
+    return any(_worst_bias(log) > 1 for log in logs if log.grouped and log.n_units)
+
+
+def _worst_bias(log: Log) -> float:
+    r"""In standard errors of an arm's mean, if the outcome followed the draws' weights exactly.
+
+    A cell's weighted mean is a ratio, whose bias does not average out over blocks. Block :math:`t`
+    has :math:`n_t` draws, whose weights have the coefficient of variation :math:`c_t`:
+
+    .. math:: \max_z \sqrt{n_z} \sum_t \pi_t c_t \left(\frac{1}{n_{tz}} - \frac{1}{n_t}\right).
+
+    For a policy, the weights include its chances of arm :math:`z`.
+    """
+    if log.weights is None and log.clusters is None and log.policies is None:
+        return 0.0
+    first_rows, draw = log.draw_of_each_unit()
+    block = log.group_starts.searchsorted(first_rows, side="right") - 1
+    draws = log.draws()
+    sizes = draws.sum(axis=1)
+    biases = []
+    for z in range(log.n_arms):
+        weights = log.unit_weights() if log.policies is None else log.weighted(log.policies[:, z])
+        spreads = pd.Series(np.bincount(draw, weights)).groupby(block).std().to_numpy()
+        by_block = sizes * spreads * (1 / draws[:, z] - 1 / sizes)
+        biases.append(np.sqrt(draws[:, z].sum()) * by_block.sum() / log.unit_weights().sum())
+    return float(max(biases))
+
+
+def warn_of_rescaling(totals: Totals) -> None:
+    if rescaling_may_bias(totals):
+        warn(
+            "Weights, clusters' sizes or a policy's choices vary within many small blocks. A mean "
+            "taken in each block's arm gives them too little say, which biases the estimate if "
+            f"outcomes or effects go with them. Use FullSampleAdjustment with {spell('strata')} "
+            f"and {spell('rescale', 'arm')}.",
+            SmallStrataWarning,
+        )
 
 
 def require_whole_clusters(log: Log, blocks: str) -> None:

@@ -8,16 +8,18 @@ from adaptrand._docstrings import borrows
 from adaptrand._typing import Column, Label, Policies, Table
 from adaptrand._validation import first_true, spell
 from adaptrand.exceptions import InputError
-from adaptrand.inference.core import CR2, CR2_IK, HC2, HC2_BM, AnyCovariance
+from adaptrand.inference.core import CR2, CR2_IK, HC2, HC2_BM, AnyCovariance, Totals
 from adaptrand.inference.data import Arguments, Log, Propensity, no_chance_remedy
 from adaptrand.inference.models.blocks import (
     NEYMAN,
     blocked_covariances,
     require_whole_clusters,
+    warn_of_rescaling,
     with_cell_means,
 )
 from adaptrand.inference.models.fixed_design import FixedDesign
 from adaptrand.inference.models.weighting import IPW
+from adaptrand.inference.results import Description
 
 
 @borrows(IPW)
@@ -117,7 +119,7 @@ class DifferenceInMeans(FixedDesign):
             return [CR2, CR2_IK]
         if log.weights is not None or log.policies is not None:
             return [HC2, HC2_BM]
-        return [NEYMAN, HC2_BM]
+        return [NEYMAN, HC2, HC2_BM]
 
     def _require_blocks(self, log: Log) -> None:
         is_empty = log.draws() == 0
@@ -140,3 +142,7 @@ class DifferenceInMeans(FixedDesign):
         if not log.layout.is_plain:
             self._require_blocks(log)
         return log if log.policies is None else with_cell_means(log)
+
+    def _describe(self, totals: Totals, covariance: AnyCovariance) -> Description:
+        warn_of_rescaling(totals)
+        return super()._describe(totals, covariance)

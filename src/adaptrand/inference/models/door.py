@@ -28,6 +28,10 @@ from adaptrand.inference.models.streams import DaskFrame, is_dask
 from adaptrand.inference.models.weighting import AIPW, IPW
 
 _KINDS: set[type[Model]] = {FullSampleAdjustment, *ASKS_FOR.values()}
+_WHY_BETTER = {
+    "interact": "Some arm has too few units for slopes of its own, so the arms share them",
+    "rescale": "The strata are too small for weights to be rescaled in each",
+}
 # Values that ask for nothing, and so must not steer the choice.
 _IDLE = {
     "normalize": False,
@@ -102,13 +106,14 @@ def model(
     chances that vary, or it reads outcomes     AIPW with ``learner="tracking"`` ``"pooled"``
     ==========================================  ===============================  ==================
 
-    The regression has slopes for each arm, unless there are strata or some arm cannot determine
-    its own. ``"pooled"`` needs independent draws and every arm's probability; otherwise AIPW has
+    The regression has slopes for each arm, unless there are strata, or some arm has under six
+    units for each covariate (in any subgroup) or lacks a level. In many small strata whose weights,
+    clusters' sizes or policies vary, it takes ``rescale="arm"``. ``"pooled"`` needs independent draws and every arm's probability; otherwise AIPW has
     its default. It uses t with fewer than 100 units or groups.
 
-    Strata that lack an arm are pooled, with a note, if the probabilities or the arms' counts agree
-    with equal chances in all strata. If not, they are left out with a warning while they hold at
-    most 5% of the units, and are otherwise refused. ``incomplete=`` overrides that.
+    Strata that lack an arm are pooled, with a note, if the probabilities or the arms' counts show
+    equal chances in all strata. If not, they are left out with a warning, or refused if they hold
+    over 5% of the units assigned. ``incomplete=`` overrides that.
 
     Examples
     --------
@@ -129,11 +134,12 @@ def model(
     sides = FormulaColumns(formula, frame, caller_names())
     advice = advise(Assignment(given, frame, sides))
     chosen = _build(advice, formula, frame)
-    is_free = "interact" not in given
-    if is_free and isinstance(chosen, FullSampleAdjustment) and chosen._needs_common_slopes():
-        why = f"{advice.why}. Some arm cannot determine slopes of its own, so the arms share them"
-        advice = advice._replace(options={**advice.options, "interact": False}, why=why)
-        chosen = _build(advice, formula, frame)
+    if isinstance(chosen, FullSampleAdjustment):
+        better = {name: v for name, v in chosen._better_options().items() if name not in given}
+        if better:
+            why = ". ".join([advice.why, *(_WHY_BETTER[name] for name in better)])
+            advice = advice._replace(options={**advice.options, **better}, why=why)
+            chosen = _build(advice, formula, frame)
     if chosen._log.counts_shares:
         check_unlogged(chosen._log, frame.drop(columns=sides.outcome_columns()))
     cov_type, use_t = advised_interval(chosen, chosen._log, list(chosen._covariances))

@@ -10,7 +10,15 @@ from typing import cast
 from adaptrand._typing import Contrast, Label
 from adaptrand._validation import require_choice, spell
 from adaptrand.exceptions import InputError
-from adaptrand.inference.core import COVARIANCES, EFFECTS, AnyCovariance, Estimand, Totals, conclude
+from adaptrand.inference.core import (
+    COV_TYPES,
+    COVARIANCES,
+    EFFECTS,
+    AnyCovariance,
+    Estimand,
+    Totals,
+    conclude,
+)
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards import Fitted, Needs, run_guards
 from adaptrand.inference.models.choice import Choice
@@ -113,8 +121,7 @@ class Front(ABC):
             needs = f"FullSampleAdjustment or DifferenceInMeans with {spell('clusters')}"
             problem = f"needs {needs}, and two clusters in each arm of any block. Leave it out."
             raise InputError(f"{spell('cov_type', cov_type)} {problem}", "cov_type")
-        is_only_one = len(self._covariances) == 1
-        if cov_type not in self._covariances and (cov_type in COVARIANCES or is_only_one):
+        if cov_type not in self._covariances and cov_type in COV_TYPES:
             offered = " or ".join(map(repr, self._covariances))
             raise InputError(
                 f"{spell('cov_type', cov_type)} does not apply to this {type(self).__name__}, "

@@ -4,8 +4,7 @@ import numpy as np
 
 from adaptrand._typing import BoolArray
 from adaptrand._validation import first_true, plain, spell
-from adaptrand._warn import warn
-from adaptrand.exceptions import IncompleteStrataWarning, InputError
+from adaptrand.exceptions import InputError
 from adaptrand.inference.data import Log
 
 INCOMPLETE = ("raise", "pool", "drop")
@@ -53,7 +52,7 @@ def pool_incomplete(log: Log) -> tuple[Log, str]:
 
 
 def drop_incomplete(log: Log) -> tuple[Log, str]:
-    """Leave out the strata that lack an arm, with a warning and a note."""
+    """Leave out the strata that lack an arm, and say so."""
     lacking = lacks_an_arm(log)
     if lacking.all():
         require_complete(log)
@@ -62,7 +61,6 @@ def drop_incomplete(log: Log) -> tuple[Log, str]:
         f"Left out {n_lost:,} of {log.n_units:,} units, in strata that lack an arm "
         f"({_listed(log, lacking)}): {_first_lack(log)}. The effect is for the other strata."
     )
-    warn(note, IncompleteStrataWarning)
     return log.take(~lacking), note
 
 

@@ -24,6 +24,8 @@ from adaptrand.learners import fit_predict, prefitted_part, warn_prefitted
 
 # With fewer units for each covariate, in-sample residuals understate the error by over a tenth.
 _UNITS_PER_COVARIATE = 10
+# With fewer, an arm's own slopes made simulated intervals about a tenth longer than common ones.
+_UNITS_PER_OWN_SLOPE = 6
 
 
 class Unidentified(ValueError):
@@ -98,11 +100,15 @@ class LeastSquares:
 
     def suits_each_arm(self) -> bool:
         """Whether every arm has units enough, and varied enough, for slopes of its own."""
-        for z in range(self._log.n_arms):
-            units = np.flatnonzero(self._log.arm == z)
-            if len(units) < len(self.basis) + 2 or len(Whitened(self.basis, units, None).flat):
+        log = self._log
+        if not len(self.basis):
+            return True
+        for subgroup in log.subgroups():
+            counts = np.bincount(subgroup.arm, minlength=log.n_arms)
+            if 0 < counts.min() < _UNITS_PER_OWN_SLOPE * len(self.basis):
                 return False
-        return True
+        arms = (np.flatnonzero(log.arm == z) for z in range(log.n_arms))
+        return not any(len(Whitened(self.basis, units, None).flat) for units in arms)
 
     def predict(self, z: int, train: BoolArray, new: BoolArray) -> FloatArray:
         """Fit to the ``train`` units, which are of arm z, and predict the ``new`` ones."""

@@ -42,7 +42,7 @@ def slopes_cost(log: Log, basis: FloatArray, interact: bool) -> Spent:
     basis = _varying_within(log, basis, weights)
     n_slopes = float(len(basis))
     if log.clusters is not None:
-        _, cluster = np.unique(log.clusters, return_inverse=True)
+        _, cluster = log.draw_of_each_unit()
         squares = sum(np.bincount(cluster, weights * row) ** 2 for row in basis)
         n_slopes = float(np.sum(squares / np.bincount(cluster, weights)) / weights.sum())
     if interact:
@@ -57,7 +57,11 @@ def slopes_cost(log: Log, basis: FloatArray, interact: bool) -> Spent:
             f"{log.n_clusters:,} {kind} in {log.n_groups:,} strata leave {freedom} degrees of "
             f"freedom, too few for {n_slopes:.3g} slopes. Use fewer covariates{common}."
         )
-    return Spent(n_slopes, freedom)
+    # Uneven weights let a few draws decide the slopes, so fewer count: Kish's effective number.
+    _, draw = log.draw_of_each_unit()
+    loads = np.bincount(draw, weights / log.propensity)
+    effective_share = loads.mean() ** 2 / np.mean(loads**2)
+    return Spent(n_slopes, max(freedom * effective_share, n_slopes + 2))
 
 
 def _centred(log: Log, table: FloatArray, weights: FloatArray) -> FloatArray:

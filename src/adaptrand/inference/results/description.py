@@ -50,7 +50,7 @@ def describe(
     """``method`` has the model's own notes, and ``source`` is the whole log, if it was kept."""
     sums = totals.overall
     of_covariance = f"Covariance: {covariance.description}."
-    losses = _describe_losses(totals, arms, dropped)
+    losses = _describe_losses(totals, arms, dropped, source)
     of_units = [*losses, *_describe_subgroups(totals, source)]
 
     notes = [of_covariance, *method, *of_units, *totals.problems]
@@ -92,18 +92,25 @@ def _counts(totals: Totals) -> IntArray:
     return by_place[:, 0, :, 0]
 
 
+def _gaps(totals: Totals, source: Log | None) -> IntArray:
+    """Outcomes x arms: the units that were kept for other outcomes, and lack this one."""
+    if source is None:
+        return totals.overall.counts - _counts(totals).sum(axis=1)
+    # Its panels may have left out more: a subgroup that could not be fitted, or some strata.
+    table = source.y[:, None] if source.outcomes is None else source.outcomes
+    is_gap = np.isnan(table[:, :: totals.layout.depth]) & (source.unit_weights() > 0)[:, None]
+    return np.array([np.bincount(source.arm[rows], minlength=source.n_arms) for rows in is_gap.T])
+
+
 def _describe_losses(
-    totals: Totals, arms: tuple[Hashable, ...], dropped: IntArray | None
+    totals: Totals, arms: tuple[Hashable, ...], dropped: IntArray | None, source: Log | None
 ) -> list[str]:
     """A line for each outcome that some units lack. The ``dropped`` lack them all."""
     outcomes = totals.layout.outcomes
-    everyone = totals.overall.counts
     lines = []
-    for name, counts in zip(outcomes, _counts(totals), strict=True):
-        lost = np.zeros_like(everyone) if dropped is None else dropped
-        # A subgroup that could not be fitted is not counted, though it has its outcomes.
-        if len(outcomes) > 1 and not totals.problems:
-            lost = lost + everyone - counts.sum(axis=0)
+    for name, lost in zip(outcomes, _gaps(totals, source), strict=True):
+        if dropped is not None:
+            lost = lost + dropped
         if lost.any():
             what = name if len(outcomes) > 1 else "an outcome"
             by_arm = ", ".join(f"{arm}: {n}" for arm, n in zip(arms, lost, strict=True))

@@ -16,6 +16,7 @@ from adaptrand.inference.core.covariances.base import (
     Refusal,
     Shape,
 )
+from adaptrand.inference.core.covariances.draw_totals import OfDrawTotals
 from adaptrand.inference.core.covariances.folds import AcrossFolds
 from adaptrand.inference.core.covariances.hybrid import Hybrid
 from adaptrand.inference.core.covariances.pairs import ByPair, Ledger, Mergeable, Moments, Pair
@@ -37,3 +38,5 @@ COVARIANCES: dict[str, AnyCovariance] = {
     covariance.name: covariance
     for covariance in (SCORE, RESIDUAL, SCORE_B, RESIDUAL_B, WITHIN, POOLED)
 }
+#: Every ``cov_type`` that some model takes.
+COV_TYPES = (*COVARIANCES, "HC2", "HC2-BM", "CR2", "CR2-IK", "hybrid", "superpopulation")
