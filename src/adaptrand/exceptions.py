@@ -137,7 +137,7 @@ class SeparationWarning(AdaptrandWarning):
     """A logistic or Poisson regression predicts some outcomes exactly, and has no finite fit."""
 
 
-class SmallStrataWarning(AdaptrandWarning):
+class SmallStrataWarning(DominantUnitsWarning):
     """Weights, clusters' sizes or a policy vary within many small strata, which can cause bias."""
 
 

@@ -13,7 +13,7 @@ from adaptrand.cli._help import epilog
 from adaptrand.cli._output import FORMATS
 from adaptrand.experiment import BUILT_IN
 from adaptrand.files import DATE_ORDERS
-from adaptrand.inference import COVARIANCES
+from adaptrand.inference import COV_TYPES
 from adaptrand.inference.core import EFFECTS
 
 _NAMES = ", ".join(name for name in BUILT_IN if name != "Clustered")
@@ -21,7 +21,6 @@ _SIZE = "with --clusters, give the design each cluster's number of units as the 
 _DESIGN = f"one of {_NAMES}; or the design as JSON, or in a .json file"
 _TEXT = "covariates that are categories, though they look like numbers"
 _EVENT = "the outcome's level that counts as 1, by label or code; the others count as 0"
-_COV_TYPES = [*COVARIANCES, "HC2", "HC2-BM", "CR2", "CR2-IK", "hybrid", "superpopulation"]
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
 _PAIRS: dict[str, Any] = {"action": "extend", "nargs": "+", "default": [], "metavar": "NAME=VALUE"}
 _LEVELS: dict[str, Any] = _PAIRS | {"metavar": "NAME=A,B"}
@@ -214,7 +213,7 @@ def _analyze_flags(parser: ArgumentParser) -> None:
     )
     add(
         "--cov-type",
-        choices=_COV_TYPES,
+        choices=COV_TYPES,
         help="default: auto chooses; residual for aipw, score for ipw, HC2 for lin (CR2 with "
         "--clusters, and the strata's own with --strata); "
         "after a bandit, use pooled; for a small arm, HC2-BM; for unequal clusters, CR2-IK",

@@ -16,6 +16,7 @@ from adaptrand.designs import Histories
 from adaptrand.exceptions import LeakingCovariateError, VaryingPropensityWarning
 from adaptrand.inference import AIPW, IPW, DifferenceInMeans, FullSampleAdjustment, Model, Results
 from adaptrand.inference.core import (
+    COV_TYPES,
     COVARIANCES,
     AnyCovariance,
     Estimand,
@@ -48,7 +49,6 @@ _MODELS: dict[str, Any] = {
 _LIN_COV_TYPES = ["HC2", "HC2-BM", "superpopulation", "within"]
 _WEIGHTED_COV_TYPES = ["HC2", "HC2-BM"]
 _CLUSTER_COV_TYPES = ["CR2", "CR2-IK"]
-_ANY_COV_TYPE = sorted({*COVARIANCES, *_LIN_COV_TYPES, *_CLUSTER_COV_TYPES, "hybrid"})
 
 
 @dataclass(frozen=True)
@@ -264,7 +264,7 @@ def _read_estimator(given: Any, question: Question) -> Estimator:
     model, _, cov_type = given.partition(":")
     if model == "auto":
         if cov_type:
-            require_choice(cov_type, "cov_type", _ANY_COV_TYPE)
+            require_choice(cov_type, "cov_type", COV_TYPES)
         return Advised(cov_type or None)
     if model not in _DEFAULT_COV_TYPES or (model == "dim" and cov_type):
         hint = suggest(given, ["auto", *_DEFAULT_COV_TYPES])

@@ -108,8 +108,10 @@ def model(
 
     The regression has slopes for each arm, unless there are strata, or some arm has under six
     units for each covariate (in any subgroup) or lacks a level. In many small strata whose weights,
-    clusters' sizes or policies vary, it takes ``rescale="arm"``. ``"pooled"`` needs independent draws and every arm's probability; otherwise AIPW has
-    its default. It uses t with fewer than 100 units or groups.
+    clusters' sizes or policies vary, it takes ``rescale="arm"``.
+
+    ``"pooled"`` needs independent draws and every arm's probability; otherwise AIPW has its
+    default. It uses t with fewer than 100 units or groups.
 
     Strata that lack an arm are pooled, with a note, if the probabilities or the arms' counts show
     equal chances in all strata. If not, they are left out with a warning, or refused if they hold

@@ -85,7 +85,7 @@ def diagnose(basis: Basis, covariance: AnyCovariance | None, exog: Table | None)
     """``covariance`` is ``None`` unless the estimate is a plain mean of scores."""
     log = basis.units("diagnostics")
     covariates, names = (log.exog, log.exog_names) if exog is None else _read(log, exog)
-    balance = None if covariates is None else balance_table(log, covariates, names)
+    balance = None if covariates is None or not names else balance_table(log, covariates, names)
     ratio = None if log.counts_shares else sample_ratio_table(log.as_drawn())
     contrasts = None
     conditions = None
