@@ -123,6 +123,15 @@ class TestOneCall:
             model = ar.model("score ~ 1", star, arm="stark", strata="schoolidk", missing="drop")
         assert_effect(model.fit(), *STAR_ESTIMATR)
 
+    def test_star_by_subgroup_is_each_subgroups_own_fit(self):
+        star = load("star").dropna(subset="lunchk")
+        options = {"arm": "stark", "strata": "schoolidk", "missing": "drop"}
+        with pytest.warns(IncompleteStrataWarning):
+            both = ar.model("score ~ 1", star, by="lunchk", **options).fit()
+            free = ar.model("score ~ 1", star.query("lunchk == 'free'"), **options).fit()
+        np.testing.assert_allclose(both.params.iloc[:2], free.params)
+        np.testing.assert_allclose(both.bse.iloc[:2], free.bse)
+
     def test_star_with_every_arm_and_covariates(self):
         options = {"arm": "stark", "strata": "schoolidk", "missing": "drop", "missing_exog": "fill"}
         with pytest.warns(IncompleteStrataWarning, match="Left out 34 of 5,786 units"):

@@ -64,6 +64,11 @@ def test_a_list_of_one_name_is_that_column():
     assert ar.model("y ~ x", trial(), arm=["aspirin"]).arms == ("no", "yes")
 
 
+def test_a_reference_is_set_by_a_categorical():
+    with pytest.raises(ex.InputError, match="categorical whose first level"):
+        ar.model("y ~ x", trial(), arm=FACTORS).fit("factorial", reference="yes")
+
+
 def test_an_empty_cell_is_named():
     data = trial().query("not (aspirin == 'yes' and dose == 'mid')")
     with pytest.raises(ex.InputError, match="No unit was assigned aspirin=yes & dose=mid"):

@@ -194,7 +194,7 @@ def test_the_rule_and_the_call_that_it_prints(trial, told, expected):
     assert option is None or option in model.choice.options
 
     results = model.fit(reference=1)
-    again = eval(printed_call(results), {"ar": ar, "data": data, **model.choice.options})
+    again = eval(printed_call(results), {"ar": ar, "data": data, **told})
     pd.testing.assert_frame_equal(again.tidy(), results.tidy(), check_exact=True)
     assert model.choice.reason in results.summary().extra_txt
 
@@ -252,6 +252,12 @@ def test_a_formula_sees_the_callers_names():
     assert ar.model("y ~ bend(x)", run(), arm="arm").fit().nobs == N
 
 
+@pytest.mark.parametrize(("n_treated", "shared"), [(11, True), (12, False)])
+def test_arms_share_their_slopes_if_one_is_small(n_treated, shared):
+    data = bare(run()).assign(arm=np.random.default_rng(0).permutation(N) < n_treated)
+    assert ("interact" in door(data, "y ~ x + sex").choice.options) is shared
+
+
 def test_arms_share_their_slopes_if_one_lacks_a_level():
     data = run()
     data["rare"] = data.index.isin(data.query("arm == 1").index[:3])
@@ -305,10 +311,13 @@ class TestEvent:
         assert effects.iloc[0] == pytest.approx(-effects.iloc[1])
         assert effects.iloc[2] == pytest.approx(door(data).fit().params.item())
 
-    def test_a_level_that_means_missing_is_pointed_out(self):
-        data = self.trial().fillna({"status": "Unknown"})
-        with pytest.warns(ex.AmbiguousColumnWarning, match="counts 'Unknown' as no event"):
-            door(data, "status ~ x", event="dead", missing="drop")
+    @pytest.mark.parametrize(
+        ("name", "event", "gap"), [("status", "dead", "Unknown"), ("died", 1, -99.0)]
+    )
+    def test_a_level_that_means_missing_is_pointed_out(self, name, event, gap):
+        data = self.trial().fillna({name: gap})
+        with pytest.warns(ex.AmbiguousColumnWarning, match=f"counts {gap!r} as no event"):
+            door(data, f"{name} ~ x", event=event, missing="drop")
 
     @pytest.mark.parametrize(
         ("formula", "event", "message"),

@@ -103,7 +103,7 @@ def test_within_strata_the_residuals_are_compared_in_each():
     results = ar.model("binomial ~ x", data, arm="arm", strata="site", family="binomial")
     expected = residuals.fit("means")
     np.testing.assert_allclose(results.fit("means").params, expected.params + predicted)
-    f = 300 - 3 - 2
+    f = (300 - 3 - 2) * np.mean(1 / share) ** 2 / np.mean(1 / share**2)
     factor = f / (f - 1) * (1 + 1 / (f - 2))
     np.testing.assert_allclose(results.fit("means").bse ** 2, expected.bse**2 * factor)
 

@@ -49,6 +49,7 @@ def twin(data, interact=False, **fit):
 
     p = slopes.shape[1]
     f = len(data) - by_site.ngroups - (arms.shape[1] - 1)
+    f *= np.mean(1 / share) ** 2 / np.mean(1 / share**2)
     return data["y"] - slopes @ b[:p], x @ b[:p].reshape(-1, 2).T, p, f
 
 
@@ -136,6 +137,59 @@ def test_several_columns_are_crossed():
     )
 
 
+class TestUnevenWeightsInSmallStrata:
+    QUESTIONS = {  # noqa: RUF012
+        "weights": {"weights": "w"},
+        "clusters": {"clusters": "cluster"},
+        "a policy": {"policies": {"nobody": 0, "rule": "heavy"}},
+    }
+
+    def pairs(self, question):
+        """A pair has a light unit or cluster and a heavy one, and only the heavy one gains 1."""
+        data = sites([(1, 1)] * 200).assign(cluster=lambda d: d.index)
+        data["heavy"] = data.groupby("site").cumcount()
+        data["w"] = 1 + 3 * data["heavy"]
+        data["y"] = data["heavy"] * data["arm"] + data["x2"] / 10
+        if question == "clusters":
+            data = data.loc[data.index.repeat(data["w"])].reset_index(drop=True)
+        return data, 0.5 if question == "a policy" else 0.8
+
+    @pytest.mark.parametrize("question", QUESTIONS)
+    def test_means_in_each_cell_are_biased_and_say_so(self, question):
+        data, truth = self.pairs(question)
+        options = self.QUESTIONS[question]
+        blocked = ar.DifferenceInMeans.from_formula(
+            "y ~ 1", data, arm="arm", groups="site", **options
+        )
+        for model in blocked, adjusted(data, **options):
+            with pytest.warns(ex.SmallStrataWarning, match="rescale='arm'"):
+                assert model.fit(use_t=True).conf_int().iloc[0, 1] < truth
+
+    @pytest.mark.parametrize("question", QUESTIONS)
+    @pytest.mark.parametrize("formula", ["y ~ 1", "y ~ x1"])
+    def test_the_front_door_rescales_over_the_arm(self, question, formula):
+        data, truth = self.pairs(question)
+        model = ar.model(formula, data, arm="arm", strata="site", **self.QUESTIONS[question])
+        assert model.choice.options["rescale"] == "arm"
+        results = model.fit()
+        assert abs(results.params.item() - truth) < 4 * results.bse.item()
+
+    def test_it_is_hajeks_estimator_with_the_variance_of_pairs(self):
+        data, _ = self.pairs("weights")
+        by_arm = data.eval("total = w * y").groupby("arm")[["total", "w"]].sum()
+        means = by_arm["total"] / by_arm["w"]
+        signed = (2 * data["arm"] - 1) * data["w"] * (data["y"] - data["arm"].map(means))
+        by_pair = signed.groupby(data["site"]).sum() / data["w"].mean()
+        results = adjusted(data, "y ~ 1", weights="w", rescale="arm").fit()
+        assert results.params.item() == pytest.approx(means[1] - means[0])
+        assert results.bse.item() == pytest.approx(by_pair.sem())
+
+
+def test_diagnostics_need_no_covariates():
+    results = adjusted(sites(SHAPES["a few small"]), "y ~ 1").fit()
+    assert results.diagnostics().balance is None
+
+
 class TestStrataThatLackAnArm:
     COUNTS = [(10, 10)] * 4 + [(1, 0), (0, 2), (1, 1), (2, 2)]
 
@@ -163,6 +217,20 @@ class TestStrataThatLackAnArm:
         data.loc[data.query("site == 3 and arm == 0").index[0], "old"] = True
         results = ar.model("y ~ 1", data, arm="arm", strata="site", by="old").fit()
         assert np.isfinite(results.conf_int()).all(axis=None)
+
+    def test_small_strata_of_two_ratios_are_not_pooled(self):
+        data = sites([(1, 3), (3, 1)] * 40).assign(old=lambda d: d["x2"] > -1)
+        data["y"] = 5.0 * (data["site"] % 2) + data["x1"] / 1000
+        with pytest.warns(ex.IncompleteStrataWarning, match="For old=(True|False): Left out"):
+            model = ar.model("y ~ 1", data, arm="arm", strata="site", by="old")
+        assert model.fit().params.abs().max() < 0.01
+
+    def test_each_outcome_counts_only_its_own_gaps(self):
+        data = sites([(40, 10), (10, 40), (3, 1)]).eval("other = y + x1")
+        data.loc[data.eval("site == 2 and arm == 1"), "other"] = np.nan
+        with pytest.warns(ex.IncompleteStrataWarning, match="Left out 3 of 103"):
+            model = ar.model("y + other ~ 1", data, arm="arm", strata="site", missing="drop")
+        assert "Dropped 1 units without other" in model.fit().summary().extra_txt
 
     def test_with_unequal_shares_a_small_one_is_left_out_with_a_warning(self):
         data = sites([(40, 10), (10, 40), (3, 0)])
@@ -193,6 +261,7 @@ class TestStrataThatLackAnArm:
     [
         ({"formula": "y ~ x1 + x2 + I(x1**2) + I(x2**2)"}, "4 degrees of freedom, too few for 4"),
         ({"formula": "y ~ tell"}, "'tell', one tells the arms apart"),
+        ({"rescale": "overall"}, "rescale: 'overall' is unknown"),
         ({"incomplete": "merge"}, "incomplete: 'merge' is unknown"),
         ({"clusters": "site"}, "in different arms"),
         ({"learner": object()}, "learner cannot go with strata="),

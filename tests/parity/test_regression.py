@@ -43,8 +43,9 @@ def test_strata_without_covariates_give_estimatrs_blocked_difference(case, expec
     data = read_input("schools")
     explicit = ar.FullSampleAdjustment.from_formula("y ~ 1", data, **options).fit(use_t=True)
     assert_table_agrees(explicit, expected)
-    # The front door's degrees of freedom are Satterthwaite's.
-    advised = ar.model("y ~ 1", data, **options).fit()
+    # The front door's degrees of freedom are Satterthwaite's. Left to itself, it would not take
+    # estimatr's estimate for pairs of unequal clusters, which is biased.
+    advised = ar.model("y ~ 1", data, rescale="stratum", **options).fit()
     assert_agrees(advised.params, expected["estimate"])
     assert_agrees(advised.bse, expected["std_error"])
 

@@ -43,6 +43,7 @@ from adaptrand.inference.core.covariances import (
     Superpopulation,
     Within,
     WithinTally,
+    effective_share,
     pooling_weight,
 )
 from adaptrand.inference.core.degrees import contrast_df, joint_f

@@ -1,7 +1,7 @@
 """The panels' means with their covariance, and the contrasts that follow from them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -111,6 +111,19 @@ class Estimate:
         if self.apart is not None:
             variances = (variances - self.apart.parts_cov.diagonal()).clip(0)
         return variances[parts.places_of_arms(self.n_panels, self.n_means // self.n_panels)]
+
+    def with_fewer_degrees(self, shares: FloatArray) -> "Estimate":
+        """With this share of each panel's degrees of freedom. A variance that had one keeps one."""
+
+        def fewer(df: FloatArray) -> FloatArray:
+            return np.maximum(df * shares.repeat(len(df) // len(shares)), np.minimum(df, 1))
+
+        return replace(
+            self,
+            df=fewer(self.df),
+            arm_df=None if self.arm_df is None else fewer(self.arm_df),
+            apart=None if self.apart is None else self.apart._replace(df=fewer(self.apart.df)),
+        )
 
     def through(self, steps: Sequence[Step]) -> "Estimate":
         """The estimate of what these steps make of the means."""

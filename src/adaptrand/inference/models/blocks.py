@@ -21,6 +21,7 @@ from adaptrand.inference.core import (
 from adaptrand.inference.data import Log
 
 NEYMAN = Within("Neyman's variance")
+_MANY = 10  # blocks. In fewer, a bias is small beside the noise of uneven weights
 _TOLERATED_BIAS = 0.5  # standard errors, at which a 95% interval covers 92%
 
 
@@ -58,7 +59,9 @@ def with_cell_means(log: Log) -> Log:
 def rescaling_may_bias(totals: Totals) -> bool:
     """Whether, in some panel, means taken cell by cell could be far enough off to matter."""
     logs = [scores.given for scores in totals.panels]
-    return any(_worst_bias(log) > _TOLERATED_BIAS for log in logs if log.grouped and log.n_units)
+    return any(
+        _worst_bias(log) > _TOLERATED_BIAS for log in logs if log.grouped and log.n_groups >= _MANY
+    )
 
 
 def _worst_bias(log: Log) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from adaptrand._typing import FloatArray
 from adaptrand._validation import spell
-from adaptrand.inference.core import Whitened, regressors
+from adaptrand.inference.core import Whitened, effective_share, regressors
 from adaptrand.inference.data import Log, Spent
 from adaptrand.inference.models.regression import require_identified
 
@@ -59,9 +59,8 @@ def slopes_cost(log: Log, basis: FloatArray, interact: bool) -> Spent:
         )
     # Uneven weights let a few draws decide the slopes, so fewer count: Kish's effective number.
     _, draw = log.draw_of_each_unit()
-    loads = np.bincount(draw, weights / log.propensity)
-    effective_share = loads.mean() ** 2 / np.mean(loads**2)
-    return Spent(n_slopes, max(freedom * effective_share, n_slopes + 2))
+    share = effective_share(np.bincount(draw, weights / log.propensity))
+    return Spent(n_slopes, max(freedom * share, n_slopes + 2))
 
 
 def _centred(log: Log, table: FloatArray, weights: FloatArray) -> FloatArray:

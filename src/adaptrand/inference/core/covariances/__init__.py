@@ -16,7 +16,7 @@ from adaptrand.inference.core.covariances.base import (
     Refusal,
     Shape,
 )
-from adaptrand.inference.core.covariances.draw_totals import OfDrawTotals
+from adaptrand.inference.core.covariances.draw_totals import OfDrawTotals, effective_share
 from adaptrand.inference.core.covariances.folds import AcrossFolds
 from adaptrand.inference.core.covariances.hybrid import Hybrid
 from adaptrand.inference.core.covariances.pairs import ByPair, Ledger, Mergeable, Moments, Pair

@@ -18,6 +18,7 @@ from adaptrand.inference.data import Log
 class Collapsed(NamedTuple):
     scores: Scores  # of a log with a row for each draw
     first_rows: IntArray  # of each draw, in the panel's own log
+    effective_share: float  # of the draws
 
 
 class TotalsTally(NamedTuple):
@@ -32,6 +33,8 @@ class OfDrawTotals(Covariance[TotalsTally]):
 
     With arms' shares of the draws as propensities, a mean's error is that of the plain blocked mean
     of :math:`u`. Under a policy, :math:`w_i` includes its chance of the unit's arm.
+
+    Heavy draws vary more, so the degrees of freedom are multiplied by Kish's effective share.
     """
 
     def __init__(self, of_totals: AnyCovariance) -> None:
@@ -45,7 +48,10 @@ class OfDrawTotals(Covariance[TotalsTally]):
         return TotalsTally(of_totals, collapsed)
 
     def estimate(self, sums: Sequence[Sums], tally: TotalsTally, shape: Shape) -> Estimate:
-        return self._of_totals.estimate(sums, tally.of_totals, shape)
+        estimate = self._of_totals.estimate(sums, tally.of_totals, shape)
+        return estimate.with_fewer_degrees(
+            np.array([each.effective_share for each in tally.panels])
+        )
 
     def roots(
         self, panel: int, scores: Scores, tally: TotalsTally, shape: Shape, loadings: FloatArray
@@ -56,6 +62,14 @@ class OfDrawTotals(Covariance[TotalsTally]):
 
     def noise(self, tally: TotalsTally, n_arms: int) -> Noise | None:
         return self._of_totals.noise(tally.of_totals, n_arms)
+
+
+def effective_share(weights: FloatArray) -> float:
+    r"""Kish's effective number of these draws, over their number.
+
+    .. math:: \frac{(\sum_g w_g)^2}{G \sum_g w_g^2}
+    """
+    return float(weights.mean() ** 2 / np.mean(weights**2)) if weights.any() else 1.0
 
 
 def _collapse(scores: Scores) -> Collapsed:
@@ -73,4 +87,5 @@ def _collapse(scores: Scores) -> Collapsed:
         group_labels=log.group_labels,
         rows=keys[first_rows],  # which matches a draw with itself in other panels
     )
-    return Collapsed(Scores(one_row_each), first_rows)
+    weights = log.unit_weights() if log.policies is None else log.weighted(log.policy_chances())
+    return Collapsed(Scores(one_row_each), first_rows, effective_share(sum_by(draw, weights)))

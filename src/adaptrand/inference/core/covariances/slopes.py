@@ -8,7 +8,7 @@ import numpy as np
 
 from adaptrand._typing import FloatArray
 from adaptrand.inference.core.covariances.base import AnyCovariance, Covariance, Noise, Shape
-from adaptrand.inference.core.estimate import Apart, Estimate
+from adaptrand.inference.core.estimate import Estimate
 from adaptrand.inference.core.points import Pieces
 from adaptrand.inference.core.scores import Scores
 from adaptrand.inference.core.sums import Sums
@@ -47,22 +47,15 @@ class ForSlopes(Covariance[SlopesTally]):
 
     def estimate(self, sums: Sequence[Sums], tally: SlopesTally, shape: Shape) -> Estimate:
         estimate = self._of_residuals.estimate(sums, tally.of_residuals, shape)
-        n_arms = sums[0].n_arms
         p, f = np.array(tally.spent).T
         inflation = f / (f - p) * (1 + p / (f - p - 1))
-        by_part = np.sqrt(inflation).repeat(n_arms + 1)
+        by_part = np.sqrt(inflation).repeat(sums[0].n_arms + 1)
         scale = np.outer(by_part, by_part)
-        share_left = (f - p) / f
-
-        estimate = replace(
-            estimate, parts_cov=estimate.parts_cov * scale, df=_fewer(estimate.df, share_left)
-        )
-        if estimate.arm_df is not None:
-            estimate = replace(estimate, arm_df=_fewer(estimate.arm_df, share_left.repeat(n_arms)))
-        if estimate.apart is not None:
-            apart = Apart(estimate.apart.parts_cov * scale, _fewer(estimate.apart.df, share_left))
-            estimate = replace(estimate, apart=apart)
-        return estimate
+        apart = estimate.apart
+        if apart is not None:
+            apart = apart._replace(parts_cov=apart.parts_cov * scale)
+        widened = replace(estimate, parts_cov=estimate.parts_cov * scale, apart=apart)
+        return widened.with_fewer_degrees((f - p) / f)
 
     def roots(
         self, panel: int, scores: Scores, tally: SlopesTally, shape: Shape, loadings: FloatArray
@@ -71,8 +64,3 @@ class ForSlopes(Covariance[SlopesTally]):
 
     def noise(self, tally: SlopesTally, n_arms: int) -> Noise | None:
         return self._of_residuals.noise(tally.of_residuals, n_arms)
-
-
-def _fewer(df: FloatArray, share_left: FloatArray) -> FloatArray:
-    """A variance that had a degree of freedom keeps one."""
-    return np.maximum(df * share_left, np.minimum(df, 1))
