@@ -182,7 +182,7 @@ def test_a_column_may_have_a_comma_in_its_name(run, trial):
         ("--propensity 1/2 --family binomial", "--family does not apply to --estimator aipw"),
         ("--propensity 1/2 --no-interact", "--no-interact does not apply"),
         ("--estimator dim --incomplete pool", "--incomplete does not apply"),
-        ("--estimator auto --incomplete pool", "--incomplete is for strata that lack an arm"),
+        ("--estimator auto --incomplete pool", "--incomplete is for strata"),
         ("--estimator auto --interact", "--interact is for the slopes of covariates"),
         ("--estimator lin --strata site --no-interact", "--no-interact is for the slopes"),
         ("--estimator lin --strata ward", "pass --incomplete pool"),

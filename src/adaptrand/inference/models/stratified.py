@@ -59,7 +59,7 @@ def slopes_cost(log: Log, basis: FloatArray, interact: bool) -> Spent:
         )
     # Uneven weights let a few draws decide the slopes, so fewer count: Kish's effective number.
     _, draw = log.draw_of_each_unit()
-    share = effective_share(np.bincount(draw, weights / log.propensity))
+    share = effective_share(np.bincount(draw, weights / log.propensity).astype(float))
     return Spent(n_slopes, max(freedom * share, n_slopes + 2))
 
 
