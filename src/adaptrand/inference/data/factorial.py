@@ -63,7 +63,7 @@ def _read_factor(name: str, values: pd.Series, index: pd.Index) -> tuple[Factor,
         raise InputError(f"In the factor {name!r}: {error}", name, error.row) from None
 
 
-def factorial_contrasts(factors: Sequence[Factor]) -> Contrasts:
+def factorial_contrasts(factors: Sequence[Factor], reference: Label | None) -> Contrasts:
     """Main effects, and then interactions from the lowest order to the highest.
 
     A main effect is a level against its factor's first, and an interaction is a difference of such
@@ -73,13 +73,17 @@ def factorial_contrasts(factors: Sequence[Factor]) -> Contrasts:
         several = spell("arm", Placeholder("[first, second]"))
         problem = f"is 'factorial', which needs several arm columns, as {several}, and no policies."
         raise input_error("contrast", problem)
+    if reference is not None:
+        remedy = "Make each factor a categorical whose first level is its reference."
+        raise input_error("reference", f"does not apply to factorial terms. {remedy}")
     terms: dict[str, FloatArray] = {}
     for order in range(1, len(factors) + 1):
         for named in combinations(factors, order):
             choices = [_differences(f) if f in named else _average(f) for f in factors]
             for parts in product(*(choice.items() for choice in choices)):
-                name = ":".join(word for word, _ in parts if word)
-                terms[name] = np.prod(list(product(*(row for _, row in parts))), axis=1)
+                words, rows = zip(*parts, strict=True)
+                by_arm = list(product(*rows))  # each arm's coefficient from each factor
+                terms[":".join(filter(None, words))] = np.prod(by_arm, axis=1)
     estimand = "average effect of each factor, and their interactions"
     return Contrasts(np.array(list(terms.values())), list(terms), estimand)
 

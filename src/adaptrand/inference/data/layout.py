@@ -137,10 +137,7 @@ class Layout:
         if len(self.policies) == 1 and contrast is None and reference is None:
             contrast = "means"
         if isinstance(contrast, str) and contrast == "factorial":
-            if reference is not None:
-                remedy = "Make each factor a categorical whose first level is its reference."
-                raise input_error("reference", f"does not apply to factorial terms. {remedy}")
-            own = factorial_contrasts(() if self.policies else self.factors)
+            own = factorial_contrasts(() if self.policies else self.factors, reference)
         else:
             own = read_contrasts(contrast, reference, self.policies or arms)
         if len(self.policies) == 1 and not own.names:

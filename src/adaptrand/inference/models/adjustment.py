@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from adaptrand._docstrings import borrows
-from adaptrand._typing import Column, FloatArray, Label, Policies, Regressor, Seed, Table
-from adaptrand._validation import called, require_choice, spell
+from adaptrand._typing import Column, Label, Policies, Regressor, Seed, Table
+from adaptrand._validation import called, spell
 from adaptrand._warn import warn
-from adaptrand.exceptions import IncompleteStrataWarning, InputError, SeparationWarning
+from adaptrand.exceptions import InputError, SeparationWarning
 from adaptrand.inference.core import (
     CR2,
     CR2_IK,
@@ -32,27 +32,19 @@ from adaptrand.inference.models.blocks import (
     require_whole_clusters,
     rescaling_may_bias,
     warn_of_rescaling,
-    with_cell_means,
 )
 from adaptrand.inference.models.difference import DifferenceInMeans
 from adaptrand.inference.models.fixed_design import FixedDesign
-from adaptrand.inference.models.incomplete import (
-    INCOMPLETE,
-    drop_incomplete,
-    lacks_an_arm,
-    pool_incomplete,
-    require_complete,
-)
-from adaptrand.inference.models.joint import FAMILIES, fit_jointly, require_in_range
+from adaptrand.inference.models.incomplete import IncompleteStrata
+from adaptrand.inference.models.joint import require_in_range
+from adaptrand.inference.models.outcome_model import OutcomeModel
 from adaptrand.inference.models.regression import (
     LeastSquares,
-    Regression,
     Unidentified,
     fill_with_means,
     read_regression,
     warn_of_overfitting,
 )
-from adaptrand.inference.models.stratified import fit_within_strata, slopes_cost
 from adaptrand.inference.results import Description
 
 
@@ -177,81 +169,47 @@ class FullSampleAdjustment(FixedDesign):
             order=order,
             strata=strata,
         )
-        require_choice(family, "family", list(FAMILIES))
-        require_choice(incomplete, "incomplete", INCOMPLETE)
-        if not isinstance(interact, bool | np.bool_ | None):
-            raise TypeError(f"interact must be True or False, not {interact!r}.")
-        require_choice(rescale, "rescale", ["stratum", "arm"])
         if strata is None and (incomplete != "raise" or rescale != "stratum"):
             name = "rescale" if incomplete == "raise" else "incomplete"
             problem = f"is for strata. Pass {spell('strata')}, or leave it out."
             raise InputError(f"{called(name)} {problem}", name)
-        self._rescale = rescale
-        self._family = family
-        self._interact = strata is None if interact is None else bool(interact)
-        self._incomplete = incomplete
+        self._outcome_model = OutcomeModel.read(family, interact, strata is not None, rescale)
+        self._incomplete = IncompleteStrata(incomplete)
         self._separations: list[str] = []
-        self._left_out_strata = False
         super().__init__(given)
 
         require_in_range(self._log, family)
         if missing_exog == "fill" and self._log.exog is not None:
             self._log = fill_with_means(self._log)
             self._notes.append("Missing covariates were filled with their means.")
+        # Plain least squares without covariates is DifferenceInMeans.
+        needs_covariates = self._outcome_model.fits_each_arm and self._log.clusters is None
         if learner is not None:
-            self._refuse_learner()
-        elif self._log.exog is None and not self._is_plain_lin:
+            self._outcome_model.check_learner(self._log)
+        elif self._log.exog is None and not needs_covariates:
             self._log = replace(self._log, exog=np.empty((self._log.n_units, 0)))
         self._regression = read_regression(learner, self._log, np.random.default_rng(rng))
-        self._notes += self._describe_regression()
+        if self._log.exog_names or strata is None:
+            self._notes.append(
+                f"{self._outcome_model.describe(self._regression)} Assumes that it does not "
+                "overfit: with a flexible learner or many covariates the intervals are too short."
+            )
         self._offer(*self._suitable_covariances())
-
-    @property
-    def _fits_each_arm(self) -> bool:
-        """Whether the predictions are each arm's own least squares, or a learner's."""
-        return self._family == "gaussian" and self._interact and not self._log.grouped
-
-    @property
-    def _is_plain_lin(self) -> bool:
-        return self._fits_each_arm and self._log.clusters is None
-
-    def _refuse_learner(self) -> None:
-        if not self._fits_each_arm:
-            others = f"{spell('strata')}, {spell('family')} or {spell('interact', False)}"
-        elif self._log.clusters is not None or self._log.weights is not None:
-            others = f"{spell('clusters')} or {spell('weights')}"
-        else:
-            return
-        problem = f"cannot go with {others}, which need OLS or a GLM"
-        raise InputError(f"{called('learner')} {problem}. Leave it out, or use AIPW.", "learner")
 
     def _better_options(self) -> dict[str, object]:
         """Those that suit these units better than the defaults. No outcome's value is read."""
         regression = self._regression
         better: dict[str, object] = {}
-        if (
-            self._interact
-            and isinstance(regression, LeastSquares)
-            and not regression.suits_each_arm()
-        ):
+        interacts = self._outcome_model.interact
+        if interacts and isinstance(regression, LeastSquares) and not regression.suits_each_arm():
             better["interact"] = False
         if self._log.grouped and rescaling_may_bias(self._totals()):
             better["rescale"] = "arm"
         return better
 
-    def _describe_regression(self) -> list[str]:
-        if self._log.grouped and not self._log.exog_names:
-            return []
-        kind = self._regression if self._family == "gaussian" else FAMILIES[self._family].regression
-        slopes = "in each arm" if self._interact else "with the same slopes in every arm"
-        return [
-            f"Predictions: {kind} {slopes}, fitted to all units. Assumes that it does not "
-            "overfit: with a flexible learner or many covariates the intervals are too short."
-        ]
-
     def _suitable_covariances(self) -> list[AnyCovariance]:
         log = self._log
-        if self._rescale == "arm":
+        if self._outcome_model.rescale == "arm":
             return [ForSlopes(OfDrawTotals(Hybrid(count_df=False)))]
         if log.grouped:
             panels = [scores.given for scores in self._totals().panels]
@@ -268,74 +226,43 @@ class FullSampleAdjustment(FixedDesign):
         if not log.grouped:
             return log
         require_whole_clusters(log, "strata")
-        return self._with_complete_strata(log)
-
-    def _with_complete_strata(self, log: Log, where: str = "") -> Log:
-        if self._incomplete == "raise" or not lacks_an_arm(log).any() or log.is_clustered():
-            require_complete(log)
-            return log
-        drops = self._incomplete == "drop"
-        log, note = drop_incomplete(log) if drops else pool_incomplete(log)
-        if where + note not in self._notes:  # several outcomes may lack the same arms
-            self._notes.append(where + note)
-            if drops:
-                warn(where + note, IncompleteStrataWarning)
-        self._left_out_strata |= drops
+        log = self._incomplete.settle(log)
         self._require_units(log)
         return log
 
     def _adjust(self, log: Log) -> Log:
-        """Predict every unit under each arm. The mean scores are then the adjusted means."""
         if log.grouped and not log.layout.is_plain:  # a subgroup's strata are smaller
             self._require_units(log)
             where = "" if log.subgroup is None else f"For {log.layout.by}={log.subgroup[0]}: "
-            log = self._with_complete_strata(log, where)
+            log = self._incomplete.settle(log, where)
         log = super()._adjust(log)
         regression = self._regression if log is self._log else self._regression.on(log)
-        if self._fits_each_arm or not isinstance(regression, LeastSquares):
-            return self._fit_each_arm(log, regression)
-        if log.grouped:
-            return self._fit_within_strata(log, regression.basis)
-        return self._fit_jointly(log, regression.basis)
-
-    def _fit_each_arm(self, log: Log, regression: Regression) -> Log:
-        everyone = np.ones(log.n_units, dtype=bool)
         try:
-            columns = [regression.predict(z, log.arm == z, everyone) for z in range(log.n_arms)]
+            predicted = self._outcome_model.predict(log, regression)
         except Unidentified as error:
             raise ValueError(error.explain(log, self._covariates)) from None
-        basis = regression.basis if isinstance(regression, LeastSquares) else None
-        return replace(log, predictions=np.column_stack(columns), basis=basis)
+        if predicted.separation is not None:
+            self._separations.append(predicted.separation)
+        return predicted.log
 
-    def _fit_jointly(self, log: Log, basis: FloatArray) -> Log:
-        fit = fit_jointly(log, basis, self._family, self._interact)
-        if fit.separation is not None:
-            self._separations.append(fit.separation)
-        return fit.log
-
-    def _fit_within_strata(self, log: Log, basis: FloatArray) -> Log:
-        if self._rescale == "arm":
-            return self._fit_across_strata(log.with_shares_of_draws(), basis)
-        if self._family == "gaussian" or not len(basis):
-            return with_cell_means(fit_within_strata(log, basis, self._interact))
-        # An intercept for each stratum would separate the small ones. The cells' means serve.
-        return with_cell_means(self._fit_across_strata(log, basis))
-
-    def _fit_across_strata(self, log: Log, basis: FloatArray) -> Log:
-        spent = slopes_cost(log, basis, self._interact)
-        return replace(log, predictions=self._fit_jointly(log, basis).predictions, spent=spent)
-
-    def _describe(self, totals: Totals, covariance: AnyCovariance) -> Description:
+    def _warn(self, totals: Totals, covariance: AnyCovariance) -> None:
         for text in self._separations:
             warn(text, SeparationWarning)
-        if self._rescale == "stratum":
+        if self._outcome_model.rescale == "stratum":
             warn_of_rescaling(totals)
         if not isinstance(covariance, Sandwich):
-            for scores in totals.panels[:: len(totals.layout.policies) or 1]:
-                warn_of_overfitting(scores.given, self._interact)
-        facts = super()._describe(totals, covariance)
+            n_policies = max(len(totals.layout.policies), 1)  # which share one regression
+            for scores in totals.panels[::n_policies]:
+                warn_of_overfitting(scores.given, self._outcome_model.interact)
+
+    def _describe(self, totals: Totals, covariance: AnyCovariance) -> Description:
+        self._warn(totals, covariance)
+        facts = super()._describe(totals, covariance).with_notes(*self._incomplete.notes)
+        if self._outcome_model.family != "gaussian":  # a manuscript's readers need to know it
+            method = self._outcome_model.describe(self._regression)
+            facts = replace(facts, reported=(method, *(facts.reported or ())))
         if isinstance(covariance, Superpopulation):
             return replace(facts, population="the one that the units were sampled from")
-        if self._left_out_strata:
+        if self._incomplete.left_out_some:
             facts = replace(facts, population=f"{facts.population}, in strata that have every arm")
         return replace(facts, grouping="Strata") if self._log.grouped else facts

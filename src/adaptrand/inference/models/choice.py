@@ -103,12 +103,13 @@ def _is_literal(value: object, most_items: int = 12) -> bool:
 
 
 def _keywords(options: Mapping[str, object]) -> list[str]:
-    written = {name: repr(_plain(v)) if _is_literal(v) else name for name, v in options.items()}
-    return [f"{name}={text}," for name, text in written.items()]
+    return [f"{name}={_as_code(name, value)}," for name, value in options.items()]
 
 
-def _plain(value: object) -> object:
-    return plain(value) if isinstance(value, np.generic) else value
+def _as_code(name: str, value: object) -> str:
+    if not _is_literal(value):
+        return name
+    return repr(plain(value) if isinstance(value, np.generic) else value)
 
 
 def _lines(words: list[str]) -> list[str]:

@@ -121,5 +121,4 @@ class FixedDesign(Model):
             return facts
         if not self._log.grouped:
             return replace(facts, ngroups=self._log.n_clusters, grouping="Clusters")
-        note = f"Units are in {self._log.n_clusters:,} clusters."
-        return replace(facts, notes=(*facts.notes, note), reported=(*(facts.reported or ()), note))
+        return facts.with_notes(f"Units are in {self._log.n_clusters:,} clusters.")

@@ -3,12 +3,39 @@
 import numpy as np
 
 from adaptrand._typing import BoolArray
-from adaptrand._validation import first_true, plain, spell
-from adaptrand.exceptions import InputError
+from adaptrand._validation import first_true, plain, require_choice, spell
+from adaptrand._warn import warn
+from adaptrand.exceptions import IncompleteStrataWarning, InputError
 from adaptrand.inference.data import Log
 
-INCOMPLETE = ("raise", "pool", "drop")
 _MOST_NAMED = 8
+
+
+class IncompleteStrata:
+    """Applies ``incomplete`` to a log or to its panels, and keeps notes of what it did."""
+
+    def __init__(self, rule: str) -> None:
+        require_choice(rule, "incomplete", ["raise", "pool", "drop"])
+        self._rule = rule
+        self.notes: list[str] = []
+
+    @property
+    def left_out_some(self) -> bool:
+        return self._rule == "drop" and bool(self.notes)
+
+    def settle(self, log: Log, where: str = "") -> Log:
+        """The log with every arm in every stratum. ``where`` begins any note."""
+        if not lacks_an_arm(log).any():
+            return log
+        if self._rule == "raise" or log.is_clustered():
+            raise _refusal(log)
+        log, note = _drop(log) if self._rule == "drop" else _pool(log)
+        note = where + note
+        if note not in self.notes:  # several outcomes may lack the same arms
+            self.notes.append(note)
+            if self._rule == "drop":
+                warn(note, IncompleteStrataWarning)
+        return log
 
 
 def lacks_an_arm(log: Log) -> BoolArray:
@@ -16,23 +43,21 @@ def lacks_an_arm(log: Log) -> BoolArray:
     return np.asarray((log.draws() == 0).any(axis=1))
 
 
-def require_complete(log: Log) -> None:
-    lacking = lacks_an_arm(log)
-    if not lacking.any():
-        return
+def _refusal(log: Log) -> InputError:
+    n_others = lacks_an_arm(log).sum() - 1
     remedy = (
         f"If units had the same chances in every stratum, pass {spell('incomplete', 'pool')}. "
         f"Otherwise {spell('incomplete', 'drop')} leaves such strata out."
     )
     if log.is_clustered():
         remedy = f"Each lies wholly in one arm, so pass them as {spell('clusters')}."
-    others = f", and {lacking.sum() - 1:,} more lack an arm" if lacking.sum() > 1 else ""
-    raise InputError(
+    others = f", and {n_others:,} more lack an arm" if n_others else ""
+    return InputError(
         f"Every stratum needs every arm, but {_first_lack(log)}{others}. {remedy}", "strata"
     )
 
 
-def pool_incomplete(log: Log) -> tuple[Log, str]:
+def _pool(log: Log) -> tuple[Log, str]:
     """Merge every stratum that is no larger than an incomplete one, and say so.
 
     Merging the incomplete ones alone would pick strata by their arms, and a rare arm would then
@@ -51,11 +76,11 @@ def pool_incomplete(log: Log) -> tuple[Log, str]:
     return log.with_groups_merged(pooled), note
 
 
-def drop_incomplete(log: Log) -> tuple[Log, str]:
+def _drop(log: Log) -> tuple[Log, str]:
     """Leave out the strata that lack an arm, and say so."""
     lacking = lacks_an_arm(log)
     if lacking.all():
-        require_complete(log)
+        raise _refusal(log)
     n_lost = log.group_sizes()[lacking].sum()
     note = (
         f"Left out {n_lost:,} of {log.n_units:,} units, in strata that lack an arm "

@@ -33,12 +33,12 @@ _LEAST_DERIVATIVE = 1e-15
 _MOST_ITERATIONS = 200
 
 
-class JointFit(NamedTuple):
+class Predicted(NamedTuple):
     log: Log  # with predictions
     separation: str | None = None  # a warning's text
 
 
-def fit_jointly(log: Log, basis: FloatArray, family: str, interact: bool) -> JointFit:
+def fit_jointly(log: Log, basis: FloatArray, family: str, interact: bool) -> Predicted:
     """Predict every unit under every arm. The mean predictions are the standardised means."""
     width = log.n_arms + len(basis) * (log.n_arms if interact else 1)
     what = f"A regression of {log.n_units:,} units on {width:,} columns"
@@ -69,8 +69,8 @@ def fit_jointly(log: Log, basis: FloatArray, family: str, interact: bool) -> Joi
     at_limit = derivatives[np.arange(log.n_units), log.arm] < _AT_THE_LIMIT
     # Extreme predictions are sound if the other units alone determine the coefficients.
     if at_limit.any() and not is_identified(rows[~at_limit] / np.sqrt(log.n_units)):
-        return JointFit(fitted, _describe_separation(log, at_limit, family))
-    return JointFit(fitted)
+        return Predicted(fitted, _describe_separation(log, at_limit, family))
+    return Predicted(fitted)
 
 
 def _least_squares(

@@ -104,7 +104,7 @@ class PartitionedModel(Front):
 
     def _describe(self, totals: Totals, covariance: AnyCovariance) -> Description:
         facts: Description = self._merged._describe(totals, covariance)
-        return replace(facts, notes=(*facts.notes, *describe_codes(self._codings)))
+        return facts.with_notes(*describe_codes(self._codings))
 
     def _run(self) -> Any:
         from dask import delayed

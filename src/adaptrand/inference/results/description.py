@@ -1,7 +1,7 @@
 """What a result says about its data and method, apart from the estimates."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,6 +32,11 @@ class Description:
     grouping: str = "Groups (T)"  # what ngroups counts
     #: The notes for a manuscript's readers, without the advice to its author. If unknown, all.
     reported: tuple[str, ...] | None = None
+
+    def with_notes(self, *notes: str) -> "Description":
+        """With more notes, for a manuscript's readers too."""
+        reported = None if self.reported is None else (*self.reported, *notes)
+        return replace(self, notes=(*self.notes, *notes), reported=reported)
 
 
 def describe(

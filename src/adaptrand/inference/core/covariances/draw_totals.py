@@ -69,7 +69,9 @@ def effective_share(weights: FloatArray) -> float:
 
     .. math:: \frac{(\sum_g w_g)^2}{G \sum_g w_g^2}
     """
-    return float(weights.mean() ** 2 / np.mean(weights**2)) if weights.any() else 1.0
+    if not weights.any():
+        return 1.0
+    return float(weights.sum() ** 2 / (len(weights) * (weights @ weights)))
 
 
 def _collapse(scores: Scores) -> Collapsed:
