@@ -97,14 +97,12 @@ def model(
 
     Notes
     -----
-    ==========================================  ===============================  ==================
-    the design                                  estimator                        interval
-    ==========================================  ===============================  ==================
-    the same chances for all, or only balances  regression, or the difference    ``"HC2-BM"``, t
-    strata or pairs                             the same, within strata          ``"hybrid"``, t
-    clusters                                    regression                       ``"CR2"``, t
-    chances that vary, or it reads outcomes     AIPW with ``learner="tracking"`` ``"pooled"``
-    ==========================================  ===============================  ==================
+    - The same chances for all, or a design that only balances: regression, or the difference in
+      means, with ``"HC2-BM"`` and t.
+    - Strata or pairs: the same within strata, with ``"hybrid"`` and t.
+    - Clusters: regression, with ``"CR2"`` and t.
+    - Chances that vary, or a design that reads outcomes: AIPW with ``learner="tracking"`` and
+      ``"pooled"``.
 
     The regression has slopes for each arm, unless there are strata, or some arm has under six
     units for each covariate (in any subgroup) or lacks a level. In many small strata whose weights,

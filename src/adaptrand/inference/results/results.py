@@ -284,7 +284,10 @@ class Results(Terms):
         check_alpha(alpha)
         log = self.basis.units("confidence sequence")
         if not self._description.scored:
-            raise ValueError(f"conf_seq needs IPW or AIPW, not {self._description.estimator}.")
+            raise ValueError(
+                f"conf_seq needs IPW or AIPW, not {self._description.estimator}. To get AIPW from "
+                f"adaptrand.model, pass {spell('propensity')} and {spell('learner', 'tracking')}."
+            )
         if log.order == "several":
             raise ValueError("conf_seq follows one order of the units. Leave out n_orders=.")
         check_order(log, "A confidence sequence")
