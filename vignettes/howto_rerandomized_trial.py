@@ -83,11 +83,13 @@ assert abs(result.params.iloc[0] + 5) < 4 * result.bse.iloc[0]
 
 # %% [markdown]
 # A colleague can get the same numbers from an exported log. **List the `arms` with the control
-# first**: otherwise they are sorted, which here would flip the sign.
+# first**: otherwise they are sorted, which here would flip the sign. Leave out the logged
+# probabilities: without the design, `ar.model` cannot tell that they moved only to balance the arms.
 
 # %%
 log = trial.log()
-model = ar.model(formula, log, arm="arm", arms=["usual", "new"])
+shared = log[["y", "arm", "baseline", "age", "smoker"]]
+model = ar.model(formula, shared, arm="arm", arms=["usual", "new"])
 np.testing.assert_allclose(model.fit().conf_int(), result.conf_int())
 
 # %% [markdown]

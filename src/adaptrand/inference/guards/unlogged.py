@@ -38,7 +38,8 @@ def check_unlogged(log: Log, data: pd.DataFrame) -> None:
 
     remedy = (
         f"If the chances varied, this analysis is biased: pass them as {spell('propensity')}, or "
-        f"pass {spell('strata')} if they differed only by site or period."
+        f"pass {spell('strata')} if they differed only by site or period. If they moved only to "
+        "balance the arms, the analysis stands: pass the design, or leave out such columns."
     )
     for label, values in data.select_dtypes("floating").items():
         chances = values.to_numpy(dtype=float, na_value=np.nan)[rows[draws]]
