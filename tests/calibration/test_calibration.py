@@ -9,7 +9,7 @@ import pytest
 import adaptrand as ar
 from tests.calibration import analyses
 from tests.calibration.cells import CELLS, Cell
-from tests.calibration.study import ALPHA, MOST_WARNINGS, RUNS, allowance, study
+from tests.calibration.study import ALPHA, LEAST_COVERAGE, MOST_WARNINGS, RUNS, allowance, study
 from tests.calibration.trials import complete
 
 NAMES = ["trial", "outcome", "analysis", "question"]
@@ -18,6 +18,8 @@ QUICK = [
     "200 units at 1:1 | binary | regression, HC2 | effect",
     "30 sites of 2 to 12 | normal | regression on sites, HC2-BM | effect",
     "sites of 300 to 3 | normal | difference within sites | effect",
+    "30 sites of 2 to 12 | binary | ar.model, covariates, family=binomial | effect",
+    "200 pairs | uneven effects | ar.model | weighted",
     "400 units at 9:1 | rare | difference | effect",
     "20 clusters of 3 to 120 | normal | difference, CR2-IK | effect",
     "120 units by Thompson, 2 arms, floor 0.05 | prices | AIPW, pooled | effect",
@@ -61,6 +63,30 @@ def test_the_recorded_study_has_every_cell_and_meets_the_aims():
     assert not table.duplicated(NAMES).any()
     assert (table["silent"] <= allowance(ALPHA, RUNS)).all()
     assert (table.query("benign")["warned"] < MOST_WARNINGS).all()
+
+
+def front_door():
+    table = recorded().loc[lambda cells: cells["family"] == analyses.FRONT_DOOR]
+    return table.set_index(table[NAMES].agg(" | ".join, axis=1))
+
+
+def test_the_front_door_covers_outright_but_where_the_validation_page_says():
+    short = front_door().query(f"coverage < {LEAST_COVERAGE}")
+    is_lopsided = short["outcome"].isin(["skewed", "spending", "prices", "rare", "rare, no effect"])
+    is_beyond = is_lopsided | short["analysis"].str.contains("propensity=propensity")
+    assert (short["warned"][is_beyond] > 0.75).all()
+    assert short.index[~is_beyond].tolist() == [
+        "4 sites of 12 at 5:1 | normal | ar.model, covariates | effect",
+        "60 clusters of 2 to 60 by coin | normal | ar.model, covariates | effect",
+        "60 clusters of 2 to 60 by coin | normal | ar.model | effect",
+    ]
+
+
+def test_the_front_door_is_nearly_the_shortest_but_where_the_validation_page_says():
+    assert front_door().query("excess > 0.1").index.tolist() == [
+        "30 sites of 2 to 12 | normal | ar.model | a policy's gain",
+        "unequal clusters in 4 sites | normal | ar.model, covariates | effect",
+    ]
 
 
 @pytest.mark.slow
