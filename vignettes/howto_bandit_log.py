@@ -38,9 +38,9 @@ print(log.tail(3))
 #
 # Put only what was known before assignment to the right of `~`, or write `"spend ~ 1"`. The
 # covariates shorten the interval, and a wrong model does not bias the estimate. The first of
-# `arms` is the reference. `ar.model` sees that the chances varied, and chooses AIPW with an interval
-# that stays wide enough when the bandit has starved an arm. That needs every arm's probability,
-# which with two arms follows from one.
+# `arms` is the reference. `ar.model` sees that the chances varied, and chooses AIPW with an
+# interval that stays wide enough when the bandit has starved an arm. That needs every arm's
+# probability, which with two arms follows from one.
 
 # %%
 columns = {"arm": "page", "propensity": {"new": "p_new"}, "order": "time", "arms": ["old", "new"]}

@@ -71,9 +71,9 @@ assert trial.verify()  # replays the design, and compares it with the record
 # %% [markdown]
 # ## 4. Analyse
 #
-# This design never looks at outcomes, so `"auto"` chooses a regression. Give it every covariate that
-# was balanced. The analysis stops if outcomes are pending; `missing="drop"` is safe only if treatment
-# does not affect who has one.
+# This design never looks at outcomes, so `"auto"` chooses a regression. Give it every covariate
+# that was balanced. The analysis stops if outcomes are pending; `missing="drop"` is safe only if
+# treatment does not affect who has one.
 
 # %%
 formula = "y ~ baseline + age + smoker"
@@ -84,7 +84,8 @@ assert abs(result.params.iloc[0] + 5) < 4 * result.bse.iloc[0]
 # %% [markdown]
 # A colleague can get the same numbers from an exported log. **List the `arms` with the control
 # first**: otherwise they are sorted, which here would flip the sign. Leave out the logged
-# probabilities: without the design, `ar.model` cannot tell that they moved only to balance the arms.
+# probabilities: without the design, `ar.model` cannot tell that they moved only to balance the
+# arms.
 
 # %%
 log = trial.log()
