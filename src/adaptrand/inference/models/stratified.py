@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from adaptrand._typing import FloatArray
-from adaptrand._validation import spell
+from adaptrand._validation import spell, widest
 from adaptrand.inference.core import Whitened, effective_share, regressors
 from adaptrand.inference.data import Log, Spent
 from adaptrand.inference.models.regression import require_identified
@@ -55,7 +55,8 @@ def slopes_cost(log: Log, basis: FloatArray, interact: bool) -> Spent:
         common = f", or {spell('interact', False)}" if interact else ""
         raise ValueError(
             f"{log.n_clusters:,} {kind} in {log.n_groups:,} strata leave {freedom} degrees of "
-            f"freedom, too few for {n_slopes:.3g} slopes. Use fewer covariates{common}."
+            f"freedom, too few for {n_slopes:.3g} slopes, most of them from "
+            f"{widest(log.exog_names)[0]!r}. Use fewer covariates{common}."
         )
     # Uneven weights let a few draws decide the slopes, so fewer count: Kish's effective number.
     _, draw = log.draw_of_each_unit()
