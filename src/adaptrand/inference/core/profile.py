@@ -37,7 +37,7 @@ class Profile:
         target: FloatArray | float = log.n_units if weights is None else weights.sum()
         if log.policies is not None:
             target = log.unit_weights() @ log.policies
-            weights = log.weighted(log.policy_chances())
+            weights = log.own_arm_weights()
         found = moments.profile(
             log.arm, log.y, log.propensity, weights, log.predictions, log.n_arms
         )

@@ -1,6 +1,6 @@
 """Arguments and formulas, checked once and gathered in a Log."""
 
-from adaptrand.inference.data.arguments import Arguments, Order, Propensity
+from adaptrand.inference.data.arguments import Arguments, Order, Propensity, is_random
 from adaptrand.inference.data.attrition import Attrition
 from adaptrand.inference.data.chunks import (
     LABELS_REMEDY,

@@ -26,6 +26,10 @@ Propensity: TypeAlias = PerArm | Design | str
 Order: TypeAlias = Column | str
 
 
+def is_random(order: object) -> bool:
+    return isinstance(order, str) and order == "random"
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Arguments:
     """Those that say what the data are. The docstrings of IPW and AIPW describe them."""
@@ -58,7 +62,7 @@ class Arguments:
 
     @property
     def is_shuffled(self) -> bool:
-        return isinstance(self.order, str) and self.order == "random"
+        return is_random(self.order)
 
     def check_settings(self) -> None:
         """Refuse what is wrong whatever the data are."""

@@ -38,7 +38,11 @@ def events_by_outcome(event: Event, outcomes: Sequence[Hashable]) -> dict[Hashab
         if name not in outcomes:
             problem = f"names {name!r}, which is no outcome. {suggest(name, outcomes)}"
             raise InputError(f"{spell('event')} {problem}", "event")
-    return {name: list(each) if is_sequence(each) else [each] for name, each in named.items()}
+    return {name: _as_list(levels) for name, levels in named.items()}
+
+
+def _as_list(levels: Any) -> list[Label]:
+    return list(levels) if is_sequence(levels) else [levels]
 
 
 def code_levels(distinct: pd.Series, events: Sequence[Label]) -> dict[Label, float]:

@@ -161,6 +161,12 @@ class Log:
         """In a panel that has a policy, its chance of each unit's own arm."""
         return np.asarray(self.policies)[np.arange(self.n_units), self.arm]
 
+    def own_arm_weights(self) -> FloatArray:
+        """Each unit's weight in its arm's mean: under a policy, times its chance of that arm."""
+        if self.policies is None:
+            return self.unit_weights()
+        return self.weighted(self.policy_chances())
+
     def residuals(self) -> FloatArray:
         """Each outcome less its prediction for the arm assigned."""
         if self.predictions is None:

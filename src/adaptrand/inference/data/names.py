@@ -9,6 +9,7 @@ from adaptrand._typing import Column, Label
 from adaptrand._validation import NamedColumns, as_frame, column, either, spell
 from adaptrand.designs import Design
 from adaptrand.exceptions import InputError
+from adaptrand.inference.data.arguments import is_random
 from adaptrand.inference.data.shares import is_shares
 
 
@@ -67,7 +68,7 @@ def _propensity(value: object, name: str, data: pd.DataFrame) -> object:
 
 
 def _order(value: object, name: str, data: pd.DataFrame) -> object:
-    if not (isinstance(value, str) and value == "random"):
+    if not is_random(value):
         return _column(value, name, data)
     if "random" in data.columns:
         problem = "is ambiguous, because data has a column of that name"

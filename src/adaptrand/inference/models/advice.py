@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from adaptrand._validation import called, spell
 from adaptrand.designs import Traits
 from adaptrand.exceptions import InputError
-from adaptrand.inference.data import Log
+from adaptrand.inference.data import Log, is_random
 from adaptrand.inference.models.adaptive_weights import AdaptiveWeights
 from adaptrand.inference.models.adjustment import FullSampleAdjustment
 from adaptrand.inference.models.assignment import Assignment
@@ -32,7 +32,6 @@ ASKS_FOR: dict[str, type[Model]] = {
 _NEGLIGIBLE = 0.05
 # With more independent pieces than this, t and the normal give nearly one interval.
 _MANY = 100
-_SAME_CHANCES = "every unit is taken to have had the same chances"
 
 
 class Advice(NamedTuple):
@@ -127,7 +126,7 @@ def _fixed(assigned: Assignment) -> Advice:
     is_clustered = "clusters" in options or (traits is not None and traits.cluster is not None)
 
     what = "regression on the covariates" if has_covariates else "the difference in means"
-    why = _SAME_CHANCES
+    why = "every unit is taken to have had the same chances"
     if assigned.states_chances:
         why = "every unit had the same chances"
     if traits is not None and traits.balances:
@@ -176,7 +175,7 @@ def _weighting(assigned: Assignment, kind: type[Model], why: str) -> Advice:
 
 def weighting_advice(kind: type[Model], options: Mapping[str, Any], why: str) -> Advice:
     """With predictions that follow a drift, unless the user chose others or shuffles the units."""
-    is_shuffled = isinstance(options.get("order"), str) and options["order"] == "random"
+    is_shuffled = is_random(options.get("order"))
     if kind is IPW or is_shuffled or {"learner", "predictions"} & set(options):
         return Advice(kind, options, kind.__name__, why)
     what = f"{kind.__name__}, with predictions that follow any drift"

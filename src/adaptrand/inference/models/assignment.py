@@ -17,6 +17,7 @@ from adaptrand.inference.data import (
     Grouping,
     Log,
     Logged,
+    is_random,
     is_shares,
     look_up,
     read_log,
@@ -88,8 +89,7 @@ class Assignment:
 
     @property
     def is_shuffled(self) -> bool:
-        order = self.options.get("order")
-        return isinstance(order, str) and order == "random"
+        return is_random(self.options.get("order"))
 
     def chances_vary(self, within_strata: bool = True) -> bool:
         """Moves that only steer the arms towards one ratio do not count."""

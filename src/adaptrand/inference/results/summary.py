@@ -66,7 +66,8 @@ def summarise(
         TextTable(_about(facts, estimand), None, f"{facts.estimator} results"),
         TextTable(_rows(tidy), _header(ratio, results.use_t, alpha, alternative), None),
     ]
-    summary.extra_txt = "\n".join([*facts.notes, *suggest_tracking(results.basis), *notes])
+    advice = suggest_tracking(results.basis)
+    summary.extra_txt = "\n".join([*facts.notes, *advice, *notes])
     reported = facts.notes if facts.reported is None else facts.reported
     summary.manuscript = manuscript_table(tidy, facts, estimand, ratio, alpha, [*reported, *notes])
     return summary

@@ -89,5 +89,5 @@ def _collapse(scores: Scores) -> Collapsed:
         group_labels=log.group_labels,
         rows=keys[first_rows],  # which matches a draw with itself in other panels
     )
-    weights = log.unit_weights() if log.policies is None else log.weighted(log.policy_chances())
-    return Collapsed(Scores(one_row_each), first_rows, effective_share(sum_by(draw, weights)))
+    draw_weights = sum_by(draw, log.own_arm_weights())
+    return Collapsed(Scores(one_row_each), first_rows, effective_share(draw_weights))

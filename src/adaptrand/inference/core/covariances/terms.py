@@ -29,7 +29,12 @@ class Terms(NamedTuple):
 
     @classmethod
     def joined(cls, several: Sequence["Terms"]) -> "Terms":
-        return cls(*(np.concatenate(field) for field in zip(*several, strict=True)))
+        return cls(
+            keys=np.concatenate([terms.keys for terms in several]),
+            rows=np.concatenate([terms.rows for terms in several]),
+            columns=np.concatenate([terms.columns for terms in several]),
+            values=np.concatenate([terms.values for terms in several]),
+        )
 
     def take(self, kept: BoolArray) -> "Terms":
         return Terms(self.keys[kept], self.rows[kept], self.columns[kept], self.values[kept])
