@@ -45,7 +45,7 @@ from adaptrand.designs._rerandomization.acceptance import (
     listed_sums,
 )
 from adaptrand.designs._rerandomization.block import Block
-from adaptrand.designs._rerandomization.candidates import draw_candidates, n_candidates
+from adaptrand.designs._rerandomization.candidates import Candidates, n_candidates
 from adaptrand.designs._rerandomization.check import (
     BlockCheck,
     check_block,
@@ -238,7 +238,8 @@ class SequentialRerandomization(_balance.BalancingDesign):
             if self.candidates is None and not callable(self.metric):
                 check_enumerable(step, options, partial(self._rule, step))
             else:
-                check_candidates(step, max(map(self._list_size, options)), len(self.arms))
+                longest = max(options, key=self._list_size)
+                check_candidates(step, longest, self._list_size(longest), callable(self.metric))
 
     def _list_size(self, counts: Counts) -> int:
         """How many assignments the rule is applied to."""
@@ -268,7 +269,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
         for rounding, (counts, weight) in enumerate(roundings(len(step.rows), self._ratio)):
             size, listed = self._list_size(counts), None
             if self.candidates is not None and size < n_assignments(counts):
-                listed = draw_candidates(counts, size, (self.candidate_seed, step.number, rounding))
+                listed = Candidates(counts, size, (self.candidate_seed, step.number, rounding))
             elif size * len(step.rows) <= MAX_LISTED_CELLS:
                 listed = all_assignments(counts)
             elif self.candidates is not None or callable(self.metric):
@@ -278,7 +279,8 @@ class SequentialRerandomization(_balance.BalancingDesign):
     def _scored_parts(self, state: State, step: Step, metric: Scorer) -> Iterator[Part]:
         frame = state.shared["covariates"].item()["frame"]
         frame = frame.iloc[np.append(state.shared["rows"], step.rows)]
-        for rounding, counts, weight, rule, listed in self._lists(step):
+        for rounding, counts, weight, rule, source in self._lists(step):
+            listed = source.assignments if isinstance(source, Candidates) else source
             for past, paths in _equal_rows(state.paths["past"]):
                 scores = metrics.score(metric, listed, past, frame, self.arms, step)
                 accepted = ScoredAccepted(listed, len(counts), scores, rule, len(paths))
@@ -301,6 +303,9 @@ class SequentialRerandomization(_balance.BalancingDesign):
             for before, paths in histories:
                 totals = (before + counts).tolist()
                 terms, offsets = _balance.terms_and_offsets(whitened, paths, totals)
+                if isinstance(listed, Candidates):
+                    yield Part(rounding, counts, weight, paths, listed.accept(terms, offsets, rule))
+                    continue
                 if listed is not None:
                     accepted = ListedAccepted(
                         listed, len(counts), listed_sums(listed, terms), offsets, rule

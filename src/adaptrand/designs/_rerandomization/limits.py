@@ -119,7 +119,8 @@ def _bytes(counts: Counts, dim: int) -> int:
     return max(table_bytes(each, dim) for each in splits) + 4 * entries
 
 
-def check_candidates(step: Step, listed: int, n_arms: int) -> None:
+def check_candidates(step: Step, counts: Counts, listed: int, by_function: bool) -> None:
+    n_arms = len(counts)
     if listed * len(step.rows) > MAX_CANDIDATE_CELLS:
         raise BlockTooLargeError(
             f"Block {plain(step.label)!r} has {len(step.rows)} units and "
