@@ -15,6 +15,8 @@ from adaptrand.exceptions import AdaptrandWarning
 _sink: ContextVar[Callable[[str, type[AdaptrandWarning]], object] | None] = ContextVar(
     "sink", default=None
 )
+#: How many replications of a simulation are being fitted as one.
+_replications: ContextVar[int] = ContextVar("replications", default=1)
 
 
 def user_frame() -> tuple[FrameType | None, int]:
@@ -31,12 +33,14 @@ def caller_names() -> dict[str, object]:
     return {**frame.f_globals, **frame.f_locals} if frame else {}
 
 
-def warn(message: str, category: type[AdaptrandWarning], times: SupportsIndex = 1) -> None:
-    """``times`` counts the replications of a simulation that the warning stands for."""
+def warn(
+    message: str, category: type[AdaptrandWarning], times: SupportsIndex | None = None
+) -> None:
+    """``times`` counts the replications that the warning stands for: by default, all of them."""
     if (sink := _sink.get()) is None:
         warnings.warn(message, category, stacklevel=user_frame()[1])
         return
-    for _ in range(times):
+    for _ in range(_replications.get() if times is None else times):
         sink(message, category)
 
 
@@ -56,3 +60,17 @@ def counting_warnings() -> Iterator[Counter[str]]:
     tally: Counter[str] = Counter()
     with diverting_warnings(lambda _, category: tally.update([category.__name__])):
         yield tally
+
+
+@contextmanager
+def warning_for(replications: int) -> Iterator[None]:
+    """For a fit of so many replications as one. If it fails, its warnings are not given."""
+    held: Counter[tuple[str, type[AdaptrandWarning]]] = Counter()
+    token = _replications.set(replications)
+    try:
+        with diverting_warnings(lambda message, category: held.update([(message, category)])):
+            yield
+    finally:
+        _replications.reset(token)
+    for (message, category), times in held.items():
+        warn(message, category, times)

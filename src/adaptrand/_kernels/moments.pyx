@@ -65,6 +65,11 @@ cdef inline const double *_at(const double[::1] cells, Py_ssize_t offset) noexce
     return &cells[offset]
 
 
+cdef Py_ssize_t _step(weights):
+    """From one replication's weights to the next's: 0, if they all have the same."""
+    return weights.shape[1] if weights is not None and weights.ndim == 2 else 0
+
+
 cdef _check_starts(const ptrdiff_t[::1] starts, Py_ssize_t n):
     if not ar_codes_in_range(&starts[0], starts.shape[0], n + 1):
         raise ValueError("starts lies outside the rows.")
@@ -93,7 +98,9 @@ def score(arm, y, propensity, weights, predictions, Py_ssize_t n_arms):
     cdef Py_ssize_t n = shape[len(shape) - 1], d = n_arms + 1, r
     cdef const ptrdiff_t[::1] z = _codes(arm, n_arms)
     cdef const double[::1] outcome = _flat(y, shape), e = _flat(propensity, shape)
-    cdef const double[::1] w = _flat(weights, (n,)), m = _flat(predictions, (*shape, n_arms))
+    cdef Py_ssize_t step = _step(weights)
+    cdef const double[::1] w = _flat(weights, shape if step else (n,))
+    cdef const double[::1] m = _flat(predictions, (*shape, n_arms))
     if outcome is None or e is None:
         raise ValueError("y and propensity are required.")
     residual, table = np.empty(shape), np.zeros((*shape[:len(shape) - 1], AR_ROWS, d))
@@ -102,7 +109,7 @@ def score(arm, y, propensity, weights, predictions, Py_ssize_t n_arms):
     cdef ar_units units
     with nogil:
         for r in range(cells.shape[0]):
-            units = ar_units(n, n_arms, &z[r * n], _at(w, 0), _at(m, r * n * n_arms))
+            units = ar_units(n, n_arms, &z[r * n], _at(w, r * step), _at(m, r * n * n_arms))
             ar_score(&units, &outcome[r * n], &e[r * n], &out[r * n], &cells[r, 0])
     # Long doubles take back what was rounded away, so a stream's sums do not depend on its chunks.
     arms = table[..., :n_arms]
@@ -124,13 +131,15 @@ def profile(arm, y not None, propensity not None, weights, predictions, Py_ssize
     cdef Py_ssize_t n = shape[len(shape) - 1], r
     cdef const ptrdiff_t[::1] z = _codes(arm, n_arms)
     cdef const double[::1] outcome = _flat(y, shape), e = _flat(propensity, shape)
-    cdef const double[::1] w = _flat(weights, (n,)), m = _flat(predictions, (*shape, n_arms))
+    cdef Py_ssize_t step = _step(weights)
+    cdef const double[::1] w = _flat(weights, shape if step else (n,))
+    cdef const double[::1] m = _flat(predictions, (*shape, n_arms))
     records = np.zeros((*shape[:len(shape) - 1], n_arms, AR_PROFILE_FIELDS))
     cdef double[:, ::1] out = records.reshape(-1, n_arms * AR_PROFILE_FIELDS)
     cdef ar_units units
     with nogil:
         for r in range(out.shape[0]):
-            units = ar_units(n, n_arms, &z[r * n], _at(w, 0), _at(m, r * n * n_arms))
+            units = ar_units(n, n_arms, &z[r * n], _at(w, r * step), _at(m, r * n * n_arms))
             ar_profile(&units, &outcome[r * n], &e[r * n], &out[r, 0])
     return {
         "count": records[..., AR_PROFILE_COUNT],
@@ -187,18 +196,25 @@ def over_probabilities(arm, propensity not None, table, values, Py_ssize_t n_arm
 
 
 def weight_sums(arm, propensity not None, const ptrdiff_t[::1] starts not None, Py_ssize_t n_arms):
-    """The WeightTotals of one log's inverse-propensity weights."""
+    """The WeightTotals of the inverse-propensity weights."""
+    shape = arm.shape
+    cdef Py_ssize_t n = shape[len(shape) - 1], r
     cdef const ptrdiff_t[::1] z = _codes(arm, n_arms)
-    cdef Py_ssize_t n = z.shape[0]
-    cdef const double[::1] e = _flat(propensity, (n,))
+    cdef const double[::1] e = _flat(propensity, shape)
     _check_starts(starts, n)
-    sums = np.zeros((AR_WEIGHT_ROWS, n_arms))
-    cdef double[:, ::1] out = sums
-    cdef ar_units units = ar_units(n, n_arms, &z[0], NULL, NULL)
+    sums = np.zeros((*shape[:len(shape) - 1], AR_WEIGHT_ROWS, n_arms))
+    cdef double[:, ::1] out = sums.reshape(-1, AR_WEIGHT_ROWS * n_arms)
+    cdef ar_units units
     with nogil:
-        ar_weight_sums(&units, &e[0], &starts[0], starts.shape[0] - 1, &out[0, 0])
+        for r in range(out.shape[0]):
+            units = ar_units(n, n_arms, &z[r * n], NULL, NULL)
+            ar_weight_sums(&units, &e[r * n], &starts[0], starts.shape[0] - 1, &out[r, 0])
     return WeightTotals(
-        sums[AR_WEIGHT_TOTAL], sums[AR_WEIGHT_SQUARES], sums[AR_WEIGHT_MOST], sums[AR_WEIGHT_LEAST])
+        sums[..., AR_WEIGHT_TOTAL, :],
+        sums[..., AR_WEIGHT_SQUARES, :],
+        sums[..., AR_WEIGHT_MOST, :],
+        sums[..., AR_WEIGHT_LEAST, :],
+    )
 
 
 def cross_moments(left not None, right not None, mass, axis, Py_ssize_t d):

@@ -18,6 +18,7 @@ from adaptrand.inference.models import (
     model,
 )
 from adaptrand.inference.models import Model as Model
+from adaptrand.inference.models import fit_bare as fit_bare
 from adaptrand.inference.results import ConfidenceRegion, Diagnostics, Results
 from adaptrand.inference.results import register_stargazer as register_stargazer
 

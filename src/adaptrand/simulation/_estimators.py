@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,10 +10,9 @@ import pandas as pd
 
 from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._validation import input_error, read_contrasts, require_choice, suggest
-from adaptrand._warn import counting_warnings, warn
+from adaptrand._warn import counting_warnings
 from adaptrand.designs import Histories
-from adaptrand.exceptions import LeakingCovariateError, VaryingPropensityWarning
-from adaptrand.inference import AIPW, IPW, DifferenceInMeans, FullSampleAdjustment, Model, Results
+from adaptrand.inference import AIPW, IPW, Model, Results
 from adaptrand.inference.core import (
     COV_TYPES,
     COVARIANCES,
@@ -30,21 +28,16 @@ from adaptrand.inference.guards import Fitted, Needs, run_guards
 from adaptrand.learners import resolve
 from adaptrand.simulation._advised import Advised
 from adaptrand.simulation._fits import Fits
+from adaptrand.simulation._named import Named
 from adaptrand.simulation._population import Population
 from adaptrand.simulation._question import Question
-from adaptrand.simulation._truth import find_truth, truth_of
+from adaptrand.simulation._truth import find_truth
 
 _DEFAULT_COV_TYPES = {
     "ipw": IPW.default_cov_type,
     "aipw": AIPW.default_cov_type,
     "dim": "within",
     "lin": "HC2",
-}
-_MODELS: dict[str, Any] = {
-    "ipw": IPW,
-    "aipw": AIPW,
-    "dim": DifferenceInMeans,
-    "lin": FullSampleAdjustment,
 }
 _LIN_COV_TYPES = ["HC2", "HC2-BM", "superpopulation", "within"]
 _WEIGHTED_COV_TYPES = ["HC2", "HC2-BM"]
@@ -53,7 +46,7 @@ _CLUSTER_COV_TYPES = ["CR2", "CR2-IK"]
 
 @dataclass(frozen=True)
 class Scored:
-    """IPW, default AIPW or the difference in means: the core, with an axis of replications."""
+    """Plain IPW, AIPW or the difference in means: the core alone, with no model to build."""
 
     model: str
     covariance: AnyCovariance
@@ -82,8 +75,7 @@ class Scored:
             fit = conclude(totals, self.covariance, Estimand(contrasts))
             fitted = Fitted(totals, self.covariance, fit, log.arms, offered=COVARIANCES)
             run_guards(fitted, Needs.TOTALS, Needs.UNITS)
-            fits.error[paths] = np.sqrt(fit.terms.variances)
-            fits.low[paths], fits.high[paths] = fit.interval(alpha, use_t=False)
+            fits.record_intervals(paths, fit, alpha, use_t=False)
         return fits
 
     def _prepare(self, log: Log) -> Log:
@@ -107,77 +99,6 @@ class Scored:
         if self.model == "dim":
             return log.cells().counts.reshape(n_paths, -1).min(axis=1) > 1
         return np.full(n_paths, log.n_groups > 1 or not self.covariance.across_groups)
-
-
-@dataclass(frozen=True)
-class Public:
-    """A named estimator that the core cannot run on many paths at once: its model, on each."""
-
-    model: str
-    cov_type: str
-
-    def fit(
-        self, population: Population, run: Histories, question: Question, alpha: float | None
-    ) -> Fits:
-        weighs = self.model in ("ipw", "aipw")
-        fits = Fits.blank(question.contrasts.names, len(run.arm))
-        exog = population.covariate_matrix if self.model in ("aipw", "lin") else None
-        if self.model == "lin":
-            if exog is None:
-                raise ValueError("The estimator 'lin' needs covariates. Pass exog, or use 'dim'.")
-            _warn_of_varying_chances(population, run)
-        potential = question.tables(run.order, question.normalize and self.model == "ipw")
-        for path in range(len(run.arm)):
-            try:
-                results, has_errors = self._fit_path(run, path, question, exog, alpha is not None)
-            except ValueError as error:
-                if weighs or (isinstance(error, LeakingCovariateError) and not question.is_plain):
-                    raise
-                # The input is checked, so on this draw an arm's units cannot determine its
-                # regression. The summary counts it under no.estimate.
-                continue
-            truth = truth_of(results, potential)
-            fits.record_results(path, results, truth, alpha if has_errors else None)
-        if question.is_plain:
-            fits.truth[:] = question.plain_truth
-        return fits
-
-    def _fit_path(
-        self, run: Histories, path: int, question: Question, exog: FloatArray | None, errors: bool
-    ) -> tuple[Results, bool]:
-        """The fit, and whether its standard errors are those that were asked for."""
-        units = run.order
-        kind = _MODELS[self.model]
-        cov_type = self.cov_type
-        given = question.observe(units, run.arm[path, units])
-        if exog is not None:
-            given["exog"] = exog[units]
-        if kind is IPW:
-            given["normalize"] = question.normalize
-        if kind.needs_propensity:
-            given["propensity"] = run.marginals[path, units]
-            given["groups"] = groups = None if run.group is None else run.group[path, units]
-            if kind is IPW and groups is not None and np.ptp(groups) == 0:
-                # A lone group has no other to be compared with, but the estimate needs none.
-                errors = errors and not COVARIANCES[cov_type].across_groups
-                given["groups"] = groups if errors else None
-            cov_type = cov_type if errors else "score"
-        elif question.clusters is not None:
-            given["clusters"] = question.clusters[units]
-        options = {
-            "cov_type": None if self.model == "dim" else cov_type,
-            "use_t": cov_type.startswith(("HC2", "CR2")),
-        }
-        with nullcontext() if errors else counting_warnings():
-            return kind(**given).fit(question.contrast, effect=question.effect, **options), errors
-
-
-def _warn_of_varying_chances(population: Population, run: Histories) -> None:
-    """What a model without weights says when it is given the design, at no cost of a replay."""
-    varies = ~np.isclose(run.marginals, run.marginals[:, :1]).all(axis=(1, 2))
-    if varies.any() and not population.design.traits.balances:
-        message = "'lin' assumes constant probabilities, so it may be biased. Use 'aipw'."
-        warn(message, VaryingPropensityWarning, np.count_nonzero(varies))
 
 
 @dataclass(frozen=True)
@@ -214,12 +135,10 @@ class OnTrials:
             returned = returned.fit(_contrast_for(returned, question), effect=question.effect)
         if not isinstance(returned, Results):
             return _read_numbers(returned, question)
-        fits = Fits.blank(list(returned.params.index), n_paths=1)
-        fits.record_results(0, returned, find_truth(returned, population, run, path), alpha)
-        return fits
+        return _read_results(returned, find_truth(returned, population, run, path), alpha)
 
 
-Estimator = Scored | Public | Advised | OnTrials
+Estimator = Scored | Named | Advised | OnTrials
 
 
 def _contrast_for(model: Model, question: Question) -> Any:
@@ -232,6 +151,17 @@ def _contrast_for(model: Model, question: Question) -> Any:
     own = read_contrasts(question.contrast, None, question.arms)
     named = zip(own.names, own.matrix, strict=True)
     return {name: dict(zip(question.arms, row, strict=True)) for name, row in named}
+
+
+def _read_results(results: Results, truth: FloatArray, alpha: float | None) -> Fits:
+    """One path's. With no ``alpha``, there are only estimates."""
+    fit, facts = results.basis.fit, results.basis.description
+    fits = Fits.blank(list(results.params.index), n_paths=1)
+    path = np.arange(1)
+    fits.record_estimates(path, fit, truth, facts.scored and not facts.layout.has_denominator)
+    if alpha is not None:
+        fits.record_intervals(path, fit, alpha, results.use_t)
+    return fits
 
 
 def _read_numbers(returned: Any, question: Question) -> Fits:
@@ -277,13 +207,13 @@ def _read_named(model: str, cov_type: str, question: Question) -> Estimator:
     if question.clusters is not None and model in ("lin", "dim"):
         cov_type = cov_type or "CR2"
         require_choice(cov_type, "cov_type", _CLUSTER_COV_TYPES)
-        return Public(model, cov_type)
+        return Named(model, cov_type)
     cov_type = cov_type or _DEFAULT_COV_TYPES[model]
     if question.weights is not None and model == "lin":
         require_choice(cov_type, "cov_type", _WEIGHTED_COV_TYPES)
     require_choice(cov_type, "cov_type", _LIN_COV_TYPES if model == "lin" else list(COVARIANCES))
     if model == "lin" or not question.is_plain or (model == "ipw" and question.normalize):
-        return Public(model, cov_type)
+        return Named(model, cov_type)
     return Scored(model, COVARIANCES[cov_type])
 
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptrand._typing import FloatArray
-from adaptrand.inference import Results
+from adaptrand._typing import FloatArray, IntArray
+from adaptrand.inference.core import Fit
 
 
 class Fits(NamedTuple):
@@ -24,18 +24,17 @@ class Fits(NamedTuple):
         shape = (n_paths, len(terms))
         return cls(terms, *(np.full(shape, np.nan) for _ in cls._fields[1:]))
 
-    def record_results(
-        self, path: int, results: Results, truth: FloatArray, alpha: float | None
+    def record_estimates(
+        self, paths: IntArray, fit: Fit, truth: FloatArray, of_scores: bool
     ) -> None:
-        """With no ``alpha``, there is only an estimate."""
-        fit = results.basis.fit
-        facts = results.basis.description
-        self.truth[path] = truth
-        self.estimate[path] = results.params
-        if facts.scored and not facts.layout.has_denominator and fit.effect.is_linear:
+        """``of_scores`` says whether the fit's means are plain means of IPW's or AIPW's scores."""
+        self.truth[paths] = truth
+        self.estimate[paths] = fit.terms.values
+        if of_scores and fit.effect.is_linear:
             # A mean of scores is defined, and unbiased, even on a path that leaves an arm empty.
             estimate = fit.estimate.contrast(fit.contrasts.matrix)
-            self.estimate[path] = np.where(np.isnan(truth), np.nan, estimate)
-        if alpha is not None:
-            self.error[path] = results.bse
-            self.low[path], self.high[path] = results.conf_int(alpha).to_numpy().T
+            self.estimate[paths] = np.where(np.isnan(truth), np.nan, estimate)
+
+    def record_intervals(self, paths: IntArray, fit: Fit, alpha: float, use_t: bool) -> None:
+        self.error[paths] = np.sqrt(fit.terms.variances)
+        self.low[paths], self.high[paths] = fit.interval(alpha, use_t)

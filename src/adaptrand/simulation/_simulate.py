@@ -22,6 +22,7 @@ from adaptrand.inference import IPW, Model, Results
 from adaptrand.simulation._advised import Advised
 from adaptrand.simulation._estimators import Estimator, OnTrials, Scored, read_estimators
 from adaptrand.simulation._fits import Fits
+from adaptrand.simulation._named import Named
 from adaptrand.simulation._population import Population, root_seed
 from adaptrand.simulation._question import Question
 
@@ -32,8 +33,8 @@ if TYPE_CHECKING:
 EstimatorLike: TypeAlias = str | Callable[[pd.DataFrame], Model | Results | SupportsFloat | Column]
 
 _COLUMNS = ["truth", "estimate", "std.error", "conf.low", "conf.high"]
-# Replications in one task: few where each builds a table and a model.
-_BATCH, _SLOW_BATCH = 1000, 25
+# Replications in one task, by the kind of estimator: few where each builds a table and a model.
+_BATCHES = {Scored: 1000, Named: 250, Advised: 250, OnTrials: 25}
 # A row of draws has eight columns, and is held twice while the table is built.
 _CELLS_PER_DRAW = 16
 
@@ -318,14 +319,14 @@ def simulate(
     n_terms = 1 if own else len(question.contrasts.names)
     alpha = number_in(alpha, "alpha", "(0, 1)")
     seed = root_seed(rng)
-    quick = all(isinstance(estimator, Scored) for estimator in chosen.values())
     replications = whole_number(replications, "replications", 2)
     require_room(
         _CELLS_PER_DRAW * min(replications, 10**18) * len(chosen) * n_terms,
         "The table of draws",
         "Lower replications.",
     )
-    batches = population.batches(replications, _BATCH if quick else _SLOW_BATCH)
+    at_once = min(_BATCHES[type(estimator)] for estimator in chosen.values())
+    batches = population.batches(replications, at_once)
 
     tasks = (delayed(_replicate)(population, chosen, question, alpha, seed, b) for b in batches)
     done: list[dict[str, _Batch]] = []

@@ -7,16 +7,30 @@ import numpy as np
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs import Histories
 from adaptrand.inference import Results
-from adaptrand.inference.data import Log
+from adaptrand.inference.core import Estimand, Fit
+from adaptrand.inference.data import Layout, Log
 from adaptrand.simulation._population import Population
 
 
-def truth_of(results: Results, potential: Sequence[FloatArray]) -> FloatArray:
-    """``potential`` has the rows that the model was given, before it moved or dropped any."""
-    rows = results.basis.units("truth").rows
-    if rows is not None:
-        potential = [table[rows] for table in potential]
-    return results.basis.truth(potential)
+def truth_of(
+    fit: Fit, layout: Layout, panels: Sequence[Log], potential: Sequence[FloatArray]
+) -> FloatArray:
+    """The terms' true values, over the units that the panels kept.
+
+    ``potential`` has a table of units x arms for each outcome, followed by its denominator's if it
+    has one. Their rows are those that the model was given, before it moved or dropped any.
+    """
+    means = np.zeros((len(panels), panels[0].n_arms))
+    unknown = np.zeros(means.shape, dtype=bool)
+    for panel, part in enumerate(panels):
+        table = potential[layout.place(panel).column][part.unit_keys()]
+        if part.policies is not None:
+            table = table * part.policies
+        weights = part.unit_weights()
+        if weights.any():
+            means[panel] = np.average(table, axis=0, weights=weights)
+        unknown[panel] = part.n_units == 0
+    return Estimand.of(layout, fit.contrasts, fit.effect).value_at(means, unknown)
 
 
 def find_truth(results: Results, population: Population, run: Histories, path: int) -> FloatArray:
@@ -45,9 +59,10 @@ def find_truth(results: Results, population: Population, run: Histories, path: i
     rows = slice(None) if log.rows is None else log.rows
     by_label = [index.get_indexer(log.index)] if index.is_unique else []
     for units in (*by_label, run.order):
-        units = units[rows]
-        if (units >= 0).all() and (tables := _match(log, population, units, run.arm[path, units])):
-            return basis.truth([table[:, arms] for table in tables])
+        kept = units[rows]
+        if (kept >= 0).all() and (tables := _match(log, population, kept, run.arm[path, kept])):
+            potential = [table[np.ix_(units, arms)] for table in tables]
+            return truth_of(basis.fit, facts.layout, basis.panels("truth"), potential)
     raise ValueError(
         "An estimator analysed other outcomes than the trial's, so its estimand is unknown. "
         "Transform the table of outcomes instead, and keep the trial's index if you reorder it. "
@@ -71,14 +86,15 @@ def _match(log: Log, population: Population, units: IntArray, arm: IntArray) -> 
             known = {name: np.ones_like(population.outcomes)}
         seen = ~np.isnan(values)
         same = {
-            label: table[units]
+            label: table
             for label, table in known.items()
             if np.array_equal(table[units, arm][seen], values[seen])
         }
         if not same:
             return []
         found.append(same.get(name, next(iter(same.values()))))
-        if name not in same and not all(np.array_equal(found[-1], t) for t in same.values()):
+        are_alike = all(np.array_equal(found[-1][units], table[units]) for table in same.values())
+        if name not in same and not are_alike:
             raise ValueError(
                 f"An estimator's column {name!r} could be any of {list(same)}, so its estimand "
                 "is unknown. Pass the trial's own column, which has its name."

@@ -14,6 +14,7 @@ The docstrings here share the notation of docs/mathematics.md.
 - A *piece* is whatever a covariance takes to be independent: a unit, group, cluster or stratum.
 
 In a simulation, every array that depends on the draw has a leading axis of replications.
+``stacks.py`` has the operations that carry it along, and ``../data/replications.py`` the branches.
 """
 
 from adaptrand.inference.core.covariances import (
@@ -45,12 +46,19 @@ from adaptrand.inference.core.covariances import (
     WithinTally,
     effective_share,
     pooling_weight,
+    small_blocks,
 )
 from adaptrand.inference.core.degrees import contrast_df, joint_f
 from adaptrand.inference.core.estimand import EFFECTS, Effect, Estimand
 from adaptrand.inference.core.estimate import Apart, Estimate, Working
 from adaptrand.inference.core.fit import Fit, conclude, usable_errors
-from adaptrand.inference.core.least_squares import COLLINEAR, Whitened, orthonormal, regressors
+from adaptrand.inference.core.least_squares import (
+    COLLINEAR,
+    Whitened,
+    least_squares,
+    orthonormal,
+    regressors,
+)
 from adaptrand.inference.core.parts import loadings, to_means
 from adaptrand.inference.core.predictions import (
     first_predictions,
@@ -60,5 +68,16 @@ from adaptrand.inference.core.predictions import (
 )
 from adaptrand.inference.core.profile import Profile
 from adaptrand.inference.core.scores import Scores, over_probabilities
+from adaptrand.inference.core.stacks import (
+    Members,
+    end_to_end,
+    flattened,
+    listed,
+    matvec,
+    pick,
+    sum_by,
+    transposed,
+    vecmat,
+)
 from adaptrand.inference.core.sums import ArmTotals, Rarest, Sums
 from adaptrand.inference.core.totals import Totals, VarianceTerms

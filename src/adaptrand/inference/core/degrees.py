@@ -6,6 +6,7 @@ import numpy as np
 
 from adaptrand._typing import BoolArray, FloatArray
 from adaptrand.inference.core.estimate import Apart, Estimate, Working
+from adaptrand.inference.core.stacks import matvec
 
 
 def contrast_df(estimate: Estimate, matrix: FloatArray) -> FloatArray:
@@ -14,7 +15,8 @@ def contrast_df(estimate: Estimate, matrix: FloatArray) -> FloatArray:
         return np.min([contrast_df(fold, matrix) for fold in estimate.folds], axis=0)
     by_panel = matrix.reshape(len(matrix), estimate.n_panels, -1)
     uses_panel = np.asarray(by_panel.any(axis=-1))
-    df = np.where(uses_panel, estimate.df, estimate.df.max()).min(axis=1)
+    of_panels = estimate.df[..., None, :]
+    df = np.where(uses_panel, of_panels, of_panels.max()).min(axis=-1)
     if estimate.working is not None:
         return _by_working_model(estimate.working, matrix, otherwise=df)
     if estimate.arm_df is not None:
@@ -33,9 +35,9 @@ def _by_working_model(working: Working, matrix: FloatArray, otherwise: FloatArra
                    {\sum_{z, k} c_z^2 c_k^2 \operatorname{tr} P_z P_k}
     """
     squares = matrix**2
-    expected = squares @ working.expected
-    spread = (squares @ working.spread * squares).sum(axis=1)
-    return np.divide(expected**2, spread, out=otherwise, where=spread > 0)
+    expected = matvec(squares, working.expected)
+    spread = (squares @ working.spread * squares).sum(axis=-1)
+    return _quotient(expected**2, spread, spread > 0, otherwise)
 
 
 def _by_welch(
@@ -45,9 +47,9 @@ def _by_welch(
 
     .. math:: \nu = \frac{(\sum_z c_z^2 v_z)^2}{\sum_z (c_z^2 v_z)^2 / \nu_z}
     """
-    terms = matrix**2 * variances
-    spread = (terms**2 / arm_df).sum(axis=1, where=matrix != 0)
-    return np.divide(terms.sum(axis=1) ** 2, spread, out=otherwise, where=spread > 0)
+    terms = matrix**2 * variances[..., None, :]
+    spread = (terms**2 / arm_df[..., None, :]).sum(axis=-1, where=matrix != 0)
+    return _quotient(terms.sum(axis=-1) ** 2, spread, spread > 0, otherwise)
 
 
 def _with_apart(
@@ -59,10 +61,16 @@ def _with_apart(
     """
     loadings = estimate.loadings(matrix)
     whole = estimate.contrast_variances(matrix)
-    of_apart = (loadings @ apart.parts_cov * loadings).sum(axis=1)
-    apart_df = np.where(uses_panel, apart.df, np.inf).min(axis=1)
+    of_apart = (loadings @ apart.parts_cov * loadings).sum(axis=-1)
+    apart_df = np.where(uses_panel, apart.df[..., None, :], np.inf).min(axis=-1)
     spread = (whole - of_apart) ** 2 / rest_df.clip(1) + of_apart**2 / apart_df
-    return np.divide(whole**2, spread, out=rest_df, where=(whole > 0) & (of_apart > 0))
+    return _quotient(whole**2, spread, (whole > 0) & (of_apart > 0), rest_df)
+
+
+def _quotient(
+    above: FloatArray, below: FloatArray, where: BoolArray, otherwise: FloatArray
+) -> FloatArray:
+    return np.where(where, above / np.where(where, below, 1), otherwise)
 
 
 class JointF(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 
 from adaptrand._typing import FloatArray
 from adaptrand.inference.core import parts
+from adaptrand.inference.core.stacks import flattened, matvec, transposed
 from adaptrand.inference.core.steps import Map, Step, evaluate
 
 # A variance this small, relative to the terms that cancelled in it, is rounding error.
@@ -56,7 +57,7 @@ class Estimate:
 
     @property
     def n_panels(self) -> int:
-        return len(self.df)
+        return self.df.shape[-1]
 
     @property
     def n_means(self) -> int:
@@ -107,16 +108,17 @@ class Estimate:
 
     def arm_variances(self) -> FloatArray:
         """Of each mean, without its level and without any variance that is ``apart``."""
-        variances = self.parts_cov.diagonal()
+        variances = self.parts_cov.diagonal(0, -2, -1)
         if self.apart is not None:
-            variances = (variances - self.apart.parts_cov.diagonal()).clip(0)
-        return variances[parts.places_of_arms(self.n_panels, self.n_means // self.n_panels)]
+            variances = (variances - self.apart.parts_cov.diagonal(0, -2, -1)).clip(0)
+        return variances[..., parts.places_of_arms(self.n_panels, self.n_means // self.n_panels)]
 
     def with_fewer_degrees(self, shares: FloatArray) -> "Estimate":
         """With this share of each panel's degrees of freedom. A variance that had one keeps one."""
 
         def fewer(df: FloatArray) -> FloatArray:
-            return np.maximum(df * shares.repeat(len(df) // len(shares)), np.minimum(df, 1))
+            own_shares = shares.repeat(df.shape[-1] // self.n_panels, axis=-1)
+            return np.maximum(df * own_shares, np.minimum(df, 1))
 
         return replace(
             self,
@@ -129,23 +131,24 @@ class Estimate:
         """The estimate of what these steps make of the means."""
         if not steps:
             return self
-        return self._mapped(evaluate(steps, self.means.reshape(self.n_panels, -1)))
+        by_panel = self.means.reshape(*self.parts.shape[:-1], self.n_panels, -1)
+        return self._mapped(evaluate(steps, by_panel))
 
     def _mapped(self, by: Map) -> "Estimate":
         r"""The delta method: :math:`f(\hat\mu)` has the covariance :math:`J \hat V J^\top / T`."""
-        values = parts.from_means(by.values).ravel()
+        values = flattened(parts.from_means(by.values))
         # J, from the old parts to the new. The new levels are 0, and so are their rows.
-        jacobian = np.zeros((len(values), len(self.parts)))
-        jacobian[parts.places_of_arms(*by.values.shape)] = self.loadings(by.jacobian)
+        jacobian = np.zeros((*values.shape, self.parts.shape[-1]))
+        jacobian[..., parts.places_of_arms(*by.values.shape[-2:]), :] = self.loadings(by.jacobian)
         apart = None
         if self.apart is not None:
-            apart_cov = jacobian @ self.apart.parts_cov @ jacobian.T
+            apart_cov = jacobian @ self.apart.parts_cov @ transposed(jacobian)
             apart = Apart(apart_cov, _least_of_sources(self.apart.df, by))
         return Estimate(
             parts=values,
-            parts_cov=jacobian @ self.parts_cov @ jacobian.T,
+            parts_cov=jacobian @ self.parts_cov @ transposed(jacobian),
             df=_least_of_sources(self.df, by),
-            magnitude=np.abs(jacobian) @ self.magnitude,
+            magnitude=matvec(np.abs(jacobian), self.magnitude),
             arm_df=_mapped_arm_df(self.arm_df, by),
             working=_mapped_working(self.working, by),
             apart=apart,
@@ -156,16 +159,16 @@ class Estimate:
 
 def _least_of_sources(df: FloatArray, by: Map) -> FloatArray:
     """For each new panel, the least degrees of freedom of the old panels that it draws on."""
-    n_panels, n_means = by.values.shape
-    draws_on = by.sources.reshape(n_panels, n_means, len(df), -1).any(axis=(1, 3))
-    return np.where(draws_on, df, np.inf).min(axis=1)
+    n_panels, n_means = by.values.shape[-2:]
+    draws_on = by.sources.reshape(n_panels, n_means, df.shape[-1], -1).any(axis=(1, 3))
+    return np.where(draws_on, df[..., None, :], np.inf).min(axis=-1)
 
 
 def _mapped_arm_df(arm_df: FloatArray | None, by: Map) -> FloatArray | None:
     """Welch's rule needs independent means, so it survives only if each has a single source."""
     if arm_df is None or (by.sources.sum(axis=1) != 1).any():
         return None
-    return arm_df[by.sources.argmax(axis=1)]
+    return arm_df[..., by.sources.argmax(axis=1)]
 
 
 def _mapped_working(working: Working | None, by: Map) -> Working | None:
@@ -173,4 +176,5 @@ def _mapped_working(working: Working | None, by: Map) -> Working | None:
     if working is None:
         return None
     squares = by.jacobian**2 * by.sources
-    return Working(squares @ working.expected, squares @ working.spread @ squares.T)
+    spread = squares @ working.spread @ transposed(squares)
+    return Working(matvec(squares, working.expected), spread)

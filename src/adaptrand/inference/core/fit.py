@@ -14,6 +14,7 @@ from adaptrand.inference.core.covariances import COVARIANCES, AnyCovariance, Ref
 from adaptrand.inference.core.degrees import contrast_df
 from adaptrand.inference.core.estimand import DIFFERENCE, Effect, Estimand
 from adaptrand.inference.core.estimate import Estimate
+from adaptrand.inference.core.stacks import flattened
 from adaptrand.inference.core.support import Support
 from adaptrand.inference.core.totals import Totals
 
@@ -123,17 +124,12 @@ def conclude(totals: Totals, covariance: AnyCovariance, estimand: Estimand) -> F
     return Fit(
         estimate,
         estimand.contrasts,
-        empty=_end_to_end(empty),
-        undefined=_end_to_end(_is_undefined(support, estimate) & ~empty),
-        thin=_end_to_end(_is_thin(support, estimate) & totals.shape.by_subgroup),
-        constant=_end_to_end(_is_constant(support, covariance) & totals.shape.adjusted),
+        empty=flattened(empty),
+        undefined=flattened(_is_undefined(support, estimate) & ~empty),
+        thin=flattened(_is_thin(support, estimate) & totals.shape.by_subgroup),
+        constant=flattened(_is_constant(support, covariance) & totals.shape.adjusted),
         effect=estimand.effect,
     )
-
-
-def _end_to_end(flags: BoolArray) -> BoolArray:
-    """A table of panels x means, in the order of a contrast's coefficients."""
-    return flags.reshape(*flags.shape[:-2], -1)
 
 
 def _is_undefined(support: Support, estimate: Estimate) -> BoolArray:
@@ -144,7 +140,7 @@ def _is_undefined(support: Support, estimate: Estimate) -> BoolArray:
 
 
 def _is_thin(support: Support, estimate: Estimate) -> BoolArray:
-    return (support.count < 2) | (estimate.df[:, None] < 1)
+    return (support.count < 2) | (estimate.df[..., None] < 1)
 
 
 def _is_constant(support: Support, covariance: AnyCovariance) -> BoolArray:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand.inference.core.stacks import Members, matvec, transposed
+from adaptrand.inference.data import rarely
 
 # A direction with less spread than this, in standard deviations, is collinearity.
 COLLINEAR = 1e-7
@@ -31,19 +33,25 @@ class _Axes(NamedTuple):
 
 
 def _axes(
-    table: FloatArray, products: FloatArray, least: float, scales: FloatArray | float = 1.0
+    table: FloatArray,
+    products: FloatArray,
+    least: FloatArray | float,
+    scales: FloatArray | float = 1.0,
 ) -> _Axes:
     """Of the rows times their ``scales``. A direction with ``least`` spread or less is flat.
 
     ``products`` is ``table @ table.T``.
     """
     values, vectors = np.linalg.eigh(products * np.outer(scales, scales))
-    if _WELL_CONDITIONED * values.min(initial=np.inf) > values.max(initial=0):
-        spread = np.sqrt(values[::-1])
-        directions = vectors.T[::-1]
-    else:  # a second pass, by reflections, which square nothing
-        roots = [np.linalg.qr(table[:, units].T, mode="r") for units in _strips(table)]
-        _, spread, directions = np.linalg.svd(np.vstack(roots) * scales, full_matrices=False)
+    smallest = values.min(axis=-1, initial=np.inf)
+    is_ill_conditioned = _WELL_CONDITIONED * smallest <= values.max(axis=-1, initial=0)
+    if not rarely(is_ill_conditioned | (smallest <= least**2)):
+        whitening = transposed(vectors) / np.sqrt(values)[..., None]
+        return _Axes(flat=np.empty((0, values.shape[-1])), whitening=whitening[..., ::-1, :])
+
+    # A second pass, by reflections, which square nothing.
+    roots = [np.linalg.qr(table[:, units].T, mode="r") for units in _strips(table)]
+    _, spread, directions = np.linalg.svd(np.vstack(roots) * scales, full_matrices=False)
     varies = spread > least
     return _Axes(flat=directions[~varies], whitening=directions[varies] / spread[varies, None])
 
@@ -84,26 +92,38 @@ def orthonormal(exog: FloatArray) -> FloatArray:
 def regressors(basis: FloatArray, arm: IntArray, n_arms: int, interact: bool) -> FloatArray:
     """Units x coefficients: an indicator of each arm, then the covariates or each arm's own."""
     indicators = np.eye(n_arms)[arm]
+    covariates = np.broadcast_to(transposed(basis), (*arm.shape, basis.shape[-2]))
     if not interact:
-        return np.hstack((indicators, basis.T))
-    return np.hstack([indicators, *(basis.T * in_arm[:, None] for in_arm in indicators.T)])
+        return np.concatenate((indicators, covariates), axis=-1)
+    of_arms = [covariates * indicators[..., z, None] for z in range(n_arms)]
+    return np.concatenate((indicators, *of_arms), axis=-1)
+
+
+def least_squares(rows: FloatArray, y: FloatArray) -> FloatArray:
+    """The coefficients of independent regressors, given as units x coefficients."""
+    width = rows.shape[-1]
+    triangle = np.linalg.qr(np.concatenate((rows, y[..., None]), axis=-1), mode="r")
+    of_rows, of_y = np.split(triangle[..., :width, :], [width], axis=-1)
+    return np.linalg.solve(of_rows, of_y)[..., 0]
 
 
 class Whitened:
     """Some units of a basis, ``centred``: ``rotation @ centred`` is orthonormal in the weights."""
 
-    def __init__(self, basis: FloatArray, units: IntArray, weights: FloatArray | None) -> None:
-        rows = basis.take(units, axis=1, mode="clip")
+    def __init__(self, basis: FloatArray, members: Members, weights: FloatArray | None) -> None:
+        """``weights`` are those of all the units."""
+        rows = members.take_table(basis)
         if weights is None:
-            total = len(units)
-            self.centre = rows.sum(axis=1) / total
+            total = np.asarray(members.count)
+            self.centre = rows.sum(axis=-1) / total[..., None]
         else:
-            total = weights.sum()
-            self.centre = rows @ weights / total
-        rows -= self.centre[:, None]
-        self.centred = rows
-        scaled = rows if weights is None else rows * np.sqrt(weights)
-        axes = _axes(scaled, scaled @ scaled.T, COLLINEAR * np.sqrt(total))
+            weights = members.take(weights)
+            total = weights.sum(axis=-1)
+            self.centre = matvec(rows, weights) / total[..., None]
+        rows -= self.centre[..., None]
+        self.centred = members.cleared(rows)
+        scaled = rows if weights is None else rows * np.sqrt(weights)[..., None, :]
+        axes = _axes(scaled, scaled @ transposed(scaled), COLLINEAR * np.sqrt(total))
         self.rotation = axes.whitening
         #: The directions of the basis in which these units do not vary.
         self.flat = axes.flat

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand.inference.core.stacks import matvec, pick
 
 
 class Pieces(NamedTuple):
@@ -47,5 +48,5 @@ class Points:
     def along(self, loadings: FloatArray) -> FloatArray:
         """Each piece's value of one contrast."""
         if self.axis is None:
-            return self.values @ loadings
-        return self.values * loadings[self.axis]
+            return matvec(self.values, loadings)
+        return self.values * pick(loadings, self.axis)

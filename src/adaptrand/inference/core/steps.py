@@ -7,11 +7,13 @@ says what data lie behind each new mean, so that one without enough of them gets
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand.inference.core.stacks import diagonal_matrix, flattened, matvec
 from adaptrand.inference.core.support import Support
 
 
@@ -31,7 +33,7 @@ class Map(NamedTuple):
             values=later.values,
             jacobian=later.jacobian @ self.jacobian,
             sources=later.sources.astype(float) @ self.sources > 0,
-            undefined=later.undefined | (depends @ self.undefined),
+            undefined=later.undefined | matvec(depends, self.undefined),
         )
 
 
@@ -53,7 +55,8 @@ def evaluate(steps: Sequence[Step], means: FloatArray) -> Map:
 
 
 def _linear(values: FloatArray, matrix: FloatArray) -> Map:
-    return Map(values, matrix, sources=matrix != 0, undefined=np.zeros(values.size, dtype=bool))
+    undefined = np.zeros(flattened(values).shape, dtype=bool)
+    return Map(values, matrix, sources=matrix != 0, undefined=undefined)
 
 
 @dataclass(frozen=True)
@@ -68,23 +71,26 @@ class SumOverArms(Step):
     n_policies: int
 
     def at(self, means: FloatArray) -> Map:
-        n_panels, n_arms = means.shape
-        values = means.sum(axis=1).reshape(-1, self.n_policies)
+        n_panels, n_arms = means.shape[-2:]
+        values = self._regrouped(means.sum(axis=-1))
         return _linear(values, np.eye(n_panels).repeat(n_arms, axis=1))
 
     def carry(self, support: Support) -> Support:
-        shape = (-1, self.n_policies)
         is_chosen = support.highest > -np.inf  # for some unit that was assigned it
-        highest = support.highest.max(axis=1).reshape(shape)
-        lowest = support.lowest.min(axis=1).reshape(shape)
+        highest = self._regrouped(support.highest.max(axis=-1))
+        lowest = self._regrouped(support.lowest.min(axis=-1))
         return Support(
-            count=(support.count * is_chosen).sum(axis=1).reshape(shape),
+            count=self._regrouped((support.count * is_chosen).sum(axis=-1)),
             highest=highest,
             lowest=lowest,
             one_outcome=highest == lowest,
-            sizeable=np.reshape(support.sizeable.all(axis=1), shape),
-            undefined=np.reshape(support.undefined.any(axis=1), shape),
+            sizeable=self._regrouped(support.sizeable.all(axis=-1)),
+            undefined=self._regrouped(support.undefined.any(axis=-1)),
         )
+
+    def _regrouped(self, of_panels: NDArray[Any] | np.generic) -> NDArray[Any]:
+        """A value for each old panel, as a table of the new panels x their policies."""
+        return np.reshape(of_panels, (*of_panels.shape[:-1], -1, self.n_policies))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,18 +107,19 @@ class Quotient(Step):
     denominators: IntArray  # those of b
 
     def at(self, means: FloatArray) -> Map:
-        is_zero = means[self.denominators] == 0
-        below = np.where(is_zero, np.inf, means[self.denominators])
-        values = means[self.numerators] / below
+        is_zero = means[..., self.denominators, :] == 0
+        below = np.where(is_zero, np.inf, means[..., self.denominators, :])
+        values = means[..., self.numerators, :] / below
 
-        old = np.arange(means.size).reshape(means.shape)
-        new = np.arange(values.size).reshape(values.shape)
-        jacobian = np.zeros((values.size, means.size))
-        jacobian[new, old[self.numerators]] = 1 / below
-        jacobian[new, old[self.denominators]] = -values / below
-        sources = np.zeros(jacobian.shape, dtype=bool)
+        *runs, n_panels, n_arms = means.shape
+        old = np.arange(n_panels * n_arms).reshape(-1, n_arms)
+        new = np.arange(len(self.numerators) * n_arms).reshape(-1, n_arms)
+        jacobian = np.zeros((*runs, new.size, old.size))
+        jacobian[..., new, old[self.numerators]] = 1 / below
+        jacobian[..., new, old[self.denominators]] = -values / below
+        sources = np.zeros((new.size, old.size), dtype=bool)
         sources[new, old[self.numerators]] = True
-        return Map(values, jacobian, sources, undefined=is_zero.ravel())
+        return Map(values, jacobian, sources, undefined=flattened(is_zero))
 
     def carry(self, support: Support) -> Support:
         above = support.take(self.numerators)
@@ -145,11 +152,12 @@ class Link(Step):
     def at(self, means: FloatArray) -> Map:
         inside = (means > 0) & (means < self.upper)
         means = np.where(inside, means, 0.5)
+        slopes = flattened(self.slope(means))
         return Map(
             values=self.value(means),
-            jacobian=np.diag(self.slope(means).ravel()),
-            sources=np.eye(means.size, dtype=bool),
-            undefined=~inside.ravel(),
+            jacobian=diagonal_matrix(slopes),
+            sources=np.eye(slopes.shape[-1], dtype=bool),
+            undefined=~flattened(inside),
         )
 
     def carry(self, support: Support) -> Support:
@@ -192,13 +200,13 @@ class Combination(Step):
     matrix: FloatArray  # C
 
     def at(self, means: FloatArray) -> Map:
-        in_each_panel = np.kron(np.eye(len(means)), self.matrix).astype(float)
+        in_each_panel = np.kron(np.eye(means.shape[-2]), self.matrix).astype(float)
         return _linear(means @ self.matrix.T, in_each_panel)
 
     def carry(self, support: Support) -> Support:
         uses = self.matrix != 0
-        counts = np.where(uses, support.count[:, None, :], np.iinfo(np.intp).max)
-        unbounded = np.full(counts.shape[:2], np.inf)
+        counts = np.where(uses, support.count[..., None, :], np.iinfo(np.intp).max)
+        unbounded = np.full(counts.shape[:-1], np.inf)
         return Support(
             count=counts.min(axis=-1),  # a contrast is as thin as its thinnest mean
             highest=unbounded,

@@ -41,7 +41,8 @@ class Support:
         )
 
     def take(self, panels: IntArray) -> "Support":
-        return Support(**{field.name: getattr(self, field.name)[panels] for field in fields(self)})
+        tables = {field.name: getattr(self, field.name) for field in fields(self)}
+        return Support(**{name: table[..., panels, :] for name, table in tables.items()})
 
     def all_are(self, outcome: float) -> BoolArray:
         return np.asarray((self.highest == outcome) & (self.lowest == outcome))

@@ -62,7 +62,7 @@ class Totals:
         panels = [Scores(log) for log in logs]
         overall = panels[0].sums
         if source is not None and not layout.is_plain:
-            bare = replace(source, y=np.zeros(source.n_units), predictions=None, policies=None)
+            bare = replace(source, y=np.zeros(source.y.shape), predictions=None, policies=None)
             overall = Scores(bare).sums
         shape = Shape(
             grouped=logs[0].grouped,
@@ -132,8 +132,8 @@ class Totals:
         """
         covariance = covariance.simplest(self.shape)
         tally = self._tally(covariance)
-        by_panel = slopes.reshape(len(self.sums), -1)
-        used = np.flatnonzero(by_panel.any(axis=1)).tolist()
+        by_panel = np.split(slopes, len(self.sums), axis=-1)
+        used = [p for p, own in enumerate(by_panel) if own.any()]
         if not used:
             return None
         roots = [

@@ -20,10 +20,11 @@ from adaptrand.inference.data.events import (
 from adaptrand.inference.data.formula import FormulaColumns, read_data
 from adaptrand.inference.data.layout import Layout
 from adaptrand.inference.data.leaks import leaking_covariate, unsettled
-from adaptrand.inference.data.log import Joint, Log, Spent
+from adaptrand.inference.data.log import Joint, Log, Spent, in_first_run
 from adaptrand.inference.data.names import Logged, look_up
 from adaptrand.inference.data.own_trials import describe_assignment, write_formula
 from adaptrand.inference.data.reading import read_log
+from adaptrand.inference.data.replications import Diverged, Replications, agreed, rarely
 from adaptrand.inference.data.shares import is_shares, no_chance_remedy, with_checked_shares
 from adaptrand.inference.data.timing import Grouping
 from adaptrand.inference.data.units import name_policy

@@ -31,6 +31,13 @@ PropensitySource: TypeAlias = Literal["table", "column", "number", "design", "sh
 # The fields that have a value for each unit, and those that have a row.
 _COLUMNS = ("y", "arm", "propensity", "weights", "rows", "clusters", "subgroup", "stated")
 _TABLES = ("exog", "probabilities", "predictions", "outcomes", "policies")
+# Those that a simulation draws anew in each replication.
+_DRAWN = ("y", "arm", "propensity", "stated", "probabilities", "predictions", "outcomes")
+
+
+def in_first_run(values: NDArray[Any]) -> NDArray[Any]:
+    """The first replication's vector, if there are several."""
+    return values if values.ndim == 1 else values[0]
 
 
 class Cells(NamedTuple):
@@ -51,7 +58,7 @@ class Spent(NamedTuple):
     """What fitting covariates within strata took from the degrees of freedom."""
 
     slopes: float  # p
-    freedom: float  # f: what the strata and the arms had left
+    freedom: FloatArray | float  # f: what the strata and the arms had left
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +119,11 @@ class Log:
         return self.y.shape[-1]
 
     @property
+    def runs(self) -> tuple[int, ...]:
+        """The shape of the leading axis: empty, for one experiment."""
+        return self.y.shape[:-1]
+
+    @property
     def n_groups(self) -> int:
         return len(self.group_starts) - 1
 
@@ -135,7 +147,9 @@ class Log:
 
     def group_totals(self, values: NDArray[Any]) -> NDArray[Any]:
         """Sums over each group's rows; without groups, ``values`` itself."""
-        return np.add.reduceat(values, self.group_starts[:-1]) if self.grouped else values
+        if not self.grouped:
+            return values
+        return np.add.reduceat(values, self.group_starts[:-1], axis=-1)
 
     def group_weights(self) -> FloatArray:
         """Each group's total weight: its size, if units have no weights."""
@@ -155,7 +169,7 @@ class Log:
     def known_probabilities(self) -> FloatArray:
         """The same or, failing that, the one number that is every arm's. Check that it is."""
         table = self.every_probability()
-        return self.propensity[:, None].repeat(self.n_arms, axis=1) if table is None else table
+        return self.propensity[..., None].repeat(self.n_arms, -1) if table is None else table
 
     def policy_chances(self) -> FloatArray:
         """In a panel that has a policy, its chance of each unit's own arm."""
@@ -166,6 +180,10 @@ class Log:
         if self.policies is None:
             return self.unit_weights()
         return self.weighted(self.policy_chances())
+
+    def column_values(self) -> list[FloatArray]:
+        """Each outcome, followed by any denominator."""
+        return [self.y] if self.outcomes is None else list(np.moveaxis(self.outcomes, -1, 0))
 
     def residuals(self) -> FloatArray:
         """Each outcome less its prediction for the arm assigned."""
@@ -196,13 +214,23 @@ class Log:
         counted = cell if n_groups == len(sizes) else np.minimum(cell, n_cells)
         return Cells(cell, np.bincount(counted, minlength=n_cells)[:n_cells])
 
+    def cell_of_each_unit(self) -> IntArray:
+        """Numbered afresh in each replication."""
+        if not self.grouped:
+            return self.arm
+        first_cells = np.arange(self.n_groups) * self.n_arms
+        return first_cells.repeat(self.group_sizes()) + self.arm
+
     def draws(self) -> IntArray:
         """Blocks x arms: the number of units, or of clusters, that each was given."""
         cell, counts = self.cells()
         if self.clusters is not None:
-            distinct = pd.unique(self.clusters * len(counts) + cell) % len(counts)
-            counts = np.bincount(distinct, minlength=len(counts))
-        return counts.reshape(-1, self.n_arms)
+            # A cluster counts once in each of its cells. A simulation never splits one.
+            cell = cell.reshape(self.arm.shape)
+            repeats = pd.Index(self.clusters * len(counts) + in_first_run(cell)).duplicated()
+            counts = np.bincount(cell[..., ~repeats].ravel(), minlength=len(counts))
+        n_blocks = self.n_groups if self.grouped else 1
+        return counts.reshape(*self.runs, n_blocks, self.n_arms)
 
     def draw_of_each_unit(self) -> tuple[IntArray, IntArray]:
         """The first row of each unit or cluster, in order, and each row's place among those."""
@@ -212,12 +240,14 @@ class Log:
         draw, _ = pd.factorize(self.clusters)
         return np.unique(draw, return_index=True)[1], draw
 
+    def has_mixed_groups(self) -> BoolArray:
+        """For each replication, whether some group holds several arms."""
+        firsts = self.arm[..., self.group_starts[:-1]]
+        return np.asarray((firsts.repeat(self.group_sizes(), axis=-1) != self.arm).any(axis=-1))
+
     def is_clustered(self) -> bool:
         """Whether there are several groups, and each lies wholly in one arm."""
-        if not self.grouped or self.n_groups < 2:
-            return False
-        firsts = self.arm[..., self.group_starts[:-1]]
-        return np.array_equal(firsts.repeat(self.group_sizes(), axis=-1), self.arm)
+        return self.grouped and self.n_groups > 1 and not self.has_mixed_groups().any()
 
     # The same units, seen another way.
 
@@ -225,7 +255,8 @@ class Log:
         """The log with each arm's share of its group as the propensity."""
         cell, counts = self.cells()
         if by_weight and self.weights is not None:
-            counts = np.bincount(cell, self.weights, len(counts))
+            weights = np.broadcast_to(self.weights, self.arm.shape)
+            counts = np.bincount(cell, weights.ravel(), len(counts))
         sizes = counts.reshape(-1, self.n_arms).sum(axis=1).repeat(self.n_arms)
         shares = counts / sizes.clip(1e-300)
         return replace(self, propensity=shares[cell].reshape(self.arm.shape))
@@ -233,8 +264,8 @@ class Log:
     def with_shares_of_draws(self) -> "Log":
         """The same, with each unit or cluster counted once."""
         draws = self.draws()
-        shares = draws / draws.sum(axis=1, keepdims=True)
-        return replace(self, propensity=shares.ravel()[self.cells().cell])
+        shares = draws / draws.sum(axis=-1, keepdims=True)
+        return replace(self, propensity=shares.take(self.cells().cell).reshape(self.arm.shape))
 
     def without_groups(self) -> "Log":
         starts = np.arange(self.n_units + 1)
@@ -283,6 +314,12 @@ class Log:
         fields |= {"basis": None, "joint": None, "spent": None}  # these were of all the rows
         return replace(self, group_starts=starts, group_labels=labels, **fields)
 
+    def of_run(self, run: int) -> "Log":
+        """One replication's log."""
+        drawn = {name: getattr(self, name) for name in _DRAWN}
+        own: dict[str, Any] = {name: v[run] for name, v in drawn.items() if v is not None}
+        return replace(self, **own)
+
     def span(self, first: int, end: int) -> "Log":
         """A view of consecutive groups."""
         starts = self.group_starts[first : end + 1]
@@ -320,13 +357,13 @@ class Log:
         if self.outcomes is None:
             yield self
             return
-        for column, y in enumerate(self.outcomes.T):
+        for column, y in enumerate(self.column_values()):
             predictions = self.predictions
             if predictions is not None and predictions.shape[1] > self.n_arms:  # a stream's
                 first = column * self.n_arms
                 predictions = np.ascontiguousarray(predictions[:, first : first + self.n_arms])
             log = replace(self, y=np.ascontiguousarray(y), predictions=predictions, outcomes=None)
-            gaps = np.isnan(y)
+            gaps = np.isnan(in_first_run(y))  # a simulation has none
             yield log.where(~gaps) if gaps.any() else log
 
     def subgroups(self) -> Iterator["Log"]:

@@ -1,5 +1,7 @@
 """The door: checks what users pass, once, and puts it in time order as a Log."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -23,6 +25,7 @@ from adaptrand.inference.data.attrition import Attrition
 from adaptrand.inference.data.chances import Chances, read_chances
 from adaptrand.inference.data.leaks import check_roles
 from adaptrand.inference.data.log import Log
+from adaptrand.inference.data.replications import Replications
 from adaptrand.inference.data.shares import is_shares, with_checked_shares
 from adaptrand.inference.data.timing import Arrangement, Grouping, Timing, arrange, read_timing
 from adaptrand.inference.data.units import Units, read_units, split_outcomes
@@ -39,6 +42,9 @@ def read_log(given: Arguments, *, partial: bool = False, fixed: bool = False) ->
     keep their scale. A ``fixed`` one is for an estimator that ignores time: its groups are the
     user's whatever the design, and its missing covariates are left for that estimator to fill.
     """
+    replications = given.arm if isinstance(given.arm, Replications) else None
+    if replications is not None:
+        given = replace(given, arm=replications.first_arms)
     given.check_settings()
     if partial and is_shares(given.propensity):
         problem = "needs all the rows at once. Put them in a column."
@@ -52,6 +58,8 @@ def read_log(given: Arguments, *, partial: bool = False, fixed: bool = False) ->
             chances = chances._replace(grouping=Grouping.read(given.strata, units.index, "strata"))
         log = _gather(given, units, timing, chances, partial, fixed)
         _check_roles(given, units)
+        if replications is not None:
+            log = replications.widen(log)
         return _with_counted_shares(log)
 
 

@@ -1,12 +1,17 @@
 """Checks for input that is well formed but would give a believable wrong answer.
 
-To add a guard, write its function and list it in ``GUARDS`` with the data that it needs.
+To add a guard, write its function and list it in ``GUARDS`` with the data that it needs. In a
+simulation it sees many replications, and counts those that it warns of. A guard that is written
+for one log names its ``suspects`` instead: a quick test, which any log that it could object to
+fails. It then runs on those replications alone.
 """
 
 from collections.abc import Callable
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
+from adaptrand._typing import BoolArray
+from adaptrand._warn import warning_for
 from adaptrand.inference.guards import (
     approximation,
     attrition,
@@ -41,17 +46,23 @@ class Guard(NamedTuple):
     subject: str
     needs: Needs
     check: Callable[[Any], None]
+    suspects: Callable[[Rows], BoolArray] | None = None
 
 
 GUARDS = (
     Guard("the order of a replay", Needs.SAMPLE, order.check_replay),
-    Guard("covariates that leak", Needs.GROUPS, leaks.check_exog),
-    Guard("subgroups and policies that leak", Needs.GROUPS, leaks.check_settled),
-    Guard("the sample ratio", Needs.SAMPLE, sample_ratio.check_weights),
+    Guard("covariates that leak", Needs.GROUPS, leaks.check_exog, leaks.exog_suspects),
+    Guard(
+        "subgroups and policies that leak",
+        Needs.GROUPS,
+        leaks.check_settled,
+        leaks.settled_suspects,
+    ),
+    Guard("the sample ratio", Needs.SAMPLE, sample_ratio.check_weights, sample_ratio.suspects),
     Guard("arms that were closed", Needs.SAMPLE, positivity.check_closed_arms),
     Guard("unequal loss of outcomes", Needs.SAMPLE, attrition.check_attrition),
     Guard("positivity", Needs.GROUPS, positivity.check_positivity),
-    Guard("the order of learning", Needs.SAMPLE, order.check_learning),
+    Guard("the order of learning", Needs.SAMPLE, order.check_learning, order.suspects),
     Guard("extreme weights", Needs.TOTALS, precision.check_extreme_weight),
     Guard("empty arms and variances of 0", Needs.TOTALS, estimable.check_estimable),
     Guard("small subgroups", Needs.TOTALS, estimable.check_subgroups),
@@ -68,5 +79,11 @@ GUARDS = (
 
 def run_guards(evidence: Rows | Fitted, *available: Needs) -> None:
     for guard in GUARDS:
-        if guard.needs in available:
+        if guard.needs not in available:
+            continue
+        if guard.suspects is None or isinstance(evidence, Fitted) or not evidence.log.runs:
             guard.check(evidence)
+            continue
+        for run in guard.suspects(evidence).nonzero()[0]:
+            with warning_for(1):
+                guard.check(evidence._replace(log=evidence.log.of_run(run)))

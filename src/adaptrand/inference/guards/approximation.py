@@ -17,7 +17,7 @@ from adaptrand._typing import FloatArray
 from adaptrand._validation import spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import FewDegreesWarning, SkewedOutcomeWarning
-from adaptrand.inference.core import Noise, Profile, contrast_df, pooling_weight
+from adaptrand.inference.core import Noise, Profile, contrast_df, matvec, pooling_weight
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards.fitted import Fitted
 from adaptrand.inference.guards.precision import has_extreme_weight, has_few_groups
@@ -79,7 +79,7 @@ def _degrees(fitted: Fitted) -> FloatArray:
         noise = _noise_of_groups(fitted)
     else:
         noise = _noise_of_units(fitted)
-    return (noise.expected @ squares.T) ** 2 / (noise.spread @ squares.T**2)
+    return matvec(squares, noise.expected) ** 2 / matvec(squares**2, noise.spread)
 
 
 def _noise_of_units(fitted: Fitted) -> Noise:
@@ -98,10 +98,16 @@ def _noise_of_groups(fitted: Fitted) -> Noise:
     valid under unequal variances (Ibragimov and Mueller 2010). A stream does not keep its groups.
     """
     logs = [scores.given for scores in fitted.totals.panels]
-    if not (logs and all(log.is_clustered() or log.n_groups < 2 for log in logs)):
-        return Noise(fitted.profile.v2, 0 * fitted.profile.v4)
+    units = fitted.profile
+    are_clusters = np.asarray(bool(logs))
+    for log in logs:
+        if log.n_groups > 1:
+            are_clusters = are_clusters & ~log.has_mixed_groups()
+    if not are_clusters.any():
+        return Noise(units.v2, 0 * units.v4)
     arms = Profile.side_by_side([Profile.of(_one_row_each(log)) for log in logs])
-    return Noise(arms.v2, arms.v4 * arms.count / np.maximum(arms.count - 1, 1))
+    spread = arms.v4 * arms.count / np.maximum(arms.count - 1, 1)
+    return Noise(arms.v2, np.where(are_clusters[..., None], spread, 0))
 
 
 def _one_row_each(log: Log) -> Log:
@@ -110,13 +116,13 @@ def _one_row_each(log: Log) -> Log:
     return replace(firsts, weights=log.group_weights())
 
 
-def _assumed_degrees(fitted: Fitted, degrees: FloatArray) -> FloatArray | float:
+def _assumed_degrees(fitted: Fitted, degrees: FloatArray) -> FloatArray:
     """Or ``degrees`` itself, where they need no check."""
     estimate = fitted.fit.estimate
     if fitted.covariance.pools_arms:  # a small arm's variance rests on all the units
         return degrees
     if not fitted.use_t:
-        return degrees if has_few_groups(fitted) else np.inf
+        return np.where(has_few_groups(fitted)[..., None], degrees, np.inf)
     is_welch = estimate.arm_df is not None and not np.isnan(estimate.arm_df).any()
     is_plain_welch = is_welch and not fitted.totals.shape.weighted
     is_careful = fitted.covariance.name in _CAREFUL
@@ -130,12 +136,11 @@ def _assumed_degrees(fitted: Fitted, degrees: FloatArray) -> FloatArray | float:
 def _skewness(fitted: Fitted) -> FloatArray:
     """g = gamma sum a^3 / (sum a^2)^(3/2), for the units' loads a and their errors' skewness."""
     arms = fitted.profile
-    slopes = fitted.outcome_slopes
     gamma = _skewness_of_errors(fitted)
     if fitted.covariance.pools_arms:
         # Skew does harm only as far as an arm's variance follows its own luck.
         gamma = gamma * (1 - pooling_weight(arms.v2 / arms.target.clip(1e-300) ** 2))
-    return (gamma * arms.v3) @ slopes.T**3 / (arms.v2 @ slopes.T**2) ** 1.5
+    return fitted.through_slopes(gamma * arms.v3, 3) / fitted.through_slopes(arms.v2, 2) ** 1.5
 
 
 def _skewness_of_errors(fitted: Fitted) -> FloatArray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptrand._validation import first_true
-from adaptrand.inference.data import Log
+from adaptrand.inference.data import Log, agreed, in_first_run
 
 # One probability, logged to three digits or more, differs from itself by at most this share.
 _SAME_PROBABILITY = 2e-3
@@ -32,12 +32,13 @@ def first_change(log: Log) -> Change | None:
             values = log.propensity[rows]
         else:
             rows = np.arange(log.n_units)
-            values = log.probabilities[:, arm]
+            values = log.probabilities[..., arm]
         first_in_group = group[rows].searchsorted(group[rows])
-        expected = values[first_in_group]
+        expected = values[..., first_in_group]
         differs = np.abs(values - expected) > _SAME_PROBABILITY * expected
-        if differs.any():
-            later = first_true(differs)
+        if agreed(differs.any(axis=-1)):
+            values = in_first_run(values)
+            later = first_true(in_first_run(differs))
             first = first_in_group[later]
             return Change(arm, int(rows[first]), values[first], int(rows[later]), values[later])
     return None

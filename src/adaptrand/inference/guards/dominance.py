@@ -5,7 +5,7 @@ import numpy as np
 from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._warn import warn
 from adaptrand.exceptions import DominantUnitsWarning
-from adaptrand.inference.core import VarianceTerms
+from adaptrand.inference.core import VarianceTerms, end_to_end, matvec
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards.fitted import Fitted
 
@@ -30,7 +30,7 @@ def check_dominance(fitted: Fitted) -> None:
     for contrast in np.argsort(-bounds.max(axis=0)):
         if not examined[:, contrast].any():
             continue
-        terms = fitted.totals.variance_terms(fitted.covariance, slopes[contrast])
+        terms = fitted.totals.variance_terms(fitted.covariance, slopes[..., contrast, :])
         if terms is not None:
             warned = _examine(fitted, contrast, terms, runs=examined[:, contrast])
             examined[warned] = False
@@ -46,7 +46,7 @@ def _largest_shares(fitted: Fitted) -> FloatArray:
     for sums, scores in zip(fitted.totals.sums, fitted.totals.panels, strict=True):
         group_size = scores.log.group_sizes().max(initial=1) if scores.log.grouped else 1
         largest.append(sums.arms.largest_residual * group_size / sums.divisor)
-    squares = np.concatenate(largest, axis=-1) ** 2 @ fitted.fit.slopes.T**2
+    squares = matvec(fitted.fit.slopes**2, end_to_end(largest) ** 2)
     variances = fitted.fit.terms.variances
     return np.atleast_2d(squares / np.where(variances > 0, variances, np.inf))
 

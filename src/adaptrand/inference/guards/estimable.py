@@ -21,16 +21,27 @@ def _named(fitted: Fitted, means: BoolArray) -> list[object]:
     return [names[z] for z in np.unique(np.nonzero(means)[-1])[:12]]
 
 
+def _count_runs(flags: BoolArray) -> int:
+    """The replications that have any flag. One experiment counts as one."""
+    return int(np.count_nonzero(flags.any(axis=-1)))
+
+
+def _remedy_for_empty_arms(fitted: Fitted) -> str:
+    fewest = np.atleast_2d(fitted.totals.overall.counts).min(axis=0)
+    return remedy_for_empty_arms(fitted.arms, fewest)
+
+
 def check_estimable(fitted: Fitted) -> None:
     fit = fitted.fit
     totals = fitted.totals
-    if totals.layout.policies and not totals.overall.counts.all():
+    if totals.layout.policies and (times := _count_runs(totals.overall.counts == 0)):
         warn(
-            f"{remedy_for_empty_arms(fitted.arms, totals.overall.counts).strip()} Otherwise a "
+            f"{_remedy_for_empty_arms(fitted).strip()} Otherwise a "
             "policy that chooses one is valued without bias only if its units had a chance of it.",
             EmptyArmWarning,
+            times,
         )
-    times = np.count_nonzero(fit.empty.any(axis=-1))
+    times = _count_runs(fit.empty)
     if times and totals.layout.by is None:
         if totals.layout.policies:
             what = "an arm chosen for it by the policies"
@@ -50,12 +61,12 @@ def check_estimable(fitted: Fitted) -> None:
 def check_subgroups(fitted: Fitted) -> None:
     thin = fitted.fit.thin & fitted.fit.contrasts.matrix.any(axis=0)
     if thin.any():
-        remedy = remedy_for_empty_arms(fitted.arms, fitted.totals.overall.counts)
-        remedy = remedy or f" Pool levels of {spell('by')}."
+        remedy = _remedy_for_empty_arms(fitted) or f" Pool levels of {spell('by')}."
         warn(
             f"The subgroups of {_named(fitted, thin)} are empty or have too few units, so their "
             f"terms have no interval.{remedy} {' '.join(fitted.totals.problems)}".strip(),
             SmallSubgroupWarning,
+            _count_runs(thin),
         )
 
 
@@ -75,11 +86,12 @@ def check_defined(fitted: Fitted) -> None:
         f"{fit.effect.ratio or 'ratio'} has no estimate or interval. Pool arms or subgroups that "
         f"have too few events{remedy}.",
         UndefinedEffectWarning,
+        _count_runs(undefined),
     )
 
 
 def warn_of_zero_variance(variances: FloatArray, names: list[str]) -> None:
-    if times := np.count_nonzero((variances == 0).any(axis=-1)):
+    if times := _count_runs(variances == 0):
         zero = [names[j] for j in np.unique(np.nonzero(variances == 0)[-1])]
         more = f" and {len(zero) - 5} more" if len(zero) > 5 else ""
         warn(

@@ -24,7 +24,6 @@ _MATERIAL = 0.25
 @np.errstate(over="ignore", invalid="ignore")
 def check_events(fitted: Fitted) -> None:
     arms = fitted.profile
-    slopes = fitted.outcome_slopes
     blank = (arms.events == 0) & (arms.target > 0)
     rare = (arms.events > 0) & (arms.events < np.minimum(ENOUGH_EVENTS, _RARE * arms.count))
     if not (blank | rare).any():
@@ -33,14 +32,17 @@ def check_events(fitted: Fitted) -> None:
     units = np.maximum(arms.count, 1)
     # An arm that a policy chooses, and that no such unit got, counts as if one had.
     loads = np.maximum(arms.v2, arms.target**2 / units)
-    relied_on = (loads * blank) @ slopes.T**2 > _RELIED_ON * (loads @ slopes.T**2)
+    of_blank = fitted.through_slopes(loads * blank, 2)
+    relied_on = of_blank > _RELIED_ON * fitted.through_slopes(loads, 2)
     one_event = np.where(rare, arms.highest - arms.lowest, 0) ** 2 * arms.v2 / units
-    material = ((ENOUGH_EVENTS - arms.events) * one_event) @ slopes.T**2 > _MATERIAL * variances
+    missed = fitted.through_slopes((ENOUGH_EVENTS - arms.events) * one_event, 2)
+    material = missed > _MATERIAL * variances
     doubtful = np.atleast_2d((relied_on | material) & (variances > 0))
     if not doubtful.any():
         return
     run, term = np.argwhere(doubtful)[0]
-    culprits = np.atleast_2d(blank | rare)[run] & (slopes[term] != 0)
+    is_used = fitted.outcome_slopes[..., term, :] != 0
+    culprits = np.atleast_2d((blank | rare) & is_used)[run]
     others = doubtful[run].sum() - 1
     more = f" and {others} more" if others else ""
     warn(

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from adaptrand._typing import FloatArray
-from adaptrand.inference.core import AnyCovariance, Fit, Profile, Totals
+from adaptrand.inference.core import AnyCovariance, Fit, Profile, Totals, matvec
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,10 @@ class Fitted:
             by_place = scales.reshape(layout.shape)
             by_place[:, 1] = 0
         return self.fit.slopes * scales.repeat(len(self.arms))
+
+    def through_slopes(self, of_cells: FloatArray, power: int) -> FloatArray:
+        """For each term, the sum of the cells' values, each times that power of its slope."""
+        return matvec(self.outcome_slopes**power, of_cells)
 
     def for_each_cell(self, of_panels: Sequence[float]) -> FloatArray:
         return np.repeat(of_panels, len(self.arms))

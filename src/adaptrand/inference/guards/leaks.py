@@ -9,10 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from adaptrand._typing import FloatArray, IntArray
+from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand._validation import called
 from adaptrand._warn import warn
 from adaptrand.exceptions import PossibleLeakWarning
+from adaptrand.inference.core import sum_by
 from adaptrand.inference.data import Log, leaking_covariate, name_policy, unsettled
 from adaptrand.inference.guards.rows import Rows
 
@@ -33,14 +34,32 @@ def check_exog(rows: Rows) -> None:
         return
     # Without weights the groups are strata, whose units each had a draw.
     drawn = log if rows.weighs else log.without_groups()
-    targets: list[tuple[FloatArray | IntArray, str]]
-    targets = [(y, "equals the outcome") for y in _outcomes(log)]
-    if log.n_arms == 2:
-        targets += [(log.arm, "equals the arm"), (1 - log.arm, "equals the arm")]
-    for target, what in targets:
-        for j in (log.exog[:64] == target[:64, None]).all(axis=0).nonzero()[0]:
+    for target, what in _targets(log):
+        for j in _begins_like(log.exog, target).nonzero()[0]:
             if np.array_equal(log.exog[:, j], target) and _is_varied(target[_one_per_draw(drawn)]):
                 raise leaking_covariate(log.exog_names[j], what)
+
+
+def exog_suspects(rows: Rows) -> BoolArray:
+    log = rows.log
+    suspected = np.zeros(log.runs, dtype=bool)
+    if log.exog is not None:
+        for target, _ in _targets(log):
+            suspected |= _begins_like(log.exog, target).any(axis=-1)
+    return suspected
+
+
+def _targets(log: Log) -> Iterator[tuple[FloatArray | IntArray, str]]:
+    for y in _outcomes(log):
+        yield y, "equals the outcome"
+    if log.n_arms == 2:
+        yield log.arm, "equals the arm"
+        yield 1 - log.arm, "equals the arm"
+
+
+def _begins_like(exog: FloatArray, target: FloatArray | IntArray) -> BoolArray:
+    """For each covariate."""
+    return np.asarray((target[..., None, :64] == exog[:64].T).all(axis=-1))
 
 
 def check_settled(rows: Rows) -> None:
@@ -63,6 +82,25 @@ def check_settled(rows: Rows) -> None:
             _warn_of_likeness(name, "cuts the outcome into ranges")
 
 
+def settled_suspects(rows: Rows) -> BoolArray:
+    """Those in which some level lacks an arm, or the levels seldom change as the outcome rises."""
+    log = rows.log
+    suspected = np.zeros(log.runs, dtype=bool)
+    for _, values in _rules(log):
+        codes, seen = pd.factorize(values)
+        if len(seen) > _FEW_RULES:
+            return np.ones(log.runs, dtype=bool)
+        if len(seen) < 2:
+            continue
+        draws = _one_per_draw(log)
+        cell = codes[draws] * log.n_arms + log.arm[:, draws]
+        suspected |= ~sum_by(cell, np.ones(len(draws)), len(seen) * log.n_arms).all(axis=-1)
+        for y in _outcomes(log):
+            n_cuts = np.count_nonzero(np.diff(codes[np.argsort(y)]), axis=-1)
+            suspected |= n_cuts <= len(seen)
+    return suspected
+
+
 def _warn_of_likeness(name: str, what: str) -> None:
     warn(
         f"{called(name)} {what}. If it was settled after the unit's assignment, the estimates are "
@@ -72,7 +110,7 @@ def _warn_of_likeness(name: str, what: str) -> None:
 
 
 def _outcomes(log: Log) -> list[FloatArray]:
-    return [log.y] if log.outcomes is None else list(log.outcomes.T[:: log.layout.depth])
+    return log.column_values()[:: log.layout.depth]
 
 
 def _rules(log: Log) -> Iterator[tuple[str, FloatArray]]:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from adaptrand._typing import FloatArray, IntArray
+from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand._validation import called, spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import InterleavedGroupsWarning, SortedByArmError, SortedByOutcomeWarning
@@ -27,6 +27,24 @@ def check_learning(rows: Rows) -> None:
     if rows.learns:
         check_order(rows.log, "The learner")
         _check_interleaving(rows.log)
+
+
+def suspects(rows: Rows) -> BoolArray:
+    """Those whose arms change seldom, or whose outcomes are sorted."""
+    log = rows.log
+    if not rows.learns or log.interleaved:
+        return np.full(log.runs, rows.learns)
+    listed = _as_listed(log)
+    switches = np.count_nonzero(np.diff(log.arm[:, listed]), axis=-1)
+    if log.grouped:
+        suspected = (switches < log.n_arms) | ~log.has_mixed_groups()
+    else:
+        distinct, which = np.unique(switches, return_inverse=True)
+        streaky = np.array([_log_chance_of_runs(log.n_units, s, log.n_arms) for s in distinct])
+        suspected = streaky[which] - math.log(_RATIO_IF_SORTED) > np.log(log.propensity).sum(axis=1)
+    for y in log.column_values():
+        suspected |= _is_monotone(y[:, listed])
+    return np.asarray(suspected)
 
 
 def _check_interleaving(log: Log) -> None:
@@ -66,10 +84,7 @@ def check_order(log: Log, user: str) -> None:
     if log.ties_by_arm:
         problem = "Rows that share a value of order are sorted by arm."
         raise SortedByArmError(f"{problem} {why} would be biased. {_remedy(log)}", "order")
-    # Gathering each group's rows hides how the user's rows were sorted.
-    listed: IntArray | slice = slice(None)
-    if log.order == "rows" and log.grouped and log.rows is not None:
-        listed = np.argsort(log.rows)
+    listed = _as_listed(log)
     if _sorted_by_arm(log, log.arm[listed]):
         raise SortedByArmError(
             f"The rows are sorted by arm, or nearly so: from {log.name_row(0)} on, runs of one "
@@ -77,13 +92,19 @@ def check_order(log: Log, user: str) -> None:
             f"{_remedy(log)} If clusters were assigned together, pass them as {spell('groups')}.",
             "arm",
         )
-    outcomes = [log.y] if log.outcomes is None else log.outcomes.T
-    if any(_sorted_beyond_chance(y[listed]) for y in outcomes):
+    if any(_sorted_beyond_chance(y[listed]) for y in log.column_values()):
         warn(
             f"The rows are sorted by outcome. {why} is biased unless this is the true order of "
             f"assignment. {_remedy(log)}",
             SortedByOutcomeWarning,
         )
+
+
+def _as_listed(log: Log) -> IntArray | slice:
+    """The user's order, which gathering each group's rows would hide."""
+    if log.order == "rows" and log.grouped and log.rows is not None:
+        return np.argsort(log.rows)
+    return slice(None)
 
 
 def _sorted_by_arm(log: Log, listed: IntArray) -> bool:
@@ -104,9 +125,7 @@ def _too_streaky(arm: IntArray, propensity: FloatArray, n_arms: int) -> bool:
     switches = int(np.count_nonzero(arm[1:] != arm[:-1]))
     counts = np.bincount(arm)
     counts = counts[counts > 0]
-    # The sequence's probability when the number of switches, their places and the arms are uniform.
-    places = math.lgamma(n) - math.lgamma(switches + 1) - math.lgamma(n - switches)
-    streaky = -places - math.log(n_arms) - switches * math.log(n_arms - 1)
+    streaky = _log_chance_of_runs(n, switches, n_arms)
     if switches + 1 == len(counts):
         streaky -= math.log(_RATIO_IF_SORTED)
     elif switches < n - counts @ counts / n:
@@ -116,8 +135,19 @@ def _too_streaky(arm: IntArray, propensity: FloatArray, n_arms: int) -> bool:
     return bool(streaky > counts @ np.log(counts / n) and streaky > np.log(propensity).sum())
 
 
+def _log_chance_of_runs(n: int, switches: int, n_arms: int) -> float:
+    """Of a sequence, when the number of switches, their places and the arms are uniform."""
+    places = math.lgamma(n) - math.lgamma(switches + 1) - math.lgamma(n - switches)
+    return -places - math.log(n_arms) - switches * math.log(n_arms - 1)
+
+
+def _is_monotone(y: FloatArray) -> BoolArray:
+    earlier, later = y[..., :-1], y[..., 1:]
+    return np.asarray((later >= earlier).all(axis=-1) | (later <= earlier).all(axis=-1))
+
+
 def _sorted_beyond_chance(y: FloatArray) -> bool:
-    if not ((y[1:] >= y[:-1]).all() or (y[1:] <= y[:-1]).all()):
+    if not _is_monotone(y):
         return False
     _, ties = np.unique(y, return_counts=True)
     # Of the n! orders, those that only permute equal outcomes are sorted.

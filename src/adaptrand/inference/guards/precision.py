@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from adaptrand._typing import BoolArray, FloatArray
+from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand._validation import spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import (
@@ -46,7 +46,7 @@ def check_extreme_weight(fitted: Fitted) -> None:
         )
 
 
-def _count_groups(fitted: Fitted) -> tuple[int, str]:
+def _count_groups(fitted: Fitted) -> tuple[IntArray, str]:
     """The fewest pieces that a term's variance rests on, and what they are."""
     totals = fitted.totals
     if totals.panels and totals.panels[0].log.clusters is not None:
@@ -59,22 +59,25 @@ def _count_groups(fitted: Fitted) -> tuple[int, str]:
         kind = "units"
         counts = [int(sums.counts.sum(axis=-1).max()) for sums in totals.sums]
     if totals.layout.by is None:
-        return min(counts), kind
+        return np.full(totals.overall.counts.shape[:-1], min(counts)), kind
     # Subgroups that have no interval need no warning of it.
-    with_interval = fitted.fit.slopes[fitted.fit.terms.variances > 0]
-    is_used = with_interval.any(axis=0).reshape(len(counts), -1).any(axis=1)
-    return np.min(counts, where=is_used, initial=_FEW_GROUPS), f"{kind} in one subgroup"
+    has_interval = fitted.fit.terms.variances > 0
+    uses_cell = ((fitted.fit.slopes != 0) & has_interval[..., None]).any(axis=-2)
+    is_used = uses_cell.reshape(*uses_cell.shape[:-1], len(counts), -1).any(axis=-1)
+    return np.where(is_used, counts, _FEW_GROUPS).min(axis=-1), f"{kind} in one subgroup"
 
 
-def has_few_groups(fitted: Fitted) -> bool:
-    return _count_groups(fitted)[0] < _FEW_GROUPS
+def has_few_groups(fitted: Fitted) -> BoolArray:
+    return np.asarray(_count_groups(fitted)[0] < _FEW_GROUPS)
 
 
 def check_group_count(fitted: Fitted) -> None:
-    if fitted.use_t or not has_few_groups(fitted):
+    times = 0 if fitted.use_t else np.count_nonzero(has_few_groups(fitted))
+    if not times:
         return
     totals = fitted.totals
-    count, kind = _count_groups(fitted)
+    counts, kind = _count_groups(fitted)
+    count = counts.min()
     of_groups = kind.startswith("groups")
     remedy = f"Pass {spell('use_t', True)}"
     if of_groups and totals.allows(WITHIN):
@@ -85,7 +88,7 @@ def check_group_count(fitted: Fitted) -> None:
     warn(
         f"The variance rests on only {count} {kind}, so normal intervals are too short. {remedy}",
         FewGroupsWarning,
-        fitted.fit.empty[..., 0].size,
+        times,
     )
 
 
@@ -96,15 +99,20 @@ def check_origin(fitted: Fitted) -> None:
     plain = fitted.totals.layout.is_plain and fitted.fit.effect.is_linear
     if log.predictions is not None or log.weights is None or not (counted_shares and plain):
         return
-    level = float(np.average(log.y, weights=log.weights))
-    centred = Totals.of([replace(log, y=log.y - level)]).estimate(fitted.covariance)
-    given = fitted.fit.terms.variances[0]  # of the first term
-    needed = centred.contrast_variances(fitted.fit.contrasts.matrix[:1])[0]
-    if given > _WASTE**2 * needed > 0:
+    levels = np.average(log.y, axis=-1, weights=log.weights, keepdims=True)
+    centred = Totals.of([replace(log, y=log.y - levels)]).estimate(fitted.covariance)
+    given = fitted.fit.terms.variances[..., 0]  # of the first term
+    needed = centred.contrast_variances(fitted.fit.contrasts.matrix[:1])[..., 0]
+    is_wasteful = (given > _WASTE**2 * needed) & (needed > 0)
+    if is_wasteful.any():
+        run = is_wasteful.argmax()
+        level = float(levels.flat[run])
+        waste = math.sqrt(given.flat[run] / needed.flat[run])
         warn(
             f"With these weights the outcomes' level, about {level:.4g}, makes the standard error "
-            f"{math.sqrt(given / needed):.1f} times what it need be. Use AIPW with "
+            f"{waste:.1f} times what it need be. Use AIPW with "
             f"{spell('predictions', round(level))} or, for a subgroup, fit its rows alone with "
             f"{spell('propensity', 'shares')}.",
             InefficientAnalysisWarning,
+            is_wasteful.sum(),
         )

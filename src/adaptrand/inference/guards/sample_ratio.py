@@ -22,6 +22,9 @@ from adaptrand.inference.guards.weights import WeightSums
 FALSE_ALARM_RATE = 5e-4
 # No larger departure is put down to rounding.
 LEAST_DEPARTURE = 0.02
+# Standard deviations.
+_WORTH_TESTING = 2
+_WORTH_TESTING_FINELY = 4
 _BETS = 0.9 * 0.5 ** np.arange(8)
 _FINE_BETS = 0.9 * 0.5 ** np.arange(20)
 TILTS = 8 * 0.4 ** np.arange(8)
@@ -72,9 +75,30 @@ def check_weights(rows: Rows) -> None:
     )
 
 
+def suspects(rows: Rows) -> BoolArray:
+    """Those that are far enough off for either test to be tried."""
+    if rows.log.counts_shares:
+        return np.zeros(rows.log.runs, dtype=bool)
+    sums = WeightSums.of(rows.log.as_drawn())
+    may_mismatch = np.abs(sums.statistics()) >= _WORTH_TESTING_FINELY
+    may_depart = np.abs(_scores(sums)) >= _WORTH_TESTING
+    overall = sums.excess.mean(axis=-1)
+    return np.asarray((may_mismatch | may_depart).any(axis=-1) | _is_far(overall, sums))
+
+
+def _is_far(excess: FloatArray, sums: WeightSums) -> BoolArray:
+    has_units = excess > -sums.n_units
+    return (np.abs(excess) >= LEAST_DEPARTURE * sums.n_units) & has_units
+
+
+def _scores(sums: WeightSums) -> FloatArray:
+    """Each arm's excess in its own standard deviations, if it is far off."""
+    return sums.excess / np.sqrt(np.maximum(sums.squares, 1e-9)) * _is_far(sums.excess, sums)
+
+
 def _mismatch(log: Log, sums: WeightSums) -> _Departure | None:
     """The arm whose excess, less what rounding could explain, is beyond chance."""
-    if np.abs(sums.statistics()).max() < 4:
+    if np.abs(sums.statistics()).max() < _WORTH_TESTING_FINELY:
         return None
     received = log.propensity
     rounding = np.bincount(log.arm, _rounding(received) / received**2, log.n_arms) / len(received)
@@ -105,21 +129,17 @@ def _gross_departure(log: Log, sums: WeightSums) -> _Departure | None:
     n_tests = log.n_arms + 1
     bar = math.log(2 * n_tests * len(_BETS) / FALSE_ALARM_RATE)
 
-    def is_far(excess: FloatArray) -> BoolArray:
-        has_units = excess > -sums.n_units
-        return (np.abs(excess) >= LEAST_DEPARTURE * sums.n_units) & has_units
-
     def is_proven(shares: FloatArray, excess: float) -> bool:
         evidence = _too_high(log, shares) if excess > 0 else _too_low(log, shares)
         return evidence > bar
 
-    scores = sums.excess / np.sqrt(np.maximum(sums.squares, 1e-9)) * is_far(sums.excess)
+    scores = _scores(sums)
     for arm in dict.fromkeys([int(scores.argmin()), int(scores.argmax())]):
         alone = (np.arange(log.n_arms) == arm).astype(float)
-        if abs(scores[arm]) >= 2 and is_proven(alone, scores[arm]):
+        if abs(scores[arm]) >= _WORTH_TESTING and is_proven(alone, scores[arm]):
             return _Departure(arm)
-    overall = sums.excess.sum() / log.n_arms
-    if is_far(overall) and is_proven(np.full(log.n_arms, 1 / log.n_arms), overall):
+    overall = sums.excess.mean()
+    if _is_far(overall, sums) and is_proven(np.full(log.n_arms, 1 / log.n_arms), overall):
         return _Departure(arm=None)
     return None
 

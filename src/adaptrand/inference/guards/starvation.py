@@ -45,9 +45,10 @@ def check_information(fitted: Fitted) -> None:
     starved = is_starved(sums)
     if not starved.any():
         return
-    used = fitted.fit.slopes.reshape(-1, len(fitted.arms)).any(axis=0)
+    slopes = fitted.fit.slopes
+    used = slopes.reshape(*slopes.shape[:-2], -1, len(fitted.arms)).any(axis=-2)
     if totals.layout.policies:
-        used &= np.any([panel.arms.highest > -np.inf for panel in totals.sums], axis=0)
+        used = used & np.any([panel.arms.highest > -np.inf for panel in totals.sums], axis=0)
     starved = starved & used & (sums.counts > 0)
     if times := np.count_nonzero(starved.any(axis=-1)):
         counts = sums.effective_counts
@@ -69,6 +70,7 @@ def check_lag(fitted: Fitted) -> None:
     totals = fitted.totals
     if not (fitted.covariance.pools_arms and totals.shape.adjusted):
         return
+    warned = np.zeros((), dtype=bool)  # each replication is warned of once
     for panel, (sums, arms) in enumerate(zip(totals.sums, totals.profiles, strict=True)):
         n = arms.count.sum(axis=-1)
         # The mean residual, in standard deviations. Predictions that keep up leave none.
@@ -76,9 +78,9 @@ def check_lag(fitted: Fitted) -> None:
         lags = (lag > _LAG) & (lag * np.sqrt(n) > 3)
         counts = sums.effective_counts
         cells = slice(panel * len(fitted.arms), (panel + 1) * len(fitted.arms))
-        used = fitted.outcome_slopes[:, cells].any(axis=0)
+        used = fitted.outcome_slopes[..., cells].any(axis=-2)
         scarce = (counts < _SCARCE) & (sums.harmonic_chances * len(fitted.arms) < 0.5) & used
-        doubtful = np.atleast_2d(scarce & lags[..., None])
+        doubtful = np.atleast_2d(scarce & lags[..., None]) & ~warned[..., None]
         if doubtful.any():
             run, z = np.argwhere(doubtful)[0]
             warn(
@@ -90,4 +92,4 @@ def check_lag(fitted: Fitted) -> None:
                 StarvedArmWarning,
                 doubtful.any(axis=1).sum(),
             )
-            return
+            warned = warned | doubtful.any(axis=1)

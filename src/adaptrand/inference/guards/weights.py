@@ -64,11 +64,12 @@ class WeightSums:
 
     def known_variance(self) -> FloatArray:
         """Probabilities that never vary within an arm, and sum to 1, are every unit's."""
-        never_vary = (self.most == self.least).all()
-        sum_to_one = abs(self.most.sum() - 1) < _ROUNDING * len(self.most)
-        if never_vary and sum_to_one and self.largest_group == 1:
-            return self.n_units * (1 / self.most - 1)
-        return self.variance
+        never_vary = (self.most == self.least).all(axis=-1, keepdims=True)
+        if self.largest_group > 1 or not never_vary.any():
+            return self.variance
+        total = self.most.sum(axis=-1, keepdims=True)
+        sum_to_one = np.abs(total - 1) < _ROUNDING * self.most.shape[-1]
+        return np.where(never_vary & sum_to_one, self.n_units * (1 / self.most - 1), self.variance)
 
     def statistics(self) -> FloatArray:
         """Each arm's excess in standard deviations. With two fixed arms, Pearson's statistic."""

@@ -3,7 +3,7 @@
 from adaptrand._docstrings import borrows
 from adaptrand.inference.models.adaptive_weights import AdaptiveWeights
 from adaptrand.inference.models.adjustment import FullSampleAdjustment
-from adaptrand.inference.models.base import Model
+from adaptrand.inference.models.base import Model, fit_bare
 from adaptrand.inference.models.choice import Choice
 from adaptrand.inference.models.cross_fit import CrossFit
 from adaptrand.inference.models.difference import DifferenceInMeans

@@ -256,7 +256,6 @@ class FullSampleAdjustment(FixedDesign):
                 warn_of_overfitting(scores.given, self._outcome_model.interact)
 
     def _describe(self, totals: Totals, covariance: AnyCovariance) -> Description:
-        self._warn(totals, covariance)
         facts = super()._describe(totals, covariance).with_notes(*self._incomplete.notes)
         if self._outcome_model.family != "gaussian":  # a manuscript's readers need to know it
             method = self._outcome_model.describe(self._regression)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._typing import IntArray
+from adaptrand._typing import BoolArray, IntArray
 from adaptrand._validation import as_frame
 from adaptrand.designs import Design, Traits
 from adaptrand.inference.data import (
@@ -17,6 +17,8 @@ from adaptrand.inference.data import (
     Grouping,
     Log,
     Logged,
+    Replications,
+    agreed,
     is_random,
     is_shares,
     look_up,
@@ -103,7 +105,10 @@ class Assignment:
 
     def lie_in_one_arm(self, name: str) -> bool:
         """Whether each of the groups or clusters does."""
-        arms = as_frame(self.columns["arm"], "arm").reset_index(drop=True)
+        arm = self.columns["arm"]
+        if isinstance(arm, Replications):  # a design assigns its clusters whole in every one
+            arm = arm.first_arms
+        arms = as_frame(arm, "arm").reset_index(drop=True)
         return bool((arms.groupby(self.codes(name)).nunique() <= 1).all(axis=None))
 
     def design_clusters(self) -> str | None:
@@ -133,13 +138,19 @@ class Assignment:
         if self.chances_vary(within_strata=False):
             return False
         draws = self.log.draws()
-        draws = draws[:, draws.any(axis=0)]
-        sizes = draws.sum(axis=1, keepdims=True)
-        shares = draws.sum(axis=0) / draws.sum()
-        chance_of_lack = np.where(draws == 0, (1 - shares) ** sizes, 1)
-        if chance_of_lack.min() * draws.size < _HARDLY_EVER:
+        draws = draws[..., agreed(draws.any(axis=-2), ndim=1)]
+        if agreed(_lack_an_arm_beyond_chance(draws)):
             return False
         return self.states_chances or _have_the_same_shares(draws)
+
+
+def _lack_an_arm_beyond_chance(draws: IntArray) -> BoolArray:
+    """From strata x arms, if all strata had the same chances."""
+    n_strata, n_arms = draws.shape[-2:]
+    sizes = draws.sum(axis=-1, keepdims=True)
+    shares = draws.sum(axis=-2, keepdims=True) / sizes.sum(axis=-2, keepdims=True)
+    chance_of_lack = np.where(draws == 0, (1 - shares) ** sizes, 1)
+    return np.asarray(chance_of_lack.min(axis=(-2, -1)) * n_strata * n_arms < _HARDLY_EVER)
 
 
 def _have_the_same_shares(draws: IntArray) -> bool:

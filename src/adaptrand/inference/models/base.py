@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self, cast
 
 import pandas as pd
 
-from adaptrand._typing import Column, Label, Table
+from adaptrand._typing import Column, Contrast, Label, Table
 from adaptrand._validation import Placeholder, as_frame, column, spell
 from adaptrand._warn import caller_names
 from adaptrand.designs import Design
@@ -31,7 +31,7 @@ from adaptrand.inference.data import (
     with_checked_shares,
     with_codes,
 )
-from adaptrand.inference.guards import Needs, Rows, run_guards
+from adaptrand.inference.guards import Fitted, Needs, Rows, run_guards
 from adaptrand.inference.models.front import Front
 from adaptrand.inference.models.partitions import PartitionedModel
 from adaptrand.inference.models.streams import DaskFrame, Stream, is_dask
@@ -208,6 +208,8 @@ class Model(Front):
         try:
             return self._adjust(log)
         except ValueError as error:
+            if log.runs:  # it may be the fault of only some replications
+                raise
             where = log.layout.name_panel(outcome, level)
             if log.layout.by is not None:
                 return self._blank(log, f"For {where}: {error}")
@@ -246,6 +248,13 @@ class Model(Front):
             traits=self._traits,
             source=self._log,
         )
+
+
+def fit_bare(
+    model: Model, contrast: Contrast | None, cov_type: str | None, use_t: bool | None, effect: str
+) -> Fitted:
+    """A fit's numbers and warnings, without Results. The model may hold many ``Replications``."""
+    return model._fit(contrast, None, cov_type, use_t, effect)
 
 
 def _borrows_covariates(propensity: object, named: Mapping[str, Any]) -> bool:

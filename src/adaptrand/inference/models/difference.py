@@ -9,7 +9,7 @@ from adaptrand._typing import Column, Label, Policies, Table
 from adaptrand._validation import first_true, spell
 from adaptrand.exceptions import InputError
 from adaptrand.inference.core import CR2, CR2_IK, HC2, HC2_BM, AnyCovariance, Totals
-from adaptrand.inference.data import Arguments, Log, Propensity, no_chance_remedy
+from adaptrand.inference.data import Arguments, Log, Propensity, no_chance_remedy, rarely
 from adaptrand.inference.models.blocks import (
     NEYMAN,
     blocked_covariances,
@@ -19,7 +19,6 @@ from adaptrand.inference.models.blocks import (
 )
 from adaptrand.inference.models.fixed_design import FixedDesign
 from adaptrand.inference.models.weighting import IPW
-from adaptrand.inference.results import Description
 
 
 @borrows(IPW)
@@ -123,7 +122,7 @@ class DifferenceInMeans(FixedDesign):
 
     def _require_blocks(self, log: Log) -> None:
         is_empty = log.draws() == 0
-        if is_empty.any():
+        if rarely(is_empty.any(axis=(-2, -1))):
             block, z = divmod(first_true(is_empty.ravel()), log.n_arms)
             remedy = (
                 f"{no_chance_remedy()} If every unit had the same chances, and the groups only "
@@ -143,6 +142,5 @@ class DifferenceInMeans(FixedDesign):
             self._require_blocks(log)
         return log if log.policies is None else with_cell_means(log)
 
-    def _describe(self, totals: Totals, covariance: AnyCovariance) -> Description:
+    def _warn(self, totals: Totals, covariance: AnyCovariance) -> None:
         warn_of_rescaling(totals)
-        return super()._describe(totals, covariance)

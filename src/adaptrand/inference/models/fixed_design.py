@@ -8,7 +8,7 @@ from adaptrand._validation import called, first_true, spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import InputError, VaryingPropensityWarning
 from adaptrand.inference.core import AnyCovariance, Totals
-from adaptrand.inference.data import Arguments, Log
+from adaptrand.inference.data import Arguments, Log, rarely
 from adaptrand.inference.guards import first_change
 from adaptrand.inference.models.base import Model
 from adaptrand.inference.results import Description
@@ -60,13 +60,13 @@ class FixedDesign(Model):
 
     def _blank(self, log: Log, problem: str | None = None) -> Log:
         adjusts = self._takes_exog or log.policies is not None
-        predictions = np.empty((0, log.n_arms)) if adjusts else None
+        predictions = np.empty((*log.runs, 0, log.n_arms)) if adjusts else None
         return replace(log.emptied(problem), predictions=predictions)
 
     def _require_units(self, log: Log) -> None:
-        counts = log.draws().sum(axis=0)
+        counts = log.draws().sum(axis=-2)
         n_folds = self._n_folds
-        if (counts < 2 * n_folds).any():
+        if rarely((counts < 2 * n_folds).any(axis=-1)):
             z = first_true(counts < 2 * n_folds)
             where = f" of each of {n_folds} folds" if n_folds > 1 else ""
             kind = "units" if self._log.clusters is None else "clusters"

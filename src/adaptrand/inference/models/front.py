@@ -97,6 +97,25 @@ class Front(ABC):
         Results
             A stream's has no scores, predictions, diagnostics or ``conf_seq``.
         """
+        fitted = self._fit(contrast, reference, cov_type, use_t, effect)
+        totals = fitted.totals
+        description = self._describe(totals, fitted.covariance)
+        if self.choice is not None:
+            asked = {"contrast": contrast, "reference": reference, "effect": effect}
+            notes = self.choice.notes(**asked, cov_type=fitted.covariance.name, use_t=fitted.use_t)
+            description = replace(description, notes=(*notes, *description.notes))
+        log, panel_logs = self._units(totals)
+        return Results(fitted.fit, description, log, panel_logs, use_t=fitted.use_t)
+
+    def _fit(
+        self,
+        contrast: Contrast | None,
+        reference: Label | None,
+        cov_type: str | None,
+        use_t: bool | None,
+        effect: str,
+    ) -> Fitted:
+        """All of ``fit`` but the presentation: its numbers and its warnings."""
         covariance = self._covariance(self.default_cov_type if cov_type is None else cov_type)
         require_choice(effect, "effect", list(EFFECTS))
         if use_t is _MODELS_OWN or use_t is None:
@@ -108,13 +127,11 @@ class Front(ABC):
         fitted = Fitted(totals, covariance, fit, self.arms, use_t, offered=self._covariances)
         available = (Needs.TOTALS, Needs.UNITS) if totals.panels else (Needs.TOTALS,)
         run_guards(fitted, *available)
-        description = self._describe(totals, covariance)
-        if self.choice is not None:
-            asked = {"contrast": contrast, "reference": reference, "effect": effect}
-            notes = self.choice.notes(**asked, cov_type=covariance.name, use_t=use_t)
-            description = replace(description, notes=(*notes, *description.notes))
-        log, panel_logs = self._units(totals)
-        return Results(fit, description, log, panel_logs, use_t=use_t)
+        self._warn(totals, covariance)
+        return fitted
+
+    def _warn(self, totals: Totals, covariance: AnyCovariance) -> None:  # noqa: B027
+        """Give any warnings that belong to this estimator alone."""
 
     def _covariance(self, cov_type: str) -> AnyCovariance:
         if cov_type == "CR2" and cov_type not in self._covariances:

@@ -6,7 +6,7 @@ from adaptrand._typing import BoolArray
 from adaptrand._validation import first_true, plain, require_choice, spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import IncompleteStrataWarning, InputError
-from adaptrand.inference.data import Log
+from adaptrand.inference.data import Log, agreed, in_first_run
 
 _MOST_NAMED = 8
 
@@ -40,7 +40,7 @@ class IncompleteStrata:
 
 def lacks_an_arm(log: Log) -> BoolArray:
     """For each stratum."""
-    return np.asarray((log.draws() == 0).any(axis=1))
+    return np.asarray(agreed((log.draws() == 0).any(axis=-1), ndim=1))
 
 
 def _refusal(log: Log) -> InputError:
@@ -65,9 +65,9 @@ def _pool(log: Log) -> tuple[Log, str]:
     rest joins it.
     """
     draws = log.draws()
-    sizes = draws.sum(axis=1)
+    sizes = in_first_run(draws.sum(axis=-1))
     pooled = sizes <= sizes[lacks_an_arm(log)].max()
-    if not draws[pooled].sum(axis=0).all():
+    if not agreed(draws[..., pooled, :].sum(axis=-2).all(axis=-1)):
         pooled[np.where(pooled, np.inf, sizes).argmin()] = True
     note = (
         f"Pooled the smallest strata ({_listed(log, pooled)}), since {_first_lack(log)}. That "

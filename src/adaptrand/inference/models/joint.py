@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaptrand._kernels.moments import received
 from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._validation import first_true, require_room, spell
 from adaptrand.exceptions import InputError
-from adaptrand.inference.core import regressors
+from adaptrand.inference.core import least_squares, regressors
 from adaptrand.inference.data import Joint, Log
 from adaptrand.inference.models.regression import is_identified, require_identified
 
@@ -54,7 +55,7 @@ def fit_jointly(log: Log, basis: FloatArray, family: str, interact: bool) -> Pre
     weights = log.unit_weights()
     if log.grouped:  # arms' shares may differ between strata
         weights = weights / log.propensity
-    weights = weights / weights.mean()
+    weights = weights / weights.mean(axis=-1, keepdims=True)
     under_each_arm = [
         regressors(basis, np.full(log.n_units, z), log.n_arms, interact) for z in range(log.n_arms)
     ]
@@ -66,7 +67,7 @@ def fit_jointly(log: Log, basis: FloatArray, family: str, interact: bool) -> Pre
         predictions, derivatives = _glm(rows, log.y, weights, under_each_arm, family)
     fitted = replace(log, predictions=predictions, basis=basis, joint=Joint(interact, derivatives))
 
-    at_limit = derivatives[np.arange(log.n_units), log.arm] < _AT_THE_LIMIT
+    at_limit = received(log.arm, derivatives) < _AT_THE_LIMIT
     # Extreme predictions are sound if the other units alone determine the coefficients.
     if at_limit.any() and not is_identified(rows[~at_limit] / np.sqrt(log.n_units)):
         return Predicted(fitted, _describe_separation(log, at_limit, family))
@@ -77,9 +78,9 @@ def _least_squares(
     rows: FloatArray, y: FloatArray, weights: FloatArray, under_each_arm: list[FloatArray]
 ) -> FloatArray:
     roots = np.sqrt(weights)
-    level = y[0]  # taken off, so that a large one costs no digits
-    coefficients = np.linalg.lstsq(rows * roots[:, None], (y - level) * roots, rcond=None)[0]
-    return np.asarray(level + np.column_stack([each @ coefficients for each in under_each_arm]))
+    level = y[..., :1]  # taken off, so that a large one costs no digits
+    coefficients = least_squares(rows * roots[..., None], (y - level) * roots)
+    return np.stack([level + coefficients @ each.T for each in under_each_arm], axis=-1)
 
 
 def _glm(
@@ -135,6 +136,8 @@ def require_in_range(log: Log, family: str) -> None:
     if family == "binomial" and log.layout.per is not None:
         problem = f"cannot go with {spell('per')}. For a rate, use {spell('family', 'poisson')}."
         raise InputError(f"{spell('family', family)} {problem}", "family")
+    if family == "gaussian":
+        return
     table = log.y[:, None] if log.outcomes is None else log.outcomes
     outside = (table < lowest) | (table > highest)
     if not outside.any():

@@ -78,4 +78,4 @@ def _fit_each_arm(log: Log, regression: Regression) -> Log:
     everyone = np.ones(log.n_units, dtype=bool)
     columns = [regression.predict(z, log.arm == z, everyone) for z in range(log.n_arms)]
     basis = regression.basis if isinstance(regression, LeastSquares) else None
-    return replace(log, predictions=np.column_stack(columns), basis=basis)
+    return replace(log, predictions=np.stack(columns, axis=-1), basis=basis)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from adaptrand._typing import BoolArray, FloatArray, Regressor, Table
+from adaptrand._typing import BoolArray, FloatArray, IntArray, Regressor, Table
 from adaptrand._validation import (
     as_frame,
     first_true,
@@ -18,8 +18,16 @@ from adaptrand._validation import (
 )
 from adaptrand._warn import warn
 from adaptrand.exceptions import OverfittingWarning
-from adaptrand.inference.core import COLLINEAR, Whitened, orthonormal
-from adaptrand.inference.data import Log
+from adaptrand.inference.core import (
+    COLLINEAR,
+    Members,
+    Whitened,
+    matvec,
+    orthonormal,
+    sum_by,
+    vecmat,
+)
+from adaptrand.inference.data import Log, agreed, rarely
 from adaptrand.learners import fit_predict, prefitted_part, warn_prefitted
 
 # With fewer units for each covariate, in-sample residuals understate the error by over a tenth.
@@ -59,14 +67,17 @@ class Unidentified(ValueError):
         )
 
 
-def is_identified(rows: FloatArray) -> bool:
+def is_identified(rows: FloatArray) -> BoolArray:
     """Whether these regressors, each of length about 1, determine their coefficients."""
-    return len(rows) >= rows.shape[1] and np.linalg.svd(rows, compute_uv=False)[-1] > COLLINEAR
+    *runs, n_units, width = rows.shape
+    if n_units < width:
+        return np.zeros(runs, dtype=bool)
+    return np.asarray(np.linalg.svd(rows, compute_uv=False)[..., -1] > COLLINEAR)
 
 
 def require_identified(rows: FloatArray, log: Log, interact: bool) -> None:
     """For one regression on all the arms, whose covariates are not collinear among themselves."""
-    if is_identified(rows):
+    if not rarely(~is_identified(rows)):
         return
     among = ", ".join(map(repr, dict.fromkeys(n.partition("[")[0] for n in log.exog_names)))
     if interact:
@@ -104,37 +115,36 @@ class LeastSquares:
         if not len(self.basis):
             return True
         for subgroup in log.subgroups():
-            counts = np.bincount(subgroup.arm, minlength=log.n_arms)
-            if 0 < counts.min() < _UNITS_PER_OWN_SLOPE * len(self.basis):
+            fewest = _units_by_arm(subgroup).min(axis=-1)
+            if agreed((fewest > 0) & (fewest < _UNITS_PER_OWN_SLOPE * len(self.basis))):
                 return False
-        arms = (np.flatnonzero(log.arm == z) for z in range(log.n_arms))
+        arms = (Members(log.arm == z) for z in range(log.n_arms))
         return not any(len(Whitened(self.basis, units, None).flat) for units in arms)
 
     def predict(self, z: int, train: BoolArray, new: BoolArray) -> FloatArray:
         """Fit to the ``train`` units, which are of arm z, and predict the ``new`` ones."""
-        units = np.flatnonzero(train)
+        units = Members(train)
         rank = len(self.basis)
-        if len(units) < rank + 2:
+        if rarely(np.less(units.count, rank + 2)):
             raise ValueError(
                 f"OLS on {rank} covariates needs {rank + 2} units to fit to, but arm "
-                f"{self._log.arms[z]!r} supplies {len(units)}. Use fewer covariates, or AIPW, "
+                f"{self._log.arms[z]!r} supplies {units.count}. Use fewer covariates, or AIPW, "
                 "whose learner is regularised."
             )
-        weights = None if self._log.weights is None else self._log.weights[units]
-        own = Whitened(self.basis, units, weights)
+        own = Whitened(self.basis, units, self._log.weights)
         # Out of sample any prediction is valid, and its errors show in the residuals.
         if len(own.flat) and (train & new).any():
             raise Unidentified(z, self._nearest_covariate(own.flat[-1]))
 
-        y = self._log.y[units]
-        level = np.average(y, weights=weights)
-        deviations = y - level if weights is None else (y - level) * weights
+        y = units.take(self._log.y)
+        weights = units.take(self._log.unit_weights())
+        level = np.average(y, axis=-1, weights=weights, keepdims=True)
         # Whitened columns need no solving: their coefficients are their products with y.
-        coefficients = own.rotation @ (own.centred @ deviations)
-        slopes = coefficients @ own.rotation
-        fitted = slopes @ self.basis
-        fitted += level - slopes @ own.centre
-        return fitted if new.all() else fitted[new]
+        coefficients = matvec(own.rotation, matvec(own.centred, (y - level) * weights))
+        slopes = vecmat(coefficients, own.rotation)
+        fitted: FloatArray = slopes @ self.basis
+        fitted += level - (slopes * own.centre).sum(axis=-1, keepdims=True)
+        return fitted if new.all() else fitted[..., new]
 
     def _nearest_covariate(self, direction: FloatArray) -> str:
         exog = np.asarray(self._log.exog)
@@ -148,19 +158,25 @@ class LeastSquares:
 def warn_of_overfitting(log: Log, interact: bool) -> None:
     """For a covariance that takes a regression's residuals as they are."""
     rank = 0 if log.basis is None else len(log.basis)
-    fitted_to = {"The sample": log.n_units}
+    fitted_to = {"The sample": np.full(log.runs, log.n_units)}
     if interact:
-        counts = np.bincount(log.arm, minlength=log.n_arms)
-        fitted_to = {f"Arm {arm!r}": count for arm, count in zip(log.arms, counts, strict=True)}
+        counts = _units_by_arm(log)
+        fitted_to = {f"Arm {arm!r}": counts[..., z] for z, arm in enumerate(log.arms)}
     for subject, count in fitted_to.items():
-        if count < _UNITS_PER_COVARIATE * rank:
+        if times := np.count_nonzero(count < _UNITS_PER_COVARIATE * rank):
+            fewest = count.min()
             warn(
-                f"{subject} has {count} units for {rank} covariates, so its "
-                f"residuals understate the standard error by about {rank / (count - 1):.0%}. "
+                f"{subject} has {fewest} units for {rank} covariates, so its "
+                f"residuals understate the standard error by about {rank / (fewest - 1):.0%}. "
                 f"Pass {spell('cov_type', 'HC2-BM')} with {spell('use_t', True)}, or use fewer "
                 "covariates.",
                 OverfittingWarning,
+                times,
             )
+
+
+def _units_by_arm(log: Log) -> IntArray:
+    return sum_by(log.arm, np.ones(log.n_units), log.n_arms).astype(np.intp)
 
 
 def fill_with_means(log: Log) -> Log:

@@ -6,7 +6,15 @@ import numpy as np
 
 from adaptrand._typing import FloatArray
 from adaptrand._validation import spell, widest
-from adaptrand.inference.core import Whitened, effective_share, regressors
+from adaptrand.inference.core import (
+    Members,
+    Whitened,
+    effective_share,
+    least_squares,
+    regressors,
+    sum_by,
+    transposed,
+)
 from adaptrand.inference.data import Log, Spent
 from adaptrand.inference.models.regression import require_identified
 
@@ -18,18 +26,22 @@ def fit_within_strata(log: Log, basis: FloatArray, interact: bool) -> Log:
     covariates. Each unit is weighted by 1 over its arm's share of its stratum, which makes the
     arms' coefficients the blocked differences of :math:`Y - x^\top b`.
     """
-    weights = log.unit_weights() / log.propensity
-    basis = _varying_within(log, basis, weights)
+    basis = _varying_within(log, basis)
     spent = slopes_cost(log, basis, interact)
+    weights = log.unit_weights() / log.propensity
+    basis = _centred(log, basis, weights)
 
     # The strata's intercepts stand for the first arm's.
-    table = np.column_stack((regressors(basis, log.arm, log.n_arms, interact)[:, 1:], log.y))
-    table = _centred(log, table, weights) * np.sqrt(weights / weights.sum())[:, None]
-    require_identified(table[:, :-1], log, interact)
-    coefficients = np.linalg.lstsq(table[:, :-1], table[:, -1], rcond=None)[0]
+    columns = transposed(regressors(basis, log.arm, log.n_arms, interact))[..., 1:, :]
+    roots = np.sqrt(weights / weights.sum(axis=-1, keepdims=True))
+    rows = transposed(_centred(log, columns, weights)) * roots[..., None]
+    y = _centred(log, log.y[..., None, :], weights)[..., 0, :] * roots
+    require_identified(rows, log, interact)
+    coefficients = least_squares(rows, y)
 
-    slopes = coefficients[log.n_arms - 1 :].reshape(log.n_arms if interact else 1, len(basis))
-    predictions = (slopes @ basis).T * np.ones(log.n_arms)
+    by_arm = (*log.runs, log.n_arms if interact else 1, basis.shape[-2])
+    slopes = coefficients[..., log.n_arms - 1 :].reshape(by_arm)
+    predictions = transposed(slopes @ basis) * np.ones(log.n_arms)
     return replace(log, predictions=np.ascontiguousarray(predictions), spent=spent)
 
 
@@ -39,7 +51,7 @@ def slopes_cost(log: Log, basis: FloatArray, interact: bool) -> Spent:
     With clusters, a slope counts only as far as its covariate varies between them.
     """
     weights = log.unit_weights()
-    basis = _varying_within(log, basis, weights)
+    basis = _varying_within(log, basis)
     n_slopes = float(len(basis))
     if log.clusters is not None:
         _, cluster = log.draw_of_each_unit()
@@ -60,19 +72,22 @@ def slopes_cost(log: Log, basis: FloatArray, interact: bool) -> Spent:
         )
     # Uneven weights let a few draws decide the slopes, so fewer count: Kish's effective number.
     _, draw = log.draw_of_each_unit()
-    share = effective_share(np.bincount(draw, weights / log.propensity).astype(float))
-    return Spent(n_slopes, max(freedom * share, n_slopes + 2))
+    share = effective_share(sum_by(draw, weights / log.propensity))
+    return Spent(n_slopes, np.maximum(freedom * share, n_slopes + 2))
 
 
 def _centred(log: Log, table: FloatArray, weights: FloatArray) -> FloatArray:
-    """Units x columns, less each stratum's weighted means."""
-    means = log.group_totals(table * weights[:, None]) / log.group_totals(weights)[:, None]
-    return np.asarray(table - means.repeat(log.group_sizes(), axis=0))
+    """Columns x units, less each stratum's weighted means."""
+    weights = weights[..., None, :]
+    means = log.group_totals(table * weights) / log.group_totals(weights)
+    return np.asarray(table - means.repeat(log.group_sizes(), axis=-1))
 
 
-def _varying_within(log: Log, basis: FloatArray, weights: FloatArray) -> FloatArray:
+def _varying_within(log: Log, basis: FloatArray) -> FloatArray:
     """A basis, of variance 1, for what the strata leave of the covariates."""
     if not len(basis):
         return basis
-    left = Whitened(_centred(log, basis.T, weights).T, np.arange(log.n_units), weights)
+    weights = log.unit_weights()
+    everyone = Members(np.ones(log.n_units, dtype=bool))
+    left = Whitened(_centred(log, basis, weights), everyone, weights)
     return np.asarray(left.rotation @ left.centred * np.sqrt(weights.sum()))

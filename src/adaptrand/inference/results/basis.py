@@ -9,7 +9,7 @@ import pandas as pd
 
 from adaptrand._typing import FloatArray
 from adaptrand._validation import Contrasts
-from adaptrand.inference.core import Estimand, Fit
+from adaptrand.inference.core import Fit
 from adaptrand.inference.data import Log
 from adaptrand.inference.results.description import Description
 
@@ -62,24 +62,3 @@ class Basis(NamedTuple):
         if layout.n_columns > 1:
             labels = pd.MultiIndex.from_product([layout.name_columns(), labels])
         return log.frame(table.reshape(log.n_units, -1), labels)
-
-    def truth(self, potential: Sequence[FloatArray]) -> FloatArray:
-        """The terms' true values, from the N x K potential outcomes of the log's rows.
-
-        There is a table for each outcome, followed by its denominator's if it has one.
-        """
-        log = self.units("truth")
-        panels = self.panels("truth")
-        layout = self.description.layout
-        means = np.zeros((len(panels), log.n_arms))
-        unknown = np.zeros(means.shape, dtype=bool)
-        for panel, part in enumerate(panels):
-            _, rows = part.shared_rows(log)
-            table = potential[layout.place(panel).column][rows]
-            if part.policies is not None:
-                table = table * part.policies
-            weights = part.unit_weights()
-            if weights.any():
-                means[panel] = np.average(table, axis=0, weights=weights)
-            unknown[panel] = part.n_units == 0
-        return Estimand.of(layout, self.fit.contrasts, self.fit.effect).value_at(means, unknown)

@@ -18,7 +18,7 @@ from adaptrand.inference.core.covariances.base import (
 )
 from adaptrand.inference.core.covariances.draw_totals import OfDrawTotals, effective_share
 from adaptrand.inference.core.covariances.folds import AcrossFolds
-from adaptrand.inference.core.covariances.hybrid import Hybrid
+from adaptrand.inference.core.covariances.hybrid import Hybrid, small_blocks
 from adaptrand.inference.core.covariances.pairs import ByPair, Ledger, Mergeable, Moments, Pair
 from adaptrand.inference.core.covariances.pooled import POOLED, PooledTally, pooling_weight
 from adaptrand.inference.core.covariances.sandwich import (

@@ -39,7 +39,7 @@ class Standard(NamedTuple):
     divisor: float
 
     def roots(self, points: Points, loadings: FloatArray) -> FloatArray:
-        centre = (self.centre @ loadings)[..., None]
+        centre = (self.centre * loadings).sum(axis=-1, keepdims=True)
         return (points.along(loadings) - centre) / np.sqrt(self.divisor)
 
 

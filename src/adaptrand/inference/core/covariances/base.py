@@ -12,6 +12,7 @@ from adaptrand.inference.core import parts
 from adaptrand.inference.core.estimate import Estimate
 from adaptrand.inference.core.points import Pieces
 from adaptrand.inference.core.scores import Scores
+from adaptrand.inference.core.stacks import end_to_end
 from adaptrand.inference.core.sums import Sums
 
 #: What a covariance keeps of the units. Each has its own kind.
@@ -40,8 +41,8 @@ class Noise(NamedTuple):
 
     @classmethod
     def side_by_side(cls, panels: Sequence["Noise"]) -> "Noise":
-        expected = np.concatenate([panel.expected for panel in panels])
-        spread = np.concatenate([panel.spread for panel in panels])
+        expected = end_to_end([panel.expected for panel in panels])
+        spread = end_to_end([panel.spread for panel in panels])
         return cls(expected, spread)
 
     def degrees(self) -> FloatArray:
@@ -73,11 +74,14 @@ class Covariance(ABC, Generic[Tally]):
         """The panels' own means, with their covariance."""
 
     def tally_sparing_subgroups(self, panels: Sequence[Scores], shape: Shape) -> Tally:
-        """A tiny subgroup goes without an interval, and does not cost the others theirs."""
+        """A tiny subgroup goes without an interval, and does not cost the others theirs.
+
+        Replications may differ in which are tiny, so those are refused and fitted apart.
+        """
         try:
             return self.tally(panels, shape)
         except Refusal:
-            if not (shape.by_subgroup and shape.whole):
+            if not (shape.by_subgroup and shape.whole) or panels[0].log.runs:
                 raise
         without_tiny = [
             Scores(scores.given.emptied()) if scores.sums.counts.min() < 2 else scores

@@ -10,6 +10,7 @@ import numpy as np
 
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.inference.core.covariances.linear_means import LinearMeans
+from adaptrand.inference.core.stacks import matvec, transposed, vecmat
 
 #: An eigenvalue of I - H below this belongs to a residual that the fit forces to 0.
 FORCED = 1e-12
@@ -35,24 +36,26 @@ def correct_clusters(means: LinearMeans, draw: IntArray) -> Corrected:
     """CR2's, given each unit's draw. Draws of one size are corrected together, in batches."""
     x = means.columns
     x_squares = means.times_squares(x, means.cell)
-    corrected = Corrected(loads=np.empty(len(x)), forced=np.empty(len(x)))
+    corrected = Corrected(loads=np.empty(x.shape[:-1]), forced=np.empty(x.shape[:-1]))
     sizes = np.bincount(draw)
     starts = sizes.cumsum() - sizes
     in_order = np.argsort(draw, kind="stable")
     for size in np.unique(sizes):
         alike = in_order[starts[sizes == size, None] + np.arange(size)]  # draws x their rows
-        batch = max(_NUMBERS_AT_ONCE // (size * x.shape[1]), 1)
+        batch = max(_NUMBERS_AT_ONCE // (size * x[..., 0, :].size), 1)
         for first in range(0, len(alike), batch):
             rows = alike[first : first + batch]
-            weighted = x[rows] * means.weights[rows, None]
-            found = _correct_alike(x[rows], weighted, x_squares[rows], means.loads[rows])
-            corrected.loads[rows] = found.loads
-            corrected.forced[rows] = found.forced
+            weights = None if means.is_unweighted else means.weights[rows]
+            found = _correct_alike(
+                x[..., rows, :], weights, x_squares[..., rows, :], means.loads[..., rows]
+            )
+            corrected.loads[..., rows] = found.loads
+            corrected.forced[..., rows] = found.forced
     return corrected
 
 
 def _correct_alike(
-    x: FloatArray, weighted: FloatArray, x_squares: FloatArray, loads: FloatArray
+    x: FloatArray, weights: FloatArray | None, x_squares: FloatArray, loads: FloatArray
 ) -> Corrected:
     r"""CR2's :math:`A_g = B_g^{-1/2}`, for a stack of draws of one size.
 
@@ -60,26 +63,27 @@ def _correct_alike(
 
         B_g = (I - H)_g (I - H)_g^\top = I - H_{gg} - H_{gg}^\top + X_g (X^\top \Omega^2 X) X_g^\top
 
-    The arguments are :math:`X_g`, :math:`\Omega_g X_g` and :math:`X_g (X^\top \Omega^2 X)`.
-    :math:`B_g` differs from :math:`I` only in the span of the first two. So it is decomposed there,
-    and a large cluster never needs a matrix of its own size.
+    The arguments are :math:`X_g`, the diagonal of :math:`\Omega_g` and
+    :math:`X_g (X^\top \Omega^2 X)`. :math:`B_g` differs from :math:`I` only in the span of
+    :math:`X_g` and :math:`\Omega_g X_g`. So it is decomposed there, and a large cluster never needs
+    a matrix of its own size.
     """
-    span, coordinates = np.linalg.qr(np.concatenate((x, weighted), axis=-1))
-    x_in_span, weighted_in_span = np.split(coordinates, 2, axis=-1)
-    hat = x_in_span @ _transposed(weighted_in_span)
-    hat_squared = _transposed(span) @ x_squares @ _transposed(x_in_span)
-    b = np.eye(hat.shape[1]) - hat - _transposed(hat) + hat_squared
+    if weights is None:
+        span, x_in_span = np.linalg.qr(x)
+        weighted_in_span = x_in_span
+    else:
+        span, coordinates = np.linalg.qr(np.concatenate((x, x * weights[..., None]), axis=-1))
+        x_in_span, weighted_in_span = np.split(coordinates, 2, axis=-1)
+    hat = x_in_span @ transposed(weighted_in_span)
+    hat_squared = transposed(span) @ x_squares @ transposed(x_in_span)
+    b = np.eye(hat.shape[-1]) - hat - transposed(hat) + hat_squared
 
     values, vectors = np.linalg.eigh(b)
     vectors = span @ vectors
-    along = np.einsum("gi,gij->gj", loads, vectors)
-    change = np.einsum("gij,gj->gi", vectors, along * (_inverse_root(values) - 1))
-    forced = np.einsum("gij,gj->gi", vectors, along * (values <= FORCED))
+    along = vecmat(loads, vectors)
+    change = matvec(vectors, along * (_inverse_root(values) - 1))
+    forced = matvec(vectors, along * (values <= FORCED))
     return Corrected(loads + change, forced)
-
-
-def _transposed(stack: FloatArray) -> FloatArray:
-    return stack.swapaxes(1, 2)
 
 
 def _inverse_root(values: FloatArray) -> FloatArray:

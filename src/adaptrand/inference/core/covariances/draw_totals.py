@@ -7,10 +7,10 @@ import numpy as np
 
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.inference.core.covariances.base import AnyCovariance, Covariance, Noise, Shape
-from adaptrand.inference.core.covariances.terms import sum_by
 from adaptrand.inference.core.estimate import Estimate
 from adaptrand.inference.core.points import Pieces
 from adaptrand.inference.core.scores import Scores
+from adaptrand.inference.core.stacks import listed, sum_by
 from adaptrand.inference.core.sums import Sums
 from adaptrand.inference.data import Log
 
@@ -18,7 +18,7 @@ from adaptrand.inference.data import Log
 class Collapsed(NamedTuple):
     scores: Scores  # of a log with a row for each draw
     first_rows: IntArray  # of each draw, in the panel's own log
-    effective_share: float  # of the draws
+    effective_share: FloatArray  # of the draws
 
 
 class TotalsTally(NamedTuple):
@@ -49,9 +49,7 @@ class OfDrawTotals(Covariance[TotalsTally]):
 
     def estimate(self, sums: Sequence[Sums], tally: TotalsTally, shape: Shape) -> Estimate:
         estimate = self._of_totals.estimate(sums, tally.of_totals, shape)
-        return estimate.with_fewer_degrees(
-            np.array([each.effective_share for each in tally.panels])
-        )
+        return estimate.with_fewer_degrees(listed([each.effective_share for each in tally.panels]))
 
     def roots(
         self, panel: int, scores: Scores, tally: TotalsTally, shape: Shape, loadings: FloatArray
@@ -64,14 +62,14 @@ class OfDrawTotals(Covariance[TotalsTally]):
         return self._of_totals.noise(tally.of_totals, n_arms)
 
 
-def effective_share(weights: FloatArray) -> float:
+def effective_share(weights: FloatArray) -> FloatArray:
     r"""Kish's effective number of these draws, over their number.
 
     .. math:: \frac{(\sum_g w_g)^2}{G \sum_g w_g^2}
     """
-    if not weights.any():
-        return 1.0
-    return float(weights.sum() ** 2 / (len(weights) * (weights @ weights)))
+    total = np.asarray(weights.sum(axis=-1))
+    squares = weights.shape[-1] * (weights**2).sum(axis=-1)
+    return np.divide(total**2, squares, out=np.ones_like(total), where=squares > 0)
 
 
 def _collapse(scores: Scores) -> Collapsed:
@@ -80,9 +78,9 @@ def _collapse(scores: Scores) -> Collapsed:
     totals = sum_by(draw, log.weighted(log.residuals()))
     keys = np.asarray(log.unit_keys()) if log.clusters is None else log.clusters
     one_row_each = Log(
-        y=totals * len(totals) / scores.sums.divisor,
-        arm=log.arm[first_rows],
-        propensity=log.propensity[first_rows],
+        y=totals * len(first_rows) / scores.sums.divisor,
+        arm=log.arm[..., first_rows],
+        propensity=log.propensity[..., first_rows],
         group_starts=first_rows.searchsorted(log.group_starts),
         arms=log.arms,
         grouped=True,

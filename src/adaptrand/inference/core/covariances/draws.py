@@ -10,9 +10,10 @@ from adaptrand._validation import first_true, spell
 from adaptrand.inference.core.covariances.base import Noise, Refusal
 from adaptrand.inference.core.covariances.corrections import FORCED, correct_clusters, correct_units
 from adaptrand.inference.core.covariances.linear_means import LinearMeans
-from adaptrand.inference.core.covariances.terms import Terms, sum_by
+from adaptrand.inference.core.covariances.terms import Terms
 from adaptrand.inference.core.covariances.working_model import Form
-from adaptrand.inference.data import Log
+from adaptrand.inference.core.stacks import end_to_end, pick, sum_by
+from adaptrand.inference.data import Log, in_first_run, rarely
 
 # Less residual freedom than this in a whole arm is rounding error.
 _NO_FREEDOM = 1e-6
@@ -30,7 +31,7 @@ class Draws:
     variances: FloatArray  # of each draw's part of its mean, under the working model
     freedom: FloatArray  # of each draw: 1 - h, for its leverage h
     df: float  # the units or clusters, less the coefficients
-    lone: Terms = Terms.none()  # the lone draws' loads  # noqa: RUF009
+    lone: Terms = Terms.none()  # the lone draws' loads, and 0 for others  # noqa: RUF009
     #: If any draw is lone: residuals, scaled so that their squares sum to the arm's variance.
     pooled: Terms = Terms.none()  # noqa: RUF009
     forms: Sequence[Form | None] = ()  # for each arm, if Bell and McCaffrey's df are wanted
@@ -47,8 +48,8 @@ class Draws:
             return several[0]
         return cls(
             own=Terms.joined([each.own for each in several]),
-            variances=np.concatenate([each.variances for each in several]),
-            freedom=np.concatenate([each.freedom for each in several]),
+            variances=end_to_end([each.variances for each in several]),
+            freedom=end_to_end([each.freedom for each in several]),
             df=several[0].df,
             lone=Terms.joined([each.lone for each in several]),
             pooled=Terms.joined([each.pooled for each in several]),
@@ -57,7 +58,7 @@ class Draws:
 
     def take(self, kept: BoolArray, df: float) -> "Draws":
         """Some draws, none of which is lone."""
-        return Draws(self.own.take(kept), self.variances[kept], self.freedom[kept], df)
+        return Draws(self.own.take(kept), self.variances[..., kept], self.freedom[..., kept], df)
 
     def noise(self, n_arms: int) -> Noise:
         r"""Each arm's moments under the working model, from the draws' variances :math:`v_g`.
@@ -118,19 +119,19 @@ def _cr2(log: Log, means: LinearMeans, with_forms: bool) -> Draws:
     cluster borrows the variance of the clusters' mean residuals.
     """
     clusters = np.asarray(log.clusters)
-    _, first, draw = np.unique(
-        clusters * log.n_arms + means.mean, return_index=True, return_inverse=True
-    )
+    # A simulation assigns its clusters whole, so every replication has the draws of the first.
+    draw_keys = clusters * log.n_arms + in_first_run(means.mean)
+    _, first, draw = np.unique(draw_keys, return_index=True, return_inverse=True)
     corrected = correct_clusters(means, draw)
     own = Terms(
         keys=clusters[first],
         rows=first,
-        columns=means.mean[first],
+        columns=means.mean[..., first],
         values=sum_by(draw, corrected.loads * means.residuals),
     )
 
     # The variance of sum a e over a draw, for errors e of variance 1 and this correlation.
-    correlation = _correlation(means.residuals, draw)
+    correlation = _correlation(means.residuals, draw)[..., None]
     squared_loads = sum_by(draw, means.loads**2)
     variances = correlation * sum_by(draw, means.loads) ** 2 + (1 - correlation) * squared_loads
     freedom = 1 - means.leverages_of_means(draw)
@@ -144,16 +145,17 @@ def _cr2(log: Log, means: LinearMeans, with_forms: bool) -> Draws:
     return draws
 
 
-def _correlation(residuals: FloatArray, draw: IntArray) -> float:
+def _correlation(residuals: FloatArray, draw: IntArray) -> FloatArray:
     """That of two residuals in one cluster. Each cluster counts once, lest the largest decide."""
     sizes = np.bincount(draw)
     has_pairs = sizes > 1
-    if not (has_pairs.any() and residuals.any()):
-        return 0.0
+    if not has_pairs.any():
+        return np.zeros(())
     products = sum_by(draw, residuals) ** 2 - sum_by(draw, residuals**2)
     n_pairs = sizes * (sizes - 1)
-    covariance = np.mean(products[has_pairs] / n_pairs[has_pairs])
-    return float(np.clip(covariance / np.mean(residuals**2), 0, 1))
+    covariance = np.mean(products[..., has_pairs] / n_pairs[has_pairs], axis=-1)
+    variance = np.mean(residuals**2, axis=-1)
+    return np.asarray(np.clip(covariance / np.where(variance > 0, variance, 1), 0, 1))
 
 
 def _loads_of_mean_residuals(forced: FloatArray, draw: IntArray) -> FloatArray:
@@ -165,7 +167,7 @@ def _loads_of_mean_residuals(forced: FloatArray, draw: IntArray) -> FloatArray:
     the factor is :math:`\sqrt{\bar n \sum_i f_i^2}`. The larger is taken.
     """
     if_together = sum_by(draw, forced)
-    mean_size = len(draw) / len(if_together)
+    mean_size = len(draw) / if_together.shape[-1]
     if_apart = np.sqrt(sum_by(draw, forced**2) * mean_size)
     return np.copysign(np.maximum(np.abs(if_together), if_apart), if_together)
 
@@ -181,19 +183,19 @@ def _with_lone(
     if not is_lone.any():
         return draws
     arm = draws.own.columns
-    arm_freedom = sum_by(arm, draws.freedom, log.n_arms)
-    cannot_borrow = is_lone & (arm_freedom[arm] < _NO_FREEDOM)
-    if cannot_borrow.any():
+    arm_freedom = pick(sum_by(arm, draws.freedom, log.n_arms), arm)
+    cannot_borrow = is_lone & (arm_freedom < _NO_FREEDOM)
+    if rarely(cannot_borrow.any(axis=-1)):
         label = log.arms[arm[first_true(cannot_borrow)]]
         raise Refusal(
             f"The covariates fit the mean of every cluster in arm {label!r} exactly, which leaves "
             "nothing to estimate the variance from. Leave out covariates that tell the clusters "
             f"apart or, if arms were drawn within clusters, leave out {spell('clusters')}."
         )
-    scaled = residuals / np.sqrt(arm_freedom.clip(_NO_FREEDOM))[arm]
+    scaled = residuals / np.sqrt(arm_freedom.clip(_NO_FREEDOM))
     return replace(
         draws,
-        lone=draws.own._replace(values=lone_loads).take(is_lone),
+        lone=draws.own._replace(values=lone_loads * is_lone),
         pooled=draws.own._replace(values=scaled),
     )
 
@@ -205,10 +207,12 @@ def _with_forms(
     arm = draws.own.columns
     every_arm = Form.of(means, corrected_loads, draw, draws.own.keys)
     forms = []
-    for z in np.flatnonzero(np.bincount(arm)):
+    for z in np.flatnonzero(np.bincount(arm.ravel())):
         form = every_arm.take(arm == z)
-        if z in draws.lone.columns:
-            expected = np.sum(means.loads[arm[draw] == z] ** 2)
-            form = form.scaled(expected / max(form.trace(), FORCED * expected))
+        if len(draws.lone.keys):
+            has_lone = ((draws.lone.values != 0) & (arm == z)).any(axis=-1)
+            expected = np.sum(means.loads**2 * (arm[..., draw] == z), axis=-1)
+            shown = np.maximum(form.trace(), FORCED * expected)
+            form = form.scaled(np.divide(expected, shown, out=np.ones_like(shown), where=has_lone))
         forms.append(form)
     return replace(draws, forms=forms)

@@ -16,11 +16,18 @@ from adaptrand.inference.core.covariances.terms import Terms, cross_products
 from adaptrand.inference.core.estimate import Apart, Estimate
 from adaptrand.inference.core.points import Pieces
 from adaptrand.inference.core.scores import Scores
+from adaptrand.inference.core.stacks import end_to_end, flattened
 from adaptrand.inference.core.sums import Sums
+from adaptrand.inference.data import Log, agreed
 
 # Small strata are compared with each other if they are so many, and none holds this share of them.
 _ENOUGH_SMALL = 6
 _DOMINANT_SHARE = 1 / 3
+
+
+def small_blocks(log: Log) -> BoolArray:
+    """Those that have a single draw in some arm."""
+    return np.asarray(agreed(log.draws().min(axis=-1) == 1, ndim=1))
 
 
 class Split(NamedTuple):
@@ -63,7 +70,7 @@ class Hybrid(Covariance[list[Split]]):
         no_welch = np.full(log.n_arms, np.nan)
         if not log.n_units:
             return Split(Draws.none(log.n_arms), no_welch)
-        small = log.draws().min(axis=1) == 1
+        small = small_blocks(log)
         if small.all():
             across = _as_terms(_unweighted_deviations(scores), scores, small, strata)
             return Split(Draws.none(log.n_arms), no_welch, across, log.n_groups - 1)
@@ -78,7 +85,8 @@ class Hybrid(Covariance[list[Split]]):
             return Split(draws, draws.noise(log.n_arms).degrees())
 
         in_large = ~small.repeat(log.group_sizes())
-        large = draws.take(in_large[draws.own.rows], df=(log.draws()[~small] - 1).sum())
+        large_df = agreed((log.draws()[..., ~small, :] - 1).sum(axis=(-2, -1)))
+        large = draws.take(in_large[draws.own.rows], large_df)
         across = _as_terms(_b_weighted_deviations(scores, small), scores, small, strata)
         # Kish's effective number of strata, for variances that grow with their sizes.
         across_df = sizes.sum() ** 2 / (sizes @ sizes) - 1
@@ -91,7 +99,7 @@ class Hybrid(Covariance[list[Split]]):
         df = [split.within.df or split.across_df or 0 for split in tally]
         return replace(
             mean_scores(sums, within + across, df),
-            arm_df=np.concatenate([split.arm_df for split in tally]),
+            arm_df=end_to_end([split.arm_df for split in tally]),
             apart=Apart(across, np.array([split.across_df or np.inf for split in tally])),
         )
 
@@ -100,7 +108,9 @@ class Hybrid(Covariance[list[Split]]):
     ) -> Pieces:
         within = tally[panel].within.own.along(loadings)
         across = tally[panel].across.along(loadings)
-        return Pieces(np.append(within.rows, across.rows), np.append(within.values, across.values))
+        return Pieces(
+            np.append(within.rows, across.rows), end_to_end([within.values, across.values])
+        )
 
     def noise(self, tally: list[Split], n_arms: int) -> Noise:
         by_panel = []
@@ -122,7 +132,8 @@ def _unweighted_deviations(scores: Scores) -> FloatArray:
     .. math:: \sqrt{\frac{T}{T - 1}} \left(\pi_t S_t - \frac{\hat\mu}{T}\right)
     """
     totals = _stratum_totals(scores)
-    return (totals - totals.mean(axis=0)) / np.sqrt(1 - 1 / len(totals)) / scores.sums.weight
+    deviations = totals - totals.mean(axis=-2, keepdims=True)
+    return deviations / np.sqrt(1 - 1 / totals.shape[-2]) / scores.sums.weight
 
 
 def _b_weighted_deviations(scores: Scores, small: BoolArray) -> FloatArray:
@@ -130,10 +141,10 @@ def _b_weighted_deviations(scores: Scores, small: BoolArray) -> FloatArray:
 
     .. math:: p \sqrt{\frac{c_t}{1 + \sum_s c_s}} (S_t - \hat\mu_\text{small})
     """
-    totals = _stratum_totals(scores)[small]
+    totals = _stratum_totals(scores)[..., small, :]
     sizes = scores.log.group_weights()[small]
     masses = b_mass(sizes / sizes.sum())
-    deviations = totals / sizes[:, None] - totals.sum(axis=0) / sizes.sum()
+    deviations = totals / sizes[:, None] - totals.sum(axis=-2, keepdims=True) / sizes.sum()
     share = sizes.sum() / scores.sums.weight
     return share * np.sqrt(masses / (1 + masses.sum()))[:, None] * deviations
 
@@ -143,5 +154,5 @@ def _as_terms(table: FloatArray, scores: Scores, small: BoolArray, strata: pd.In
     log = scores.log
     keys = strata.get_indexer(log.group_labels)[small]
     rows = log.group_starts[:-1][small]
-    stratum, part = np.indices(table.shape).reshape(2, -1)
-    return Terms(keys[stratum], rows[stratum], part, table.ravel())
+    stratum, part = np.indices(table.shape[-2:]).reshape(2, -1)
+    return Terms(keys[stratum], rows[stratum], part, flattened(table))

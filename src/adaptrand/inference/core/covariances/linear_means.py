@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from adaptrand._kernels.moments import received
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand.inference.core.covariances.terms import sum_by
 from adaptrand.inference.core.least_squares import Whitened, regressors
-from adaptrand.inference.data import Joint, Log
+from adaptrand.inference.core.stacks import Members, matvec, pick, sum_by, transposed, vecmat
+from adaptrand.inference.data import Joint, Log, in_first_run
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +45,16 @@ class LinearMeans:
         them by the least amount that makes each arm's units, so loaded, match their target in every
         column. The target is all the units, each times any policy's chance of that arm.
         """
-        cell = log.cells().cell
+        cell = log.cell_of_each_unit()
+
+        def over_own_cell(values: FloatArray) -> FloatArray:
+            return pick(sum_by(cell, values), cell)
+
         weights = log.unit_weights()
-        cell_weights = sum_by(cell, weights)[cell]
+        cell_weights = over_own_cell(weights)
         residuals = log.residuals()
         for _ in range(2):  # the second pass removes the rounding error of the first
-            residuals = residuals - sum_by(cell, weights * residuals)[cell] / cell_weights
+            residuals = residuals - over_own_cell(weights * residuals) / cell_weights
 
         loads = weights / log.propensity / weights.sum()
         targets = np.broadcast_to(weights[:, None] / weights.sum(), (log.n_units, log.n_arms))
@@ -59,21 +64,23 @@ class LinearMeans:
             loads *= log.policy_chances()
             block_starts = log.group_starts[:-1] if log.grouped else [0]
             cell_targets = np.add.reduceat(targets, block_starts).ravel()
-            shortfall = cell_targets[cell] - sum_by(cell, loads)[cell]
+            shortfall = cell_targets[cell] - over_own_cell(loads)
             loads += weights / cell_weights * shortfall
 
         basis = np.empty((0, log.n_units)) if log.basis is None else log.basis
-        columns = np.empty((log.n_units, 1 + len(basis)))
-        columns[:, 0] = 1 / np.sqrt(cell_weights)
+        columns = np.empty((*cell.shape, 1 + len(basis)))
+        columns[..., 0] = 1 / np.sqrt(cell_weights)
+        changes = np.zeros(loads.shape)  # of each unit's load, over its weight
         for z in range(log.n_arms if len(basis) else 0):
-            rows = np.flatnonzero(log.arm == z)
-            own = Whitened(basis, rows, None if log.weights is None else weights[rows])
-            whitened = own.centred.T @ own.rotation.T
-            columns[rows, 1:] = whitened
+            members = Members(log.arm == z)
+            own = Whitened(basis, members, log.weights)
+            whitened = own.rotation @ own.centred
+            members.put_table(transposed(columns[..., 1:]), whitened)
             target = np.ascontiguousarray(targets[:, z])
-            wanted = own.rotation @ (basis @ target - own.centre * target.sum())
-            shortfall = wanted - loads[rows] @ whitened
-            loads[rows] += weights[rows] * (whitened @ shortfall)
+            wanted = matvec(own.rotation, basis @ target - own.centre * target.sum())
+            shortfall = wanted - matvec(whitened, members.take(loads))
+            members.put_table(changes[..., None, :], shortfall[..., None, :] @ whitened)
+        loads += weights * changes
         return cls(cell, log.arm, columns, weights, loads, residuals)
 
     @classmethod
@@ -87,8 +94,8 @@ class LinearMeans:
         """
         basis = np.asarray(log.basis)
         weights = log.unit_weights()
-        roots = np.sqrt(joint.derivatives[np.arange(log.n_units), log.arm])
-        rows = regressors(basis, log.arm, log.n_arms, joint.interact) * roots[:, None]
+        roots = np.sqrt(received(log.arm, joint.derivatives))
+        rows = regressors(basis, log.arm, log.n_arms, joint.interact) * roots[..., None]
         whitening = np.linalg.inv(np.linalg.qr(rows * np.sqrt(weights)[:, None], mode="r"))
         columns = rows @ whitening
         residuals = log.residuals() / roots
@@ -102,33 +109,42 @@ class LinearMeans:
                 target = target * log.policies[:, z]
             loads = (log.arm == z) * target / log.propensity * roots
             as_if_in_arm = regressors(basis, all_in_arm, log.n_arms, joint.interact)
-            gradient = (target * joint.derivatives[:, z]) @ as_if_in_arm
-            shortfall = gradient @ whitening - loads @ columns
-            loads += weights * (columns @ shortfall)
+            gradient = (target * joint.derivatives[..., z]) @ as_if_in_arm
+            shortfall = vecmat(gradient, whitening) - vecmat(loads, columns)
+            loads += weights * matvec(columns, shortfall)
             means.append(cls(one_cell, all_in_arm, columns, weights, loads, residuals))
         return means
 
     @property
     def n_coefficients(self) -> int:
-        n_cells = np.count_nonzero(np.bincount(self.cell))
-        return n_cells * self.columns.shape[1]
+        n_cells = np.count_nonzero(np.bincount(in_first_run(self.cell)))
+        return n_cells * self.columns.shape[-1]
+
+    @property
+    def is_unweighted(self) -> bool:
+        return bool((self.weights == 1).all())
 
     def leverages(self) -> FloatArray:
         r"""The diagonal of the hat matrix: :math:`h_i = w_i x_i^\top x_i`."""
-        return self.weights * np.einsum("ij,ij->i", self.columns, self.columns)
+        return self.weights * np.einsum("...j,...j->...", self.columns, self.columns)
 
     def leverages_of_means(self, draw: IntArray) -> FloatArray:
         r"""Of each draw's mean: :math:`\lVert \sum_i w_i x_i \rVert^2 / \sum_i w_i`."""
-        squares = sum(sum_by(draw, self.weights * column) ** 2 for column in self.columns.T)
+        columns = np.moveaxis(self.columns, -1, 0)
+        squares = sum(sum_by(draw, self.weights * column) ** 2 for column in columns)
         return squares / sum_by(draw, self.weights)
 
     def times_squares(self, table: FloatArray, cell: IntArray) -> FloatArray:
         r"""Each row of the table times :math:`X^\top \Omega^2 X` of that row's cell."""
+        if self.is_unweighted:  # that matrix is I
+            return table
         weighted = self.columns * self.weights[:, None]
-        if weighted.shape[1] == 1:  # cells may be many, but then they have no covariates
-            return table * sum_by(self.cell, weighted[:, 0] ** 2)[cell, None]
+        if weighted.shape[-1] == 1:  # cells may be many, but then they have no covariates
+            return table * pick(sum_by(self.cell, weighted[..., 0] ** 2), cell)[..., None]
         product = np.empty_like(table)
-        for each in pd.unique(cell):
-            own = weighted[self.cell == each]
-            product[cell == each] = table[cell == each] @ (own.T @ own)
+        for each in pd.unique(cell.ravel()):
+            own = Members(self.cell == each).take_table(transposed(weighted))
+            rows = Members(cell == each)
+            squares = own @ transposed(own)
+            rows.put_table(transposed(product), squares @ rows.take_table(transposed(table)))
         return product

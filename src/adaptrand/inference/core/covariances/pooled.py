@@ -14,6 +14,7 @@ from adaptrand.inference.core.covariances.pairs import ByPair, Moments, Pair, ov
 from adaptrand.inference.core.estimate import Estimate
 from adaptrand.inference.core.points import Pieces
 from adaptrand.inference.core.scores import Scores, over_probabilities
+from adaptrand.inference.core.stacks import matvec, transposed, vecmat
 from adaptrand.inference.core.sums import Sums
 from adaptrand.inference.data import remedy_for_empty_arms
 
@@ -93,8 +94,9 @@ class Pooled(Covariance[PooledTally]):
         by_panel = [tally.inverse[Pair(p, p)] / panel.divisor**2 for p, panel in enumerate(sums)]
         scarcity = np.concatenate(by_panel, axis=-1)
         if estimate.origin is not None:
-            implied = estimate.origin.jacobian @ implied @ estimate.origin.jacobian.T
-            scarcity = estimate.origin.sources @ scarcity
+            jacobian = estimate.origin.jacobian
+            implied = jacobian @ implied @ transposed(jacobian)
+            scarcity = matvec(estimate.origin.sources, scarcity)
 
         # Residuals have no level, so an arm's part is its mean.
         arms = parts.places_of_arms(estimate.n_panels, estimate.n_means // estimate.n_panels)
@@ -141,12 +143,12 @@ def _implied(left_panel: Scores, right_panel: Scores) -> FloatArray:
         weighted_residuals = left_panel.corrections * left.propensity
         return over_probabilities(left, weighted_residuals**2)
     here, there = left.shared_rows(right)
-    loads = 1 / left.known_probabilities()[here]
+    loads = 1 / left.known_probabilities()[..., here, :]
     if left.policies is not None and right.policies is not None:
         loads *= left.policies[here] * right.policies[there]
-    left_residuals = left.weighted(left.residuals())[here]
-    right_residuals = right.weighted(right.residuals())[there]
-    return (left_residuals * right_residuals) @ loads
+    left_residuals = left.weighted(left.residuals())[..., here]
+    right_residuals = right.weighted(right.residuals())[..., there]
+    return vecmat(left_residuals * right_residuals, loads)
 
 
 def _inverse(scores: Scores) -> FloatArray:

@@ -18,6 +18,7 @@ from adaptrand.inference.core.covariances.working_model import working_moments
 from adaptrand.inference.core.estimate import Estimate, Working
 from adaptrand.inference.core.points import Pieces
 from adaptrand.inference.core.scores import Scores
+from adaptrand.inference.core.stacks import outer
 from adaptrand.inference.core.sums import Sums
 from adaptrand.inference.data import Log
 
@@ -109,7 +110,7 @@ class ImbensKolesar(Sandwich):
         noise = Noise.side_by_side([panel.noise(n_arms) for panel in draws])
         # Panels may share their clusters, so one arm's variances are taken to move together.
         arm = np.tile(np.arange(n_arms), len(panels))
-        together = np.sqrt(np.outer(noise.spread, noise.spread)) * (arm[:, None] == arm)
+        together = np.sqrt(outer(noise.spread, noise.spread)) * (arm[:, None] == arm)
         df = [max(panel.df, 1) if len(panel.own.keys) else 0 for panel in draws]
         return SandwichTally(draws, df, Working(noise.expected, together))
 

@@ -11,6 +11,7 @@ from adaptrand.inference.core.covariances.base import AnyCovariance, Covariance,
 from adaptrand.inference.core.estimate import Estimate
 from adaptrand.inference.core.points import Pieces
 from adaptrand.inference.core.scores import Scores
+from adaptrand.inference.core.stacks import listed, outer
 from adaptrand.inference.core.sums import Sums
 from adaptrand.inference.data import Spent
 
@@ -47,10 +48,11 @@ class ForSlopes(Covariance[SlopesTally]):
 
     def estimate(self, sums: Sequence[Sums], tally: SlopesTally, shape: Shape) -> Estimate:
         estimate = self._of_residuals.estimate(sums, tally.of_residuals, shape)
-        p, f = np.array(tally.spent).T
+        p = listed([spent.slopes for spent in tally.spent])
+        f = listed([spent.freedom for spent in tally.spent])
         inflation = f / (f - p) * (1 + p / (f - p - 1))
-        by_part = np.sqrt(inflation).repeat(sums[0].n_arms + 1)
-        scale = np.outer(by_part, by_part)
+        by_part = np.sqrt(inflation).repeat(sums[0].n_arms + 1, axis=-1)
+        scale = outer(by_part, by_part)
         apart = estimate.apart
         if apart is not None:
             apart = apart._replace(parts_cov=apart.parts_cov * scale)

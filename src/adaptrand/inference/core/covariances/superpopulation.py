@@ -11,7 +11,9 @@ from adaptrand.inference.core.covariances.within import neyman_roots
 from adaptrand.inference.core.estimate import Estimate
 from adaptrand.inference.core.points import Pieces
 from adaptrand.inference.core.scores import Scores
+from adaptrand.inference.core.stacks import Members, diagonal_matrix, sum_by, transposed
 from adaptrand.inference.core.sums import Sums
+from adaptrand.inference.data import Log
 
 Blocks = dict[Pair, FloatArray]
 
@@ -55,31 +57,42 @@ def _block(left_panel: Scores, right_panel: Scores) -> FloatArray:
     right = right_panel.log
     n_arms = left.n_arms
     here, there = left.shared_rows(right)
-    arm = left.arm[here]
-    # A column for each arm's prediction, and then one for the outcome.
-    left_table = np.column_stack((np.asarray(left.predictions)[here], left.y[here]))
-    right_table = np.column_stack((np.asarray(right.predictions)[there], right.y[there]))
+    arm = left.arm[..., here]
+    left_table = _predictions_and_outcome(left)[..., here]
+    right_table = _predictions_and_outcome(right)[..., there]
     predictions = slice(n_arms)
     y = n_arms
 
-    s = _cov(left_table, right_table)[predictions, predictions]
-    residual_variances = np.zeros(n_arms)  # v + S - 2 C
+    everyone = Members(np.ones(len(here), dtype=bool))
+    s = _cov(left_table, right_table, everyone)[..., predictions, predictions]
+    residual_variances = np.zeros(s.shape[:-1])  # v + S - 2 C
     between_units = -s  # C + C' - S
     for z in range(n_arms):
-        c = _cov(left_table[arm == z], right_table[arm == z])
-        residual_variances[z] = c[y, y] + s[z, z] - c[z, y] - c[y, z]
-        between_units[:, z] += c[predictions, y]
-        between_units[z, :] += c[y, predictions]
+        c = _cov(left_table, right_table, Members(arm == z))
+        residual_variances[..., z] = c[..., y, y] + s[..., z, z] - c[..., z, y] - c[..., y, z]
+        between_units[..., :, z] += c[..., predictions, y]
+        between_units[..., z, :] += c[..., y, predictions]
 
     both_counts = (left_panel.sums.counts * right_panel.sums.counts).clip(1)
-    per_arm = np.bincount(arm, minlength=n_arms) / both_counts
-    per_unit = len(arm) / max(left.n_units * right.n_units, 1)
-    block = np.zeros((n_arms + 1, n_arms + 1))  # the whole covariance goes to the arms' own parts
-    block[:n_arms, :n_arms] = np.diag(residual_variances * per_arm) + between_units * per_unit
+    per_arm = sum_by(arm, np.ones(len(here)), n_arms) / both_counts
+    per_unit = len(here) / max(left.n_units * right.n_units, 1)
+    of_means = diagonal_matrix(residual_variances * per_arm) + between_units * per_unit
+    block = np.zeros((*left.runs, n_arms + 1, n_arms + 1))
+    block[..., :n_arms, :n_arms] = of_means  # the whole covariance goes to the arms' own parts
     return block
 
 
-def _cov(left: FloatArray, right: FloatArray) -> FloatArray:
-    if len(left) < 2:
-        return np.zeros((left.shape[1], right.shape[1]))
-    return (left - left.mean(axis=0)).T @ (right - right.mean(axis=0)) / (len(left) - 1)
+def _predictions_and_outcome(log: Log) -> FloatArray:
+    """A row for each arm's prediction, and then one for the outcome."""
+    return transposed(np.concatenate((np.asarray(log.predictions), log.y[..., None]), axis=-1))
+
+
+def _cov(left: FloatArray, right: FloatArray, members: Members) -> FloatArray:
+    """Between the rows of two tables, over these units. Fewer than two have none."""
+    count = np.asarray(members.count)[..., None, None]
+
+    def centred(table: FloatArray) -> FloatArray:
+        own = members.take_table(table)
+        return members.cleared(own - own.sum(axis=-1, keepdims=True) / count.clip(1))
+
+    return np.asarray(centred(left) @ transposed(centred(right)) / (count - 1).clip(1))

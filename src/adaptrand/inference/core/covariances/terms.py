@@ -1,5 +1,6 @@
 """Covariances that are sums of products of independent pieces' terms."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,11 +8,7 @@ import numpy as np
 
 from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand.inference.core.points import Pieces
-
-
-def sum_by(codes: IntArray, values: FloatArray, length: int = 0) -> FloatArray:
-    """The total of the values under each code."""
-    return np.asarray(np.bincount(codes, values, length), dtype=float)
+from adaptrand.inference.core.stacks import diagonal_matrix, end_to_end, pick, sum_by
 
 
 class Terms(NamedTuple):
@@ -32,28 +29,35 @@ class Terms(NamedTuple):
         return cls(
             keys=np.concatenate([terms.keys for terms in several]),
             rows=np.concatenate([terms.rows for terms in several]),
-            columns=np.concatenate([terms.columns for terms in several]),
-            values=np.concatenate([terms.values for terms in several]),
+            columns=end_to_end([terms.columns for terms in several]),
+            values=end_to_end([terms.values for terms in several]),
         )
 
     def take(self, kept: BoolArray) -> "Terms":
-        return Terms(self.keys[kept], self.rows[kept], self.columns[kept], self.values[kept])
+        return Terms(*(entries[..., kept] for entries in self))
 
     def along(self, loadings: FloatArray) -> Pieces:
         """Each piece's term in one contrast."""
         _, first, piece = np.unique(self.keys, return_index=True, return_inverse=True)
-        return Pieces(self.rows[first], sum_by(piece, self.values * loadings[self.columns]))
+        return Pieces(self.rows[first], sum_by(piece, self.values * pick(loadings, self.columns)))
 
 
 def cross_products(panels: Sequence[Terms], n_parts: int) -> FloatArray:
     r""":math:`\sum_g t_g t_g^\top`, where :math:`t_g` has a piece's terms for all panels' parts."""
     size = len(panels) * n_parts
     keys = np.concatenate([terms.keys for terms in panels])
-    columns = np.concatenate([p * n_parts + terms.columns for p, terms in enumerate(panels)])
-    values = np.concatenate([terms.values for terms in panels])
+    columns = end_to_end([p * n_parts + terms.columns for p, terms in enumerate(panels)])
+    values = end_to_end([terms.values for terms in panels])
     if np.bincount(keys).max(initial=0) < 2:  # no two terms share a piece
-        return np.diag(sum_by(columns, values**2, size))
+        return diagonal_matrix(sum_by(columns, values**2, size))
     from scipy import sparse
 
-    table = sparse.csr_array((values, (keys, columns)), shape=(keys.max() + 1, size))
-    return np.asarray((table.T @ table).toarray())
+    # Each replication has pieces of its own and, on the left, parts of its own.
+    n_runs = math.prod(values.shape[:-1])
+    run = np.arange(n_runs)[:, None]
+    n_pieces = keys.max() + 1
+    rows = (run * n_pieces + keys).ravel()
+    parts = (run * size + columns).ravel()
+    left = sparse.csr_array((values.ravel(), (rows, parts)), (n_runs * n_pieces, n_runs * size))
+    right = sparse.csr_array((left.data, left.indices % size, left.indptr), (left.shape[0], size))
+    return np.asarray((left.T @ right).toarray()).reshape(*values.shape[:-1], size, size)

@@ -12,6 +12,7 @@ from adaptrand.inference.core.covariances.pairs import ByPair, Pair, from_blocks
 from adaptrand.inference.core.estimate import Estimate
 from adaptrand.inference.core.points import Pieces, Points
 from adaptrand.inference.core.scores import Scores
+from adaptrand.inference.core.stacks import flattened, sum_by
 from adaptrand.inference.core.sums import Sums
 from adaptrand.inference.data import Log, no_chance_remedy
 
@@ -63,8 +64,7 @@ class Within(Covariance[WithinTally]):
             products[pair] = moments.about(0, 0) * np.eye(n_arms + 1)
         counts = ByPair[IntArray]()
         for p, own in points.items():
-            arm = np.asarray(own.axis).reshape(-1, len(own.rows))[0]  # in the first replication
-            counts[Pair(p, p)] = np.bincount(arm, minlength=n_arms)
+            counts[Pair(p, p)] = _count_units(panels[p], own)
         return WithinTally(products, counts)
 
     def estimate(self, sums: Sequence[Sums], tally: WithinTally, shape: Shape) -> Estimate:
@@ -73,22 +73,31 @@ class Within(Covariance[WithinTally]):
             for pair, products in tally.products.items()
         }
         n_arms = sums[0].n_arms
-        nobody = np.zeros(n_arms, dtype=np.intp)
-        counts = np.array([tally.counts.get(Pair(p, p), nobody) for p in range(len(sums))])
+        nobody = np.zeros_like(sums[0].counts)
+        by_panel = [tally.counts.get(Pair(p, p), nobody) for p in range(len(sums))]
+        counts = np.stack(by_panel, axis=-2)
         n_groups = np.array([panel.n_groups if shape.grouped else 1 for panel in sums])
-        df = (counts.sum(axis=1) - n_groups * n_arms).clip(0)
+        df = (counts.sum(axis=-1) - n_groups * n_arms).clip(0)
         estimate = mean_scores(sums, from_blocks(blocks, sums), df)
 
         is_one_group = n_groups <= 1
         if not is_one_group.any():
             return estimate
         arm_df = np.where(is_one_group[:, None], (counts - 1.0).clip(1), np.nan)
-        return replace(estimate, arm_df=arm_df.ravel())
+        return replace(estimate, arm_df=flattened(arm_df))
 
     def roots(
         self, panel: int, scores: Scores, tally: WithinTally, shape: Shape, loadings: FloatArray
     ) -> Pieces:
         return neyman_roots(scores, loadings)
+
+
+def _count_units(scores: Scores, points: Points) -> IntArray:
+    """In each arm. A unit of weight 0 counts if its group does."""
+    if scores.log.weights is None:
+        return scores.sums.counts
+    ones = np.ones(len(points.rows))
+    return sum_by(np.asarray(points.axis), ones, scores.log.n_arms).astype(np.intp)
 
 
 def neyman_roots(scores: Scores, loadings: FloatArray) -> Pieces:

@@ -6,14 +6,15 @@ and two such estimates have covariance 2 tr(P Q).
 """
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand.inference.core.covariances.linear_means import LinearMeans
-from adaptrand.inference.core.covariances.terms import sum_by
 from adaptrand.inference.core.estimate import Working
+from adaptrand.inference.core.stacks import sum_by, transposed
 
 
 class Form(NamedTuple):
@@ -37,52 +38,78 @@ class Form(NamedTuple):
 
             P_{gh} = 1\{g = h\} b_g^\top b_g + u_g^\top (S u_h - v_h) - v_g^\top u_h.
         """
+        u = means.columns * loads[..., None]
+        v = u * means.weights[:, None]
         in_order = np.argsort(draw, kind="stable")
         starts = np.flatnonzero(np.diff(draw[in_order], prepend=-1))
-        loaded = (means.columns * loads[:, None])[in_order]
-        u = np.add.reduceat(loaded, starts)
-        v = np.add.reduceat(loaded * means.weights[in_order, None], starts)
-        s_u = means.times_squares(u, means.cell[in_order[starts]])
-        return cls(
-            clusters=keys,
-            own=sum_by(draw, loads**2),
-            left=np.hstack((u, v)),
-            right=np.hstack((s_u - v, -u)),
-        )
+        if (draw != np.arange(len(draw))).any():  # otherwise each unit is a draw
+            u = np.add.reduceat(u[..., in_order, :], starts, axis=-2)
+            v = np.add.reduceat(v[..., in_order, :], starts, axis=-2)
+        s_u = means.times_squares(u, means.cell[..., in_order[starts]])
+        own = sum_by(draw, loads**2)
+        if means.is_unweighted:  # then S = I and v = u
+            return cls(keys, own, left=u, right=-u)
+        left = np.concatenate((u, v), axis=-1)
+        right = np.concatenate((s_u - v, -u), axis=-1)
+        return cls(keys, own, left, right)
 
-    def scaled(self, factor: float) -> "Form":
-        return self._replace(own=factor * self.own, left=factor * self.left)
+    def scaled(self, factor: FloatArray) -> "Form":
+        factor = np.asarray(factor)[..., None]
+        return self._replace(own=factor * self.own, left=factor[..., None] * self.left)
 
     def take(self, kept: BoolArray) -> "Form":
-        return Form(self.clusters[kept], self.own[kept], self.left[kept], self.right[kept])
+        """Replications keep different clusters, so there the others stay, as rows of 0."""
+        if kept.ndim == 1:
+            return self._rows(kept)
+        by_row = kept[..., None]
+        return Form(self.clusters, self.own * kept, self.left * by_row, self.right * by_row)
+
+    def _rows(self, rows: BoolArray | IntArray) -> "Form":
+        left = self.left[..., rows, :]
+        return Form(self.clusters[rows], self.own[..., rows], left, self.right[..., rows, :])
 
     def low_rank_diagonal(self) -> FloatArray:
-        return np.einsum("ij,ij->i", self.left, self.right)
+        return np.einsum("...j,...j->...", self.left, self.right)
 
-    def trace(self) -> float:
-        return float(self.own.sum() + self.low_rank_diagonal().sum())
+    def trace(self) -> FloatArray:
+        return np.asarray(self.own.sum(axis=-1) + self.low_rank_diagonal().sum(axis=-1))
 
-    def trace_of_square(self) -> float:
-        diagonal = self.own @ (self.own + 2 * self.low_rank_diagonal())
-        return float(diagonal + np.vdot(self.left.T @ self.left, self.right.T @ self.right))
+    def trace_with(self, other: "Form") -> FloatArray:
+        """tr(P Q), for two forms of the same clusters."""
+        with_own = self.own * (other.own + other.low_rank_diagonal())
+        diagonals = with_own + self.low_rank_diagonal() * other.own
+        lefts = transposed(self.left) @ other.left
+        rights = transposed(self.right) @ other.right
+        return np.asarray(diagonals.sum(axis=-1) + (lefts * rights).sum(axis=(-2, -1)))
+
+    def trace_over_shared(self, other: "Form") -> FloatArray | float:
+        """The same for any two forms, from the clusters that they share."""
+        _, here, there = np.intersect1d(self.clusters, other.clusters, return_indices=True)
+        if not (self.own[..., here] * other.own[..., there]).any():
+            return 0.0
+        return self._rows(here).trace_with(other._rows(there))
 
 
 def working_moments(forms: Sequence[Form | None]) -> Working:
     """tr(P) of each mean, and tr(P Q) of each two. A mean that has no units has no form."""
-    expected = np.zeros(len(forms))
-    spread = np.zeros((len(forms), len(forms)))
     present = {j: form for j, form in enumerate(forms) if form is not None}
-    if len(present) > 1:
+    runs = max((form.own.shape[:-1] for form in present.values()), default=())
+    expected = np.zeros((*runs, len(forms)))
+    spread = np.zeros((*runs, len(forms), len(forms)))
+    if runs:
+        for j, k in combinations(present, 2):
+            spread[:, j, k] = spread[:, k, j] = present[j].trace_over_shared(present[k])
+    elif len(present) > 1:
         places = list(present)
         spread[np.ix_(places, places)] = _traces_of_products(list(present.values()))
     for j, form in present.items():
-        expected[j] = form.trace()
-        spread[j, j] = form.trace_of_square()
+        expected[..., j] = form.trace()
+        spread[..., j, j] = form.trace_with(form)
     return Working(expected, spread)
 
 
 def _traces_of_products(forms: Sequence[Form]) -> FloatArray:
-    """tr(P Q) for different forms, from the clusters that they share."""
+    """``trace_over_shared`` for all pairs at once, since one fit may have hundreds of forms."""
     traces = np.zeros((len(forms), len(forms)))
     clusters = np.concatenate([form.clusters for form in forms])
     if np.bincount(clusters).max() < 2:
