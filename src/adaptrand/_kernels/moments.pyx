@@ -65,9 +65,9 @@ cdef inline const double *_at(const double[::1] cells, Py_ssize_t offset) noexce
     return &cells[offset]
 
 
-cdef Py_ssize_t _step(weights):
-    """From one replication's weights to the next's: 0, if they all have the same."""
-    return weights.shape[1] if weights is not None and weights.ndim == 2 else 0
+cdef bint _differ(weights):
+    """Whether each replication has weights of its own."""
+    return weights is not None and weights.ndim == 2
 
 
 cdef _check_starts(const ptrdiff_t[::1] starts, Py_ssize_t n):
@@ -98,8 +98,8 @@ def score(arm, y, propensity, weights, predictions, Py_ssize_t n_arms):
     cdef Py_ssize_t n = shape[len(shape) - 1], d = n_arms + 1, r
     cdef const ptrdiff_t[::1] z = _codes(arm, n_arms)
     cdef const double[::1] outcome = _flat(y, shape), e = _flat(propensity, shape)
-    cdef Py_ssize_t step = _step(weights)
-    cdef const double[::1] w = _flat(weights, shape if step else (n,))
+    cdef Py_ssize_t step = n if _differ(weights) else 0
+    cdef const double[::1] w = _flat(weights, shape if _differ(weights) else (n,))
     cdef const double[::1] m = _flat(predictions, (*shape, n_arms))
     if outcome is None or e is None:
         raise ValueError("y and propensity are required.")
@@ -131,8 +131,8 @@ def profile(arm, y not None, propensity not None, weights, predictions, Py_ssize
     cdef Py_ssize_t n = shape[len(shape) - 1], r
     cdef const ptrdiff_t[::1] z = _codes(arm, n_arms)
     cdef const double[::1] outcome = _flat(y, shape), e = _flat(propensity, shape)
-    cdef Py_ssize_t step = _step(weights)
-    cdef const double[::1] w = _flat(weights, shape if step else (n,))
+    cdef Py_ssize_t step = n if _differ(weights) else 0
+    cdef const double[::1] w = _flat(weights, shape if _differ(weights) else (n,))
     cdef const double[::1] m = _flat(predictions, (*shape, n_arms))
     records = np.zeros((*shape[:len(shape) - 1], n_arms, AR_PROFILE_FIELDS))
     cdef double[:, ::1] out = records.reshape(-1, n_arms * AR_PROFILE_FIELDS)

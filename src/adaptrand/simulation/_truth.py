@@ -61,7 +61,7 @@ def find_truth(results: Results, population: Population, run: Histories, path: i
     for units in (*by_label, run.order):
         kept = units[rows]
         if (kept >= 0).all() and (tables := _match(log, population, kept, run.arm[path, kept])):
-            potential = [table[np.ix_(units, arms)] for table in tables]
+            potential = [table[units][:, arms] for table in tables]
             return truth_of(basis.fit, facts.layout, basis.panels("truth"), potential)
     raise ValueError(
         "An estimator analysed other outcomes than the trial's, so its estimand is unknown. "

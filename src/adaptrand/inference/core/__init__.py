@@ -55,8 +55,8 @@ from adaptrand.inference.core.fit import Fit, conclude, usable_errors
 from adaptrand.inference.core.least_squares import (
     COLLINEAR,
     Whitened,
-    least_squares,
     orthonormal,
+    regress,
     regressors,
 )
 from adaptrand.inference.core.parts import loadings, to_means

@@ -99,10 +99,11 @@ def regressors(basis: FloatArray, arm: IntArray, n_arms: int, interact: bool) ->
     return np.concatenate((indicators, *of_arms), axis=-1)
 
 
-def least_squares(rows: FloatArray, y: FloatArray) -> FloatArray:
+def regress(rows: FloatArray, y: FloatArray) -> FloatArray:
     """The coefficients of independent regressors, given as units x coefficients."""
     width = rows.shape[-1]
-    triangle = np.linalg.qr(np.concatenate((rows, y[..., None]), axis=-1), mode="r")
+    table = np.concatenate((rows, y[..., None]), axis=-1)
+    triangle = np.asarray(np.linalg.qr(table, mode="r"))
     of_rows, of_y = np.split(triangle[..., :width, :], [width], axis=-1)
     return np.linalg.solve(of_rows, of_y)[..., 0]
 

@@ -14,6 +14,7 @@ class Pieces(NamedTuple):
 
     rows: IntArray  # a row of the log in each piece
     values: FloatArray
+    n_real: IntArray | int | None = None  # if some are only zeros, which hold a place
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,6 +35,7 @@ class VarianceTerms(NamedTuple):
     logs: Sequence[Log]  # of the panels that it uses, which have the same units
     rows: IntArray  # a row of those logs in each piece
     values: FloatArray
+    n_pieces: IntArray | int
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +142,9 @@ class Totals:
             for p in used
         ]
         total = sum((each.values for each in roots[1:]), roots[0].values)
-        return VarianceTerms([self.panels[p].given for p in used], roots[0].rows, total**2)
+        rows, _, n_real = roots[0]
+        logs = [self.panels[p].given for p in used]
+        return VarianceTerms(logs, rows, total**2, len(rows) if n_real is None else n_real)
 
     def noise(self, covariance: AnyCovariance) -> Noise | None:
         covariance = covariance.simplest(self.shape)

@@ -84,6 +84,6 @@ def run_guards(evidence: Rows | Fitted, *available: Needs) -> None:
         if guard.suspects is None or isinstance(evidence, Fitted) or not evidence.log.runs:
             guard.check(evidence)
             continue
-        for run in guard.suspects(evidence).nonzero()[0]:
+        for run in guard.suspects(evidence).nonzero()[0].tolist():
             with warning_for(1):
                 guard.check(evidence._replace(log=evidence.log.of_run(run)))

@@ -54,11 +54,14 @@ def _largest_shares(fitted: Fitted) -> FloatArray:
 def _examine(fitted: Fitted, contrast: int, terms: VarianceTerms, runs: BoolArray) -> BoolArray:
     """Warn of those of these replications in which the contrast is dominated, and return them."""
     log = terms.logs[0]
-    few = min(_MOST_DOMINANT, len(terms.rows) // _ONE_IN)
-    if few == 0:
+    n_pieces = np.broadcast_to(terms.n_pieces, runs.shape)
+    few = np.minimum(_MOST_DOMINANT, n_pieces // _ONE_IN)
+    most = few.max()
+    if most == 0:
         return np.zeros_like(runs)
     values = np.atleast_2d(terms.values)
-    of_few = np.partition(values, -few)[:, -few:].sum(axis=1)
+    falling = np.sort(np.partition(values, -most)[:, -most:])[:, ::-1]
+    of_few = falling.sum(axis=1, where=np.arange(most) < few[:, None])
     shares = of_few / np.maximum(values.sum(axis=1), 1e-300)
     dominated = runs & (shares > 0.5)
     if not dominated.any():
@@ -75,10 +78,10 @@ def _examine(fitted: Fitted, contrast: int, terms: VarianceTerms, runs: BoolArra
     doubtful = unlikely | stray
     if doubtful.any():
         run = int(doubtful.argmax())
-        kind = "groups" if len(terms.rows) < log.n_units else "units"
+        kind = "groups" if n_pieces[run] < log.n_units else "units"
         largest = int(terms.rows[values[run].argmax()])
         warn(
-            f"{few} of {len(terms.rows)} {kind} carry {shares[run]:.0%} of the variance of "
+            f"{few[run]} of {n_pieces[run]} {kind} carry {shares[run]:.0%} of the variance of "
             f"{fitted.fit.contrasts.names[contrast]!r}, most of all the one at "
             f"{log.name_row(largest)}, so its interval may under-cover. "
             f"{_remedy_for_dominance(fitted, bool(unlikely[run]))}",

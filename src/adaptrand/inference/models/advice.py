@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from adaptrand._validation import called, spell
 from adaptrand.designs import Traits
 from adaptrand.exceptions import InputError
-from adaptrand.inference.data import Log, is_random
+from adaptrand.inference.data import Log, agreed, is_random
 from adaptrand.inference.models.adaptive_weights import AdaptiveWeights
 from adaptrand.inference.models.adjustment import FullSampleAdjustment
 from adaptrand.inference.models.assignment import Assignment
@@ -152,8 +152,8 @@ def _for_incomplete_strata(assigned: Assignment) -> str | None:
     if assigned.strata_look_alike():
         return "pool"
     log = assigned.log
-    n_lost = log.group_sizes()[lacks_an_arm(log)].sum()
-    return "drop" if n_lost <= _NEGLIGIBLE * log.n_units else None
+    n_lost = lacks_an_arm(log) @ log.group_sizes()
+    return "drop" if agreed(n_lost <= _NEGLIGIBLE * log.n_units) else None
 
 
 # Designs whose chances move.

@@ -31,10 +31,10 @@ _TOLERATED_BIAS = 0.5  # standard errors, at which a 95% interval covers 92%
 def blocked_covariances(panels: Sequence[Log]) -> list[AnyCovariance]:
     """Those that suit these blocks. The first is the default: estimatr's, wherever it has one."""
     small = [small_blocks(panel) for panel in panels if panel.n_units]
-    if any(blocks.any() for blocks in small):
+    if any(agreed(blocks.any(axis=-1)) for blocks in small):
         about = "across blocks, since some have one draw in an arm, as pairs do"
         across = AcrossGroups("score", about, with_predictions=True)
-        if all(blocks.all() for blocks in small):
+        if all(agreed(blocks.all(axis=-1)) for blocks in small):
             return [across]
         return [Hybrid(count_df=True), across]
 

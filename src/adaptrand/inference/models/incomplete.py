@@ -25,7 +25,7 @@ class IncompleteStrata:
 
     def settle(self, log: Log, where: str = "") -> Log:
         """The log with every arm in every stratum. ``where`` begins any note."""
-        if not lacks_an_arm(log).any():
+        if not agreed(lacks_an_arm(log).any(axis=-1)):
             return log
         if self._rule == "raise" or log.is_clustered():
             raise _refusal(log)
@@ -40,7 +40,7 @@ class IncompleteStrata:
 
 def lacks_an_arm(log: Log) -> BoolArray:
     """For each stratum."""
-    return np.asarray(agreed((log.draws() == 0).any(axis=-1), ndim=1))
+    return np.asarray((log.draws() == 0).any(axis=-1))
 
 
 def _refusal(log: Log) -> InputError:
@@ -66,7 +66,7 @@ def _pool(log: Log) -> tuple[Log, str]:
     """
     draws = log.draws()
     sizes = in_first_run(draws.sum(axis=-1))
-    pooled = sizes <= sizes[lacks_an_arm(log)].max()
+    pooled = sizes <= agreed((sizes * lacks_an_arm(log)).max(axis=-1))
     if not agreed(draws[..., pooled, :].sum(axis=-2).all(axis=-1)):
         pooled[np.where(pooled, np.inf, sizes).argmin()] = True
     note = (
@@ -78,7 +78,7 @@ def _pool(log: Log) -> tuple[Log, str]:
 
 def _drop(log: Log) -> tuple[Log, str]:
     """Leave out the strata that lack an arm, and say so."""
-    lacking = lacks_an_arm(log)
+    lacking = agreed(lacks_an_arm(log), ndim=1)
     if lacking.all():
         raise _refusal(log)
     n_lost = log.group_sizes()[lacking].sum()

@@ -10,7 +10,7 @@ from adaptrand._kernels.moments import received
 from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._validation import first_true, require_room, spell
 from adaptrand.exceptions import InputError
-from adaptrand.inference.core import least_squares, regressors
+from adaptrand.inference.core import regress, regressors
 from adaptrand.inference.data import Joint, Log
 from adaptrand.inference.models.regression import is_identified, require_identified
 
@@ -79,7 +79,7 @@ def _least_squares(
 ) -> FloatArray:
     roots = np.sqrt(weights)
     level = y[..., :1]  # taken off, so that a large one costs no digits
-    coefficients = least_squares(rows * roots[..., None], (y - level) * roots)
+    coefficients = regress(rows * roots[..., None], (y - level) * roots)
     return np.stack([level + coefficients @ each.T for each in under_each_arm], axis=-1)
 
 

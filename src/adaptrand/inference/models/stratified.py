@@ -10,7 +10,7 @@ from adaptrand.inference.core import (
     Members,
     Whitened,
     effective_share,
-    least_squares,
+    regress,
     regressors,
     sum_by,
     transposed,
@@ -37,7 +37,7 @@ def fit_within_strata(log: Log, basis: FloatArray, interact: bool) -> Log:
     rows = transposed(_centred(log, columns, weights)) * roots[..., None]
     y = _centred(log, log.y[..., None, :], weights)[..., 0, :] * roots
     require_identified(rows, log, interact)
-    coefficients = least_squares(rows, y)
+    coefficients = regress(rows, y)
 
     by_arm = (*log.runs, log.n_arms if interact else 1, basis.shape[-2])
     slopes = coefficients[..., log.n_arms - 1 :].reshape(by_arm)

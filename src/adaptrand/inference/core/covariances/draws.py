@@ -30,7 +30,7 @@ class Draws:
     own: Terms  # t_g
     variances: FloatArray  # of each draw's part of its mean, under the working model
     freedom: FloatArray  # of each draw: 1 - h, for its leverage h
-    df: float  # the units or clusters, less the coefficients
+    df: FloatArray | float  # the units or clusters, less the coefficients
     lone: Terms = Terms.none()  # the lone draws' loads, and 0 for others  # noqa: RUF009
     #: If any draw is lone: residuals, scaled so that their squares sum to the arm's variance.
     pooled: Terms = Terms.none()  # noqa: RUF009
@@ -56,9 +56,10 @@ class Draws:
             forms=[form for each in several for form in each.forms],
         )
 
-    def take(self, kept: BoolArray, df: float) -> "Draws":
-        """Some draws, none of which is lone."""
-        return Draws(self.own.take(kept), self.variances[..., kept], self.freedom[..., kept], df)
+    def only(self, kept: BoolArray, df: FloatArray) -> "Draws":
+        """With terms of 0 for all but these draws, none of which is lone."""
+        own = self.own._replace(values=self.own.values * kept)
+        return Draws(own, self.variances * kept, self.freedom, df)
 
     def noise(self, n_arms: int) -> Noise:
         r"""Each arm's moments under the working model, from the draws' variances :math:`v_g`.

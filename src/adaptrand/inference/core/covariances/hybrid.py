@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from adaptrand._typing import BoolArray, FloatArray
+from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand.inference.core.covariances.across_groups import b_mass
 from adaptrand.inference.core.covariances.base import Covariance, Noise, Shape, mean_scores
 from adaptrand.inference.core.covariances.draws import Draws, cr2_draws, hc2_draws
@@ -16,7 +16,7 @@ from adaptrand.inference.core.covariances.terms import Terms, cross_products
 from adaptrand.inference.core.estimate import Apart, Estimate
 from adaptrand.inference.core.points import Pieces
 from adaptrand.inference.core.scores import Scores
-from adaptrand.inference.core.stacks import end_to_end, flattened
+from adaptrand.inference.core.stacks import end_to_end, flattened, listed
 from adaptrand.inference.core.sums import Sums
 from adaptrand.inference.data import Log, agreed
 
@@ -27,7 +27,7 @@ _DOMINANT_SHARE = 1 / 3
 
 def small_blocks(log: Log) -> BoolArray:
     """Those that have a single draw in some arm."""
-    return np.asarray(agreed(log.draws().min(axis=-1) == 1, ndim=1))
+    return np.asarray(log.draws().min(axis=-1) == 1)
 
 
 class Split(NamedTuple):
@@ -35,8 +35,9 @@ class Split(NamedTuple):
 
     within: Draws
     arm_df: FloatArray  # of ``within``; NaN unless Welch's rule applies
+    n_pieces: IntArray | int  # the draws of the first kind of strata, and the strata of the second
     across: Terms = Terms.none()
-    across_df: float | None = None  # if any are compared
+    across_df: FloatArray | float = 0  # if any are compared
 
 
 class Hybrid(Covariance[list[Split]]):
@@ -69,38 +70,45 @@ class Hybrid(Covariance[list[Split]]):
         log = scores.given
         no_welch = np.full(log.n_arms, np.nan)
         if not log.n_units:
-            return Split(Draws.none(log.n_arms), no_welch)
+            return Split(Draws.none(log.n_arms), no_welch, n_pieces=0)
         small = small_blocks(log)
-        if small.all():
-            across = _as_terms(_unweighted_deviations(scores), scores, small, strata)
-            return Split(Draws.none(log.n_arms), no_welch, across, log.n_groups - 1)
+        if agreed(small.all(axis=-1)):
+            across = _as_terms(_unweighted_deviations(scores), scores, strata)
+            return Split(Draws.none(log.n_arms), no_welch, log.n_groups, across, log.n_groups - 1)
 
         draws = hc2_draws(log) if log.clusters is None else cr2_draws(log)
         is_neyman = log.weights is None and log.clusters is None and log.policies is None
         default_is_welch = is_neyman and log.n_groups == 1
-        if self._count_df and not small.any() and not default_is_welch:
-            return Split(draws, no_welch)
-        sizes = log.group_weights()[small]
-        if len(sizes) < _ENOUGH_SMALL or sizes.max() >= _DOMINANT_SHARE * sizes.sum():
-            return Split(draws, draws.noise(log.n_arms).degrees())
+        if self._count_df and not default_is_welch and not agreed(small.any(axis=-1)):
+            return Split(draws, no_welch, log.n_clusters)
+        sizes = log.group_weights() * small
+        total = sizes.sum(axis=-1)
+        are_few = small.sum(axis=-1) < _ENOUGH_SMALL
+        if agreed(are_few | (sizes.max(axis=-1) >= _DOMINANT_SHARE * total)):
+            return Split(draws, draws.noise(log.n_arms).degrees(), log.n_clusters)
 
-        in_large = ~small.repeat(log.group_sizes())
-        large_df = agreed((log.draws()[..., ~small, :] - 1).sum(axis=(-2, -1)))
-        large = draws.take(in_large[draws.own.rows], large_df)
-        across = _as_terms(_b_weighted_deviations(scores, small), scores, small, strata)
-        # Kish's effective number of strata, for variances that grow with their sizes.
-        across_df = sizes.sum() ** 2 / (sizes @ sizes) - 1
-        return Split(large, large.noise(log.n_arms).degrees(), across, across_df)
+        in_large = ~small.repeat(log.group_sizes(), axis=-1)[..., draws.own.rows]
+        n_large_cells = (~small).sum(axis=-1) * log.n_arms
+        large = draws.only(in_large, df=in_large.sum(axis=-1) - n_large_cells)
+        return Split(
+            within=large,
+            arm_df=large.noise(log.n_arms).degrees(),
+            n_pieces=in_large.sum(axis=-1) + small.sum(axis=-1),
+            across=_as_terms(_b_weighted_deviations(scores, small), scores, strata),
+            # Kish's effective number of strata, for variances that grow with their sizes.
+            across_df=total**2 / (sizes**2).sum(axis=-1) - 1,
+        )
 
     def estimate(self, sums: Sequence[Sums], tally: list[Split], shape: Shape) -> Estimate:
         n_arms = sums[0].n_arms
         within = sandwich([split.within for split in tally], n_arms)
         across = cross_products([split.across for split in tally], n_arms + 1)
-        df = [split.within.df or split.across_df or 0 for split in tally]
+        within_df = listed([split.within.df for split in tally])
+        across_df = listed([split.across_df for split in tally])
         return replace(
-            mean_scores(sums, within + across, df),
+            mean_scores(sums, within + across, np.where(within_df, within_df, across_df)),
             arm_df=end_to_end([split.arm_df for split in tally]),
-            apart=Apart(across, np.array([split.across_df or np.inf for split in tally])),
+            apart=Apart(across, np.where(across_df, across_df, np.inf)),
         )
 
     def roots(
@@ -108,15 +116,14 @@ class Hybrid(Covariance[list[Split]]):
     ) -> Pieces:
         within = tally[panel].within.own.along(loadings)
         across = tally[panel].across.along(loadings)
-        return Pieces(
-            np.append(within.rows, across.rows), end_to_end([within.values, across.values])
-        )
+        rows = np.append(within.rows, across.rows)
+        return Pieces(rows, end_to_end([within.values, across.values]), tally[panel].n_pieces)
 
     def noise(self, tally: list[Split], n_arms: int) -> Noise:
         by_panel = []
         for split in tally:
             noise = split.within.noise(n_arms)
-            if split.across_df:  # where strata are compared, the degrees of freedom need no check
+            if np.any(split.across_df):  # compared strata need no check of their degrees of freedom
                 noise = noise._replace(spread=np.zeros(n_arms))
             by_panel.append(noise)
         return Noise.side_by_side(by_panel)
@@ -141,18 +148,19 @@ def _b_weighted_deviations(scores: Scores, small: BoolArray) -> FloatArray:
 
     .. math:: p \sqrt{\frac{c_t}{1 + \sum_s c_s}} (S_t - \hat\mu_\text{small})
     """
-    totals = _stratum_totals(scores)[..., small, :]
-    sizes = scores.log.group_weights()[small]
-    masses = b_mass(sizes / sizes.sum())
-    deviations = totals / sizes[:, None] - totals.sum(axis=-2, keepdims=True) / sizes.sum()
-    share = sizes.sum() / scores.sums.weight
-    return share * np.sqrt(masses / (1 + masses.sum()))[:, None] * deviations
+    totals = _stratum_totals(scores)
+    sizes = scores.log.group_weights()[:, None]
+    is_small = small[..., None]
+    weight = (sizes * is_small).sum(axis=-2, keepdims=True)
+    masses = b_mass(sizes * is_small / weight)  # 0 for the other strata
+    deviations = totals / sizes - (totals * is_small).sum(axis=-2, keepdims=True) / weight
+    share = weight / scores.sums.weight
+    return share * np.sqrt(masses / (1 + masses.sum(axis=-2, keepdims=True))) * deviations
 
 
-def _as_terms(table: FloatArray, scores: Scores, small: BoolArray, strata: pd.Index) -> Terms:
-    """From a table of the small strata x parts. Each stratum has one key in every panel."""
+def _as_terms(table: FloatArray, scores: Scores, strata: pd.Index) -> Terms:
+    """From a table of a panel's strata x parts. Each stratum has one key in every panel."""
     log = scores.log
-    keys = strata.get_indexer(log.group_labels)[small]
-    rows = log.group_starts[:-1][small]
+    keys = strata.get_indexer(log.group_labels)
     stratum, part = np.indices(table.shape[-2:]).reshape(2, -1)
-    return Terms(keys[stratum], rows[stratum], part, flattened(table))
+    return Terms(keys[stratum], log.group_starts[stratum], part, flattened(table))

@@ -18,7 +18,7 @@ from adaptrand.inference.core.covariances.working_model import working_moments
 from adaptrand.inference.core.estimate import Estimate, Working
 from adaptrand.inference.core.points import Pieces
 from adaptrand.inference.core.scores import Scores
-from adaptrand.inference.core.stacks import outer
+from adaptrand.inference.core.stacks import listed, outer
 from adaptrand.inference.core.sums import Sums
 from adaptrand.inference.data import Log
 
@@ -42,7 +42,7 @@ def sandwich(panels: Sequence[Draws], n_arms: int) -> FloatArray:
 
 class SandwichTally(NamedTuple):
     draws: Sequence[Draws]  # of each panel
-    df: Sequence[float]  # of each panel
+    df: FloatArray  # of each panel
     working: Working | None = None  # if given, it takes the place of df
 
 
@@ -69,7 +69,7 @@ class Sandwich(Covariance[SandwichTally]):
 
     def tally(self, panels: Sequence[Scores], shape: Shape) -> SandwichTally:
         draws = self._each_panel(panels)
-        return SandwichTally(draws, df=[panel.df for panel in draws])
+        return SandwichTally(draws, df=listed([panel.df for panel in draws]))
 
     def estimate(self, sums: Sequence[Sums], tally: SandwichTally, shape: Shape) -> Estimate:
         cov = sandwich(tally.draws, sums[0].n_arms)
@@ -92,7 +92,7 @@ class BellMcCaffrey(Sandwich):
         return SandwichTally(
             # The forms are as large as the covariates, so they are not kept.
             draws=[replace(panel, forms=()) for panel in draws],
-            df=[max(scores.log.n_clusters - 1, 0) for scores in panels],
+            df=listed([max(scores.log.n_clusters - 1, 0) for scores in panels]),
             working=working_moments([form for panel in draws for form in panel.forms]),
         )
 
@@ -111,7 +111,7 @@ class ImbensKolesar(Sandwich):
         # Panels may share their clusters, so one arm's variances are taken to move together.
         arm = np.tile(np.arange(n_arms), len(panels))
         together = np.sqrt(outer(noise.spread, noise.spread)) * (arm[:, None] == arm)
-        df = [max(panel.df, 1) if len(panel.own.keys) else 0 for panel in draws]
+        df = listed([np.maximum(panel.df, 1) if len(panel.own.keys) else 0 for panel in draws])
         return SandwichTally(draws, df, Working(noise.expected, together))
 
 

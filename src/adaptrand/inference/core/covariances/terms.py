@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand._typing import FloatArray, IntArray
 from adaptrand.inference.core.points import Pieces
 from adaptrand.inference.core.stacks import diagonal_matrix, end_to_end, pick, sum_by
 
@@ -32,9 +32,6 @@ class Terms(NamedTuple):
             columns=end_to_end([terms.columns for terms in several]),
             values=end_to_end([terms.values for terms in several]),
         )
-
-    def take(self, kept: BoolArray) -> "Terms":
-        return Terms(*(entries[..., kept] for entries in self))
 
     def along(self, loadings: FloatArray) -> Pieces:
         """Each piece's term in one contrast."""
