@@ -3,37 +3,48 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from adaptrand import designs, exceptions, learners
-from adaptrand._public import publish as _publish
+from adaptrand import exceptions
 from adaptrand._public import unpickle as unpickle
 from adaptrand._threads import get_num_threads, set_num_threads
 from adaptrand._version import __version__
-from adaptrand.inference import (
-    AIPW,
-    IPW,
-    AdaptiveWeights,
-    CrossFit,
-    DifferenceInMeans,
-    FullSampleAdjustment,
-    Results,
-    StreamingAIPW,
-    StreamingIPW,
-    model,
-    register_stargazer,
-)
 
 if TYPE_CHECKING:
-    from adaptrand import plots
+    from adaptrand import designs, learners, plots
     from adaptrand.experiment import Experiment
     from adaptrand.files import read
+    from adaptrand.inference import (
+        AIPW,
+        IPW,
+        AdaptiveWeights,
+        CrossFit,
+        DifferenceInMeans,
+        FullSampleAdjustment,
+        Results,
+        StreamingAIPW,
+        StreamingIPW,
+        model,
+        register_stargazer,
+    )
     from adaptrand.simulation import exact_distribution, randomization_test, simulate
 
-# Imported on first use, to keep `import adaptrand` quick.
-_LAZY = {
+# Each package is imported on first use, so a program that only assigns loads no estimator.
+_PACKAGES = ("designs", "experiment", "files", "inference", "learners", "plots", "simulation")
+_HOMES = {
+    "AIPW": "inference",
+    "IPW": "inference",
+    "AdaptiveWeights": "inference",
+    "CrossFit": "inference",
+    "DifferenceInMeans": "inference",
     "Experiment": "experiment",
+    "FullSampleAdjustment": "inference",
+    "Results": "inference",
+    "StreamingAIPW": "inference",
+    "StreamingIPW": "inference",
     "exact_distribution": "simulation",
+    "model": "inference",
     "randomization_test": "simulation",
     "read": "files",
+    "register_stargazer": "inference",
     "simulate": "simulation",
 }
 
@@ -63,13 +74,11 @@ __all__ = [
     "simulate",
 ]
 
-_publish(__name__, [Results])
-
 
 def __getattr__(name: str) -> Any:
-    if name in _LAZY:
-        return getattr(import_module(f"adaptrand.{_LAZY[name]}"), name)
-    if name == "plots" or name in _LAZY.values():
+    if name in _HOMES:
+        return getattr(import_module(f"adaptrand.{_HOMES[name]}"), name)
+    if name in _PACKAGES:
         return import_module(f"adaptrand.{name}")
     raise AttributeError(f"module 'adaptrand' has no attribute {name!r}")
 

@@ -3,6 +3,7 @@
 ``__all__`` lists what users see. Simulations also use ``core``, ``data`` and ``guards``.
 """
 
+from adaptrand._public import publish as _publish
 from adaptrand.inference.core import COV_TYPES as COV_TYPES
 from adaptrand.inference.core import COVARIANCES as COVARIANCES
 from adaptrand.inference.models import (
@@ -37,3 +38,5 @@ __all__ = [
     "StreamingIPW",
     "model",
 ]
+
+_publish("adaptrand", [Results])
