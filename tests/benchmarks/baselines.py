@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import numpy as np
+from scipy import fft
 from scipy.spatial import cKDTree
 
 
@@ -132,15 +133,77 @@ def thompson(outcomes, rng, draws=1000):
     return chances
 
 
-def itertools_product(x, past, accept):
-    """Every assignment as a row of a matrix. Returns P(treated)."""
+def best_share(x, past, accept):
+    """Every distance, from one matrix product for each split of the halves. Returns P(treated)."""
     w, carry = whitened_problem(x, past)
-    chosen = np.array(list(combinations(range(len(w)), len(w) // 2)))
-    assignments = np.zeros((len(chosen), len(w)))
-    np.put_along_axis(assignments, chosen, 1, axis=1)
-    distance = ((assignments @ w + carry) ** 2).sum(axis=1)
-    k = int(np.ceil(accept * len(distance)))
-    return assignments[distance <= np.partition(distance, k - 1)[k - 1]].mean(axis=0)
+    half = len(w) // 2
+    subsets = _subsets(half)
+    splits = list(zip(subsets, reversed(subsets), strict=True))
+    tables = [_distances(first @ w[:half] + carry, second @ w[half:]) for first, second in splits]
+    every = np.concatenate([table.ravel() for table in tables])
+    k = int(np.ceil(accept * len(every)))
+    every.partition(k - 1)
+    treated = np.zeros(len(w))
+    for (first, second), table in zip(splits, tables, strict=True):
+        rows, columns = (table <= every[k - 1]).nonzero()
+        treated += np.r_[first[rows].sum(axis=0), second[columns].sum(axis=0)]
+    return treated / k
+
+
+def _distances(a, b):
+    """|a_i + b_j|^2, with the norms as two more columns of the product."""
+    left = np.column_stack([2 * a, (a * a).sum(axis=1), np.ones(len(a))])
+    return left @ np.column_stack([b, np.ones(len(b)), (b * b).sum(axis=1)]).T
+
+
+def block_sequence(x, size, accept, rng, paths=1):
+    """Blocks in turn at 1:1, with no widening of the cut. Returns P(treated), paths x units."""
+    treated = _subsets(size)[size // 2]
+    signs = 2 * treated - 1
+    k = int(np.ceil(accept * len(signs)))
+    blocks = x.reshape(-1, size, x.shape[1])
+    counts = size * np.arange(1, len(blocks) + 1)[:, None, None]
+    totals = blocks.sum(axis=1).cumsum(axis=0)[:, None]
+    products = (blocks.swapaxes(1, 2) @ blocks).cumsum(axis=0)
+    covariances = (products - totals.swapaxes(1, 2) @ totals / counts) / (counts - 1)
+    whitenings = np.linalg.cholesky(np.linalg.inv(covariances))
+    carry, chances = np.zeros((paths, x.shape[1])), []
+    for block, whitening in zip(blocks, whitenings, strict=True):
+        sums = signs @ block
+        distances = _distances(carry @ whitening, sums @ whitening)
+        accepted = distances <= np.partition(distances, k - 1)[:, k - 1, None]
+        chances.append([treated[own].mean(axis=0) for own in accepted])
+        carry += [sums[own.nonzero()[0][int(k * rng.random())]] for own in accepted]
+    return np.concatenate(chances, axis=1)
+
+
+def shifted_candidates(x, drawn, accept):
+    """Among all cyclic shifts of these assignments at 1:1, by scipy.fft. Returns P(treated)."""
+    n = len(x)
+    w, _ = whitened_problem(x, np.empty(0))
+    of_covariates = fft.rfft(w.T).conj()
+    of_drawn = fft.rfft(drawn)
+    distances = np.array([(fft.irfft(own * of_covariates, n) ** 2).sum(axis=0) for own in of_drawn])
+    k = int(np.ceil(accept * distances.size))
+    accepted = distances <= np.partition(distances, k - 1, axis=None)[k - 1]
+    return fft.irfft((of_drawn * fft.rfft(accepted).conj()).sum(axis=0), n) / k
+
+
+def lin_study(x, y, replications, rng):
+    """Lin's estimates and HC2 errors under a coin, by each arm's normal equations."""
+    rows = np.column_stack([np.ones(len(x)), x - x.mean(axis=0)])
+    width = rows.shape[1]
+    products = (rows[:, :, None] * rows[:, None]).reshape(len(x), -1)
+    treated = rng.random((replications, len(x))) < 0.5
+    means, variances = [], 0
+    for in_arm, outcome in zip((1.0 - treated, 1.0 * treated), y.T, strict=True):
+        inverse = np.linalg.inv((in_arm @ products).reshape(-1, width, width))
+        coefficients = (inverse @ (in_arm * outcome @ rows)[..., None])[..., 0]
+        leverages = inverse.reshape(replications, -1) @ products.T * in_arm
+        terms = (inverse[:, 0] @ rows.T) * (outcome - coefficients @ rows.T) * in_arm
+        means.append(coefficients[:, 0])
+        variances += (terms**2 / (1 - leverages)).sum(axis=1)
+    return means[1] - means[0], np.sqrt(variances)
 
 
 def vectorised_study(x, y, replications, rng, best=7, size=8):
@@ -173,26 +236,4 @@ def vectorised_study(x, y, replications, rng, best=7, size=8):
         drawn = np.flatnonzero(accepted)[first + which] - every * len(treated)
         carry += sums[drawn]
         scores.append((treated[drawn] / p - (1 - treated[drawn]) / (1 - p)) @ ys / size)
-    return np.mean(scores, axis=0), np.std(scores, axis=0, ddof=1) / np.sqrt(len(scores))
-
-
-def plain_study(x, y, replications, rng, best=7, size=8):
-    """The same study, vectorised over replications as the rule reads, with no shortcuts."""
-    chosen = np.array(list(combinations(range(size), size // 2)))
-    treated = np.zeros((len(chosen), size))
-    np.put_along_axis(treated, chosen, 1, axis=1)
-    cells = np.hstack([treated, 1 - treated]).T.astype(bool)
-    carry, scores = np.zeros(replications), []
-    for end in range(size, len(x) + 1, size):
-        block = slice(end - size, end)
-        sums = (2 * treated - 1) @ x[block]
-        distance = (carry[:, None] + sums) ** 2 / (end * x[:end].var(ddof=1))
-        needed = np.max([distance[:, cell].min(axis=1) for cell in cells], axis=0)
-        cut = np.maximum(np.sort(distance, axis=1)[:, best - 1], needed)
-        accepted = distance <= (cut + 1e-9 * np.maximum(cut, 1e-3))[:, None]
-        p = accepted @ treated / accepted.sum(axis=1, keepdims=True)
-        which = rng.random(replications) * accepted.sum(axis=1)
-        drawn = (accepted.cumsum(axis=1) > which[:, None]).argmax(axis=1)
-        carry += sums[drawn]
-        scores.append((treated[drawn] / p - (1 - treated[drawn]) / (1 - p)) @ y[block] / size)
     return np.mean(scores, axis=0), np.std(scores, axis=0, ddof=1) / np.sqrt(len(scores))

@@ -26,13 +26,15 @@ class Comparison:
     #: The baseline's time is multiplied by this, where it does a smaller job.
     scale: float = 1
     rounds: tuple[int, int] = (5, 3)
-    #: Report our time over the baseline's, as for growth, in place of a speed-up.
+    #: Report only our time over the baseline's, where that is another job of our own.
     as_cost: bool = False
 
     def row(self, ours, theirs):
         theirs *= self.scale
         ratio = ours / theirs if self.as_cost else theirs / ours
         shown = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:#.3g}"
+        if self.as_cost:
+            return [self.job, self.baseline, shown]
         return [self.job, duration(ours), self.baseline, duration(theirs), shown]
 
 

@@ -1,4 +1,4 @@
-"""Speed as a multiple of the first release's. ADAPTRAND_RELEASE may name an install of it."""
+"""Speed as a multiple of a release's. ADAPTRAND_RELEASE may name an install of it."""
 
 import os
 import subprocess
@@ -12,6 +12,7 @@ from tests.benchmarks.figures import Comparison, Elapsed, both_sides
 from tests.benchmarks.processes import last_number
 
 pytestmark = pytest.mark.speed
+RELEASE = "339f4e5"
 SCRIPT = """
 import time, warnings, numpy as np, pandas as pd, adaptrand as ar
 from adaptrand.designs import *
@@ -31,7 +32,25 @@ print(min(times))
 """
 FACTORS = "x = factors(5000, 2, 3, 4, 5)"
 TRIAL = "x = normal({0}, 10); arm = rng.integers(2, size={0}); y = x.sum(1) + normal({0})"
+STUDY = "x = normal(400, 5); y = 20 + x.sum(1)[:, None] + normal(400, 2); sex = factors(400, 2).f2"
+SIMULATE = "ar.simulate(Bernoulli(), y, {}, exog=x, rng=1)"
 JOBS = {
+    "simulated lin": (STUDY, SIMULATE.format("'lin'")),
+    "simulated subgroups": (STUDY, SIMULATE.format("'aipw', by=sex")),
+    "simulated log ratio": (STUDY, SIMULATE.format("'aipw', effect='log-ratio'")),
+    "simulated AIPW": (STUDY, SIMULATE.format("'aipw'")),
+    "1,000 blocks of 8": (
+        "x = normal(8000, 5)",
+        "Blocks(accept=0.1).assign(x, groups=np.arange(8000) // 8, rng=1)",
+    ),
+    "simulated blocks of 20": (
+        "x, y, groups = normal(400, 4), normal(400, 2), np.arange(400) // 20",
+        "ar.simulate(Blocks(accept=0.1), y, exog=x, groups=groups, replications=50, rng=1)",
+    ),
+    "1e5 candidates": (
+        "x = normal(1000, 50)",
+        "Blocks(accept=0.01, candidates=10**5).assign(x, rng=1)",
+    ),
     "Pocock-Simon": (FACTORS, "PocockSimon().assign(x, rng=1)"),
     "Atkinson": (FACTORS, "Atkinson().assign(x, rng=1)"),
     "Thompson": ("y = clicks(2000, 4)", "Thompson(arms=range(4)).assign(outcomes=y, rng=1)"),
@@ -43,11 +62,13 @@ JOBS = {
         "y = clicks(500, 4)",
         "ar.simulate(Thompson(arms=range(4)), y, replications=100, rng=1)",
     ),
-    "Section 6.2": (
+    "simulated blocks of 8": (
         "x = normal(1600); y = 5 * x + normal(1600)",
         "ar.simulate(Blocks(best=7), {0: y, 1: y}, exog=x, groups=np.arange(1600) // 8, rng=1)",
     ),
     "regression": (TRIAL.format(10**6), "ar.FullSampleAdjustment(y, arm, x).fit()"),
+    "small regression": (TRIAL.format(100), "ar.FullSampleAdjustment(y, arm, x).fit()"),
+    "large AIPW": (TRIAL.format(10**6), "ar.AIPW(y, arm, 0.5, x).fit()"),
     "small AIPW": (TRIAL.format(100), "ar.AIPW(y, arm, 0.5, x).fit()"),
     "first block of 34": ("x = normal(34, 5)", "Blocks(threshold=0.554).assign(x, rng=1)"),
     "38 with two factors": (
@@ -68,7 +89,7 @@ JOBS = {
 def release(tmp_path_factory):
     if "ADAPTRAND_RELEASE" not in os.environ:
         folder, url = tmp_path_factory.mktemp("release"), Path(__file__).parents[2].as_uri()
-        install = ["pip", "install", "--no-deps", "--target", folder, f"git+{url}@80855a0"]
+        install = ["pip", "install", "--no-deps", "--target", folder, f"git+{url}@{RELEASE}"]
         if subprocess.run([sys.executable, "-m", *install], capture_output=True).returncode:
             pytest.skip("the release cannot be built from this copy's history")
         os.environ["ADAPTRAND_RELEASE"] = str(folder)
@@ -81,7 +102,7 @@ def timed(job, old):
 
 @both_sides(
     Comparison(
-        None, name, partial(timed, job, False), "80855a0", partial(timed, job, True), rounds=(1, 1)
+        None, name, partial(timed, job, False), RELEASE, partial(timed, job, True), rounds=(1, 1)
     )
     for name, job in JOBS.items()
 )

@@ -1,4 +1,4 @@
-"""Fits, the paper's rerandomization study, and the cost of importing."""
+"""Fits, and the cost of importing."""
 
 import sys
 from functools import partial
@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 import adaptrand as ar
-from tests.benchmarks import baselines
 from tests.benchmarks.figures import Comparison, both_sides, duration, tenfold
-from tests.benchmarks.processes import in_r, last_number, peak_megabytes
+from tests.benchmarks.processes import last_number, peak_megabytes
 
 pytestmark = pytest.mark.speed
 
@@ -44,54 +43,16 @@ def interacted_ols(n):
     return job
 
 
-def study(baseline=None):
-    rng = np.random.default_rng(0)
-    x, groups = rng.normal(size=1600), np.arange(1600) // 8
-    y, design = 5 * x + rng.normal(size=1600), ar.designs.SequentialRerandomization(best=7)
-
-    def job():
-        if baseline:
-            errors = baseline(x, y, 1000, rng)[0]
-        else:
-            errors = ar.simulate(design, {0: y, 1: y}, exog=x, groups=groups, rng=1).draws[
-                "estimate"
-            ]
-        assert 0.06 < errors.std() < 0.09
-        return errors.std()
-
-    return job
+def against_ols(job, ours, n, rounds):
+    theirs = partial(interacted_ols, n)
+    return Comparison("analysis", job, partial(ours, n), "statsmodels", theirs, rounds=rounds)
 
 
-LM_LIN = partial(
-    in_r,
-    "library(estimatr); n <- 1e6; d <- data.frame(matrix(rnorm(10 * n), n));"
-    "x <- reformulate(names(d)); d$z <- rbinom(n, 1, 0.5); d$y <- rowSums(d) + rnorm(n)",
-    "lm_lin(y ~ z, x, d, se_type = 'HC1')",
-)
-FIT = ("analysis", "default AIPW, 1e6 units, J = 10", partial(aipw, 10**6))
-STUDY = ("analysis", "Section 6.2, 1,000 replications", study)
 COMPARISONS = [
-    Comparison(*FIT, "statsmodels, interacted OLS", partial(interacted_ols, 10**6), rounds=(5, 2)),
-    Comparison(*FIT, "estimatr `lm_lin`", LM_LIN, rounds=(5, 1)),
-    Comparison(
-        "analysis",
-        "`FullSampleAdjustment` with HC2, the same",
-        partial(lin, 10**6),
-        "statsmodels, interacted OLS",
-        partial(interacted_ols, 10**6),
-        rounds=(3, 2),
-    ),
-    Comparison(
-        "analysis",
-        "default AIPW, 100 units",
-        partial(aipw, 100),
-        "statsmodels, interacted OLS",
-        partial(interacted_ols, 100),
-        rounds=(300, 300),
-    ),
-    Comparison(*STUDY, "NumPy over replications", partial(study, baselines.plain_study)),
-    Comparison(*STUDY, "the same, tuned", partial(study, baselines.vectorised_study)),
-    tenfold("default AIPW, 1e7 units", aipw, 10**7, "1e6 units"),
+    against_ols("AIPW, 1e6 units", aipw, 10**6, (5, 2)),
+    against_ols("Lin's regression, 1e6 units", lin, 10**6, (5, 2)),
+    against_ols("AIPW, 100 units", aipw, 100, (300, 300)),
+    tenfold("AIPW, 1e7 units", aipw, 10**7, "1e6 units"),
 ]
 
 
@@ -112,7 +73,7 @@ def on_a_trend(learner, whole_fit):
 
 @pytest.mark.parametrize(
     ("job", "whole_fit"),
-    [("AIPW with `Tracking`, 1e6 units", True), ("`Tracking` alone, 1e6 units", False)],
+    [("AIPW with `Tracking`, 1e6 units", True), ("its predictions alone", False)],
 )
 def test_tracking(benchmark, report, job, whole_fit):
     """The two take turns, so that both meet the same noise."""
@@ -125,7 +86,7 @@ def test_tracking(benchmark, report, job, whole_fit):
             best[side] = min(best[side], timeit(run, number=1))
 
     benchmark.pedantic(take_turns, rounds=20)
-    comparison = Comparison("analysis", job, jobs["ours"], "`RunningMean`", jobs["theirs"])
+    comparison = Comparison("learners", job, None, "with `RunningMean`", None, as_cost=True)
     report(comparison.table, comparison.row(**best))
     assert best["ours"] <= 2 * best["theirs"]
 
@@ -140,15 +101,23 @@ def test_memory_with_a_thousand_arms(report):
     assert peak < 10**6 * 1000 / 1e6  # one byte for each unit and arm
 
 
-def test_import(benchmark, report, tmp_path):
+FIRST_USES = {
+    "`import adaptrand`": "pass",
+    "and a first assignment": "ar.designs.Efron().assign(n=100)",
+    "or a first fit": "ar.AIPW(numpy.arange(100) % 7, numpy.arange(100) % 2, 0.5).fit()",
+}
+
+
+@pytest.mark.parametrize("job", FIRST_USES)
+def test_import(benchmark, report, tmp_path, job):
     script = (
-        "import time, numpy, pandas; start = time.perf_counter(); import adaptrand;"
-        "print(time.perf_counter() - start)"
+        "import time, numpy, pandas; start = time.perf_counter(); import adaptrand as ar;"
+        f"{FIRST_USES[job]}; print(time.perf_counter() - start)"
     )
     cached = {"PYTHONPYCACHEPREFIX": str(tmp_path), "PYTHONDONTWRITEBYTECODE": ""}
     times = []
     benchmark.pedantic(
         lambda: times.append(last_number(sys.executable, "-c", script, **cached)), rounds=6
     )
-    report("import", ["`import adaptrand`, after numpy and pandas", duration(min(times))])
+    report("import", [job, duration(min(times))])
     assert len(times) == 6

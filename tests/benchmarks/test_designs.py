@@ -64,8 +64,13 @@ def test_sequence(compare, comparison, side):
     assert len(compare(comparison, side)) == 5000
 
 
+def describe(design, case):
+    blocks = "" if case.block is None else f" in blocks of {case.block}"
+    return f"`{design}`, 5,000 units{blocks}"
+
+
 @both_sides(
-    tenfold(f"`{design}`, 5,000 units", partial(assign, name), 5000, "500 units")
+    tenfold(describe(design, CASES[name]), partial(assign, name), 5000, "500 units")
     for design, name in sorted(NAMES.items())
 )
 def test_growth(compare, comparison, side):

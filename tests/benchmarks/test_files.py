@@ -87,7 +87,7 @@ def megabytes(job, files, name):
 def test_time(files, report):
     ours, theirs = seconds(ANALYZE, files), seconds(READ_CSV, files)
     cells = [duration(ours), "`pandas.read_csv`", duration(theirs), f"{ours / theirs:#.3g}"]
-    report("files", ["time, 1e6 rows", *cells])
+    report("files", ["`analyze`", *cells])
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
@@ -120,12 +120,8 @@ def test_time_of_variants(log, tmp_path, benchmark, report, job, variant):
 def test_memory(files, report):
     ours, theirs = megabytes(ANALYZE, files, "narrow"), megabytes(READ_CSV, files, "narrow")
     wide = megabytes(ANALYZE, files, "wide")
-    for job, used, baseline, other in (
-        ("memory, 1e6 rows", ours, "`pandas.read_csv`", theirs),
-        (f"memory, with {UNUSED} unused columns", wide, "without them", ours),
-    ):
-        report(
-            "files", [job, f"{used:.0f} MB", baseline, f"{other:.0f} MB", f"{used / other:#.3g}"]
-        )
+    cells = [f"{ours:.0f} MB", "`pandas.read_csv`", f"{theirs:.0f} MB", f"{ours / theirs:#.3g}"]
+    report("files", ["`analyze`, memory", *cells])
+    report("memory", [f"`analyze` with {UNUSED} unused columns, less start-up", f"{wide:.0f} MB"])
     assert ours < 3 * theirs
     assert wide < 1.25 * ours
