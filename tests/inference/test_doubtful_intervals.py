@@ -293,3 +293,13 @@ def test_select_names_the_terms():
     fit = ar.DifferenceInMeans(*events((30, 100), (35, 100), (20, 100))).fit()
     with pytest.raises(ex.InputError, match="'typo' is unknown.*1 vs 0.*2 vs 0"):
         fit.select(["typo"])
+
+
+def test_rounding_errors_in_pairs_are_not_taken_for_skewness():
+    """Pairs leave no residuals. These outcomes are normal, so no fit may warn."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(80, 2))
+    y = x.sum(axis=1, keepdims=True) + rng.normal(size=(80, 2))
+    design = ar.designs.CompleteRandomization()
+    options = {"exog": x, "groups": np.arange(80) // 2, "contrast": "means"}
+    assert ar.simulate(design, y, "auto", replications=300, rng=0, **options).warnings == {}

@@ -25,6 +25,7 @@ from adaptrand.inference.guards.precision import has_extreme_weight, has_few_gro
 _COST_OF_DEGREES = 0.277
 _COST_OF_SKEWNESS = 0.247
 _TOLERATED = 0.015
+_ROUNDING = 1e-14  # of an outcome
 # The covariances whose degrees of freedom allow for small arms and uneven weights.
 _CAREFUL = ("HC2-BM", "CR2-IK", "hybrid")
 
@@ -159,6 +160,9 @@ def _skewness_of_errors(fitted: Fitted) -> FloatArray:
     squares = by_column(arms.squares)
     cubes = by_column(arms.cubes)
     gamma = np.nan_to_num(cubes / count / (squares / count) ** 1.5, posinf=0, neginf=0)
+    # In pairs the fit leaves no residuals, and rounding errors can have any skewness.
+    sizes = np.where(arms.count > 0, np.maximum(arms.highest, -arms.lowest), 0)
+    gamma = gamma * (squares > by_column(arms.count * (_ROUNDING * sizes) ** 2))
     beyond_chance = np.sign(gamma) * np.sqrt(np.maximum(gamma**2 - 3 * 6 / count, 0))
     return beyond_chance.repeat(arms.count.shape[-1] // n_columns, axis=-1)
 
