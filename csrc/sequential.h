@@ -2,8 +2,9 @@
 #ifndef ADAPTRAND_SEQUENTIAL_H
 #define ADAPTRAND_SEQUENTIAL_H
 
-#include <float.h>
 #include <stddef.h>
+
+#include "whitening.h"
 
 /* Units in time order, on every path. */
 typedef struct {
@@ -51,29 +52,6 @@ typedef struct {
  * written is the free places that each unit finds, and group (paths x units) is its block. */
 void ar_fill_blocks(const ar_run *run, const ar_blocks *blocks, const ptrdiff_t *strata,
                     const ptrdiff_t *smallest, const ptrdiff_t *copies, ptrdiff_t *group);
-
-/* These two tolerances also serve designs/_balance.py, which must drop the same columns.
- *
- * With columns scaled to length 1, a singular value below this share of the largest counts as
- * collinearity: whitening would magnify rounding error by its inverse. */
-#define AR_RANK_TOLERANCE 1e-6
-/* A column is constant if its standard deviation is within this share of its mean, since rounding
- * its values could make that much. */
-#define AR_CONSTANT_TOLERANCE (4 * DBL_EPSILON)
-
-/* The past of a design with two arms and numeric covariates, measured from `origin`. */
-typedef struct {
-    ptrdiff_t width, seen, rows;
-    const double *origin;
-    double *mean;
-    double *root;      /* rows x width, upper triangular: root' root is the co-moment matrix */
-    ptrdiff_t most;    /* room in root: the lesser of width and all the rows that it is given */
-    double *sums;      /* paths x 2 x width */
-    ptrdiff_t *counts; /* paths x 2 */
-} ar_past;
-
-/* Rotates n rows into the root, and spoils them. */
-void ar_absorb(ar_past *past, double *rows, ptrdiff_t n);
 
 /* x is units x width. Both return -1 if memory runs out. Atkinson's `last` gets the last unit's
  * predicted code on the last path and one less its leverage, or zeros if nothing predicts it. */
