@@ -196,6 +196,14 @@ static void fill_level(ar_table *table, int level)
     }
 }
 
+static void fill_tree(ar_table *table)
+{
+    for (size_t leaf = 0; leaf < table->nodes[0]; leaf++)
+        fill_leaf(table, leaf);
+    for (int level = 1; level < table->levels; level++)
+        fill_level(table, level);
+}
+
 static void count_nodes(ar_table *table)
 {
     size_t nodes = (table->n_points + AR_LEAF - 1) / AR_LEAF;
@@ -245,13 +253,21 @@ int ar_table_index(ar_table *table, const double *shift)
             for (size_t j = 0; j < dim; j++)
                 table->points[i * dim + j] += shift[j];
         fill_slots(table, keys);
-        for (size_t leaf = 0; leaf < leaves; leaf++)
-            fill_leaf(table, leaf);
-        for (int level = 1; level < table->levels; level++)
-            fill_level(table, level);
+        fill_tree(table);
     }
     free(keys);
     return ok ? 0 : -1;
+}
+
+void ar_table_move(ar_table *table, const double *home, const double *shift)
+{
+    size_t dim = table->dim;
+    for (size_t i = 0; i < table->n_points; i++)
+        for (size_t j = 0; j < dim; j++)
+            table->points[i * dim + j] = home[i * dim + j] + shift[j];
+    memset(table->mass, 0, table->first[table->levels] * sizeof(uint32_t));
+    table->max_radius = 0;
+    fill_tree(table);
 }
 
 int ar_table_by_rank(const ar_table *table, const uint32_t *by_slot, uint32_t *by_rank)

@@ -36,6 +36,9 @@ typedef struct {
 int ar_table_list(ar_table *table, const ar_ranks *ranks, const double *terms, size_t dim);
 /* Adds `shift` to every point, then builds the tree. */
 int ar_table_index(ar_table *table, const double *shift);
+/* Puts the points at home[point][dim] + shift. They keep their order, so the tree stays good if
+ * `home` is a translation of the points that it was built from. */
+void ar_table_move(ar_table *table, const double *home, const double *shift);
 /* Turns a count for each slot into one for each rank. */
 int ar_table_by_rank(const ar_table *table, const uint32_t *by_slot, uint32_t *by_rank);
 void ar_table_free(ar_table *table);

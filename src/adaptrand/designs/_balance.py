@@ -126,27 +126,6 @@ def whiten(state: State, block: FloatArray) -> Whitened:
     return Whitened((block - mean) @ transform, carried.reshape(*counts.shape, -1))
 
 
-def whiten_in_turn(state: State, blocks: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The mean and the transform that :func:`whiten` would use at each of these equal blocks."""
-    count, size, width = blocks.shape
-    seen = state.n_units + size * np.arange(count)[:, None]
-    block_means, mean, total = blocks.mean(axis=1), state.shared["mean"], seen + size
-    means = mean + size * (block_means - mean).cumsum(axis=0) / total
-    gaps = np.sqrt(seen * size / total) * (block_means - np.vstack([mean, means[:-1]]))
-    added = np.concatenate([blocks - block_means[:, None], gaps[:, None]], axis=1)
-    rows = np.vstack([state.shared["root"], added.reshape(-1, width)])
-    ends = len(rows) - (size + 1) * np.arange(count)[::-1]
-    norms = np.hypot.accumulate(np.abs(rows))[ends - 1]
-    varies = norms > CONSTANT_TOLERANCE * np.sqrt(total) * np.abs(state.shared["origin"] + means)
-    norms = np.where(varies, norms, np.inf)
-    roots = np.where((np.arange(len(rows)) < ends[:, None])[..., None], rows, 0) / norms[:, None]
-    _, values, directions = np.linalg.svd(roots, full_matrices=False)
-    kept = values > RANK_TOLERANCE * values[:, :1]
-    scales = np.sqrt(total - 1) / np.where(kept, values, np.inf)
-    transforms = directions.transpose(0, 2, 1) * scales[:, None] / norms[..., None]
-    return means, transforms[..., : kept.sum(axis=1).max(initial=1)]
-
-
 def whitening_error(state: State, block: FloatArray) -> float:
     """The relative error that rounding can leave in :func:`whiten`."""
     _, root = _with_block(state, block)

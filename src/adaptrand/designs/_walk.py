@@ -25,7 +25,7 @@ def walk(
     progress: bool | None = None,
 ) -> Histories:
     """Take each step as ``decide`` says. ``outcomes`` is units x arms, seen after each step."""
-    record = _Record(design, steps, state.n_paths)
+    record = Record(design, steps, state.n_paths)
     with ProgressBar(len(steps), type(design).__name__, "step", progress) as bar:
         for step in steps:
             draw = decide(state, step)
@@ -56,7 +56,7 @@ def walk_all(
         state, probability = state.branch(parent), probability[parent] * chance
         levels.append((step, parent, draw))
         take_step(design, state, step, draw, outcomes)
-    record, ancestor = _Record(design, steps, state.n_paths), np.arange(state.n_paths)
+    record, ancestor = Record(design, steps, state.n_paths), np.arange(state.n_paths)
     for step, parent, draw in reversed(levels):
         group = None if draw.group is None else draw.group[ancestor]
         record.add(step, Draw(draw.arm[ancestor], draw.marginals[ancestor], group=group))
@@ -102,7 +102,7 @@ def take_step(
         design._learn(state, times, step.features, draw.arm, outcomes[step.rows, draw.arm])
 
 
-class _Record:
+class Record:
     def __init__(self, design: "StepwiseDesign", steps: Schedule, n_paths: int) -> None:
         self.order = steps.rows
         n_units, n_arms = len(self.order), len(design.arms)

@@ -1,16 +1,19 @@
 """The accepted assignments of a block with fixed arm counts, on one or more paths."""
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from adaptrand._kernels import listed
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import plain
 from adaptrand.designs._allocation import Counts
+from adaptrand.designs._protocol import Step
 from adaptrand.designs._rerandomization.block import Block, pair_counts
 from adaptrand.designs._rerandomization.selection import kth_smallest
+from adaptrand.exceptions import ImpossibleAssignmentError
 
 
 class Rule(NamedTuple):
@@ -18,6 +21,25 @@ class Rule(NamedTuple):
 
     best: int = 0
     threshold: float = math.inf
+
+    @classmethod
+    def of(cls, setting: str, value: Any, size: int) -> "Rule":
+        """From a value of ``best``, ``accept`` or ``threshold``, for ``size`` assignments."""
+        if setting == "threshold":
+            return cls(threshold=value)
+        # 0.1 x 70 is a hair above 7 in floating point, and must not round up to 8.
+        best = value if setting == "best" else math.ceil(value * size * (1 - 1e-15))
+        return cls(best=best) if best < size else cls()
+
+
+def rejection(step: Step) -> ImpossibleAssignmentError:
+    return ImpossibleAssignmentError(
+        f"Block {plain(step.label)!r} (from {step.name_row()}) has an assignment "
+        "that the design rejects. Check that the settings, the covariates and the "
+        "order of the blocks are those that were used to assign.",
+        "arm",
+        step.first_label,
+    )
 
 
 class Accepted(Protocol):

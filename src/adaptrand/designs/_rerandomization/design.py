@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,6 @@ from adaptrand._validation import (
     input_error,
     is_sequence,
     number_in,
-    plain,
     standardise_frame,
     standardise_labels,
     whole_number,
@@ -35,7 +33,7 @@ from adaptrand.designs._protocol import (
     Uniforms,
     Weights,
 )
-from adaptrand.designs._rerandomization import metrics, stretch
+from adaptrand.designs._rerandomization import metrics, sequence
 from adaptrand.designs._rerandomization.acceptance import (
     EnumeratedAccepted,
     ListedAccepted,
@@ -43,6 +41,7 @@ from adaptrand.designs._rerandomization.acceptance import (
     Rule,
     ScoredAccepted,
     listed_sums,
+    rejection,
 )
 from adaptrand.designs._rerandomization.block import Block
 from adaptrand.designs._rerandomization.candidates import Candidates, n_candidates
@@ -53,8 +52,8 @@ from adaptrand.designs._rerandomization.check import (
 )
 from adaptrand.designs._rerandomization.limits import check_arms, check_candidates, check_enumerable
 from adaptrand.designs._rerandomization.metrics import Metric, Scorer
-from adaptrand.designs._walk import require_few_paths, walk
-from adaptrand.exceptions import ImpossibleAssignmentError, InputError
+from adaptrand.designs._walk import require_few_paths
+from adaptrand.exceptions import InputError
 
 # Up to this many (assignment, unit) cells, listing a block costs less than splitting it.
 MAX_LISTED_CELLS = 250_000
@@ -217,6 +216,13 @@ class SequentialRerandomization(_balance.BalancingDesign):
         return np.array(self._ratio) / sum(self._ratio)
 
     @property
+    def _weights(self) -> dict[Hashable, float]:
+        """By covariate. Only a weighted metric has any."""
+        if not isinstance(self.metric, tuple):
+            return {}
+        return dict(zip(self.covariates or (), self.metric, strict=True))
+
+    @property
     def _setting(self) -> tuple[str, Any]:
         name = next(name for name in _RULE_CHECKS if getattr(self, name) is not None)
         return name, getattr(self, name)
@@ -253,16 +259,18 @@ class SequentialRerandomization(_balance.BalancingDesign):
             return 2000  # every path has the same law
         sizes = set(steps.sizes.tolist())
         longest = max(self._list_size(roundings(size, self._ratio)[0][0]) for size in sizes)
-        return max(10, 2_000_000 // longest)
+        # A path holds about one number for each assignment of a list, or for each candidate.
+        return max(10, 2_000_000 // longest, sequence.paths_to_share(self, steps))
 
     def _rule(self, step: Step, size: int) -> Rule:
         name, value = self._setting
         value = value[step.number] if isinstance(value, tuple) else value
-        if name == "threshold":
-            return Rule(threshold=value)
-        # 0.1 x 70 is a hair above 7 in floating point, and must not round up to 8.
-        best = value if name == "best" else math.ceil(value * size * (1 - 1e-15))
-        return Rule(best=best) if best < size else Rule()
+        return Rule.of(name, value, size)
+
+    def _is_listed(self, counts: Counts) -> bool:
+        """Whether a single step lists the assignments, rather than split the block in halves."""
+        is_short = n_assignments(counts) * sum(counts) <= MAX_LISTED_CELLS
+        return is_short or self.candidates is not None or callable(self.metric)
 
     def _lists(self, step: Step) -> Iterator[tuple[int, Counts, float, Rule, Any]]:
         """Each rounding, with its weight, its rule and its assignments, if they are few."""
@@ -272,7 +280,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
                 listed = Candidates(counts, size, (self.candidate_seed, step.number, rounding))
             elif size * len(step.rows) <= MAX_LISTED_CELLS:
                 listed = all_assignments(counts)
-            elif self.candidates is not None or callable(self.metric):
+            elif self._is_listed(counts):
                 listed = all_assignments.__wrapped__(counts)  # too long to keep
             yield rounding, counts, weight, self._rule(step, size), listed
 
@@ -295,9 +303,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
         if self.metric is None:
             whitened = _balance.whiten(state, step.features)
         else:
-            checked = cast("tuple[float, ...]", self.metric)
-            weights = dict(zip(self.covariates or (), checked, strict=True))
-            whitened = metrics.whiten_apart(state, step.features, weights)
+            whitened = metrics.whiten_apart(state, step.features, self._weights)
         histories = list(_equal_rows(state.paths["counts"]))
         for rounding, counts, weight, rule, listed in self._lists(step):
             for before, paths in histories:
@@ -340,21 +346,6 @@ class SequentialRerandomization(_balance.BalancingDesign):
         mixture = needed.max(axis=(1, 2))
         return marginals + mixture[:, None, None] * room, mixture
 
-    def _goes_by_stretches(self, state: State, steps: Schedule) -> bool:
-        """Whether many paths, in row order, all choose from the same short lists."""
-        plain = self.carry and self.metric is None and self.candidates is None and not self.floor
-        if not (plain and state.n_paths > 1 and state.n_units == 0 and len(steps) > 1):
-            return False
-        options = [roundings(size, self._ratio) for size in set(steps.sizes.tolist())]
-        return (
-            0 < steps.features.shape[1] <= stretch.MOST_COVARIATES
-            and bool((np.diff(steps.rows) > 0).all())
-            and all(
-                not others and n_assignments(counts) * sum(counts) <= MAX_LISTED_CELLS
-                for (counts, _), *others in options
-            )
-        )
-
     def _run(
         self,
         state: State,
@@ -363,22 +354,8 @@ class SequentialRerandomization(_balance.BalancingDesign):
         outcomes: FloatArray | None,
         progress: bool | None = None,
     ) -> Histories:
-        if not (isinstance(source, Uniforms) and self._goes_by_stretches(state, steps)):
-            return super()._run(state, steps, source, outcomes, progress)
-        firsts = stretch.stretch_starts(steps.sizes)
-
-        def decide(state: State, step: Step) -> Draw:
-            blocks = steps[firsts[step.number] : firsts[step.number + 1]]
-            ((counts, _),) = roundings(int(blocks.sizes[0]), self._ratio)
-            rules = [self._rule(block, n_assignments(counts)) for block in blocks]
-            return stretch.draw_stretch(state, step, counts, rules, source)
-
-        # The state takes in a stretch as it would one large block.
-        merged = replace(steps, labels=steps.labels[firsts[:-1]], starts=steps.starts[firsts])
-        run = walk(self, state, merged, decide, outcomes, progress)
-        state.n_steps = len(steps)
-        group = np.repeat(np.arange(len(steps)), steps.sizes)
-        return run._replace(group=np.broadcast_to(group, run.arm.shape))
+        in_loop = sequence.run(self, state, steps, source, progress)
+        return in_loop or super()._run(state, steps, source, outcomes, progress)
 
     def _draw(self, state: State, step: Step, uniforms: Uniforms) -> Draw:
         size = len(step.rows)
@@ -407,13 +384,7 @@ class SequentialRerandomization(_balance.BalancingDesign):
 
         marginals, mixture = self._marginals(state, step, look)
         if not (any(held) or mixture[0] > 0):
-            raise ImpossibleAssignmentError(
-                f"Block {plain(step.label)!r} (from {step.name_row()}) has an assignment "
-                "that the design rejects. Check that the settings, the covariates and the "
-                "order of the blocks are those that were used to assign.",
-                "arm",
-                step.first_label,
-            )
+            raise rejection(step)
         return Draw(arm[None], marginals)
 
     def _fewest_branches(self, step: Step) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,22 +30,39 @@ def forget(state: State) -> State:
     return replace(state, paths=paths, shared=shared, n_units=0)
 
 
-def whiten_apart(state: State, block: FloatArray, weights: Mapping[Hashable, float]) -> Whitened:
-    """Each covariate whitened alone, times the root of its weight.
+class ColumnSet(NamedTuple):
+    """Columns that are whitened together, and the weight of their distance."""
+
+    columns: IntArray
+    weight: float
+
+
+def column_sets(state: State, weights: Mapping[Hashable, float]) -> list[ColumnSet]:
+    """A set for each covariate or, without weights, one for all.
 
     A factor's levels are whitened together, so no level is a reference and none counts twice.
     """
+    if not weights:
+        return [ColumnSet(np.arange(len(state.vocabulary)), 1.0)]
     weights = {plain_level(label): weight for label, weight in weights.items()}
     owners = pd.Series([plain_level(word[0]) for word in state.vocabulary], dtype=object)  # type: ignore[index]
-    blocks, carried = [], []
+    sets = []
     for label, own in owners.groupby(owners, sort=False).indices.items():
         if label not in weights:
             raise input_error("metric", f"has no weight for the covariate {label!r}. Give it one.")
+        sets.append(ColumnSet(own, weights[label]))
+    return sets
+
+
+def whiten_apart(state: State, block: FloatArray, weights: Mapping[Hashable, float]) -> Whitened:
+    """Each covariate whitened alone, times the root of its weight."""
+    blocks, carried = [], []
+    for own, weight in column_sets(state, weights):
         shared = {name: state.shared[name][..., own] for name in ("origin", "mean", "root")}
         paths = state.paths | {"sums": state.paths["sums"][..., own]}
         alone = whiten(replace(state, shared=shared, paths=paths), block[:, own])
-        blocks.append(alone.block * weights[label] ** 0.5)
-        carried.append(alone.carried * weights[label] ** 0.5)
+        blocks.append(alone.block * weight**0.5)
+        carried.append(alone.carried * weight**0.5)
     return Whitened(np.hstack(blocks), np.concatenate(carried, axis=-1))
 
 
