@@ -34,7 +34,7 @@ typedef struct {
     ptrdiff_t *columns;
 } ar_criterion;
 
-/* The past needs room for a square root matrix. Returns 0, or -1 when out of memory. Free the
+/* The past's root needs room for `width` rows. Returns 0, or -1 when out of memory. Free the
  * criterion either way. */
 int ar_criterion_allocate(ar_criterion *c, const ar_metric *metric, ar_past *past,
                           ptrdiff_t most_units);

@@ -198,15 +198,17 @@ static int accept_from_tables(Loop *loop, const ar_rounding *rounding, const ptr
 static int accept_on_every_path(Loop *loop)
 {
     ar_criterion *criterion = &loop->criterion;
-    const ptrdiff_t n = loop->run->paths;
+    const ptrdiff_t n = loop->run->paths, *counts = criterion->past->counts;
     const size_t count_bytes = (size_t)loop->run->arms * sizeof(ptrdiff_t);
     memset(loop->law, 0, (size_t)(n * loop->cells) * sizeof(double));
     for (ptrdiff_t path = 0; path < n; path++)
         loop->paths[path] = path;
-    for (ptrdiff_t done = 0, alike = n; done < n; done += alike) {
+    /* The usual case, which comparing each path with the next shows at once. */
+    const int all_alike = !loop->design->metric.carry ||
+                          !memcmp(counts, counts + loop->run->arms, (size_t)(n - 1) * count_bytes);
+    for (ptrdiff_t done = 0, alike; done < n; done += alike) {
         ptrdiff_t *paths = loop->paths + done;
-        if (loop->design->metric.carry)
-            alike = gather_equal(paths, n - done, criterion->past->counts, count_bytes);
+        alike = all_alike ? n : gather_equal(paths, n - done, counts, count_bytes);
         for (ptrdiff_t r = 0; r < loop->n_roundings; r++) {
             const ar_rounding *rounding = &loop->roundings[r];
             ar_criterion_set_counts(criterion, paths[0], rounding->assignments->counts);
@@ -221,7 +223,7 @@ static int accept_on_every_path(Loop *loop)
     return 1;
 }
 
-/* The arms in order, each sent to the unit whose place is the rank of its key. */
+/* Lists the arms in order, and sorts that list by the keys. */
 static void shuffle(const int *counts, const double *keys, ptrdiff_t units, ptrdiff_t *arm)
 {
     ptrdiff_t z = 0, end = counts[0];
@@ -245,7 +247,8 @@ static void raise_to_floor(Loop *loop, ptrdiff_t path)
     for (ptrdiff_t i = 0; i < units; i++)
         for (ptrdiff_t z = 0; z < arms; z++) {
             const double shortfall = loop->design->floor - law[i * arms + z];
-            const double needed = shortfall > 1e-15 ? shortfall / (shares[z] - law[i * arms + z]) : 0;
+            const double room = shares[z] - law[i * arms + z];
+            const double needed = shortfall > 1e-15 ? shortfall / room : 0;
             mixture = needed > mixture ? needed : mixture;
         }
     for (ptrdiff_t i = 0; i < units; i++)
@@ -336,7 +339,8 @@ ptrdiff_t ar_rerandomize(const ar_run *run, const ar_rerandomization *design,
         .offsets = malloc(paths * (arms - 1) * (size_t)past->width * sizeof(double)),
     };
     int has_room = !ar_criterion_allocate(&loop.criterion, &design->metric, past, most_units) &&
-                   loop.chosen && loop.arm && loop.law && loop.paths && loop.members && loop.offsets;
+                   loop.chosen && loop.arm && loop.law && loop.paths && loop.members &&
+                   loop.offsets;
     int outcome = has_room ? 1 : -1;
     ptrdiff_t taken = 0;
     while (outcome == 1 && taken < stretch->blocks) {
@@ -344,7 +348,8 @@ ptrdiff_t ar_rerandomize(const ar_run *run, const ar_rerandomization *design,
         taken += outcome == 1;
     }
     ar_criterion_free(&loop.criterion);
-    void *arrays[] = {(void *)loop.chosen, loop.arm, loop.law, loop.paths, loop.members, loop.offsets};
+    void *arrays[] = {(void *)loop.chosen, loop.arm,     loop.law,
+                      loop.paths,          loop.members, loop.offsets};
     for (size_t i = 0; i < sizeof arrays / sizeof *arrays; i++)
         free(arrays[i]);
     return outcome < 0 ? -1 : taken;

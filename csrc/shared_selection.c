@@ -32,8 +32,8 @@ static double nth_value(uint64_t *values, size_t size, size_t nth)
 /* A band whose upper end falls as it goes, so as to keep the k smallest. */
 static ar_band falling_band(const ar_shared *tables, size_t k)
 {
-    return (ar_band){
-        .low = -1, .high = INFINITY, .kept = tables->kept, .capacity = k + k / 2 + 1, .smallest = k};
+    return (ar_band){.low = -1, .high = INFINITY, .kept = tables->kept,
+                     .capacity = k + k / 2 + 1, .smallest = k};
 }
 
 static double kth_of_few(ar_shared *tables, size_t k)

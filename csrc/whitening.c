@@ -62,8 +62,8 @@ void ar_absorb(ar_past *past, double *rows, ptrdiff_t n)
     }
 }
 
-static void divide_by_norms(const ar_whitener *w, const double *from, ptrdiff_t rows, ptrdiff_t width,
-                            double *to)
+static void divide_by_norms(const ar_whitener *w, const double *from, ptrdiff_t rows,
+                            ptrdiff_t width, double *to)
 {
     for (ptrdiff_t i = 0; i < rows; i++)
         for (ptrdiff_t j = 0; j < width; j++)

@@ -1,4 +1,4 @@
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -40,10 +40,13 @@ class Rerandomization:
     ) -> None: ...
     def take(
         self,
-        state: Any,
         blocks: Any,
         kind: IntArray,
+        seen: int,
+        shared: Mapping[str, FloatArray],
+        sums: FloatArray,
+        counts: IntArray,
         uniforms: FloatArray | None,
         arm: IntArray,
         law: FloatArray,
-    ) -> int: ...
+    ) -> tuple[int, FloatArray, FloatArray]: ...

@@ -139,7 +139,9 @@ cdef class Rerandomization(_Owner):
         if not self.roundings:
             raise MemoryError
         for r, (assignments, weight, (best, threshold)) in enumerate(roundings):
-            self.roundings[r] = ar_rounding(&(<Assignments?>assignments).own, weight, best, threshold)
+            self.roundings[r] = ar_rounding(
+                &(<Assignments?>assignments).own, weight, best, threshold
+            )
         first_rounding = np.cumsum([0, *map(len, self.kinds)])
         self.own.roundings = self.roundings
         self.own.first_rounding = <ptrdiff_t *>self.keep(first_rounding, np.intp)
@@ -154,8 +156,11 @@ cdef class Rerandomization(_Owner):
     def __dealloc__(self):
         PyMem_Free(self.roundings)
 
-    def take(self, state, blocks, kind, uniforms, arm, law):
-        """Take the blocks, and return how many were possible. The state's arrays advance."""
+    def take(self, blocks, kind, seen, shared, sums, counts, uniforms, arm, law):
+        """Advance ``sums`` and ``counts``, and write the blocks' rows of ``arm`` and ``law``.
+
+        Returns how many blocks were possible, and the new mean and root.
+        """
         cdef _Owner inputs = _Owner()
         cdef ptrdiff_t taken
         paths, units = arm.shape
@@ -173,19 +178,18 @@ cdef class Rerandomization(_Owner):
             <ptrdiff_t *>inputs.keep(blocks.rows, np.intp),
             <double *>inputs.keep(blocks.features, float), n_uniforms,
         )
-        root = np.zeros((width, width))
+        mean, root = shared["mean"].copy(), np.zeros((width, width))
         cdef ar_past past = ar_past(
-            width, state.n_units, 0, <double *>address(state.shared["origin"], float, (width,)),
-            <double *>address(state.shared["mean"], float, (width,)),
+            width, seen, 0, <double *>address(shared["origin"], float, (width,)),
+            <double *>address(mean, float, (width,)),
             <double *>address(root, float, (width, width)), width,
-            <double *>address(state.paths["sums"], float, (paths, arms, width)),
-            <ptrdiff_t *>address(state.paths["counts"], np.intp, (paths, arms)),
+            <double *>address(sums, float, (paths, arms, width)),
+            <ptrdiff_t *>address(counts, np.intp, (paths, arms)),
         )
-        earlier = np.array(state.shared["root"], order="C")
+        earlier = np.array(shared["root"], order="C")
         ar_absorb(&past, <double *>address(earlier, float, (len(earlier), width)), len(earlier))
         with nogil:
             taken = ar_rerandomize(&run, &self.own, &stretch, &past)
         if taken < 0:
             raise MemoryError("Out of memory while scoring a block's assignments.")
-        state.shared["root"] = root[: past.rows]
-        return taken
+        return taken, mean, root[: past.rows]

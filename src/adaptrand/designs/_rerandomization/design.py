@@ -275,7 +275,8 @@ class SequentialRerandomization(_balance.BalancingDesign):
     def _lists(self, step: Step) -> Iterator[tuple[int, Counts, float, Rule, Any]]:
         """Each rounding, with its weight, its rule and its assignments, if they are few."""
         for rounding, (counts, weight) in enumerate(roundings(len(step.rows), self._ratio)):
-            size, listed = self._list_size(counts), None
+            size = self._list_size(counts)
+            listed: Candidates | NDArray[np.int32] | None = None
             if self.candidates is not None and size < n_assignments(counts):
                 listed = Candidates(counts, size, (self.candidate_seed, step.number, rounding))
             elif size * len(step.rows) <= MAX_LISTED_CELLS:

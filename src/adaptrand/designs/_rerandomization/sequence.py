@@ -7,8 +7,8 @@ suit is left to a single step.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from itertools import pairwise, starmap
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,14 +29,20 @@ if TYPE_CHECKING:
 # Work is assignments x (dimensions + 5), as in block.py. This much in one call of the kernel takes
 # a fraction of a second, after which Ctrl-C and the progress bar act.
 WORK_AT_ONCE = 2**26
+# What any rounding of any block costs.
+_WORK_TO_START = 2000
+# From this much work a single step is as quick, since it sweeps a block less often. Without carry
+# it can also skip mirror images.
+MOST_WORK, _MOST_WORK_WITHOUT_CARRY = 2**27, 2**24
 # With more columns than this, LAPACK whitens nearly collinear ones faster than the kernel does.
 MOST_COLUMNS = 64
 # The (assignment, unit) cells that one size of block may hold.
 _MOST_CELLS = 2**22
 # The kernel trusts its squares to stay finite, which these bounds ensure.
 _SMALLEST_VALUE, _LARGEST_VALUE, _LARGEST_WEIGHT = 1e-100, 1e100, 1e12
-# The paths that share one build of the half tables, and the most work that they may come to.
-_SHARING_PATHS, _SHARED_WORK = 250, 2**28
+# The paths that share one build of a block's tables, and the work that they should stay within.
+_FEWEST_PATHS, _SHARING_PATHS = 10, 250
+SHARED_WORK = 2**28
 
 
 class Rounding(NamedTuple):
@@ -63,26 +69,25 @@ def _is_moderate(values: FloatArray) -> bool:
 
 
 def _work(design: SequentialRerandomization, size: int, width: int) -> int:
+    options = [counts for counts, _ in roundings(size, design._ratio)]
+    if any(design._list_size(counts) < n_assignments(counts) for counts in options):
+        return 0  # it has random candidates
     n_arms = len(design.arms)
     dim = width * (n_arms - 1)
-    work = size * width**2 + width**3  # to whiten
-    cells = 0
-    for counts, _ in roundings(size, design._ratio):
-        if design._list_size(counts) < n_assignments(counts):  # random candidates
-            return 0
-        work += n_assignments(counts) * (dim + 5) + size * n_arms * dim
-        if work >= block.THREADED_WORK:  # a single step would share it among threads
-            return 0
-        cells += tables.n_cells(counts, design._is_listed(counts))
-        if cells > _MOST_CELLS:
-            return 0
-    return work
+    to_whiten = size * width**2 + width**3
+    to_prepare = len(options) * (size * n_arms * dim + _WORK_TO_START)
+    to_score = sum(map(n_assignments, options)) * (dim + 5)
+    work = to_whiten + to_prepare + to_score
+    if work >= MOST_WORK or (work >= _MOST_WORK_WITHOUT_CARRY and not design.carry):
+        return 0
+    cells = sum(tables.n_cells(counts, design._is_listed(counts)) for counts in options)
+    return work if cells <= _MOST_CELLS else 0
 
 
 def paths_to_share(design: SequentialRerandomization, steps: Schedule) -> int:
     """How many paths to run together, so that building a block's tables costs each one little."""
     work = work_by_block(design, steps)
-    return min(_SHARING_PATHS, _SHARED_WORK // int(work.max())) if work.all() else 0
+    return min(_SHARING_PATHS, SHARED_WORK // int(work.max())) if work.all() else 0
 
 
 def run(
@@ -96,39 +101,77 @@ def run(
     work = work_by_block(design, steps)
     if not (work.any() and _is_moderate(np.abs(state.shared["root"]).max(axis=0, initial=0))):
         return None
-    record = Record(design, steps, state.n_paths)
-    if not isinstance(source, Uniforms):
-        record.arm[0] = source
-    kernel, kind = _kernel(design, state, steps, work > 0)
+    loop = _Loop(design, state, steps, source, work)
+    with ProgressBar(len(steps), type(design).__name__, "step", progress) as bar:
+        for stretch in _stretches(work * state.n_paths):
+            if work[stretch.start]:
+                loop.take_together(stretch)
+            else:
+                loop.take_alone(steps[stretch.start])
+            bar.update(stretch.stop - stretch.start)
+    return loop.record.histories()
 
-    def take_alone(step: Step) -> None:
-        if isinstance(source, Uniforms):
-            draw = design._draw(state, step, source)
+
+class _Loop:
+    """Advances a state through its steps, and records them."""
+
+    def __init__(
+        self,
+        design: SequentialRerandomization,
+        state: State,
+        steps: Schedule,
+        source: Uniforms | IntArray,
+        work: IntArray,
+    ) -> None:
+        self._design = design
+        self._state = state
+        self._steps = steps
+        self._source = source
+        self._work = work
+        self.record = Record(design, steps, state.n_paths)
+        if not isinstance(source, Uniforms):
+            self.record.arm[0] = source
+        self._kernel, self._kind = _kernel(design, state, steps, work > 0)
+
+    def take_alone(self, step: Step) -> None:
+        if isinstance(self._source, Uniforms):
+            draw = self._design._draw(self._state, step, self._source)
         else:
-            draw = design._replay(state, step, source[step.rows])
-        record.add(step, draw)
-        take_step(design, state, step, draw, None)
+            draw = self._design._replay(self._state, step, self._source[step.rows])
+        self.record.add(step, draw)
+        take_step(self._design, self._state, step, draw, None)
 
-    def take_together(blocks: Schedule, kind: IntArray) -> None:
+    def take_together(self, stretch: slice) -> None:
+        state = self._state
+        blocks = self._steps[stretch]
         uniforms = None
-        if isinstance(source, Uniforms):
-            uniforms = _uniforms(source, state, blocks.sizes, bool(design.floor))
-        taken = kernel.take(state, blocks, kind, uniforms, record.arm, record.marginals)
+        if isinstance(self._source, Uniforms):
+            uniforms = _uniforms(self._source, state, blocks.sizes, bool(self._design.floor))
+        # Even one block may be too much for a call, if the paths are many.
+        at_once = max(_FEWEST_PATHS, SHARED_WORK // int(self._work[stretch].sum()))
+        for first in range(0, state.n_paths, at_once):
+            paths = slice(first, first + at_once)
+            taken, mean, root = self._kernel.take(
+                blocks,
+                self._kind[stretch],
+                seen=state.n_units,
+                shared=state.shared,
+                sums=state.paths["sums"][paths],
+                counts=state.paths["counts"][paths],
+                uniforms=None if uniforms is None else uniforms[paths],
+                arm=self.record.arm[paths],
+                law=self.record.marginals[paths],
+            )
         if taken < len(blocks):
-            step = blocks[taken]
-            replayed_counts(step, record.arm[0, step.rows], design._ratio)
-            raise rejection(step)
+            self._refuse(blocks[taken])
+        state.shared.update(mean=mean, root=root)
         state.n_units += len(blocks.rows)
         state.n_steps += len(blocks)
 
-    with ProgressBar(len(steps), type(design).__name__, "step", progress) as bar:
-        for first, end in _stretches(work * state.n_paths):
-            if work[first]:
-                take_together(steps[first:end], kind[first:end])
-            else:
-                take_alone(steps[first])
-            bar.update(end - first)
-    return record.histories()
+    def _refuse(self, step: Step) -> NoReturn:
+        """Say why a replay's block is impossible: for its arm counts, or else its imbalance."""
+        replayed_counts(step, self.record.arm[0, step.rows], self._design._ratio)
+        raise rejection(step)
 
 
 def _kernel(
@@ -157,7 +200,7 @@ def _kernel(
         for size, value in numbers
     ]
     sets = metrics.column_sets(state, design._weights)
-    set_of = np.empty(steps.features.shape[1], dtype=np.intp)
+    set_of = np.full(steps.features.shape[1], -1)
     for number, each in enumerate(sets):
         set_of[each.columns] = number
     kernel = Rerandomization(
@@ -172,13 +215,13 @@ def _kernel(
     return kernel, kind
 
 
-def _stretches(work: IntArray) -> Iterator[tuple[int, int]]:
-    """The first block and the end of each call. A block with no work is taken alone."""
-    # Even the smallest block takes some time.
-    call = np.maximum(work, 1000).cumsum() // WORK_AT_ONCE
+def _stretches(work: IntArray) -> Iterator[slice]:
+    """The blocks of each call. One with no work, being left to a single step, is alone."""
+    call = work.cumsum() // WORK_AT_ONCE
     alone = work == 0
     is_last = (call[:-1] != call[1:]) | alone[:-1] | alone[1:]
-    return pairwise([0, *(np.flatnonzero(is_last) + 1).tolist(), len(work)])
+    ends = (np.flatnonzero(is_last) + 1).tolist()
+    return starmap(slice, pairwise([0, *ends, len(work)]))
 
 
 def _uniforms(source: Uniforms, state: State, sizes: IntArray, has_floor: bool) -> FloatArray:
