@@ -10,13 +10,14 @@ import pytest
 import adaptrand as ar
 from adaptrand import _progress
 from adaptrand._kernels.enumeration import INSTRUCTION_SETS
-from adaptrand.designs._rerandomization import block
+from adaptrand.designs._rerandomization import block, sequence
 
 X, GROUPS = np.random.default_rng(0).normal(size=(30, 4)).round(1), np.repeat([0, 1], [8, 22])
 
 
 @pytest.fixture(autouse=True)
 def small_tasks(monkeypatch):
+    monkeypatch.setattr(sequence, "MOST_WORK", 0)
     monkeypatch.setattr(block, "THREADED_WORK", 0)
     monkeypatch.setattr(block, "TASK_WORK", 2**16)
     yield

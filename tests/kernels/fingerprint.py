@@ -38,6 +38,15 @@ def swept_blocks(rng):
             yield plan[["arm", "propensity"]].to_numpy(dtype=float)
 
 
+def sequences_of_blocks(rng):
+    groups = np.arange(5).repeat([8, 7, 16, 20, 19])
+    for width in (1, 2, 6):
+        for rule in ({"best": 3}, {"accept": 0.05}):
+            design = ar.designs.SequentialRerandomization(**rule)
+            plan = design.assign(rng.normal(size=(70, width)).round(1), groups=groups, rng=1)
+            yield plan[["arm", "propensity"]].to_numpy(dtype=float)
+
+
 def regressions_on_many_paths(rng):
     for width in (1, 3, 8):
         exog = rng.normal(size=(150, width))
@@ -47,6 +56,12 @@ def regressions_on_many_paths(rng):
 
 
 if __name__ == "__main__":
-    for kernel in (chances_of_best, listed_blocks, swept_blocks, regressions_on_many_paths):
+    for kernel in (
+        chances_of_best,
+        listed_blocks,
+        swept_blocks,
+        sequences_of_blocks,
+        regressions_on_many_paths,
+    ):
         content = b"".join(array.tobytes() for array in kernel(np.random.default_rng(0)))
         print(kernel.__name__, hashlib.sha256(content).hexdigest())
