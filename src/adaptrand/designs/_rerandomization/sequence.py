@@ -31,9 +31,9 @@ if TYPE_CHECKING:
 WORK_AT_ONCE = 2**26
 # What any rounding of any block costs.
 _WORK_TO_START = 2000
-# From this much work a single step is as quick, since it sweeps a block less often. Without carry
-# it can also skip mirror images.
-MOST_WORK, _MOST_WORK_WITHOUT_CARRY = 2**27, 2**24
+# From this much work a single step is as quick, since it sweeps a block less often. Where nothing
+# is carried into the block, it can also skip mirror images.
+MOST_WORK, _MOST_WORK_IF_FRESH = 2**27, 2**24
 # With more columns than this, LAPACK whitens nearly collinear ones faster than the kernel does.
 MOST_COLUMNS = 64
 # The (assignment, unit) cells that one size of block may hold.
@@ -60,7 +60,9 @@ def work_by_block(design: SequentialRerandomization, steps: Schedule) -> IntArra
     if width > MOST_COLUMNS or max(design._weights.values(), default=1) > _LARGEST_WEIGHT:
         return np.zeros(len(steps), dtype=np.intp)
     sizes, which = np.unique(steps.sizes, return_inverse=True)
-    return np.array([_work(design, size, width) for size in sizes.tolist()], dtype=np.intp)[which]
+    work = np.array([_work(design, size, width) for size in sizes.tolist()], dtype=np.intp)[which]
+    is_fresh = (steps.first + np.arange(len(steps)) == 0) | (not design.carry)
+    return np.where(is_fresh & (work >= _MOST_WORK_IF_FRESH), 0, work)
 
 
 def _is_moderate(values: FloatArray) -> bool:
@@ -78,7 +80,7 @@ def _work(design: SequentialRerandomization, size: int, width: int) -> int:
     to_prepare = len(options) * (size * n_arms * dim + _WORK_TO_START)
     to_score = sum(map(n_assignments, options)) * (dim + 5)
     work = to_whiten + to_prepare + to_score
-    if work >= MOST_WORK or (work >= _MOST_WORK_WITHOUT_CARRY and not design.carry):
+    if work >= MOST_WORK:
         return 0
     cells = sum(tables.n_cells(counts, design._is_listed(counts)) for counts in options)
     return work if cells <= _MOST_CELLS else 0
@@ -86,8 +88,10 @@ def _work(design: SequentialRerandomization, size: int, width: int) -> int:
 
 def paths_to_share(design: SequentialRerandomization, steps: Schedule) -> int:
     """How many paths to run together, so that building a block's tables costs each one little."""
-    work = work_by_block(design, steps)
-    return min(_SHARING_PATHS, SHARED_WORK // int(work.max())) if work.all() else 0
+    work = work_by_block(design, steps)[1:]  # in the first block all paths have one law
+    if not (len(work) and work.all()):
+        return 0
+    return min(_SHARING_PATHS, SHARED_WORK // int(work.max()))
 
 
 def run(
