@@ -177,25 +177,37 @@ static Place *sorted_line(const ar_listed *list, uint64_t *fillable)
     return line;
 }
 
-/* Grows a run outwards from perfect balance. Sets its cut, already widened, and returns the
- * earlier path that had the same run, or else this one. */
+/* The place just before the `best` assignments that balance best. A run of that length gains by a
+ * step up for as long as the one that it drops is no better than the one that it takes. */
+static size_t before_best_run(const ar_listed *list, const Place *line, double offset)
+{
+    size_t below = 0;
+    for (size_t n = list->size - list->best + 1; n > 1; n -= n / 2) {
+        const Place *dropped = line + below + n / 2, *taken = dropped + list->best;
+        below += -(dropped->sum + offset) >= taken->sum + offset ? n / 2 : 0;
+    }
+    return below;
+}
+
+/* Grows the best run outwards, for ties and for positivity. Sets its cut, and returns the earlier
+ * path that had the same run, or else this one. */
 static size_t cut_on_line(const ar_listed *list, Place *line, uint64_t fillable, double offset,
                           size_t path, double *cut)
 {
-    size_t below = 0;
-    for (size_t n = list->size + 1; n > 1; n -= n / 2)
-        below += line[below + n / 2].sum + offset < 0 ? n / 2 : 0;
-    size_t above = below + 1;
+    size_t below = before_best_run(list, line, offset), above = below + list->best + 1;
     uint64_t filled = 0;
-    double at = 0, limit = 0, stated = 0;
-    for (size_t found = 0; found < list->size; found++) {
+    for (size_t place = below + 1; place < above; place++)
+        filled |= line[place].cells;
+    const double first = line[below + 1].sum + offset, last = line[above - 1].sum + offset;
+    double at = -first > last ? first * first : last * last;
+    const double stated = ar_with_ties(at);
+    double limit = stated;
+    for (size_t found = list->best; found < list->size; found++) {
         const double left = -(line[below].sum + offset), right = line[above].sum + offset;
         const double gap = left < right ? left : right, value = gap * gap;
-        if (found >= list->best && value > limit && filled == fillable)
+        if (value > limit && filled == fillable)
             break;
-        if (found < list->best)
-            stated = limit = ar_with_ties(at = value);
-        else if (filled != fillable && value > stated)
+        if (filled != fillable && value > stated)
             limit = ar_with_ties(at = value);
         const size_t leftwards = left < right;
         filled |= line[above - leftwards * (above - below)].cells;
@@ -220,7 +232,8 @@ AR_INLINE int accept(const ar_listed *list, const double *offsets, size_t paths,
     size_t in_lanes = list->dim && list->best <= MOST_INSERTED ? paths - paths % LANES : 0;
     double *spare = malloc((1 + list->dim + (in_lanes ? cells : 0)) * LANES * sizeof(double));
     /* Sorting pays for many paths and short runs, and needs finite sums. */
-    int on_line = in_lanes && list->dim == 1 && list->best && cells <= 64;
+    int on_line = in_lanes && list->dim == 1 && list->best && list->best <= list->size &&
+                  cells <= 64;
     for (size_t a = 0; on_line && a < list->size + paths; a++)
         on_line = isfinite(a < paths ? offsets[a] : list->sums[a - paths]);
     uint64_t fillable = 0;
