@@ -267,7 +267,7 @@ def test_candidates_serve_a_block_too_large_to_enumerate():
     with pytest.raises(ImpossibleAssignmentError):
         replace(design, candidate_seed=1).propensities(plan["arm"], x)
     with pytest.raises(BlockTooLargeError, match="fewer candidates"):
-        replace(design, candidates=10**7).assign(x)
+        replace(design, candidates=10**12).assign(x)
 
 
 def test_the_candidates_never_change():

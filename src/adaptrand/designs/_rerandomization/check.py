@@ -12,12 +12,13 @@ import pandas as pd
 
 from adaptrand._escape import notebook_html
 from adaptrand._typing import FloatArray, IntArray
-from adaptrand._validation import arm_codes, as_series, input_error, plain, require_room, spell
+from adaptrand._validation import arm_codes, as_series, input_error, plain, spell
 from adaptrand._warn import warn
 from adaptrand.designs._allocation import Counts
 from adaptrand.designs._covariates import numeric_features
 from adaptrand.designs._protocol import State, Units
 from adaptrand.designs._rerandomization.acceptance import Part
+from adaptrand.designs._rerandomization.limits import check_pair_counting, check_pair_table
 from adaptrand.designs._walk import take_step
 from adaptrand.exceptions import RestrictiveDesignWarning
 
@@ -152,7 +153,7 @@ def check_block(design: SequentialRerandomization, units: Units, arm: IntArray) 
     *earlier, block = design._steps(state, units)
     n_arms = len(design.arms)
     size = len(block.rows)
-    require_room(8 * n_arms * size**2, f"Checking the pairs of {size:,} units", "Split the block.")
+    check_pair_table(block, n_arms)
     if not design.carry:
         earlier = []
     for step in earlier:
@@ -162,6 +163,8 @@ def check_block(design: SequentialRerandomization, units: Units, arm: IntArray) 
     roundings: list[_Rounding] = []
 
     def measure(part: Part) -> None:
+        if design.candidates is not None:
+            check_pair_counting(block, n_arms, int(part.accepted.sizes[0]))
         cut, accepted_joint = part.accepted.describe()
         laws = accepted_joint, _complete_joint(part.counts)
         expected = np.array([imbalances.expected(law, part.counts) for law in laws])

@@ -11,6 +11,7 @@ from adaptrand.designs._allocation import Counts, log10_assignments, n_assignmen
 from adaptrand.designs._protocol import Step
 from adaptrand.designs._rerandomization.acceptance import Rule
 from adaptrand.designs._rerandomization.block import halves, table_bytes
+from adaptrand.designs._rerandomization.candidate_costs import MAX_CANDIDATE_CELLS, Workload
 from adaptrand.exceptions import BlockTooLargeError
 
 # Up to this many assignments, which is just above a 1:1 block of 40, any rule is taken on.
@@ -19,8 +20,10 @@ MAX_SECONDS = 1800  # of one core, as estimated
 MAX_TABLE_BYTES = 4 * 2**30
 # Seconds to put an assignment of half a block in its table, and to cross a pair in a dimension.
 _PER_ENTRY, _PER_PAIR = 3e-7, 7e-11
+# Seconds to count, in one accepted candidate, whether two units are both in one arm.
+_PER_COUNTED_PAIR = 2e-11
 MAX_UNITS = 2000
-MAX_CANDIDATE_CELLS = 200_000_000
+MAX_CANDIDATES = 200_000_000  # their scores take about 4 GB
 MAX_CONTRAST_CELLS = 100_000_000
 
 
@@ -119,18 +122,62 @@ def _bytes(counts: Counts, dim: int) -> int:
     return max(table_bytes(each, dim) for each in splits) + 4 * entries
 
 
-def check_candidates(step: Step, counts: Counts, listed: int, by_function: bool) -> None:
-    n_arms = len(counts)
-    if listed * len(step.rows) > MAX_CANDIDATE_CELLS:
-        raise BlockTooLargeError(
-            f"Block {plain(step.label)!r} has {len(step.rows)} units and "
-            f"{spell_count(listed, math.log10(listed))} candidates; "
-            f"the limit on their product is {MAX_CANDIDATE_CELLS:.0e}. Use fewer candidates, by "
-            f"setting {spell('candidates')}, or smaller blocks."
-        )
+def check_candidates(
+    step: Step, counts: Counts, listed: int, by_function: bool, n_roundings: int = 1
+) -> None:
+    """Refuse one rounding's ``listed`` assignments, in a block that scores ``n_roundings``."""
+    units, n_arms = len(step.rows), len(counts)
     width = min(step.features.shape[1], int(step.rows[-1]) + 1)
-    require_room(
-        listed * width * (n_arms - 1),
-        f"Scoring {listed:,} candidates over {n_arms:,} arms and {width:,} columns",
-        "Use fewer candidates or covariates.",
+    work = Workload(listed, units, n_arms, max(width, 1) * (n_arms - 1))
+    scoring = f"Scoring {_spell(listed)} candidates over {n_arms:,} arms and {width:,} columns"
+    remedy = "Use fewer candidates or covariates."
+    # A function reads a list, and a block with no more assignments than candidates lists them all.
+    needs_list = by_function or listed == n_assignments(counts)
+    if listed * units <= MAX_CANDIDATE_CELLS:
+        if needs_list:
+            require_room(listed * width * (n_arms - 1), scoring, remedy)
+        return
+
+    if needs_list:
+        why = "a function as the metric" if by_function else "a block with no other assignments"
+        problem = f"for {why}, the limit on their product is {MAX_CANDIDATE_CELLS:.0e}"
+    elif listed > MAX_CANDIDATES:
+        problem = f"the limit is {MAX_CANDIDATES:.0e} candidates"
+    elif (seconds := n_roundings * work.transform_seconds(n_laws=1, best=listed)) > MAX_SECONDS:
+        problem = (
+            f"with {width:,} columns of covariates they would take about {seconds / 60:,.0f} "
+            f"minutes of one core, and the limit is {MAX_SECONDS // 60}"
+        )
+    else:
+        require_room(work.transform_bytes() // 8, scoring, remedy)
+        return
+    raise BlockTooLargeError(
+        f"Block {plain(step.label)!r} has {units} units and {_spell(listed)} candidates; "
+        f"{problem}. Use fewer candidates, by setting {spell('candidates')}, or smaller blocks."
     )
+
+
+def check_pair_table(step: Step, n_arms: int) -> None:
+    units = len(step.rows)
+    require_room(
+        8 * n_arms * units**2,
+        f"Checking the pairs of {units:,} units",
+        f"Check a sample of a few thousand, or split the block with {spell('groups')}. "
+        "Assigning the whole block needs no table of pairs.",
+    )
+
+
+def check_pair_counting(step: Step, n_arms: int, n_accepted: int) -> None:
+    """Refuse to count the pairs in more accepted candidates than there is time for."""
+    units = len(step.rows)
+    seconds = _PER_COUNTED_PAIR * n_accepted * n_arms * units**2
+    if n_accepted * units > MAX_CANDIDATE_CELLS and seconds > MAX_SECONDS:
+        raise BlockTooLargeError(
+            f"Checking the pairs of {units:,} units in {n_accepted:,} accepted candidates would "
+            f"take about {seconds / 60:,.0f} minutes of one core, and the limit is "
+            f"{MAX_SECONDS // 60}. Check a sample of the units, or accept fewer candidates."
+        )
+
+
+def _spell(count: int) -> str:
+    return spell_count(count, math.log10(count))
