@@ -51,7 +51,7 @@ class Workload(NamedTuple):
         cutting = 60_000 + 6 * self.size
         rounds = math.log1p(self._empty_cells(best))
         widening = rounds * (40_000 + 2 * self.size + 30 * self.units * self.n_arms)
-        counting = 2 * per_number * n_cycles * length * (self.n_arms - 1)
+        counting = (20_000 + 3 * per_number * n_cycles * length) * (self.n_arms - 1)
         once = 200_000 + drawing + preparing + summing
         return (once + n_laws * (cutting + counting + widening)) * _NANOSECOND
 
