@@ -200,3 +200,10 @@ def test_a_block_too_large_to_list_is_assigned_and_replayed():
     swapped[[swapped.argmin(), swapped.argmax()]] = 1, 0
     with pytest.raises(ImpossibleAssignmentError):
         design.propensities(swapped, x)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_covariates_that_overflow_are_refused():
+    x = np.random.default_rng(0).normal(size=(1000, 2)) * 3e307
+    with pytest.raises(ValueError, match=r"overflow.*Rescale"):
+        SequentialRerandomization(best=50, candidates=10_000).assign(x)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from adaptrand._kernels.listed import with_ties
 from adaptrand._progress import ProgressBar
 from adaptrand._typing import BoolArray, FloatArray, IntArray
+from adaptrand._validation import input_error
 from adaptrand.designs._rerandomization.acceptance import Rule, listed_sums
 from adaptrand.designs._rerandomization.cycles import Cycles, Tile
 
@@ -56,6 +57,9 @@ class ShiftedAccepted:
         self._terms = terms
         self._offset = offsets[0]
         self._rule = rule
+        # No cut accepts a score that is NaN, so widening would never end.
+        if not (np.isfinite(terms).all() and np.isfinite(offsets).all()):
+            raise input_error("exog", "has values so large that their sums overflow. Rescale them.")
         distinct = offsets[: n_laws(offsets)]
         self._law_of_path = np.arange(len(offsets)) % len(distinct)
         self._laws: list[_Law] = []
@@ -124,14 +128,15 @@ def _with_progress(tiles: Iterator[Tile], cycles: Cycles, dim: int) -> Iterator[
 
 def _quick_scores(cycles: Cycles, terms: FloatArray, offsets: FloatArray) -> FloatArray:
     """Paths x candidates: |S|^2 + 2 o'S + |o|^2, which takes all paths in one matrix product."""
-    scores = np.empty((len(offsets), cycles.n_cycles, cycles.units))
-    scores[:] = np.einsum("pd,pd->p", offsets, offsets)[:, None, None]
+    scores = np.zeros((len(offsets), cycles.n_cycles, cycles.units))
     carries = offsets.any()
     for tile in _with_progress(cycles.sums(terms), cycles, terms.shape[2]):
-        added = np.einsum("cds,cds->cs", tile.sums, tile.sums)
+        own = scores[:, tile.cycles]
+        own += np.einsum("cds,cds->cs", tile.sums, tile.sums)
         if carries:
-            added = added + (2 * offsets[:, tile.dimensions] @ tile.sums).transpose(1, 0, 2)
-        scores[:, tile.cycles] += added
+            carried = offsets[:, tile.dimensions]
+            own += (2 * carried @ tile.sums).transpose(1, 0, 2)
+            own += np.einsum("pd,pd->p", carried, carried)[:, None, None]
     return scores.reshape(len(offsets), -1)
 
 
@@ -149,13 +154,20 @@ def _apply_rule(
     cycles: Cycles, scores: FloatArray, rule: Rule, error: _ScoreError | None
 ) -> _Law | None:
     """One path's law, or None if the scores' error leaves it in doubt."""
-    cut = rule.threshold
-    if rule.best:
-        cut = float(np.partition(scores, rule.best - 1)[rule.best - 1])
+    cut = _kth_smallest(scores, rule.best) if rule.best else rule.threshold
     law = _law_at(cycles, scores, cut, error)
     if law is None or not len(_empty_cells(cycles, law.cell_counts)):
         return law
     return _law_at(cycles, scores, _widened_cut(cycles, scores, law.cell_counts), error)
+
+
+def _kth_smallest(scores: FloatArray, k: int) -> float:
+    copy = np.empty_like(scores)
+    # Gigabytes copied at once would hold up Ctrl-C.
+    for start in range(0, len(scores), SCORES_AT_ONCE):
+        copy[start : start + SCORES_AT_ONCE] = scores[start : start + SCORES_AT_ONCE]
+    copy.partition(k - 1)
+    return float(copy[k - 1])
 
 
 def _law_at(
