@@ -21,6 +21,8 @@ from adaptrand.designs._rerandomization.cycles import Cycles
 from adaptrand.designs._rerandomization.shifted import ShiftedAccepted, n_laws
 
 _KEYS_AT_ONCE = 2**18
+# A list this short is scored in less time than transforms take to set up.
+_SHORT_LIST_CELLS = 2**15
 # Only a metric's weight, of tens of millions, gives larger terms. The rounding of a list's sums
 # may then break ties, and a recorded experiment replays only if they are broken in the same way.
 _LARGEST_TERM = 1e4
@@ -77,6 +79,8 @@ class Candidates:
         return ShiftedAccepted(self.cycles, terms, offsets, rule)
 
     def _is_better_listed(self, terms: FloatArray, offsets: FloatArray, rule: Rule) -> bool:
+        if self.size * len(terms) <= _SHORT_LIST_CELLS:
+            return True
         work = Workload(self.size, *terms.shape)
         if not work.fits_in_a_list:
             return False
