@@ -63,3 +63,9 @@ def test_roundings_are_sampfords_in_lexicographic_order(size):
     }
     total = sum(weights.values())
     assert roundings(size, ratio) == tuple((c, float(w / total)) for c, w in weights.items())
+
+
+def test_the_accepted_candidates_of_a_huge_block_are_not_listed():
+    design = designs.SequentialRerandomization(best=90_000, candidates=10**6)
+    with pytest.raises(TooManyPathsError, match="sample the paths"):
+        ar.exact_distribution(design, {0: MILLION, 1: MILLION}, exog=MILLION)

@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 from adaptrand._kernels.listed import with_ties
 from adaptrand._progress import ProgressBar
 from adaptrand._typing import BoolArray, FloatArray, IntArray
-from adaptrand._validation import input_error
+from adaptrand._validation import input_error, require_room
 from adaptrand.designs._rerandomization.acceptance import Rule, listed_sums
+from adaptrand.designs._rerandomization.candidate_costs import MAX_CANDIDATE_CELLS
 from adaptrand.designs._rerandomization.cycles import Cycles, Tile
+from adaptrand.exceptions import TooManyPathsError
 
 # Scores held at once, unless one path has more.
 SCORES_AT_ONCE = 2**24
@@ -72,6 +74,7 @@ class ShiftedAccepted:
         self.marginals: FloatArray = (counts / sizes[:, None, None])[self._law_of_path]
 
     def take(self, paths: IntArray, which: NDArray[np.int64]) -> NDArray[np.int32]:
+        _require_room_to_list(len(which), *self._terms.shape[:2])
         numbers = np.empty_like(which)
         laws = self._law_of_path[paths]
         for law in np.unique(laws):
@@ -97,6 +100,20 @@ class ShiftedAccepted:
                     both[z] += member.T @ member
                 bar.update(len(arm))
         return cut, both / len(numbers)
+
+
+def _require_room_to_list(n_paths: int, units: int, n_arms: int) -> None:
+    """Only an exact distribution takes more candidates than a list would hold."""
+    if n_paths * units <= MAX_CANDIDATE_CELLS:
+        return
+    try:
+        require_room(
+            2 * n_paths * units * (n_arms + 1),
+            f"Listing {n_paths:,} paths of {units:,} units",
+            "Use fewer units, or sample the paths instead.",
+        )
+    except ValueError as error:
+        raise TooManyPathsError(*error.args) from None
 
 
 def n_laws(offsets: FloatArray) -> int:
