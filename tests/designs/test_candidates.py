@@ -203,7 +203,9 @@ def test_a_block_too_large_to_list_is_assigned_and_replayed():
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_covariates_that_overflow_are_refused():
+@pytest.mark.parametrize(("candidates", "size"), [(10_000, 1000), (None, 8), (None, 20)])
+def test_covariates_that_overflow_are_refused(candidates, size):
     x = np.random.default_rng(0).normal(size=(1000, 2)) * 3e307
+    design = SequentialRerandomization(best=50, candidates=candidates)
     with pytest.raises(ValueError, match=r"overflow.*Rescale"):
-        SequentialRerandomization(best=50, candidates=10_000).assign(x)
+        design.assign(x, groups=np.arange(1000) // size)

@@ -15,6 +15,7 @@ import pandas as pd
 from adaptrand._kernels.listed import add_to_arms
 from adaptrand._kernels.sequential import CONSTANT_TOLERANCE, RANK_TOLERANCE
 from adaptrand._typing import FloatArray, IntArray
+from adaptrand._validation import input_error
 from adaptrand.designs._covariates import numeric_features, require_affordable
 from adaptrand.designs._loop import LoopDesign
 from adaptrand.designs._protocol import Draw, Schedule, State, Step, Units, widen
@@ -113,6 +114,7 @@ def whiten(state: State, block: FloatArray) -> Whitened:
     mean, root = _with_block(state, block)
     total = state.n_units + len(block)
     norms = np.hypot.reduce(root, axis=0)
+    _require_no_overflow(norms)
     varies = norms > CONSTANT_TOLERANCE * math.sqrt(total) * np.abs(state.shared["origin"] + mean)
     transform = np.zeros((len(mean), 1))
     if varies.any():
@@ -123,7 +125,14 @@ def whiten(state: State, block: FloatArray) -> Whitened:
         transform[varies] = directions[kept].T * scale / norms[varies, None]
     sums, counts = state.paths["sums"], state.paths["counts"]
     carried = np.dot(sums.reshape(counts.size, -1) - counts.reshape(-1, 1) * mean, transform)
+    _require_no_overflow(carried)
     return Whitened((block - mean) @ transform, carried.reshape(*counts.shape, -1))
+
+
+def _require_no_overflow(sums: FloatArray) -> None:
+    """No cut accepts an imbalance that is NaN."""
+    if not np.isfinite(sums).all():
+        raise input_error("exog", "has values so large that their sums overflow. Rescale them.")
 
 
 def whitening_error(state: State, block: FloatArray) -> float:

@@ -244,8 +244,9 @@ class SequentialRerandomization(_balance.BalancingDesign):
             if self.candidates is None and not callable(self.metric):
                 check_enumerable(step, options, partial(self._rule, step))
             else:
-                longest = max(options, key=self._list_size)
-                check_candidates(step, longest, self._list_size(longest), callable(self.metric))
+                for counts in options:
+                    listed = self._list_size(counts)
+                    check_candidates(step, counts, listed, callable(self.metric), len(options))
 
     def _list_size(self, counts: Counts) -> int:
         """How many assignments the rule is applied to."""
@@ -254,8 +255,14 @@ class SequentialRerandomization(_balance.BalancingDesign):
             return size
         return min(size, n_candidates(self.candidates, sum(counts)))
 
+    def _is_shifted(self, size: int) -> bool:
+        """Whether every rounding of a block takes the default metric to random candidates."""
+        options = [counts for counts, _ in roundings(size, self._ratio)]
+        are_drawn = all(self._list_size(counts) < n_assignments(counts) for counts in options)
+        return are_drawn and self.metric is None
+
     def _paths_at_once(self, steps: Schedule) -> int:
-        if len(steps) == 1 and self.candidates is None:
+        if len(steps) == 1 and (self.candidates is None or self._is_shifted(len(steps.rows))):
             return 2000  # every path has the same law
         sizes = set(steps.sizes.tolist())
         longest = max(self._list_size(roundings(size, self._ratio)[0][0]) for size in sizes)

@@ -123,7 +123,7 @@ def _bytes(counts: Counts, dim: int) -> int:
 
 
 def check_candidates(
-    step: Step, counts: Counts, listed: int, by_function: bool, n_roundings: int = 1
+    step: Step, counts: Counts, listed: int, by_function: bool, n_roundings: int
 ) -> None:
     """Refuse one rounding's ``listed`` assignments, in a block that scores ``n_roundings``."""
     units, n_arms = len(step.rows), len(counts)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from adaptrand._kernels.listed import with_ties
 from adaptrand._progress import ProgressBar
 from adaptrand._typing import BoolArray, FloatArray, IntArray
-from adaptrand._validation import input_error, require_room
+from adaptrand._validation import require_room
 from adaptrand.designs._rerandomization.acceptance import Rule, listed_sums
 from adaptrand.designs._rerandomization.candidate_costs import MAX_CANDIDATE_CELLS
 from adaptrand.designs._rerandomization.cycles import Cycles, Tile
@@ -59,9 +59,6 @@ class ShiftedAccepted:
         self._terms = terms
         self._offset = offsets[0]
         self._rule = rule
-        # No cut accepts a score that is NaN, so widening would never end.
-        if not (np.isfinite(terms).all() and np.isfinite(offsets).all()):
-            raise input_error("exog", "has values so large that their sums overflow. Rescale them.")
         distinct = offsets[: n_laws(offsets)]
         self._law_of_path = np.arange(len(offsets)) % len(distinct)
         self._laws: list[_Law] = []
