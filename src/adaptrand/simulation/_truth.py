@@ -93,8 +93,8 @@ def _match(log: Log, population: Population, units: IntArray, arm: IntArray) -> 
         if not same:
             return []
         found.append(same.get(name, next(iter(same.values()))))
-        are_alike = all(np.array_equal(found[-1][units], table[units]) for table in same.values())
-        if name not in same and not are_alike:
+        chosen = found[-1][units]
+        if name not in same and not all(np.array_equal(chosen, t[units]) for t in same.values()):
             raise ValueError(
                 f"An estimator's column {name!r} could be any of {list(same)}, so its estimand "
                 "is unknown. Pass the trial's own column, which has its name."

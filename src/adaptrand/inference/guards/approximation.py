@@ -36,12 +36,12 @@ def check_approximation(fitted: Fitted) -> None:
     skewness = _skewness(fitted)
     assumed = _assumed_degrees(fitted, degrees)
     of_degrees = _COST_OF_DEGREES * np.fmax(1 / degrees - 1 / assumed, 0)
-    of_skewness = _COST_OF_SKEWNESS * np.nan_to_num(skewness) ** 2
-    of_degrees, of_skewness = np.atleast_2d(*np.broadcast_arrays(of_degrees, of_skewness))
+    of_skewness = _COST_OF_SKEWNESS * np.fmax(skewness**2, 0)
     doubtful = (of_degrees + of_skewness > _TOLERATED) & (fitted.fit.terms.variances > 0)
-    doubtful &= ~np.atleast_1d(has_extreme_weight(fitted))[:, None]  # another guard names that
     if not doubtful.any():
         return
+    doubtful &= ~has_extreme_weight(fitted)[..., None]  # another guard names that
+    doubtful = np.atleast_2d(doubtful)
     names = fitted.fit.contrasts.names
     skewed = doubtful & (of_skewness > of_degrees)
     if skewed.any():
@@ -138,6 +138,8 @@ def _skewness(fitted: Fitted) -> FloatArray:
     """g = gamma sum a^3 / (sum a^2)^(3/2), for the units' loads a and their errors' skewness."""
     arms = fitted.profile
     gamma = _skewness_of_errors(fitted)
+    if not gamma.any():
+        return np.zeros(fitted.fit.terms.variances.shape)
     if fitted.covariance.pools_arms:
         # Skew does harm only as far as an arm's variance follows its own luck.
         gamma = gamma * (1 - pooling_weight(arms.v2 / arms.target.clip(1e-300) ** 2))
@@ -159,11 +161,13 @@ def _skewness_of_errors(fitted: Fitted) -> FloatArray:
     count = by_column(arms.count)
     squares = by_column(arms.squares)
     cubes = by_column(arms.cubes)
-    gamma = np.nan_to_num(cubes / count / (squares / count) ** 1.5, posinf=0, neginf=0)
-    # In pairs the fit leaves no residuals, and rounding errors can have any skewness.
-    sizes = np.where(arms.count > 0, np.maximum(arms.highest, -arms.lowest), 0)
-    gamma = gamma * (squares > by_column(arms.count * (_ROUNDING * sizes) ** 2))
-    beyond_chance = np.sign(gamma) * np.sqrt(np.maximum(gamma**2 - 3 * 6 / count, 0))
+    gamma = cubes / count / (squares / count) ** 1.5
+    excess = gamma**2 - 3 * 6 / count
+    is_skewed = np.isfinite(gamma) & (excess > 0)
+    if is_skewed.any():  # in pairs the fit leaves only rounding errors, which have any skewness
+        sizes = np.where(arms.count > 0, np.maximum(arms.highest, -arms.lowest), 0)
+        is_skewed &= squares > by_column(arms.count * (_ROUNDING * sizes) ** 2)
+    beyond_chance = np.where(is_skewed, np.sign(gamma) * np.sqrt(excess), 0)
     return beyond_chance.repeat(arms.count.shape[-1] // n_columns, axis=-1)
 
 

@@ -95,4 +95,5 @@ def _cov(left: FloatArray, right: FloatArray, members: Members) -> FloatArray:
         own = members.take_table(table)
         return members.cleared(own - own.sum(axis=-1, keepdims=True) / count.clip(1))
 
-    return np.asarray(centred(left) @ transposed(centred(right)) / (count - 1).clip(1))
+    products = centred(left) @ transposed(centred(right))
+    return np.asarray(products / (count - 1).clip(1))
