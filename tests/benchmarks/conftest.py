@@ -4,7 +4,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import adaptrand as ar
-from tests.benchmarks.figures import Elapsed, write_row
+from tests.benchmarks.figures import write_row
 
 _TIMES = {}
 _ROWS = []
@@ -41,11 +41,11 @@ def compare(benchmark, report):
         results = []
         rounds = comparison.rounds[side == "theirs"]
         benchmark.pedantic(lambda: results.append(job()), rounds=rounds)
-        result, times = results[-1], _TIMES.setdefault(comparison, {})
-        times[side] = min(results) if isinstance(result, Elapsed) else benchmark.stats.stats.min
+        times = _TIMES.setdefault(comparison, {})
+        times[side] = benchmark.stats.stats.min
         if len(times) == 2:
             report(comparison.table, comparison.row(**times))
-        return result
+        return results[-1]
 
     return run
 

@@ -10,10 +10,6 @@ import pytest
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "performance.md"
 
 
-class Elapsed(float):
-    """Seconds that a job in another process measured itself, without its start-up."""
-
-
 @dataclass(frozen=True)
 class Comparison:
     """Two jobs. Each side is a function that prepares its input and returns what to time."""

@@ -1,14 +1,8 @@
 """Jobs that need a process of their own."""
 
 import os
-import shutil
 import subprocess
 import sys
-from functools import partial
-
-import pytest
-
-from tests.benchmarks.figures import Elapsed
 
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
@@ -23,12 +17,3 @@ def peak_megabytes(script):
     """The peak resident memory of a new interpreter that runs ``script``. Linux only."""
     script += "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     return last_number(sys.executable, "-c", script) * 1024 / 1e6
-
-
-def in_r(setup, timed):
-    """A job that times an R expression."""
-    if not shutil.which("Rscript"):
-        pytest.skip("R is not installed")
-    script = f"{setup}; cat(system.time({{{timed}}})[['elapsed']])"
-    run = partial(last_number, "Rscript", "-e", script)
-    return lambda: Elapsed(run())

@@ -1,14 +1,14 @@
 """Speed as a multiple of a release's. ADAPTRAND_RELEASE may name an install of it."""
 
+import math
 import os
 import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 
 import pytest
 
-from tests.benchmarks.figures import Comparison, Elapsed, both_sides
+from tests.benchmarks.figures import Comparison
 from tests.benchmarks.processes import last_number
 
 pytestmark = pytest.mark.speed
@@ -24,7 +24,7 @@ clicks = lambda n, k: 1.0 * (rng.random((n, k)) < 0.3 + 0.02 * np.arange(k))
 after_8 = lambda n: np.repeat([0, 1], [8, n])
 {}
 times = []
-while len(times) < 2 or sum(times) < 1.5:
+while len(times) < 2 or sum(times) < 0.7:
     start = time.perf_counter()
     {}
     times.append(time.perf_counter() - start)
@@ -80,7 +80,7 @@ JOBS = {
             f"x = normal(8 + {n}, 5)",
             f"Blocks(threshold=0.554).assign(x, groups=after_8({n}), rng=1)",
         )
-        for n in (30, 36, 40)
+        for n in (30, 36)
     },
 }
 
@@ -95,16 +95,17 @@ def release(tmp_path_factory):
         os.environ["ADAPTRAND_RELEASE"] = str(folder)
 
 
-def timed(job, old):
-    path = {"PYTHONPATH": os.environ["ADAPTRAND_RELEASE"]} if old else {}
-    return lambda: Elapsed(last_number(sys.executable, "-c", SCRIPT.format(*job), **path))
+@pytest.mark.parametrize("name", JOBS)
+def test_against_the_release(benchmark, report, name):
+    """Each side runs in an interpreter of its own. They take turns, to meet the same noise."""
+    paths = {"ours": {}, "theirs": {"PYTHONPATH": os.environ["ADAPTRAND_RELEASE"]}}
+    best = dict.fromkeys(paths, math.inf)
 
+    def take_turns():
+        for side, path in paths.items():
+            seconds = last_number(sys.executable, "-c", SCRIPT.format(*JOBS[name]), **path)
+            best[side] = min(best[side], seconds)
 
-@both_sides(
-    Comparison(
-        None, name, partial(timed, job, False), RELEASE, partial(timed, job, True), rounds=(1, 1)
-    )
-    for name, job in JOBS.items()
-)
-def test_against_the_release(compare, comparison, side):
-    assert compare(comparison, side) > 0
+    benchmark.pedantic(take_turns, rounds=3)
+    report(None, Comparison(None, name, None, RELEASE, None).row(**best))
+    assert 0 < best["ours"] < math.inf

@@ -193,6 +193,8 @@ class Histories(NamedTuple):
 
 def choose(probabilities: FloatArray, uniforms: FloatArray) -> IntArray:
     """The category, along the last axis, that each uniform number falls in."""
+    if probabilities.ndim == 3 and probabilities.strides[0] == 0:  # one law for every path
+        probabilities = probabilities[:1]
     ends = probabilities.cumsum(axis=-1)
     return (uniforms[..., None] * ends[..., -1:] >= ends[..., :-1]).sum(axis=-1)
 

@@ -34,7 +34,7 @@ EstimatorLike: TypeAlias = str | Callable[[pd.DataFrame], Model | Results | Supp
 
 _COLUMNS = ["truth", "estimate", "std.error", "conf.low", "conf.high"]
 # Replications in one task, by the kind of estimator: few where each builds a table and a model.
-_BATCHES = {Scored: 1000, Named: 250, Advised: 250, OnTrials: 25}
+_BATCHES = {Scored: 1000, Named: 500, Advised: 500, OnTrials: 25}
 # A row of draws has eight columns, and is held twice while the table is built.
 _CELLS_PER_DRAW = 16
 

@@ -21,8 +21,8 @@ from adaptrand.simulation._population import Population
 from adaptrand.simulation._question import Question
 from adaptrand.simulation._truth import truth_of
 
-# In the tables of one fit. More would leave the processor's cache, and gain nothing.
-_NUMBERS_AT_ONCE = 2**20
+# In the tables of one fit. More would take memory, and gain no speed.
+_NUMBERS_AT_ONCE = 2**21
 # Smaller sets, or those split more often than this, are fitted a path at a time. That bounds the
 # work which is thrown away.
 _FEWEST_TOGETHER = 6

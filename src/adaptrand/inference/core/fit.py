@@ -96,9 +96,11 @@ class Fit:
 def _t_quantile(upper_tail: float, df: FloatArray) -> FloatArray:
     from scipy import stats
 
-    law = stats.t(df)
-    rough = law.isf(upper_tail)  # to nine digits only in older SciPy: take a Newton step
-    return np.asarray(rough + (law.sf(rough) - upper_tail) / law.pdf(rough))
+    distinct, which = np.unique(df, return_inverse=True)
+    law = stats.t
+    rough = law.isf(upper_tail, distinct)  # to nine digits only in older SciPy: take a Newton step
+    step = (law.sf(rough, distinct) - upper_tail) / law.pdf(rough, distinct)
+    return np.asarray(rough + step)[which].reshape(df.shape)
 
 
 def usable_errors(variances: FloatArray) -> FloatArray:

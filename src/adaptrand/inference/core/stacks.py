@@ -98,10 +98,6 @@ class Members:
             self._units = np.zeros(self._is_real.shape, dtype=np.intp)
             self._units[self._is_real] = flags.nonzero()[1]
 
-    def take(self, values: FloatArray) -> FloatArray:
-        taken = pick(values, self._units)
-        return taken if self._is_real is None else taken * self._is_real
-
     def take_table(self, table: FloatArray) -> FloatArray:
         if self._is_real is None:
             return table.take(self._units, axis=-1, mode="clip")

@@ -22,6 +22,7 @@ _LEAST_MATCHES = 15
 # A valid subgroup or policy follows the arms as closely as this at most so often.
 _CHANCE = 1e-6
 _FEW_RULES = 200
+_HEAD = 16  # rows, which rule out most copies at once
 # The steps between sorted outcomes on each side of a cut: those near it, and then the next.
 _VALLEY = 3
 _FLANK = 17
@@ -59,7 +60,7 @@ def _targets(log: Log) -> Iterator[tuple[FloatArray | IntArray, str]]:
 
 def _begins_like(exog: FloatArray, target: FloatArray | IntArray) -> BoolArray:
     """For each covariate."""
-    return np.asarray((target[..., None, :64] == exog[:64].T).all(axis=-1))
+    return np.asarray((target[..., None, :_HEAD] == exog[:_HEAD].T).all(axis=-1))
 
 
 def check_settled(rows: Rows) -> None:

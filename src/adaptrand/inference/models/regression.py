@@ -20,9 +20,7 @@ from adaptrand._warn import warn
 from adaptrand.exceptions import OverfittingWarning
 from adaptrand.inference.core import (
     COLLINEAR,
-    Members,
     Whitened,
-    matvec,
     orthonormal,
     sum_by,
     vecmat,
@@ -118,29 +116,27 @@ class LeastSquares:
             fewest = _units_by_arm(subgroup).min(axis=-1)
             if agreed((fewest > 0) & (fewest < _UNITS_PER_OWN_SLOPE * len(self.basis))):
                 return False
-        arms = (Members(log.arm == z) for z in range(log.n_arms))
-        return not any(len(Whitened(self.basis, units, None).flat) for units in arms)
+        arms = (log.arm == z for z in range(log.n_arms))
+        return not any(len(Whitened.of(self.basis, units, None).flat) for units in arms)
 
     def predict(self, z: int, train: BoolArray, new: BoolArray) -> FloatArray:
         """Fit to the ``train`` units, which are of arm z, and predict the ``new`` ones."""
-        units = Members(train)
+        count = np.count_nonzero(train, axis=-1)
         rank = len(self.basis)
-        if rarely(np.less(units.count, rank + 2)):
+        if rarely(np.less(count, rank + 2)):
             raise ValueError(
                 f"OLS on {rank} covariates needs {rank + 2} units to fit to, but arm "
-                f"{self._log.arms[z]!r} supplies {units.count}. Use fewer covariates, or AIPW, "
+                f"{self._log.arms[z]!r} supplies {count}. Use fewer covariates, or AIPW, "
                 "whose learner is regularised."
             )
-        own = Whitened(self.basis, units, self._log.weights)
+        own = Whitened.of(self.basis, train, self._log.weights)
         # Out of sample any prediction is valid, and its errors show in the residuals.
         if len(own.flat) and (train & new).any():
             raise Unidentified(z, self._nearest_covariate(own.flat[-1]))
 
-        y = units.take(self._log.y)
-        weights = units.take(self._log.unit_weights())
-        level = np.average(y, axis=-1, weights=weights, keepdims=True)
+        level = own.mean(self._log.y)[..., None]
         # Whitened columns need no solving: their coefficients are their products with y.
-        coefficients = matvec(own.rotation, matvec(own.centred, (y - level) * weights))
+        coefficients = own.products(self._log.weighted(self._log.y - level))
         slopes = vecmat(coefficients, own.rotation)
         fitted: FloatArray = slopes @ self.basis
         fitted += level - (slopes * own.centre).sum(axis=-1, keepdims=True)

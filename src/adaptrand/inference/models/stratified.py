@@ -7,7 +7,6 @@ import numpy as np
 from adaptrand._typing import FloatArray
 from adaptrand._validation import spell, widest
 from adaptrand.inference.core import (
-    Members,
     Whitened,
     effective_share,
     regress,
@@ -88,6 +87,8 @@ def _varying_within(log: Log, basis: FloatArray) -> FloatArray:
     if not len(basis):
         return basis
     weights = log.unit_weights()
-    everyone = Members(np.ones(log.n_units, dtype=bool))
-    left = Whitened(_centred(log, basis, weights), everyone, weights)
-    return np.asarray(left.rotation @ left.centred * np.sqrt(weights.sum()))
+    everyone = np.ones(log.n_units, dtype=bool)
+    left = Whitened.of(_centred(log, basis, weights), everyone, weights)
+    varying = np.zeros((len(left.rotation), log.n_units))
+    left.write(varying)
+    return np.asarray(varying * np.sqrt(weights.sum()))

@@ -68,20 +68,17 @@ class LinearMeans:
             loads += weights / cell_weights * shortfall
 
         basis = np.empty((0, log.n_units)) if log.basis is None else log.basis
-        columns = np.empty((*cell.shape, 1 + len(basis)))
-        columns[..., 0] = 1 / np.sqrt(cell_weights)
+        table = np.zeros((*log.runs, 1 + len(basis), log.n_units))  # X, transposed
+        table[..., 0, :] = 1 / np.sqrt(cell_weights)
         changes = np.zeros(loads.shape)  # of each unit's load, over its weight
         for z in range(log.n_arms if len(basis) else 0):
-            members = Members(log.arm == z)
-            own = Whitened(basis, members, log.weights)
-            whitened = own.rotation @ own.centred
-            members.put_table(transposed(columns[..., 1:]), whitened)
+            own = Whitened.of(basis, log.arm == z, log.weights)
+            own.write(table[..., 1:, :])
             target = np.ascontiguousarray(targets[:, z])
             wanted = matvec(own.rotation, basis @ target - own.centre * target.sum())
-            shortfall = wanted - matvec(whitened, members.take(loads))
-            members.put_table(changes[..., None, :], shortfall[..., None, :] @ whitened)
+            own.add_along(wanted - own.products(loads), changes)
         loads += weights * changes
-        return cls(cell, log.arm, columns, weights, loads, residuals)
+        return cls(cell, log.arm, transposed(table), weights, loads, residuals)
 
     @classmethod
     def _of_joint(cls, log: Log, joint: Joint) -> list["LinearMeans"]:
