@@ -46,8 +46,9 @@ def plain_level(level: Any) -> Hashable:
 def factorize(series: pd.Series) -> tuple[IntArray, list[Hashable]]:
     """Each row's position among the levels, and the levels in order of appearance."""
     series = standardise_labels(series)
-    require_present(series, name_column(series.name), series.index, MISSING_REMEDY)
     codes, levels = pd.factorize(series)
+    if (codes < 0).any():
+        require_present(series, name_column(series.name), series.index, MISSING_REMEDY)
     return codes, [plain_level(level) for level in levels]
 
 
