@@ -15,7 +15,7 @@ SOURCES = {
     for path in sorted(ROOT.rglob("*.py"))
 }
 # These exist to put off a slow third-party import.
-DEFERRED = {"summary", "_summary", "one_sided"}
+DEFERRED = {"summary", "_summary", "interim_summary", "one_sided"}
 # Not ours: a named tuple's methods, Dask's documented _meta, and pandas' only record of which
 # Stata column has which labels and format.
 FOREIGN = {"_asdict", "_field_defaults", "_fields", "_make", "_replace", "_meta", "_lbllist"}

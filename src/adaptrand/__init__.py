@@ -25,6 +25,7 @@ if TYPE_CHECKING:
         model,
         register_stargazer,
     )
+    from adaptrand.monitoring import InterimPlan
     from adaptrand.simulation import exact_distribution, randomization_test, simulate
 
 # Each package is imported on first use, so a program that only assigns loads no estimator.
@@ -37,6 +38,7 @@ _HOMES = {
     "DifferenceInMeans": "inference",
     "Experiment": "experiment",
     "FullSampleAdjustment": "inference",
+    "InterimPlan": "monitoring",
     "Results": "inference",
     "StreamingAIPW": "inference",
     "StreamingIPW": "inference",
@@ -56,6 +58,7 @@ __all__ = [
     "DifferenceInMeans",
     "Experiment",
     "FullSampleAdjustment",
+    "InterimPlan",
     "Results",
     "StreamingAIPW",
     "StreamingIPW",

@@ -16,14 +16,16 @@ WIDTH = 78
 class TextTable(SimpleTable):
     """A table whose cells stay plain text in every format; statsmodels escapes few of them."""
 
-    def __init__(self, rows: list[list[str]], header: list[str] | None, title: str | None) -> None:
+    def __init__(
+        self, rows: list[list[str]], header: list[str] | None, title: str | None, gap: int = 3
+    ) -> None:
         self._rows, self._header = rows, header
         super().__init__(
             [row[1:] for row in rows],
             headers=header[1:] if header else None,
             stubs=[row[0] for row in rows],
             title=title,
-            txt_fmt={"data_aligns": "r" if header else "l", "colsep": "   "},
+            txt_fmt={"data_aligns": "r" if header else "l", "colsep": " " * gap},
         )
 
     def _cells(self, escape: Callable[[str], str]) -> list[list[str]]:

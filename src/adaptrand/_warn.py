@@ -17,6 +17,8 @@ _sink: ContextVar[Callable[[str, type[AdaptrandWarning]], object] | None] = Cont
 )
 #: How many replications of a simulation are being fitted as one.
 _replications: ContextVar[int] = ContextVar("replications", default=1)
+#: While a model is made again, the names that were in scope the first time.
+_scope: ContextVar[dict[str, object] | None] = ContextVar("scope", default=None)
 
 
 def user_frame() -> tuple[FrameType | None, int]:
@@ -29,8 +31,20 @@ def user_frame() -> tuple[FrameType | None, int]:
 
 def caller_names() -> dict[str, object]:
     """The names in scope where the user called this package."""
+    if (scope := _scope.get()) is not None:
+        return scope
     frame, _ = user_frame()
     return {**frame.f_globals, **frame.f_locals} if frame else {}
+
+
+@contextmanager
+def calling_from(scope: dict[str, object]) -> Iterator[None]:
+    """Within this block, ``caller_names`` gives these."""
+    token = _scope.set(scope)
+    try:
+        yield
+    finally:
+        _scope.reset(token)
 
 
 def warn(

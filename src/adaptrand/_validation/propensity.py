@@ -24,9 +24,17 @@ _ROUNDING = 5e-4 + 1e-12
 
 
 def read_propensity(
-    value: Any, arm: IntArray, arms: Sequence[Hashable], index: pd.Index, kept: BoolArray
+    value: Any,
+    arm: IntArray,
+    arms: Sequence[Hashable],
+    index: pd.Index,
+    kept: BoolArray,
+    concurrent: bool = False,
 ) -> tuple[FloatArray, FloatArray | None]:
-    """The assigned arm's probability, and every arm's where given. Only kept rows are checked."""
+    """The assigned arm's probability, and every arm's where given. Only kept rows are checked.
+
+    If ``concurrent``, a table may give an arm no chance.
+    """
     value = to_pandas(value, "propensity")
     if is_number(value):
         _check_constant(float(value), int(np.count_nonzero(np.bincount(arm))), arms)
@@ -36,7 +44,7 @@ def read_propensity(
     ):
         table = read_table(value, "propensity", arms, index, remainder=True)
         given = [a in value for a in arms] if isinstance(value, Mapping) else [True] * len(arms)
-        return check_table(table, arm, arms, index, kept, np.array(given)), table
+        return check_table(table, arm, arms, index, kept, np.array(given), concurrent), table
     if isinstance(value, pd.DataFrame):
         label = str(value.columns[0])
         if any(label in (str(a), f"p_{a}") for a in arms) and label != "0":
@@ -61,19 +69,23 @@ def check_table(
     index: pd.Index,
     kept: BoolArray,
     given: BoolArray | None = None,
+    concurrent: bool = False,
 ) -> FloatArray:
     """Check every arm's probabilities, and return those of the arms assigned."""
     # A remainder such as 1 - 0.7 - 0.3 is 0 but for rounding.
     given = np.ones(len(arms), dtype=bool) if given is None else given
     least = np.where(given, 0, 2 * np.finfo(float).eps)
     if not (table.min() > least.max() and table.max() <= 1):
-        bad = ~((table > least) & (table <= 1)) & kept[:, None]
+        is_closed = np.abs(table) <= least
+        table[is_closed] = 0
+        bad = ~((table > 0) & (table <= 1) | is_closed & concurrent) & kept[:, None]
         if bad.any():
             row = first_true(bad)
             # Blame what the user passed before the remainder that follows from it.
             z = int(np.argmax(bad[row] * (1 + given)))
             whose = f"of arm {arms[z]!r} {'' if given[z] else '(the remainder) '}"
             raise _out_of_range(whose, round(table[row, z], 15), name_row(index, row), index[row])
+        _require_open(is_closed[np.arange(len(arm)), arm] & concurrent, arm, arms, index)
     totals = table @ np.ones(len(arms))
     bad = (np.abs(totals - 1) > _ROUNDING * len(arms)) & kept
     if bad.any():
@@ -84,6 +96,15 @@ def check_table(
     return table.take(np.arange(0, table.size, len(arms)) + arm)
 
 
+def _require_open(
+    was_closed: BoolArray, arm: IntArray, arms: Sequence[Hashable], index: pd.Index
+) -> None:
+    if was_closed.any():
+        row = first_true(was_closed)
+        rest = ", but that arm was closed to the unit: its probability is 0. Correct one of them."
+        raise row_error("arm", f"is {arms[arm[row]]!r}", index, row, rest)
+
+
 def _out_of_range(whose: str, value: float, where: str, row: Hashable = None) -> InputError:
     what, remedy = f"{value:.6g}", "A probability lies above 0 and below 1."
     if np.isnan(value):
@@ -91,7 +112,8 @@ def _out_of_range(whose: str, value: float, where: str, row: Hashable = None) ->
     elif value in (0, 1):
         remedy = (
             "Every unit needs a positive chance of every arm: "
-            "leave out the units whose arm was forced, or log more digits."
+            "leave out the units whose arm was forced, or log more digits. If the arm was closed "
+            f"or the unit ineligible, pass {spell('concurrent', True)} and every arm's probability."
         )
     return input_error("propensity", f"{whose}is {what} at {where}. {remedy}", row)
 

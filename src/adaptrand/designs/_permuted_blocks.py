@@ -39,6 +39,7 @@ from adaptrand.designs._protocol import (
     Schedule,
     State,
     Step,
+    Traits,
     Uniforms,
     Units,
     Weights,
@@ -111,6 +112,11 @@ class PermutedBlocks(LoopDesign):
                     "block_size",
                 )
         self._set(block_size=sizes if len(sizes) > 1 else sizes[0])
+
+    @property
+    def traits(self) -> Traits:
+        """What an analysis needs to know of the design."""
+        return super().traits._replace(largest_block=int(self._sizes.max()))
 
     @cached_property
     def _smallest_block(self) -> tuple[int, ...]:

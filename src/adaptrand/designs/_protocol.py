@@ -98,6 +98,8 @@ class Traits(NamedTuple):
     cluster: Hashable | None = None
     #: Its blocks fill within strata, which are the combinations of its covariates' levels.
     stratified: bool = False
+    #: The most units that such a block can hold.
+    largest_block: int | None = None
 
 
 class Units(NamedTuple):

@@ -19,8 +19,10 @@ from adaptrand.inference.models import (
     model,
 )
 from adaptrand.inference.models import Model as Model
+from adaptrand.inference.models import Recipe as Recipe
 from adaptrand.inference.models import fit_bare as fit_bare
-from adaptrand.inference.results import ConfidenceRegion, Diagnostics, Results
+from adaptrand.inference.models import made_by as made_by
+from adaptrand.inference.results import ConfidenceRegion, Diagnostics, InterimReport, Results
 from adaptrand.inference.results import register_stargazer as register_stargazer
 
 __all__ = [
@@ -33,6 +35,7 @@ __all__ = [
     "Diagnostics",
     "DifferenceInMeans",
     "FullSampleAdjustment",
+    "InterimReport",
     "Results",
     "StreamingAIPW",
     "StreamingIPW",

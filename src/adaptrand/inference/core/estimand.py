@@ -61,8 +61,8 @@ class Estimand:
         if layout.policies:
             steps.append(SumOverArms(len(layout.policies)))
         if layout.has_denominator:
-            n_levels = len(layout.levels)
-            panels = np.arange(layout.n_columns * n_levels).reshape(-1, 2, n_levels)
+            n_inner = len(layout.levels) * layout.n_populations
+            panels = np.arange(layout.n_columns * n_inner).reshape(-1, 2, n_inner)
             steps.append(Quotient(panels[:, 0].ravel(), panels[:, 1].ravel()))
         return cls(contrasts, tuple(steps), effect)
 

@@ -64,13 +64,13 @@ class Totals:
         overall = panels[0].sums
         if source is not None and not layout.is_plain:
             bare = replace(source, y=np.zeros(source.y.shape), predictions=None, policies=None)
-            overall = Scores(bare).sums
+            overall = Scores(bare.with_stand_ins()).sums
         shape = Shape(
             grouped=logs[0].grouped,
             weighted=logs[0].weights is not None,
             adjusted=logs[0].predictions is not None,
             whole=True,
-            by_subgroup=layout.by is not None,
+            by_subgroup=layout.splits_units,
         )
         return cls(
             layout=layout,

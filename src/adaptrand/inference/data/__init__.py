@@ -9,6 +9,8 @@ from adaptrand.inference.data.chunks import (
     names_used,
     read_names,
 )
+from adaptrand.inference.data.concurrent import find_populations, open_to_all
+from adaptrand.inference.data.enrolment import Enrolment, read_enrolment
 from adaptrand.inference.data.events import (
     Codings,
     Event,
@@ -18,7 +20,7 @@ from adaptrand.inference.data.events import (
     with_codes,
 )
 from adaptrand.inference.data.formula import FormulaColumns, read_data
-from adaptrand.inference.data.layout import Layout
+from adaptrand.inference.data.layout import Layout, Population
 from adaptrand.inference.data.leaks import leaking_covariate, unsettled
 from adaptrand.inference.data.log import Joint, Log, Spent, in_first_run
 from adaptrand.inference.data.names import Logged, look_up

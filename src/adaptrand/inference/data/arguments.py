@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from adaptrand._typing import Column, Label, PerArm, Policies, Seed, Table
@@ -55,6 +56,7 @@ class Arguments:
     per: Column | None = None
     normalize: bool = False
     policies: Policies | None = None
+    concurrent: bool = False
 
     @property
     def design(self) -> Design | None:
@@ -74,6 +76,12 @@ class Arguments:
         for name, value in ("endog", self.endog), ("arm", self.arm):
             if value is None:
                 raise TypeError(f"{name} is required, but it is None.")
+        if not isinstance(self.concurrent, bool | np.bool_):
+            raise TypeError(f"concurrent must be True or False, not {self.concurrent!r}.")
+        if self.concurrent and self.policies is not None:
+            problem = f"cannot go with {spell('concurrent', True)}, which compares arms"
+            remedy = "Keep the units to which every arm was open, and leave it out."
+            raise input_error("policies", f"{problem}. {remedy}")
         if self.design is not None and self.is_shuffled:
             instead = either(
                 "design.propensities(...) as propensity.", "its probabilities as --propensity."

@@ -1,5 +1,6 @@
 """How many outcomes each arm lost."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -54,6 +55,12 @@ class Attrition:
             products=by_arm(lost * assigned),
             assigned_squared=by_arm(assigned**2),
         )
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Attrition"]) -> "Attrition":
+        """Of sets of units that are examined apart. Each set has a row for each outcome."""
+        names = (field.name for field in fields(cls))
+        return cls(**{name: np.vstack([getattr(part, name) for part in parts]) for name in names})
 
     def __add__(self, other: "Attrition") -> "Attrition":
         names = (field.name for field in fields(self))

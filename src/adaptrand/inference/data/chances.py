@@ -20,7 +20,7 @@ from adaptrand._validation import (
     spell,
 )
 from adaptrand.designs import Design, Runner
-from adaptrand.exceptions import ImpossibleAssignmentError
+from adaptrand.exceptions import ImpossibleAssignmentError, InputError
 from adaptrand.inference.data.arguments import Arguments
 from adaptrand.inference.data.log import PropensitySource
 from adaptrand.inference.data.shares import is_shares
@@ -43,13 +43,28 @@ class Chances(NamedTuple):
 def read_chances(given: Arguments, units: Units, timing: Timing, fixed: bool) -> Chances:
     """An estimator for a ``fixed`` design keeps the user's groups, whatever the design's are."""
     grouping = None if given.groups is None else Grouping.read(given.groups, units.index)
+    chances = _read_chances(given, units, timing, grouping, fixed)
+    if given.concurrent and chances.table is None:
+        raise InputError(
+            f"{spell('concurrent', True)} needs every arm's probability, with 0 where the arm was "
+            f"closed. Give {spell('propensity')} a column for each arm.",
+            "concurrent",
+        )
+    return chances
+
+
+def _read_chances(
+    given: Arguments, units: Units, timing: Timing, grouping: Grouping | None, fixed: bool
+) -> Chances:
     if given.propensity is None:
         return Chances("none", grouping)
     if is_shares(given.propensity):
         return Chances("shares", grouping)
     if given.design is not None:
         return _replayed(given.design, given, units, timing, grouping, fixed)
-    own, table = read_propensity(given.propensity, units.arm, units.arms, units.index, units.kept)
+    own, table = read_propensity(
+        given.propensity, units.arm, units.arms, units.index, units.kept, given.concurrent
+    )
     if is_number(given.propensity):
         return Chances("number", grouping, own, table)
     return Chances("column" if table is None else "table", grouping, own, table)

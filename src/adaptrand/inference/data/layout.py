@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from adaptrand._typing import Contrast, Label
+from adaptrand._typing import Contrast, FloatArray, Label
 from adaptrand._validation import Contrasts, input_error, read_contrasts
 from adaptrand.inference.data.factorial import Factor, factorial_contrasts
 
@@ -17,6 +17,9 @@ _MAX_LEVELS = 200
 _MAX_SIDE = 4096
 _MAX_COEFFICIENTS = 2**26
 
+#: Some arms, by position. It stands for the units to which they were all open.
+Population: TypeAlias = tuple[int, ...]
+
 
 class Place(NamedTuple):
     """Where a panel lies in its layout."""
@@ -24,14 +27,16 @@ class Place(NamedTuple):
     outcome: int
     column: int  # among all the outcomes and their denominators
     level: int
+    population: int
     policy: int
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A panel of K means for each outcome, its denominator, subgroup and policy, in that nesting.
+    """A panel of K means for each outcome, its denominator, subgroup, population and policy.
 
-    The estimand then sums each policy over the arms, and divides outcomes by their denominators.
+    They nest in that order. The estimand then sums each policy over the arms, and divides outcomes
+    by their denominators.
     """
 
     outcomes: tuple[str, ...] = ("y",)
@@ -41,6 +46,7 @@ class Layout:
     levels: tuple[Label, ...] = (None,)
     policies: tuple[Label, ...] = ()
     factors: tuple[Factor, ...] = ()  # of a factorial design, whose combinations are the arms
+    populations: tuple[Population, ...] = ()  # those of a fit's terms, if arms were closed to some
 
     @property
     def has_denominator(self) -> bool:
@@ -56,9 +62,14 @@ class Layout:
         return len(self.outcomes) * self.depth
 
     @property
-    def shape(self) -> tuple[int, int, int, int]:
-        """The numbers of outcomes, of columns for each, of subgroups and of policies."""
-        return len(self.outcomes), self.depth, len(self.levels), max(len(self.policies), 1)
+    def n_populations(self) -> int:
+        return max(len(self.populations), 1)
+
+    @property
+    def shape(self) -> tuple[int, int, int, int, int]:
+        """The numbers of outcomes, of columns for each, and of the three that follow."""
+        n_policies = max(len(self.policies), 1)
+        return len(self.outcomes), self.depth, len(self.levels), self.n_populations, n_policies
 
     @property
     def n_panels(self) -> int:
@@ -66,8 +77,9 @@ class Layout:
 
     def place(self, panel: int) -> Place:
         rest, policy = divmod(panel, max(len(self.policies), 1))
+        rest, population = divmod(rest, self.n_populations)
         column, level = divmod(rest, len(self.levels))
-        return Place(outcome=column // self.depth, column=column, level=level, policy=policy)
+        return Place(column // self.depth, column, level, population, policy)
 
     @property
     def is_linear(self) -> bool:
@@ -75,8 +87,13 @@ class Layout:
         return not self.has_denominator and not self.policies
 
     @property
+    def splits_units(self) -> bool:
+        """Whether a panel may have few of the units, or none."""
+        return self.by is not None or bool(self.populations)
+
+    @property
     def is_plain(self) -> bool:
-        return self.is_linear and self.by is None and len(self.outcomes) == 1
+        return self.is_linear and not self.splits_units and len(self.outcomes) == 1
 
     def __or__(self, other: "Layout") -> "Layout":
         """The layout of two chunks, whose subgroups may differ."""
@@ -127,13 +144,13 @@ class Layout:
         return [
             self.name(str(label), outcome, level)
             for outcome, level in self._outcomes_and_levels()
-            for label in self.policies or arms
+            for label in (*(self.policies or arms),) * self.n_populations
         ]
 
-    def contrasts(
+    def own_contrasts(
         self, contrast: Contrast | None, reference: Label | None, arms: Sequence[Label]
     ) -> Contrasts:
-        """The user's contrasts, for each outcome in each subgroup."""
+        """The user's contrasts, of the arms or of the policies."""
         if len(self.policies) == 1 and contrast is None and reference is None:
             contrast = "means"
         if isinstance(contrast, str) and contrast == "factorial":
@@ -143,8 +160,17 @@ class Layout:
         if len(self.policies) == 1 and not own.names:
             problem = "compares policies, but there is only one. Add another, or leave it out."
             raise input_error("contrast" if reference is None else "reference", problem)
+        return replace(own, estimand=self._word(own.estimand))
+
+    def contrasts(
+        self, contrast: Contrast | None, reference: Label | None, arms: Sequence[Label]
+    ) -> Contrasts:
+        """The same, for each outcome in each subgroup."""
+        own = self.own_contrasts(contrast, reference, arms)
         if self.is_plain:
             return own
+        if self.populations:
+            own = replace(own, matrix=self._in_populations(own.matrix))
         panels = self._outcomes_and_levels()
         if len(panels) ** 2 * own.matrix.size > _MAX_COEFFICIENTS:
             n_terms = len(panels) * len(own.names)
@@ -153,9 +179,15 @@ class Layout:
         names = [self.name(term, outcome, level) for outcome, level in panels for term in own.names]
         stems = [self.name(term, outcome, None) for outcome, _ in panels for term in own.names]
         matrix = np.kron(np.eye(len(panels)), own.matrix) + 0.0  # which clears the sign of -0
-        return Contrasts(
-            matrix, names, self._word(own.estimand), None if self.by is None else stems
-        )
+        return Contrasts(matrix, names, own.estimand, None if self.by is None else stems)
+
+    def _in_populations(self, matrix: FloatArray) -> FloatArray:
+        """With columns for each population's means. A term uses the widest that has its arms."""
+        placed = np.zeros((len(matrix), len(self.populations), matrix.shape[1]))
+        for term, row in enumerate(matrix):
+            suitable = [arms for arms in self.populations if {*np.flatnonzero(row)} <= {*arms}]
+            placed[term, self.populations.index(min(suitable, key=len))] = row
+        return placed.reshape(len(matrix), -1)
 
     def _word(self, estimand: str) -> str:
         """The words for a contrast of the arms, as they apply to this layout."""
@@ -178,8 +210,9 @@ class Layout:
                 "subgroups. Cut a number into ranges, or pool levels.",
             )
         if self.n_panels > 1 and self.n_panels * (n_arms + 1) > _MAX_SIDE:
+            inner = "concurrent terms" if self.populations else "policies"
             raise ValueError(
-                f"The outcomes, denominators, subgroups and policies make {self.n_panels:,} sets "
+                f"The outcomes, denominators, subgroups and {inner} make {self.n_panels:,} sets "
                 f"of {n_arms:,} arm means, and their joint covariance may have {_MAX_SIDE:,} rows. "
                 "Fit fewer of them at a time."
             )

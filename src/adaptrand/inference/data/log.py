@@ -4,6 +4,7 @@ import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import compress
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,7 +21,7 @@ from adaptrand._validation import (
     standardise_labels,
 )
 from adaptrand.inference.data.attrition import Attrition
-from adaptrand.inference.data.layout import Layout
+from adaptrand.inference.data.layout import Layout, Population
 
 #: What set the time order: the user's rows, a column of times, one shuffle or several, or chunks.
 OrderSource: TypeAlias = Literal["rows", "column", "random", "several", "stream"]
@@ -91,6 +92,7 @@ class Log:
     interleaved: bool = False  # the groups overlap in the times that the user gave
     source: PropensitySource = "table"
     replay_needs_ties: bool = True  # a design's replay could depend on the order of tied rows
+    concurrent: bool = False  # a probability of 0 is allowed, and means that the arm was closed
 
     # What the log splits into. A panel's log has one outcome, one subgroup and at most one policy.
     layout: Layout = Layout()  # noqa: RUF009
@@ -98,6 +100,7 @@ class Log:
     subgroup: NDArray[Any] | None = None  # each row's label
     policies: FloatArray | None = None  # for each policy in turn, N x K chances
     opens: bool = True  # its first group is its outcome's first, which has no past
+    compared: Population | None = None  # the arms that a panel is for, if some others were closed
     problem: str | None = None  # why a panel that had units is left without any
 
     # The way back to what the user passed.
@@ -170,6 +173,14 @@ class Log:
         """The same or, failing that, the one number that is every arm's. Check that it is."""
         table = self.every_probability()
         return self.propensity[..., None].repeat(self.n_arms, -1) if table is None else table
+
+    @property
+    def has_closed_arms(self) -> bool:
+        return self.concurrent and not self.open_arms().all()
+
+    def open_arms(self) -> BoolArray:
+        """N x K: whether the unit had any chance of the arm."""
+        return self.known_probabilities() > 0
 
     def policy_chances(self) -> FloatArray:
         """In a panel that has a policy, its chance of each unit's own arm."""
@@ -350,7 +361,38 @@ class Log:
     def emptied(self, problem: str | None = None) -> "Log":
         return replace(self.where(np.zeros(self.n_units, dtype=bool)), problem=problem)
 
-    # Panels: these three, one within the other, give them in the layout's order.
+    def with_stand_ins(self) -> "Log":
+        """With 1 as a closed arm's probability, so that sums which nobody uses stay finite."""
+        if not self.concurrent:
+            return self
+        table = np.where(self.open_arms(), self.known_probabilities(), 1)
+        return replace(self, probabilities=table, concurrent=False)
+
+    def open_to(self, arms: Population) -> "Log":
+        """A copy of the units to which these arms were all open."""
+        if not self.n_units:
+            return self.with_stand_ins()
+        kept = np.asarray(self.open_arms()[:, arms].all(axis=1))
+        opens = self.opens and bool(kept[: self.group_starts[1]].any())
+        return replace(self.where(kept).with_stand_ins(), opens=opens, compared=arms)
+
+    def eras(self) -> list["Log"]:
+        """The units that had the same choice of arms, each as an experiment of those arms alone."""
+        if not self.has_closed_arms:
+            return [self]
+        is_open = self.open_arms()
+        found = []
+        for offered in np.unique(is_open[is_open.sum(axis=1) > 1], axis=0):
+            log = self.where((is_open == offered).all(axis=1))
+            narrowed: dict[str, Any] = {
+                "arms": tuple(compress(self.arms, offered)),
+                "arm": (offered.cumsum() - 1)[log.arm],
+                "probabilities": log.known_probabilities().compress(offered, axis=1),
+            }
+            found.append(replace(log, **narrowed, predictions=None))
+        return found
+
+    # Panels: these four, one within the other, give them in the layout's order.
 
     def columns(self) -> Iterator["Log"]:
         """A log for each outcome and denominator, on the rows that have it."""
@@ -378,6 +420,9 @@ class Log:
     def subgroup_codes(self) -> IntArray:
         """Each row's place among the layout's levels."""
         return pd.Index(self.layout.levels, tupleize_cols=False).get_indexer(self.subgroup)
+
+    def populations(self) -> list["Log"]:
+        return [self.open_to(arms) for arms in self.layout.populations] or [self]
 
     def under_each_policy(self) -> list["Log"]:
         if self.policies is None:

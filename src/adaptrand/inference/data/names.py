@@ -14,10 +14,21 @@ from adaptrand.inference.data.shares import is_shares
 
 
 class Logged(dict[Label, Column]):
-    """Each arm's logged probabilities, with the design that gave them."""
+    """Each arm's logged probabilities, with the design that gave them.
 
-    def __init__(self, columns: Mapping[Label, Column], design: Design) -> None:
+    An interim look also needs any ``groups`` that it drew, and the covariates that it was given.
+    """
+
+    def __init__(
+        self,
+        columns: Mapping[Label, Column],
+        design: Design,
+        groups: Column | None = None,
+        exog: pd.DataFrame | None = None,
+    ) -> None:
         super().__init__(columns)
+        self.groups = groups
+        self.exog = exog
         self.design = design
         self.traits = design.traits
 

@@ -93,6 +93,7 @@ def _gather(
         ties_by_arm=timing.ties_by_arm and not order.grouped,
         interleaved=order.grouped and timing.is_broken_by(order.rows),
         source=chances.source,
+        concurrent=bool(given.concurrent),
         replay_needs_ties=chances.replay_needs_ties,
         layout=units.layout,
         outcomes=order.take(units.outcomes) if units.layout.n_columns > 1 else None,
@@ -148,7 +149,23 @@ def _attrition(units: Units, chances: Chances, clusters: IntArray | None) -> Att
     if clusters is None and blocks is not None and _are_clusters(blocks, units.arm):
         clusters = blocks
     gaps = np.isnan(units.outcomes[:, :: units.layout.depth])
-    return Attrition.of(gaps, units.arm, len(units.arms), propensity, clusters)
+    if chances.table is None or not (chances.table[units.kept] == 0).any():
+        return Attrition.of(gaps, units.arm, len(units.arms), propensity, clusters)
+    # A late arm has more outcomes pending, so arms are compared only while the same were open.
+    _, era = np.unique(chances.table == 0, axis=0, return_inverse=True)
+    eras = [era.ravel() == each for each in range(era.max() + 1)]
+    return Attrition.stacked(
+        [
+            Attrition.of(
+                gaps[rows],
+                units.arm[rows],
+                len(units.arms),
+                propensity[rows],
+                None if clusters is None else clusters[rows],
+            )
+            for rows in eras
+        ]
+    )
 
 
 def _shares_of_blocks(arm: IntArray, blocks: IntArray | None) -> FloatArray:

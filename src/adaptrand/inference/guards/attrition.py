@@ -20,8 +20,9 @@ def check_attrition(rows: Rows) -> None:
     n_tests = len(statistics) * (1 if log.n_arms == 2 else log.n_arms)
     if statistics.max() < -NormalDist().inv_cdf(_FALSE_ALARM_RATE / 2 / n_tests):
         return
-    outcome = int(statistics.max(axis=1).argmax())
-    rates = np.where(log.attrition.assigned > 0, log.attrition.rates(), np.nan)[outcome]
+    row = int(statistics.max(axis=1).argmax())
+    outcome = row % len(log.layout.outcomes)
+    rates = np.where(log.attrition.assigned > 0, log.attrition.rates(), np.nan)[row]
     most = np.nanargmax(rates)
     least = np.nanargmin(rates)
     warn(

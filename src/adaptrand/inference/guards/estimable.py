@@ -18,7 +18,7 @@ from adaptrand.inference.guards.fitted import Fitted
 def _named(fitted: Fitted, means: BoolArray) -> list[object]:
     layout = fitted.totals.layout
     names = fitted.arms if layout.is_plain else layout.name_means(fitted.arms)
-    return [names[z] for z in np.unique(np.nonzero(means)[-1])[:12]]
+    return list(dict.fromkeys(names[z] for z in np.unique(np.nonzero(means)[-1])[:12]))
 
 
 def _count_runs(flags: BoolArray) -> int:
@@ -42,7 +42,7 @@ def check_estimable(fitted: Fitted) -> None:
             times,
         )
     times = _count_runs(fit.empty)
-    if times and totals.layout.by is None:
+    if times and not totals.layout.splits_units:
         if totals.layout.policies:
             what = "an arm chosen for it by the policies"
             remedy = "Leave those out."
@@ -60,7 +60,13 @@ def check_estimable(fitted: Fitted) -> None:
 
 def check_subgroups(fitted: Fitted) -> None:
     thin = fitted.fit.thin & fitted.fit.contrasts.matrix.any(axis=0)
-    if thin.any():
+    if thin.any() and fitted.totals.layout.by is None:
+        warn(
+            f"The arms {_named(fitted, thin)} have under two units among those to which a term's "
+            "arms were all open, so that term has no interval. Gather more units, or leave it out.",
+            SmallSubgroupWarning,
+        )
+    elif thin.any():
         remedy = _remedy_for_empty_arms(fitted) or f" Pool levels of {spell('by')}."
         warn(
             f"The subgroups of {_named(fitted, thin)} are empty or have too few units, so their "

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from adaptrand._typing import FloatArray
-from adaptrand._validation import first_true
+from adaptrand._validation import first_true, spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import PositivityWarning
 from adaptrand.inference.data import no_chance_remedy
@@ -45,8 +45,8 @@ def check_closed_arms(rows: Rows) -> None:
                 f"The weights 1 / propensity of arm {log.arms[z]!r} average "
                 f"{1 + sums.excess[z] / sums.n_units:.3g}, not 1. It seems to have been closed to "
                 "some units, or to have had almost no chance, so its comparisons are biased if "
-                "those units differ from the rest. Analyse only the units to which every arm was "
-                "open, or look for rows that were lost.",
+                "those units differ from the rest. Pass every arm's probability, with 0 where it "
+                f"was closed, and {spell('concurrent', True)}; or look for rows that were lost.",
                 PositivityWarning,
             )
             return

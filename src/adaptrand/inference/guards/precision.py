@@ -58,13 +58,14 @@ def _count_groups(fitted: Fitted) -> tuple[IntArray, str]:
     else:
         kind = "units"
         counts = [int(sums.counts.sum(axis=-1).max()) for sums in totals.sums]
-    if totals.layout.by is None:
+    if not totals.layout.splits_units:
         return np.full(totals.overall.counts.shape[:-1], min(counts)), kind
     # Subgroups that have no interval need no warning of it.
     has_interval = fitted.fit.terms.variances > 0
     uses_cell = ((fitted.fit.slopes != 0) & has_interval[..., None]).any(axis=-2)
     is_used = uses_cell.reshape(*uses_cell.shape[:-1], len(counts), -1).any(axis=-1)
-    return np.where(is_used, counts, _FEW_GROUPS).min(axis=-1), f"{kind} in one subgroup"
+    part = "comparison" if totals.layout.by is None else "subgroup"
+    return np.where(is_used, counts, _FEW_GROUPS).min(axis=-1), f"{kind} in one {part}"
 
 
 def has_few_groups(fitted: Fitted) -> BoolArray:

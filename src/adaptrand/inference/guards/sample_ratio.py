@@ -37,11 +37,16 @@ class _Departure(NamedTuple):
 def check_weights(rows: Rows) -> None:
     if rows.log.counts_shares:
         return
-    log = rows.log.as_drawn()
-    sums = rows.weight_sums or WeightSums.of(log)
+    eras = rows.log.as_drawn().eras()
+    for log in eras:
+        _check_era(log, rows.weight_sums or WeightSums.of(log), FALSE_ALARM_RATE / len(eras))
+
+
+def _check_era(log: Log, sums: WeightSums, rate: float) -> None:
+    """Of units that all had the same arms open, with this ``rate`` of false alarms."""
     if is_extreme(sums.least.min(), sums.n_units, log.n_arms):  # another guard names it
         return
-    found = _gross_departure(log, sums) or _mismatch(log, sums)
+    found = _gross_departure(log, sums, rate) or _mismatch(log, sums, rate)
     if found is None:
         return
     if found.arm is None:
@@ -96,7 +101,7 @@ def _scores(sums: WeightSums) -> FloatArray:
     return sums.excess / np.sqrt(np.maximum(sums.squares, 1e-9)) * _is_far(sums.excess, sums)
 
 
-def _mismatch(log: Log, sums: WeightSums) -> _Departure | None:
+def _mismatch(log: Log, sums: WeightSums, rate: float) -> _Departure | None:
     """The arm whose excess, less what rounding could explain, is beyond chance."""
     if np.abs(sums.statistics()).max() < _WORTH_TESTING_FINELY:
         return None
@@ -110,7 +115,7 @@ def _mismatch(log: Log, sums: WeightSums) -> _Departure | None:
     low = bets * excess - bets**2 * (sums.squares + 2 * sums.known_variance()) / 6
     evidence = np.nan_to_num(np.where(sums.excess > 0, high, low)).max(axis=0)
     evidence[~sums.has_units] = 0  # an empty arm has its own warning
-    bar = math.log(2 * log.n_arms * len(_FINE_BETS) / FALSE_ALARM_RATE)
+    bar = math.log(2 * log.n_arms * len(_FINE_BETS) / rate)
     return _Departure(int(evidence.argmax())) if evidence.max() > bar else None
 
 
@@ -124,10 +129,10 @@ def _rounding(probabilities: FloatArray) -> FloatArray:
     return error
 
 
-def _gross_departure(log: Log, sums: WeightSums) -> _Departure | None:
+def _gross_departure(log: Log, sums: WeightSums, rate: float) -> _Departure | None:
     """Test the arm whose weights are lowest, the one whose are highest, and all arms together."""
     n_tests = log.n_arms + 1
-    bar = math.log(2 * n_tests * len(_BETS) / FALSE_ALARM_RATE)
+    bar = math.log(2 * n_tests * len(_BETS) / rate)
 
     def is_proven(shares: FloatArray, excess: float) -> bool:
         evidence = _too_high(log, shares) if excess > 0 else _too_low(log, shares)

@@ -1,8 +1,11 @@
 """Arms to which the design gave so little chance that their variance is understated."""
 
+from functools import reduce
+from operator import add
+
 import numpy as np
 
-from adaptrand._typing import BoolArray
+from adaptrand._typing import BoolArray, IntArray
 from adaptrand._validation import spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import StarvedArmWarning
@@ -37,16 +40,27 @@ def is_starved(sums: Sums) -> BoolArray:
 
 def check_information(fitted: Fitted) -> None:
     totals = fitted.totals
-    covariance = fitted.covariance
-    sums = totals.overall  # a subgroup is small by choice, and has its own guards
+    if fitted.covariance.pools_arms or fitted.covariance not in COVARIANCES.values():
+        return
+    if not totals.layout.populations:  # a subgroup is small by choice, and has its own guards
+        _check_units(fitted, totals.overall, slice(None))
+        return
+    panels = np.arange(totals.layout.n_panels).reshape(totals.layout.shape)
+    for population in range(totals.layout.n_populations):
+        own = panels[..., population, 0]
+        of_subgroups = (totals.sums[panel] for panel in own[0, 0])
+        _check_units(fitted, reduce(add, of_subgroups), own.ravel())
+
+
+def _check_units(fitted: Fitted, sums: Sums, panels: IntArray | slice) -> None:
+    """For the terms that use these panels, whose units have these sums."""
+    totals = fitted.totals
     independent = sums.n_groups == sums.counts.sum(axis=-1).max()
-    if not independent or covariance.pools_arms or covariance not in COVARIANCES.values():
+    if not independent or not (starved := is_starved(sums)).any():
         return
-    starved = is_starved(sums)
-    if not starved.any():
-        return
-    slopes = fitted.fit.slopes
-    used = slopes.reshape(*slopes.shape[:-2], -1, len(fitted.arms)).any(axis=-2)
+    uses_cell = fitted.fit.slopes.any(axis=-2)
+    by_panel = uses_cell.reshape(*uses_cell.shape[:-1], -1, len(fitted.arms))
+    used = by_panel[..., panels, :].any(axis=-2)
     if totals.layout.policies:
         used = used & np.any([panel.arms.highest > -np.inf for panel in totals.sums], axis=0)
     starved = starved & used & (sums.counts > 0)

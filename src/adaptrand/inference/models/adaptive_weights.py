@@ -14,6 +14,7 @@ from adaptrand._validation import require_choice, spell
 from adaptrand.inference.core import AdaptivelyWeighted, AnyCovariance, Totals
 from adaptrand.inference.data import Log, Order, Propensity, remedy_for_empty_arms
 from adaptrand.inference.guards import check_order
+from adaptrand.inference.models.recipe import remembered
 from adaptrand.inference.models.weighting import AIPW
 from adaptrand.inference.results import Description
 from adaptrand.learners import LearnerLike
@@ -85,6 +86,7 @@ class AdaptiveWeights(AIPW):
     default_cov_type = "score"
     _stream = None
 
+    @remembered
     def __init__(
         self,
         endog: Table,

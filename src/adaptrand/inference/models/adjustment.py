@@ -38,6 +38,7 @@ from adaptrand.inference.models.fixed_design import FixedDesign
 from adaptrand.inference.models.incomplete import IncompleteStrata
 from adaptrand.inference.models.joint import require_in_range
 from adaptrand.inference.models.outcome_model import OutcomeModel
+from adaptrand.inference.models.recipe import remembered
 from adaptrand.inference.models.regression import (
     LeastSquares,
     Unidentified,
@@ -125,6 +126,7 @@ class FullSampleAdjustment(FixedDesign):
 
     _takes_clusters = True
 
+    @remembered
     def __init__(
         self,
         endog: Table,
@@ -189,6 +191,7 @@ class FullSampleAdjustment(FixedDesign):
         elif self._log.exog is None and not needs_covariates:
             self._log = replace(self._log, exog=np.empty((self._log.n_units, 0)))
         self._regression = read_regression(learner, self._log, np.random.default_rng(rng))
+        self._learns_at_random = learner is not None
         if self._log.exog_names or strata is None:
             self._notes.append(
                 f"{self._outcome_model.describe(self._regression)} Assumes that it does not "

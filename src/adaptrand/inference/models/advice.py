@@ -27,6 +27,7 @@ ASKS_FOR: dict[str, type[Model]] = {
     "predictions": AIPW,
     "start": AIPW,
     "n_orders": AIPW,
+    "concurrent": AIPW,
 }
 # Strata that lack an arm are left out unasked only if they hold at most this share of the units.
 _NEGLIGIBLE = 0.05

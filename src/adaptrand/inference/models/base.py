@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self, TypeVar, cast
 
+import numpy as np
 import pandas as pd
 
-from adaptrand._typing import Column, Contrast, Label, Table
+from adaptrand._docstrings import borrows
+from adaptrand._typing import Column, Contrast, IntArray, Label, Table
 from adaptrand._validation import Placeholder, as_frame, column, spell
 from adaptrand._warn import caller_names
 from adaptrand.designs import Design
@@ -25,17 +28,25 @@ from adaptrand.inference.data import (
     code_levels,
     describe_codes,
     events_by_outcome,
+    find_populations,
     look_up,
     read_data,
+    read_enrolment,
     read_log,
     with_checked_shares,
     with_codes,
 )
 from adaptrand.inference.guards import Fitted, Needs, Rows, run_guards
 from adaptrand.inference.models.front import Front
+from adaptrand.inference.models.looks import schedule
+from adaptrand.inference.models.monitoring import Question, take_looks
 from adaptrand.inference.models.partitions import PartitionedModel
+from adaptrand.inference.models.recipe import Origin, Recipe
 from adaptrand.inference.models.streams import DaskFrame, Stream, is_dask
-from adaptrand.inference.results import Description, describe
+from adaptrand.inference.results import Description, InterimReport, describe
+from adaptrand.monitoring import InterimPlan
+
+Made = TypeVar("Made", bound="Model")
 
 
 class Model(Front):
@@ -47,6 +58,8 @@ class Model(Front):
     _takes_clusters: ClassVar[bool] = False
     _stream: ClassVar[type[Stream] | None] = None  # the same estimator, for Dask's partitions
     _backfilled = False
+    _learns_at_random = False
+    _origin = Origin()
 
     def __init__(self, given: Arguments, learns: bool = False) -> None:
         """``learns`` says whether a learner will take earlier rows as each unit's past."""
@@ -72,6 +85,7 @@ class Model(Front):
             self._traits = given.propensity.traits
         self._notes = self._describe_input(given)
         self._kept: Totals | None = None
+        self._origin = Origin(given)
 
     def _for_replay(self, given: Arguments, design: Design) -> Arguments:
         """With the covariates that the design reads, and any clusters that it assigned."""
@@ -156,6 +170,8 @@ class Model(Front):
                 raise TypeError(f"{cls.__name__} needs every row in memory. Pass data.compute().")
             return cast(Self, PartitionedModel(cls._stream, formula, data, context, named, event))
         frame = read_data(data, list(named.values()))
+        call = {"formula": formula, "data": frame, "event": event, **named}
+        recipe = Recipe.of(cls.from_formula, call, context)
         sides = FormulaColumns(formula, frame, context)
         codings: Codings = {}
         if event is not None:
@@ -180,7 +196,78 @@ class Model(Front):
         model = cast(Any, cls)(endog, **options)  # each subclass has its own signature
         model._covariates = sides.raw_covariates if sides.has_covariates else None
         model._notes += describe_codes(codings)
-        return cast(Self, model)
+        return cast(Self, made_by(model, recipe))
+
+    @borrows(Front.fit)
+    def monitor(
+        self,
+        plan: InterimPlan,
+        contrast: Contrast | None = None,
+        *,
+        reference: Label | None = None,
+        cov_type: str | None = None,
+        use_t: bool | None = None,
+        effect: str = "difference",
+        at: Sequence[int] | None = None,
+        final: bool = False,
+        pending: str = "raise",
+    ) -> InterimReport:
+        """Take each look of a plan that the data have reached, and say whether to stop.
+
+        A look makes this model again from the first units in order of assignment, so its verdict
+        does not change as more arrive. It takes blocks and clusters whole, and spends alpha for the
+        size that it then has. A model that draws at random and has no ``rng`` gets the seed 0.
+
+        Parameters
+        ----------
+        plan : InterimPlan
+            The looks, their boundaries, and which direction is the benefit.
+        contrast, reference, cov_type, use_t, effect
+            As in :meth:`fit`. All the terms share the plan's ``alpha``.
+        at : sequence of int, optional
+            The sizes of the looks that were held, if they were not those planned.
+        final : bool
+            The trial has ended, short of its planned size or past it. The last look takes every
+            unit, and spends all the alpha that is left.
+        pending : {"raise", "drop"}
+            What to do if a unit within a look has no outcome, as ``missing="drop"`` allows. Pass
+            ``"drop"`` only if such outcomes will never come.
+
+        Returns
+        -------
+        InterimReport
+        """
+        if not isinstance(plan, InterimPlan):
+            raise TypeError(f"plan must be an adaptrand.InterimPlan, not {plan!r}.")
+        given, recipe = self._origin.given, self._origin.recipe
+        if given is None or recipe is None:
+            raise ValueError("A pickled model has lost its input, which monitor needs. Remake it.")
+        log = self._log
+        terms = log.layout.own_contrasts(contrast, reference, self.arms)
+        if log.has_closed_arms:
+            find_populations(log, terms)  # refuses arms that never met
+        fit_options = {"cov_type": cov_type, "use_t": use_t, "effect": effect}
+        question = Question(terms, log.layout.policies or self.arms, fit_options)
+        enrolment = read_enrolment(given, fixed=not self.needs_propensity)
+        looks = schedule(plan, enrolment, at, final, pending)
+        return take_looks(plan, looks, enrolment, question, partial(self._remade, recipe))
+
+    def _remade(self, recipe: Recipe, rows: IntArray) -> Model:
+        """The same model, of some of the user's rows."""
+        log = self._log
+        defaults: dict[str, Any] = {}
+        if self._is_random:
+            defaults["rng"] = 0
+        if recipe.arguments.get("concurrent") and not log.layout.factors:
+            defaults["arms"] = self.arms  # its table has a column for an arm that opens later
+        model: Model = recipe.on(rows, cast(pd.Index, log.index), **defaults)
+        _require_same_units(log, model._log, rows)
+        return model
+
+    @property
+    def _is_random(self) -> bool:
+        """Whether ``rng`` could change its numbers."""
+        return self._log.order == "random" or self._learns_at_random
 
     def _learn(self, log: Log) -> Log:
         """One outcome's log, with any predictions that draw on every subgroup."""
@@ -198,7 +285,8 @@ class Model(Front):
         for column_place, of_outcome in enumerate(log.columns()):
             outcome = column_place // log.layout.depth
             for level, subgroup in enumerate(self._learn(of_outcome).subgroups()):
-                logs += self._adjust_or_blank(subgroup, outcome, level).under_each_policy()
+                for population in subgroup.populations():
+                    logs += self._adjust_or_blank(population, outcome, level).under_each_policy()
         return logs
 
     def _adjust_or_blank(self, log: Log, outcome: int, level: int) -> Log:
@@ -248,6 +336,20 @@ class Model(Front):
             traits=self._traits,
             source=self._log,
         )
+
+
+def made_by(model: Made, recipe: Recipe) -> Made:
+    """Say which call made the model, for ``monitor`` to repeat."""
+    model._origin.recipe = recipe
+    return model
+
+
+def _require_same_units(whole: Log, part: Log, rows: IntArray) -> None:
+    """A recipe holds the user's own arrays, which may since have been written to."""
+    places = whole.unit_keys().get_indexer(rows[part.unit_keys()])
+    known = places >= 0
+    if not np.array_equal(whole.y[places[known]], part.y[known], equal_nan=True):
+        raise ValueError("The outcomes have changed since the model was made. Make it again.")
 
 
 def fit_bare(

@@ -16,6 +16,7 @@ from adaptrand.inference.core import AcrossFolds, AnyCovariance, Totals
 from adaptrand.inference.data import Arguments, Log, Propensity
 from adaptrand.inference.models.adjustment import FullSampleAdjustment
 from adaptrand.inference.models.fixed_design import FixedDesign
+from adaptrand.inference.models.recipe import remembered
 from adaptrand.inference.models.regression import Regression, read_regression
 from adaptrand.inference.results import Description
 
@@ -64,6 +65,9 @@ class CrossFit(FixedDesign):
     {'1 vs 0': 1.95}
     """
 
+    _learns_at_random = True
+
+    @remembered
     def __init__(
         self,
         endog: Table,

@@ -18,6 +18,7 @@ from adaptrand.inference.models.blocks import (
     with_cell_means,
 )
 from adaptrand.inference.models.fixed_design import FixedDesign
+from adaptrand.inference.models.recipe import remembered
 from adaptrand.inference.models.weighting import IPW
 
 
@@ -72,6 +73,7 @@ class DifferenceInMeans(FixedDesign):
     _takes_exog = False
     _takes_clusters = True
 
+    @remembered
     def __init__(
         self,
         endog: Table,

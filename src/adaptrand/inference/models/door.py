@@ -22,8 +22,9 @@ from adaptrand.inference.models.advice import (
     weighting_advice,
 )
 from adaptrand.inference.models.assignment import Assignment
-from adaptrand.inference.models.base import Model
+from adaptrand.inference.models.base import Model, made_by
 from adaptrand.inference.models.choice import Choice
+from adaptrand.inference.models.recipe import Recipe
 from adaptrand.inference.models.streams import DaskFrame, is_dask
 from adaptrand.inference.models.weighting import AIPW, IPW
 
@@ -36,6 +37,7 @@ _WHY_BETTER = {
 _IDLE = {
     "normalize": False,
     "bonferroni": False,
+    "concurrent": False,
     "start": "backfill",
     "n_orders": 1,
     "family": "gaussian",
@@ -84,9 +86,9 @@ def model(
     **options
         Any option of the models, with strings naming columns: ``by``, ``weights``, ``per``,
         ``policies``, ``missing``, ``missing_exog``, ``arms``, ``order``, ``family``, ``interact``
-        and the rest. Some ask for an estimator: ``learner``, ``predictions``, ``start`` and
-        ``n_orders`` for :class:`AIPW`, ``normalize`` for :class:`IPW`, ``folds`` and
-        ``bonferroni`` for :class:`CrossFit`, and ``allocation`` and ``decay`` for
+        and the rest. Some ask for an estimator: ``learner``, ``predictions``, ``start``,
+        ``n_orders`` and ``concurrent`` for :class:`AIPW`, ``normalize`` for :class:`IPW`,
+        ``folds`` and ``bonferroni`` for :class:`CrossFit`, and ``allocation`` and ``decay`` for
         :class:`AdaptiveWeights`.
 
     Returns
@@ -131,7 +133,9 @@ def model(
         return _partitioned(formula, data, given)
 
     frame = read_data(data, list(given.values()))
-    sides = FormulaColumns(formula, frame, caller_names())
+    scope = caller_names()
+    recipe = Recipe.of(model, {"formula": formula, "data": frame, **given}, scope)
+    sides = FormulaColumns(formula, frame, scope)
     advice = advise(Assignment(given, frame, sides))
     chosen = _build(advice, formula, frame)
     if isinstance(chosen, FullSampleAdjustment):
@@ -143,7 +147,7 @@ def model(
     if chosen._log.counts_shares:
         check_unlogged(chosen._log, frame.drop(columns=sides.outcome_columns()))
     cov_type, use_t = advised_interval(chosen, chosen._log, list(chosen._covariances))
-    return _with_defaults(chosen, advice, formula, cov_type, use_t)
+    return made_by(_with_defaults(chosen, advice, formula, cov_type, use_t), recipe)
 
 
 @cache

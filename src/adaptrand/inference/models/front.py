@@ -22,7 +22,7 @@ from adaptrand.inference.core import (
 from adaptrand.inference.data import Log
 from adaptrand.inference.guards import Fitted, Needs, run_guards
 from adaptrand.inference.models.choice import Choice
-from adaptrand.inference.results import Description, Results
+from adaptrand.inference.results import Description, Results, count_concurrent
 
 
 class _Unsaid(int):
@@ -100,6 +100,9 @@ class Front(ABC):
         fitted = self._fit(contrast, reference, cov_type, use_t, effect)
         totals = fitted.totals
         description = self._describe(totals, fitted.covariance)
+        if totals.layout.populations:
+            counts = count_concurrent(totals, fitted.fit.contrasts, self.arms)
+            description = description.with_notes(*counts)
         if self.choice is not None:
             asked = {"contrast": contrast, "reference": reference, "effect": effect}
             notes = self.choice.notes(**asked, cov_type=fitted.covariance.name, use_t=fitted.use_t)
@@ -120,7 +123,7 @@ class Front(ABC):
         require_choice(effect, "effect", list(EFFECTS))
         if use_t is _MODELS_OWN or use_t is None:
             use_t = self.default_use_t
-        totals = self._totals()
+        totals = self._totals_for(contrast, reference)
         contrasts = totals.layout.contrasts(contrast, reference, self.arms)
         fit = conclude(totals, covariance, Estimand.of(totals.layout, contrasts, EFFECTS[effect]))
 
@@ -129,6 +132,10 @@ class Front(ABC):
         run_guards(fitted, *available)
         self._warn(totals, covariance)
         return fitted
+
+    def _totals_for(self, contrast: Contrast | None, reference: Label | None) -> Totals:
+        """The terms matter only where they decide which units are compared."""
+        return self._totals()
 
     def _warn(self, totals: Totals, covariance: AnyCovariance) -> None:  # noqa: B027
         """Give any warnings that belong to this estimator alone."""

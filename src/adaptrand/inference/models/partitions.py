@@ -33,6 +33,7 @@ _NEED_ALL_ROWS = {
     "design_exog": None,
     "missing_exog": "raise",
     "n_orders": 1,
+    "concurrent": False,
 }
 
 

@@ -9,12 +9,21 @@ from typing import ClassVar
 import numpy as np
 
 from adaptrand._docstrings import borrows
-from adaptrand._typing import Column, Label, PerArm, Policies, Seed, Table
+from adaptrand._typing import Column, Contrast, Label, PerArm, Policies, Seed, Table
 from adaptrand._validation import as_frame, called, require_room, spell, whole_number, widest
 from adaptrand.exceptions import InputError
-from adaptrand.inference.core import Totals, learn, start_predictions
-from adaptrand.inference.data import Arguments, Log, Order, Propensity, read_log
+from adaptrand.inference.core import AnyCovariance, Totals, learn, start_predictions
+from adaptrand.inference.data import (
+    Arguments,
+    Layout,
+    Log,
+    Order,
+    Propensity,
+    find_populations,
+    read_log,
+)
 from adaptrand.inference.models.base import Model
+from adaptrand.inference.models.recipe import remembered
 from adaptrand.inference.models.streams import (
     Stream,
     StreamingAIPW,
@@ -26,7 +35,39 @@ from adaptrand.inference.results import describe_predictions
 from adaptrand.learners import MAX_COVARIATES, Learner, LearnerLike, Linear, Tracking, resolve
 
 
-class IPW(Model):
+class Weighting(Model):
+    """An estimator that weights by the propensity, and so can compare concurrent units."""
+
+    _orders: Sequence[Log] = ()  # if the estimate is a mean over several
+
+    def _totals_for(self, contrast: Contrast | None, reference: Label | None) -> Totals:
+        log = self._log
+        if not log.has_closed_arms:
+            return self._totals()
+        terms = log.layout.own_contrasts(contrast, reference, self.arms)
+        layout = replace(log.layout, populations=find_populations(log, terms))
+        if self._kept is None or self._kept.layout != layout:
+            layout.require_small(log.n_arms)
+            self._kept = self._over_orders(layout)
+        return self._kept
+
+    def _add_up(self) -> Totals:
+        return self._over_orders(self._log.layout)
+
+    def _over_orders(self, layout: Layout) -> Totals:
+        orders = self._orders or [self._log]
+        if layout.populations:
+            orders = [replace(log, layout=layout) for log in orders]
+        return Totals.over_orders([self._panel_logs(log) for log in orders], orders[0])
+
+    def _covariance(self, cov_type: str) -> AnyCovariance:
+        if cov_type == "within" and self._log.has_closed_arms:
+            problem = "needs every arm in every group, and some were closed. Leave it out."
+            raise InputError(f"{spell('cov_type', cov_type)} {problem}", "cov_type")
+        return super()._covariance(cov_type)
+
+
+class IPW(Weighting):
     r"""Estimate treatment effects by inverse-propensity weighting (IPW).
 
     Use it when you know the probability with which each unit got its arm, even if that changed
@@ -70,6 +111,10 @@ class IPW(Model):
         for each unit, an N x K table of chances, or a mapping from arm to its chance.
     normalize : bool
         Divide by the sum of the inverse weights, not by N: Hajek's estimator.
+    concurrent : bool
+        Read a probability of 0 as an arm that was closed, or a unit that was ineligible for it.
+        Each term then uses the units to which its arms were all open. ``propensity`` must give
+        every arm's probability.
 
     Notes
     -----
@@ -99,6 +144,7 @@ class IPW(Model):
     _takes_exog = False
     _stream = StreamingIPW
 
+    @remembered
     def __init__(
         self,
         endog: Table,
@@ -116,6 +162,7 @@ class IPW(Model):
         per: Column | None = None,
         policies: Policies | None = None,
         normalize: bool = False,
+        concurrent: bool = False,
     ) -> None:
         given = Arguments(
             endog=endog,
@@ -132,12 +179,13 @@ class IPW(Model):
             per=per,
             policies=policies,
             normalize=normalize,
+            concurrent=concurrent,
         )
         super().__init__(given)
 
 
 @borrows(IPW)
-class AIPW(Model):
+class AIPW(Weighting):
     r"""Estimate treatment effects by augmented inverse-propensity weighting (AIPW).
 
     It is the usual choice after a bandit, or any design whose probabilities change. It predicts
@@ -160,7 +208,7 @@ class AIPW(Model):
     start : "backfill" or float
         The first group's predictions: the later groups' estimated arm means, or this number.
         Both are unbiased; only the first makes contrasts independent of the outcome's origin.
-    groups, order, weights, arms, missing, rng, by, per, policies
+    groups, order, weights, arms, missing, rng, by, per, policies, concurrent
         As in :class:`IPW`.
     design_exog
         As in :class:`IPW`. By default, ``exog``.
@@ -197,6 +245,7 @@ class AIPW(Model):
     default_cov_type = "residual"
     _stream: ClassVar[type[Stream] | None] = StreamingAIPW
 
+    @remembered
     def __init__(
         self,
         endog: Table,
@@ -220,6 +269,7 @@ class AIPW(Model):
         per: Column | None = None,
         policies: Policies | None = None,
         normalize: bool = False,
+        concurrent: bool = False,
     ) -> None:
         refuse_normalize(normalize)
         given = Arguments(
@@ -239,6 +289,7 @@ class AIPW(Model):
             by=by,
             per=per,
             policies=policies,
+            concurrent=concurrent,
         )
         n_orders = whole_number(n_orders, "n_orders")
         if n_orders > 1 and (predictions is not None or not given.is_shuffled):
@@ -256,9 +307,8 @@ class AIPW(Model):
         if predictions is None:
             self._learner = resolve(learner, has_exog=self._log.exog is not None)
             self._backfilled = backfill
-        self._orders = [self._log]
         if n_orders > 1:
-            self._orders += _further_orders(given, self._log, n_orders)
+            self._orders = [self._log, *_further_orders(given, self._log, n_orders)]
             self._notes.append(f"Estimates and covariances are averaged over {n_orders} orders.")
         if isinstance(self._learner, Linear | Tracking):
             _require_few_covariates(self._learner, self._log.exog_names)
@@ -275,9 +325,6 @@ class AIPW(Model):
     def _adjust(self, log: Log) -> Log:
         log = super()._adjust(log)
         return log if self._learner is None else start_predictions(log, self._start)
-
-    def _add_up(self) -> Totals:
-        return Totals.over_orders([self._panel_logs(log) for log in self._orders], self._log)
 
 
 def _further_orders(given: Arguments, first: Log, n_orders: int) -> list[Log]:

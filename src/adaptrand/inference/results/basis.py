@@ -57,6 +57,9 @@ class Basis(NamedTuple):
             _, rows = part.shared_rows(log)
             if layout.policies:
                 table[rows, place.column, place.policy] = of(part).sum(axis=1)
+            elif layout.populations:
+                arms = layout.populations[place.population]
+                table[rows[:, None], place.column, arms] = of(part)[:, arms]
             else:
                 table[rows, place.column] = of(part)
         if layout.n_columns > 1:

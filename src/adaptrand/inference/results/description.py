@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from adaptrand._typing import IntArray
-from adaptrand._validation import spell
+from adaptrand._validation import Contrasts, spell
 from adaptrand.designs import Traits
 from adaptrand.inference.core import COVARIANCES, AnyCovariance, Sums, Totals
 from adaptrand.inference.data import Layout, Log
@@ -62,10 +62,11 @@ def describe(
     if weightless := sums.n_rows - sums.counts.sum():
         notes.append(f"N leaves out {weightless} units of weight 0.")
     if sums.least_offered <= 1:
+        arm = "open arm" if totals.layout.populations else "arm"
         notes.append(
-            f"The smallest probability of any arm, assigned or not, is {sums.least_offered:.4g}."
+            f"The smallest probability of any {arm}, assigned or not, is {sums.least_offered:.4g}."
         )
-    if covariance in COVARIANCES.values():
+    if covariance in COVARIANCES.values() and not totals.layout.populations:
         notes += _cost_of_weights(sums, traits)
 
     reported = [of_covariance, *of_units]
@@ -75,6 +76,8 @@ def describe(
     population = "the units that have an outcome" if losses else "the units in the experiment"
     if totals.shape.weighted:
         population += ", weighted"
+    if totals.layout.populations:
+        population += "; for each term, those to which its arms were all open"
     return Description(
         estimator=estimator,
         outcome=", ".join(totals.layout.outcomes),
@@ -92,9 +95,14 @@ def describe(
 
 
 def _counts(totals: Totals) -> IntArray:
-    """Outcomes x subgroups x arms. A denominator, and every policy, has its outcome's units."""
+    """Outcomes x subgroups x arms, in a stream."""
+    return _counts_by_population(totals)[:, :, 0]
+
+
+def _counts_by_population(totals: Totals) -> IntArray:
+    """Outcomes x subgroups x populations x arms. Denominators and policies add no units."""
     by_place = np.array([sums.counts for sums in totals.sums]).reshape(*totals.layout.shape, -1)
-    return by_place[:, 0, :, 0]
+    return by_place[:, 0, :, :, 0]
 
 
 def _gaps(totals: Totals, source: Log | None) -> IntArray:
@@ -137,6 +145,18 @@ def _describe_subgroups(totals: Totals, source: Log | None) -> list[str]:
         sizes = np.bincount(counted, minlength=len(layout.levels))
     listed = ", ".join(f"{level}: {n}" for level, n in zip(layout.levels, sizes, strict=True))
     return [f"Units by {layout.by}: {listed}."]
+
+
+def count_concurrent(totals: Totals, terms: Contrasts, arms: tuple[Hashable, ...]) -> list[str]:
+    """A line for each term, with the units to which its arms were all open."""
+    counts = _counts_by_population(totals).reshape(-1, len(arms))
+    lines = []
+    for name, row in zip(terms.names, terms.matrix, strict=True):
+        panels, used = row.reshape(counts.shape).nonzero()
+        own = counts[panels[0]]
+        by_arm = ", ".join(f"{arms[z]}: {own[z]}" for z in used)
+        lines.append(f"Concurrent units for {name}: {own.sum()} ({by_arm}).")
+    return lines
 
 
 def _cost_of_weights(sums: Sums, traits: Traits | None) -> list[str]:

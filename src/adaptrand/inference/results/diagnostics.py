@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -85,8 +85,10 @@ def diagnose(basis: Basis, covariance: AnyCovariance | None, exog: Table | None)
     """``covariance`` is ``None`` unless the estimate is a plain mean of scores."""
     log = basis.units("diagnostics")
     covariates, names = (log.exog, log.exog_names) if exog is None else _read(log, exog)
-    balance = None if covariates is None or not names else balance_table(log, covariates, names)
-    ratio = None if log.counts_shares else sample_ratio_table(log.as_drawn())
+    balance = None
+    if covariates is not None and names:
+        balance = _while_open(balance_table, replace(log, exog=covariates, exog_names=names))
+    ratio = None if log.counts_shares else _while_open(sample_ratio_table, log.as_drawn())
     contrasts = None
     conditions = None
     if covariance is not None and basis.is_linear:
@@ -96,7 +98,18 @@ def diagnose(basis: Basis, covariance: AnyCovariance | None, exog: Table | None)
             for part, terms in basis.by_panel("diagnostics")
         )
         conditions = None if basis.parts else condition_table(Scores(log), basis.fit.estimate.cov)
-    return Diagnostics(arm_table(log), contrasts, conditions, balance, ratio)
+    return Diagnostics(_while_open(arm_table, log), contrasts, conditions, balance, ratio)
+
+
+def _while_open(tabulate: Callable[[Log], pd.DataFrame], log: Log) -> pd.DataFrame:
+    """A table with rows for each arm, from the units to which that arm was open."""
+    table = tabulate(log.with_stand_ins())
+    if log.has_closed_arms:
+        arm_of_row = np.arange(len(table)) % log.n_arms
+        for z in range(log.n_arms):
+            if (own := log.open_to((z,))).n_units:
+                table[arm_of_row == z] = tabulate(own)[arm_of_row == z]
+    return table
 
 
 def _read(log: Log, exog: Any) -> tuple[FloatArray | None, tuple[str, ...]]:
@@ -188,7 +201,8 @@ def condition_table(scores: Scores, cov: FloatArray) -> pd.DataFrame:
     return table.rename_axis("condition")
 
 
-def balance_table(log: Log, exog: FloatArray, names: tuple[str, ...]) -> pd.DataFrame:
+def balance_table(log: Log) -> pd.DataFrame:
+    exog = np.asarray(log.exog)
     target = log.unit_weights()
     centred = exog - exog[0]
     centred -= target @ centred / target.sum()
@@ -198,5 +212,7 @@ def balance_table(log: Log, exog: FloatArray, names: tuple[str, ...]) -> pd.Data
         sums = np.array([np.bincount(log.arm, weights * x, log.n_arms) for x in centred.T])
         totals = np.bincount(log.arm, weights, log.n_arms)
         columns[kind] = _ratio(sums, np.outer(spreads, totals)).ravel()
-    index = pd.MultiIndex.from_product([names, _arm_index(log)], names=["covariate", "arm"])
+    index = pd.MultiIndex.from_product(
+        [log.exog_names, _arm_index(log)], names=["covariate", "arm"]
+    )
     return pd.DataFrame(columns, index=index)

@@ -19,7 +19,9 @@ from adaptrand.inference.core import EFFECTS, Apart, Estimate, Fit, Working
 from adaptrand.inference.data import Layout, Log
 from adaptrand.inference.results.description import Description
 
-VERSION = 2
+VERSION = 3
+# Version 3 splits the panels by concurrent population. Any other result is still written as 2.
+_WITHOUT_POPULATIONS = 2
 # Each stored key, with the field that holds it today. Rename only the right-hand sides.
 _CONTRASTS = {"matrix": "matrix", "names": "names", "estimand": "estimand", "stems": "stems"}
 _FACTS = {
@@ -35,8 +37,12 @@ _LOG = {
     "source": "source", "rows": "rows", "index": "index", "group_labels": "group_labels",
     "exog_names": "exog_names", "dropped": "dropped", "clusters": "clusters",
     "outcomes": "outcomes", "policies": "policies", "opens": "opens", "stated": "stated",
+    "concurrent": "concurrent",
 }  # fmt: skip
-_LAYOUT = {"outcomes": "outcomes", "by": "by", "levels": "levels", "policies": "policies"}
+_LAYOUT = {
+    "outcomes": "outcomes", "by": "by", "levels": "levels", "policies": "policies",
+    "populations": "populations",
+}  # fmt: skip
 _MASKS = {"empty": "empty", "constant": "constant", "thin": "thin", "undefined": "undefined"}
 # The format has this as the denominator's name where it is 1 for every unit.
 _NORMALIZED = ""
@@ -46,7 +52,7 @@ def dump(
     fit: Fit, description: Description, log: Log | None, parts: Sequence[Log]
 ) -> dict[str, Any]:
     return {
-        "version": VERSION,
+        "version": VERSION if description.layout.populations else _WITHOUT_POPULATIONS,
         "written_by": __version__,
         "estimate": _dump_estimate(fit.estimate),
         "contrasts": _dump(fit.contrasts, _CONTRASTS),

@@ -8,6 +8,7 @@ import pandas as pd
 
 from adaptrand._text_tables import WIDTH, TextSummary, TextTable
 from adaptrand._warn import diverting_warnings
+from adaptrand.inference.core import Fit
 from adaptrand.inference.results.description import Description
 from adaptrand.inference.results.drift import suggest_tracking
 from adaptrand.inference.results.manuscript import manuscript_table
@@ -22,7 +23,7 @@ _ADJUSTED = {
 }
 
 
-def _numbers(*values: float) -> list[str]:
+def format_row(*values: float) -> list[str]:
     """A row's estimate, error and limits in one format, with three digits or more of the error."""
     sizes = np.abs([value for value in values if np.isfinite(value) and value])
     scale = values[1] if values[1] > 0 else sizes.max(initial=0) or 1
@@ -49,21 +50,15 @@ def summarise(
 ) -> TextSummary:
     fit = results.basis.fit
     facts = results.basis.description
-    ratio = fit.effect.ratio
-    tidy = results.tidy(
-        alpha, exponentiate=ratio is not None, adjust=adjust, alternative=alternative
-    )
+    is_ratio = fit.effect.ratio is not None
+    tidy = results.tidy(alpha, exponentiate=is_ratio, adjust=adjust, alternative=alternative)
     tidy = tidy.drop(columns="p.unadjusted", errors="ignore")
-    estimand = fit.contrasts.estimand
-    if ratio is not None:
-        estimand = estimand.replace("average effect", f"{ratio} of means")
-        if fit.contrasts.matrix.sum(axis=1).round(12).any():  # some term is no difference
-            ratio = "exp(coef)"
+    estimand, ratio = word_scale(fit, fit.contrasts.estimand)
     notes = _notes(results, adjust, alternative)
 
     summary = TextSummary()
     summary.tables = [
-        TextTable(_about(facts, estimand), None, f"{facts.estimator} results"),
+        TextTable(wrap_facts(_about(facts, estimand)), None, f"{facts.estimator} results"),
         TextTable(_rows(tidy), _header(ratio, results.use_t, alpha, alternative), None),
     ]
     advice = suggest_tracking(results.basis)
@@ -73,7 +68,17 @@ def summarise(
     return summary
 
 
-def _about(facts: Description, estimand: str) -> list[list[str]]:
+def word_scale(fit: Fit, estimand: str) -> tuple[str, str | None]:
+    """The estimand on the fit's scale and, if that is a log, the name of a term's exponential."""
+    ratio = fit.effect.ratio
+    if ratio is None:
+        return estimand, None
+    are_differences = not fit.contrasts.matrix.sum(axis=1).round(12).any()
+    estimand = estimand.replace("average effect", f"{ratio} of means")
+    return estimand, ratio if are_differences else "exp(coef)"
+
+
+def _about(facts: Description, estimand: str) -> dict[str, str]:
     counts = ", ".join(f"{a}: {n}" for a, n in zip(facts.arms, facts.arm_counts, strict=True))
     about = {
         "Outcome:": facts.outcome,
@@ -88,6 +93,11 @@ def _about(facts: Description, estimand: str) -> list[list[str]]:
         del about[f"{facts.grouping}:"]
     if facts.min_propensity is not None:
         about["Smallest propensity:"] = f"{facts.min_propensity:.4g}"
+    return about
+
+
+def wrap_facts(about: dict[str, str]) -> list[list[str]]:
+    """The rows of a table of labels and their text."""
     return [
         [label if i == 0 else "", line]
         for label, text in about.items()
@@ -110,7 +120,7 @@ def _header(ratio: str | None, use_t: bool, alpha: float, alternative: str) -> l
 def _rows(tidy: pd.DataFrame) -> list[list[str]]:
     rows = []
     for term, value, error, z, p, low, high, *df in tidy.itertuples(index=False):
-        value, error, low, high = _numbers(value, error, low, high)
+        value, error, low, high = format_row(value, error, low, high)
         degrees = [f"{round(each, 1):.10g}" for each in df]
         rows.append([term, value, error, f"{z:.3f}", f"{p:.3f}", low, high, *degrees])
     return rows
@@ -130,7 +140,8 @@ def _notes(results: "Results", adjust: str | None, alternative: str) -> list[str
             "Contrasts that involve an arm to which nobody was assigned are not estimated."
         )
     if (fit.thin & used).any():
-        notes.append("A subgroup with too few units in some arm has no interval, or no estimate.")
+        part = "comparison" if results.basis.description.layout.by is None else "subgroup"
+        notes.append(f"A {part} with too few units in some arm has no interval, or no estimate.")
     if (fit.undefined & used).any():
         notes.append("A mean that has no log or logit, or a denominator of 0, gives no estimate.")
     if (fit.terms.variances == 0).any():

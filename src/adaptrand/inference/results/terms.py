@@ -14,7 +14,7 @@ from adaptrand._typing import FloatArray, SupportsArray
 from adaptrand._validation import called, input_error, read_hypothesis, require_choice, spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import InputError, SmallSubgroupWarning, ZeroVarianceWarning
-from adaptrand.inference.core import Fit, contrast_df, joint_f, usable_errors
+from adaptrand.inference.core import Effect, Fit, contrast_df, joint_f, usable_errors
 from adaptrand.inference.guards import warn_of_zero_variance
 from adaptrand.inference.results.description import Description
 from adaptrand.inference.results.multiplicity import ADJUSTMENTS, MaxT, holm
@@ -56,7 +56,7 @@ class Terms:
         self.use_t = bool(use_t)
         self._params, self._variances = fit.terms
         self._df = contrast_df(fit.estimate, fit.contrasts.matrix)
-        if description.layout.by:  # a subgroup that has none must not set df_resid
+        if description.layout.splits_units:  # a subgroup that has none must not set df_resid
             self._df[self._df == 0] = np.nan
         self.df_resid = float(np.fmin.reduce(self._df))
 
@@ -308,9 +308,8 @@ class Terms:
             ``"greater"`` gives one-sided p-values and lower limits alone; ``"less"``, upper ones.
         """
         check_alpha(alpha)
-        if exponentiate and not self._fit.effect.ratio:
-            problem = f"needs a fit on a log scale. Pass {spell('effect', 'log-ratio')} to fit."
-            raise input_error("exponentiate", problem)
+        if exponentiate:
+            require_ratio(self._fit.effect)
         sign = _read_sign(alternative)
         pvalues = self.pvalues.to_numpy()
         if sign:
@@ -354,6 +353,12 @@ def _choose_stems(stems: Sequence[str], outcomes: Sequence[str], term: str | Non
 def _read_sign(alternative: str) -> int:
     require_choice(alternative, "alternative", list(_SIGNS))
     return _SIGNS[alternative]
+
+
+def require_ratio(effect: Effect) -> None:
+    if not effect.ratio:
+        problem = f"needs a fit on a log scale. Pass {spell('effect', 'log-ratio')} to fit."
+        raise input_error("exponentiate", problem)
 
 
 def check_alpha(alpha: float) -> None:

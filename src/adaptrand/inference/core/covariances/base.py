@@ -30,7 +30,7 @@ class Shape(NamedTuple):
     weighted: bool
     adjusted: bool  # they have predictions
     whole: bool  # all the rows are here at once
-    by_subgroup: bool = False
+    by_subgroup: bool = False  # or by concurrent population: a panel may be too small
 
 
 class Noise(NamedTuple):
@@ -84,8 +84,7 @@ class Covariance(ABC, Generic[Tally]):
             if not (shape.by_subgroup and shape.whole) or panels[0].log.runs:
                 raise
         without_tiny = [
-            Scores(scores.given.emptied()) if scores.sums.counts.min() < 2 else scores
-            for scores in panels
+            Scores(scores.given.emptied()) if _is_tiny(scores) else scores for scores in panels
         ]
         return self.tally(without_tiny, shape)
 
@@ -111,6 +110,12 @@ class Covariance(ABC, Generic[Tally]):
 
 
 AnyCovariance: TypeAlias = Covariance[Any]
+
+
+def _is_tiny(scores: Scores) -> bool:
+    compared = scores.given.compared
+    counts = scores.sums.counts if compared is None else scores.sums.counts[list(compared)]
+    return bool(counts.min() < 2)
 
 
 def mean_scores(
