@@ -3,7 +3,7 @@
 A log is a mapping from a column's name to its array, which is quicker to read than a frame.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -177,8 +177,18 @@ LOGISTIC_SAMPLED = Analysis(
     fit=t("superpopulation"),
 )
 REWEIGHTED = Analysis("adaptive weights", "bandits", adaptive_weights)
+TWO_POINT = Analysis(
+    "adaptive weights, two-point", "bandits", partial(adaptive_weights, allocation="two-point")
+)
+TRACKING = Analysis(
+    "AIPW, tracking, pooled", "bandits", partial(aipw, learner="tracking"), fit=POOLED
+)
 
 LINKS = {"difference": lambda mean: mean, "log-ratio": np.log, "log-odds-ratio": special.logit}
+
+
+def four_looks(n_units):
+    return [n_units * look // 4 for look in (1, 2, 3, 4)]
 
 
 @dataclass(frozen=True)
@@ -195,28 +205,53 @@ class Question:
     #: Whether one miss, of any term or at any time, fails the run.
     simultaneous: bool = False
     monitored: bool = False
+    #: The spending function of a plan of four even looks. One miss at any look fails the run.
+    spending: str | None = None
+    #: Whether arms open and close. The units then say when, unless the outcomes decide it.
+    concurrent: bool = False
 
     def options(self, log):
         named = {"by": self.by, "weights": self.weights, "per": self.per}
         options = {name: log[column] for name, column in named.items() if column}
         if self.policy:
             options["policies"] = {"nobody": 0, "rule": log[self.policy]}
+        if self.concurrent:
+            options["concurrent"] = True
         return options
 
-    def limits(self, results):
+    def limits(self, model, n_units, **options):
         """The lower and upper limits, in the order of ``truth``."""
+        if self.spending:
+            plan = ar.InterimPlan(four_looks(n_units), spending=self.spending)
+            report = model.monitor(plan, self.contrast, effect=self.effect, **options)
+            return report.tidy()[["conf.low", "conf.high"]].to_numpy().T
+        results = model.fit(self.contrast, effect=self.effect, **options)
         if self.monitored:
             return results.conf_seq()[["conf.low", "conf.high"]].to_numpy().T
         return results.conf_int(simultaneous=self.simultaneous).to_numpy().T
 
     def truth(self, units, outcomes):
         """From the potential outcomes, with none of the package's code."""
+        sizes = four_looks(len(units)) if self.spending else [len(units)]
+        return np.concatenate([self._at_one_look(units[:n], outcomes[:n]) for n in sizes])
+
+    def _at_one_look(self, units, outcomes):
         if self.policy:
             chosen = outcomes[np.arange(len(units)), units[self.policy]]
             outcomes = np.column_stack([outcomes[:, 0], chosen])
         levels = units[self.by] if self.by else pd.Series(0, units.index)
         inside = (levels == level for level in sorted(set(levels)))
-        return np.concatenate([self._terms(units[rows], outcomes[rows]) for rows in inside])
+        return np.concatenate([self._of_pairs(units[rows], outcomes[rows]) for rows in inside])
+
+    def _of_pairs(self, units, outcomes):
+        """Each arm against the first, among the units to which both were open, if there are any."""
+        if "open_0" not in units:
+            return self._terms(units, outcomes)
+        terms = []
+        for z in range(1, outcomes.shape[1]):
+            if (both := (units["open_0"] & units[f"open_{z}"]).to_numpy()).any():
+                terms.append(self._terms(units[both], outcomes[both][:, [0, z]]))
+        return np.concatenate(terms)
 
     def _terms(self, units, outcomes):
         if self.monitored:
@@ -250,3 +285,12 @@ POLICY_VALUE = Question("a policy's value", contrast="means", policy="rule")
 ALL_AT_ONCE = Question("all terms at once", simultaneous=True)
 MONITORED = Question("at all times", monitored=True)
 MONITORED_SUBGROUPS = Question("subgroups at all times", by="stage", monitored=True)
+
+
+def at_looks(question, spending="obrien-fleming"):
+    name = f"{question.name} at four looks" + (", Pocock" if spending == "pocock" else "")
+    return replace(question, name=name, spending=spending)
+
+
+def concurrently(question):
+    return replace(question, name=f"concurrent {question.name}", concurrent=True)

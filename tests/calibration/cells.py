@@ -9,15 +9,20 @@ from tests.calibration.analyses import Analysis, Question
 from tests.calibration.trials import (
     Trial,
     bandit,
+    blocks_by_sex,
     blocks_in_sites,
+    closely,
     cluster_bandit,
     cluster_coin,
     clusters,
     coin,
     coin_by_stage,
     complete,
+    drop_the_loser,
     factorial,
+    ineligible,
     minimisation,
+    platform,
     rerandomized,
     sites,
     sites_by_coin,
@@ -242,8 +247,69 @@ FRONT_DOOR_ALONE = [
     *cross([cluster_bandit(60, 8)], ["normal", "drifting"], [a.front_door(adjusts=False)]),
 ]
 
+PLAIN = a.front_door(adjusts=False)
+LOOKS = a.at_looks(a.EFFECT)
+POCOCK = a.at_looks(a.EFFECT, "pocock")
+CONCURRENT = a.concurrently(a.EFFECT)
+THOMPSON = bandit(800)
+BLOCKS_BY_SEX = blocks_by_sex(400)
+
+#: With no effect, a run misses just when it stops falsely.
+FALSE_STOPS = [
+    *cross([closely(coin(800))], ["binary, no effect"], [PLAIN], [LOOKS]),
+    *cross(
+        [closely(minimisation(400)), closely(rerandomized(400, 10))],
+        ["normal, no effect"],
+        [ADJUSTED],
+        [LOOKS],
+    ),
+    *cross(
+        [closely(THOMPSON)], ["binary, no effect", "drifting binary, no effect"], [PLAIN], [LOOKS]
+    ),
+]
+
+INTERIM_LOOKS = [
+    *cross([coin(400)], ["drifting"], [a.IPW, a.AIPW, a.LIN, a.DIFFERENCE], [POCOCK]),
+    *cross([coin(400)], ["normal"], [a.CROSS_FIT, a.HAJEK], [POCOCK]),
+    *cross([coin(800)], ["normal"], [a.LIN], map(a.at_looks, ASKED)),
+    *cross([coin(800)], ["binary"], [LOGISTIC], [a.at_looks(a.ODDS)]),
+    *cross([complete(600, (1, 1, 1)), BLOCKS_BY_SEX], ["normal"], [a.LIN], [POCOCK]),
+    *cross([BLOCKS_BY_SEX, MANY_PAIRS], ["drifting"], [PLAIN], [LOOKS]),
+    *cross([cluster_coin("80 clusters of 6 by coin", [6] * 80)], ["normal"], [a.LIN_CR2], [POCOCK]),
+    *cross([rerandomized(800, 10)], ["drifting"], [a.AIPW_GROUPS], [POCOCK]),
+    *cross([THOMPSON], ["normal", "drifting", "binary"], [a.TRACKING], [LOOKS, POCOCK]),
+    *cross([THOMPSON], ["normal"], [a.REWEIGHTED, a.TWO_POINT], [LOOKS]),
+    *cross([THOMPSON], ["binary"], [a.TRACKING], map(a.at_looks, [a.RATIO, a.SUBGROUPS])),
+    *cross([THOMPSON], ["rare"], [a.TRACKING], [LOOKS]),
+    *cross(
+        [platform(800), platform(800, adapts=True), drop_the_loser(800)],
+        ["drifting"],
+        [a.TRACKING],
+        [a.concurrently(LOOKS), a.concurrently(POCOCK)],
+    ),
+]
+
+CONCURRENT_ARMS = [
+    *cross(
+        [platform(800), platform(800, adapts=True), ineligible(600)],
+        ["drifting", "drifting binary"],
+        [PLAIN, a.IPW, a.AIPW],
+        [CONCURRENT],
+    ),
+    *cross(
+        [platform(800)],
+        ["drifting"],
+        [a.TRACKING],
+        map(a.concurrently, [a.RATIO, a.SUBGROUPS, a.WEIGHTED, a.PER_VISIT, a.ALL_AT_ONCE]),
+    ),
+    *cross([platform(800)], ["drifting"], [a.HAJEK, a.AIPW_BATCHES], [CONCURRENT]),
+    *cross([platform(800)], ["drifting"], [a.TRACKING], [a.concurrently(a.MONITORED)]),
+]
+
 
 def told_the_design(cell):
+    if cell.analysis.family != a.FRONT_DOOR:
+        return cell
     door = replace(cell.analysis.model, told=cell.trial.told)
     return cell._replace(analysis=replace(cell.analysis, model=door))
 
@@ -254,4 +320,7 @@ def distinct(cells):
 
 
 FRONT_DOOR = distinct([*map(through_the_front_door, EXPLICIT), *FRONT_DOOR_ALONE])
-CELLS = [*EXPLICIT, *map(told_the_design, FRONT_DOOR)]
+CELLS = [
+    *EXPLICIT,
+    *map(told_the_design, [*FRONT_DOOR, *FALSE_STOPS, *INTERIM_LOOKS, *CONCURRENT_ARMS]),
+]

@@ -52,12 +52,16 @@ OUTCOMES = {
     "drifting binary": lambda z, dose: events(z, 0.15 + 0.15 * trend(z) + 0.05 * dose),
     "rare": lambda z, dose: events(z, 0.03 + 0.01 * dose),
     "rare, no effect": lambda z, dose: events(z, 0.03 + 0 * dose),
+    "normal, no effect": lambda z, dose: 5 + z + 0 * dose,
+    "binary, no effect": lambda z, dose: events(z, 0.3 + 0 * dose),
+    "drifting binary, no effect": lambda z, dose: events(z, 0.15 + 0.15 * trend(z) + 0 * dose),
     "counts": lambda z, dose: np.floor(np.exp(0.8 + 0.6 * z + 0.2 * dose)),
     "spending": lambda z, dose: events(z, 0.15) * np.exp(z) * (1 + 0.1 * dose),
     # Many buy at a low price, or few at a high one.
     "prices": lambda z, dose: events(z, 0.3 - 0.27 * dose) * (1 + 11 * dose),
 }
 BINARY = {"binary", "drifting binary", "rare", "rare, no effect"}
+BINARY |= {"binary, no effect", "drifting binary, no effect"}
 
 
 def favour(units):

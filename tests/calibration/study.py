@@ -53,8 +53,7 @@ def analyse(cell, log):
         warnings.simplefilter("always")
         try:
             model = analysis.model(log, **options, **question.options(log))
-            results = model.fit(question.contrast, effect=question.effect, **analysis.fit)
-            limits = question.limits(results)
+            limits = question.limits(model, len(log["y"]), **analysis.fit)
         except ValueError:
             return None, {"refused"}
     ours = (each.category for each in caught if issubclass(each.category, AdaptrandWarning))
@@ -68,12 +67,16 @@ def judge(question, limits, truth):
     length = high - low
     if question.monitored:  # a band claims nothing before it starts
         covered |= np.isnan(low) & (limits is not None)
-    if question.monitored or question.simultaneous:
+    if question.monitored or question.simultaneous or question.spending:
         return [covered.all()], length[-1:]
     return covered, length
 
 
 def family(cell):
+    if cell.question.spending:
+        return "interim looks"
+    if cell.question.concurrent:
+        return "concurrent arms"
     is_monitoring = cell.question.monitored and cell.analysis.family != FRONT_DOOR
     return "monitoring" if is_monitoring else cell.analysis.family
 
@@ -115,7 +118,7 @@ def measure(cell, simulated):
 def measure_together(cells, runs, seed, populations):
     """Cells of one trial and outcome see the same runs."""
     trial, kind = cells[0].trial, cells[0].outcome
-    shares = map(len, np.array_split(np.arange(runs), populations))
+    shares = map(len, np.array_split(np.arange(runs * trial.repeats), populations))
     simulated = [simulate(trial, kind, share, seed, j) for j, share in enumerate(shares)]
     return [measure(cell, simulated) for cell in cells]
 
@@ -136,12 +139,22 @@ def excess_lengths(table):
     return (table["mean_length"] / best - 1).where(table["family"] == FRONT_DOOR)
 
 
-def study(cells, runs=RUNS, seed=0, jobs=1, populations=POPULATIONS):
-    """A row for each cell, with its verdicts."""
+def by_runs(cells):
+    """The cells that see the same runs, in the order of the study's rows."""
     sets = defaultdict(list)
     for cell in cells:
         sets[cell.trial.name, cell.outcome].append(cell)
-    work = (delayed(measure_together)(each, runs, seed, populations) for each in sets.values())
+    return list(sets.values())
+
+
+def cell_names(table):
+    return table[["trial", "outcome", "analysis", "question"]].agg(" | ".join, axis=1)
+
+
+def study(cells, runs=RUNS, seed=0, jobs=1, populations=POPULATIONS):
+    """A row for each cell, with its verdicts."""
+    sets = by_runs(cells)
+    work = (delayed(measure_together)(each, runs, seed, populations) for each in sets)
     done = tqdm(Parallel(jobs, return_as="generator")(work), total=len(sets), disable=None)
     table = pd.DataFrame([row for rows in done for row in rows])
     table["excess"] = excess_lengths(table)

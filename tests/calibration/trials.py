@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 import adaptrand as ar
+from tests.calibration.changing_arms import ChangingArms
 from tests.calibration.populations import BINARY, COVARIATES
 
 
@@ -23,6 +24,8 @@ class Trial:
     n_arms: int = 2
     #: What a user would tell ``ar.model`` of the design.
     told: dict = field(default_factory=dict)
+    #: It is run so many times as often as the rest, where a rate must be known more closely.
+    repeats: int = 1
 
 
 CHANCES = {"propensity": ["p_0", "p_1"]}
@@ -95,6 +98,13 @@ def blocks_in_sites(name, sizes, ratio):
     )
 
 
+def blocks_by_sex(n):
+    """Permuted blocks of random sizes, in strata that enrol side by side."""
+    design = ar.designs.PermutedBlocks(block_size=(4, 6), covariates=["sex"])
+    told = {"propensity": design, "groups": "group"}
+    return Trial(f"{n} units in blocks by sex", n, always(design), reads=("sex",), told=told)
+
+
 def factorial(trial):
     """Four arms, as the combinations of two factors."""
     told = {**trial.told, "arm": ["a", "b"]}
@@ -151,3 +161,37 @@ def cluster_bandit(n_clusters, size):
     name = f"{n_clusters} clusters of {size} by Thompson"
     structure = {"cluster": labels([size] * n_clusters)}
     return Trial(name, n_clusters * size, design, structure, ("cluster",), told=CLUSTERS | CHANCES)
+
+
+def closely(trial):
+    return replace(trial, name=f"{trial.name}, 4,000 runs", repeats=4)
+
+
+def platform(n, adapts=False):
+    """Of four arms, the third closes after 3/8 of the units, and the fourth opens at 5/8."""
+    time = np.arange(n) / n
+    is_open = np.column_stack([time >= 0, time >= 0, time < 3 / 8, time >= 5 / 8])
+    return _changing(f"{n} units as arms come and go", is_open, adapts)
+
+
+def ineligible(n):
+    """Two units in five may not have the last of three arms."""
+    is_open = np.ones((n, 3), dtype=bool)
+    is_open[:, 2] = np.arange(n) % 5 > 1
+    return _changing(f"{n} units, some ineligible", is_open, adapts=False)
+
+
+def _changing(name, is_open, adapts):
+    n, n_arms = is_open.shape
+    name += " under a bandit" * adapts
+    structure = {f"open_{z}": column for z, column in enumerate(is_open.T)}
+    told = {"propensity": [f"p_{z}" for z in range(n_arms)]}
+    design = always(ChangingArms(is_open, adapts))
+    return Trial(name, n, design, structure, n_arms=n_arms, told=told)
+
+
+def drop_the_loser(n):
+    """Of two new arms, the one that looks worse closes at the first of four looks."""
+    design = always(ChangingArms(np.ones((n, 3), dtype=bool), drops_at=n // 4))
+    told = {"propensity": ["p_0", "p_1", "p_2"]}
+    return Trial(f"{n} units, and the worse arm dropped", n, design, n_arms=3, told=told)

@@ -98,9 +98,9 @@ class Terms:
     def pvalues(self) -> pd.Series:
         from scipy import stats
 
-        law = stats.t(self._df) if self.use_t else stats.norm
-        law = _UnionBound(law, max(len(self._fit.estimate.folds), 1))
-        return self._series(2 * law.sf(np.abs(self.tvalues.to_numpy())))
+        law, shape = (stats.t, [self._df]) if self.use_t else (stats.norm, [])
+        bound = _UnionBound(law, max(len(self._fit.estimate.folds), 1))
+        return self._series(2 * bound.sf(np.abs(self.tvalues.to_numpy()), *shape))
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of ``params``, C V C' / T."""
