@@ -51,7 +51,7 @@ def test_a_version_1_file_opens_and_continues(name, rebuilt, tmp_path, monkeypat
 
 
 def test_the_file_holds_its_version_and_the_design_as_json(path):
-    assert execute(path, "PRAGMA user_version") == [(1,)]
+    assert execute(path, "PRAGMA user_version") == [(2,)]
     ((design,),) = execute(path, "SELECT json FROM meta WHERE key = 'design'")
     assert json.loads(design)["name"] == "EpsilonGreedy"
     assert list(path.parent.iterdir()) == [path]
@@ -60,7 +60,7 @@ def test_the_file_holds_its_version_and_the_design_as_json(path):
 @pytest.mark.parametrize("kind", ["newer", "foreign", "text", "empty", "unknown design", "cut"])
 def test_a_file_that_cannot_be_read_is_refused_untouched(path, kind):
     if kind == "newer":
-        execute(path, "PRAGMA user_version = 2")
+        execute(path, "PRAGMA user_version = 3")
     elif kind == "foreign":
         path.unlink()
         execute(path, "PRAGMA journal_mode = WAL")
@@ -72,7 +72,7 @@ def test_a_file_that_cannot_be_read_is_refused_untouched(path, kind):
             {"text": b"id,y\n" * 50, "empty": b"", "cut": path.read_bytes()[:5000]}[kind]
         )
     before = path.read_bytes()
-    message = {"newer": "version 2", "unknown design": "unknown", "cut": "backup"}
+    message = {"newer": "version 3", "unknown design": "unknown", "cut": "backup"}
     with pytest.raises(ExperimentFileError, match=message.get(kind, "not an adaptrand")):
         ar.Experiment.open(path)
     with pytest.raises(FileExistsError):

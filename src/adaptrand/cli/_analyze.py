@@ -1,6 +1,8 @@
 """``adaptrand analyze``: from flags and a file to a fitted model."""
 
 from argparse import Namespace
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 from adaptrand.cli._arms import find_arm, read_contrast
 from adaptrand.cli._estimators import fit_settings, read_settings
@@ -28,11 +30,16 @@ def analyze(arguments: Namespace) -> None:
         raise ValueError(
             f"{flag} is for the slopes of covariates, and there are none. Leave it out."
         )
+    terms = read_terms(arguments, model.arms)
+    results = model.fit(**terms, effect=arguments.effect, **fit_settings(arguments, model))
+    report(results, arguments, output)
+
+
+def read_terms(arguments: Namespace, arms: Sequence[Hashable]) -> dict[str, Any]:
+    """The ``contrast`` and ``reference`` of a fit."""
     policies = list(pairs(arguments.policy, "--policy"))
-    compared = policies or model.arms
+    compared = policies or arms
     kind = "a policy" if policies else "an arm"
     contrast = read_contrast(arguments.contrast, compared, kind)
     reference = arguments.reference and find_arm(arguments.reference, compared, "--reference", kind)
-    settings = fit_settings(arguments, model)
-    results = model.fit(contrast, reference=reference, effect=arguments.effect, **settings)
-    report(results, arguments, output)
+    return {"contrast": contrast, "reference": reference}

@@ -5,7 +5,6 @@ from collections.abc import Collection, Hashable, Sequence
 from adaptrand._typing import Contrast
 from adaptrand._validation import suggest
 from adaptrand.cli._values import number, pairs, require_number, spelling, split
-from adaptrand.designs import Design
 from adaptrand.files import canonical
 
 
@@ -23,10 +22,10 @@ def find_arm(label: str, arms: Sequence[Hashable], flag: str, kind: str = "an ar
     return by_text[label]
 
 
-def design_order(text: str, design: Design) -> list[Hashable]:
-    arms = [find_arm(label, design.arms, "--arms") for label in split(text, "--arms")]
-    if len(arms) != len(design.arms):
-        raise ValueError(f"--arms may only reorder the design's arms, {list(design.arms)}.")
+def design_order(text: str, known: Sequence[Hashable]) -> list[Hashable]:
+    arms = [find_arm(label, known, "--arms") for label in split(text, "--arms")]
+    if len(arms) != len(known):
+        raise ValueError(f"--arms may only reorder the design's arms, {list(known)}.")
     return arms
 
 

@@ -22,7 +22,7 @@ MODELS: dict[str, type[Model]] = {
 ESTIMATORS = ("auto", *MODELS)
 #: Flags that are passed on as they are.
 SETTINGS = (
-    *("learner", "missing", "missing_exog", "n_orders", "normalize"),
+    *("learner", "missing", "missing_exog", "n_orders", "normalize", "concurrent"),
     *("incomplete", "rescale", "family", "interact"),
     *("folds", "bonferroni", "allocation", "decay"),
 )
@@ -57,15 +57,18 @@ def _require_taken(arguments: Namespace, takes: Collection[str]) -> None:
         raise ValueError(f"--policy does not apply to --estimator {arguments.estimator}. Use aipw.")
 
 
-def fit_settings(arguments: Namespace, model: Model) -> dict[str, Any]:
-    """``cov_type`` and ``use_t``, with ``None`` for the model's default."""
+def fit_settings(arguments: Namespace, model: Model | None) -> dict[str, Any]:
+    """``cov_type`` and ``use_t``, with ``None`` for the model's default.
+
+    An experiment's ``model`` need not be given, since its default for lin is the command's.
+    """
     cov_type = arguments.cov_type
     use_t = arguments.use_t
     if arguments.estimator != "lin":
         return {"cov_type": cov_type, "use_t": use_t}
-    if cov_type is None:
+    if cov_type is None and model is not None:
         has_its_own = arguments.strata or model.default_cov_type == "CR2"
         cov_type = model.default_cov_type if has_its_own else "HC2"
     if use_t is None:
-        use_t = bool(arguments.strata) or cov_type.startswith(("HC2", "CR2"))
+        use_t = bool(arguments.strata) or cov_type is None or cov_type.startswith(("HC2", "CR2"))
     return {"cov_type": cov_type, "use_t": use_t}

@@ -11,6 +11,7 @@ from adaptrand._escape import safe_csv
 from adaptrand._validation import suggest
 from adaptrand.cli._columns import has_text_levels, reading, text_columns
 from adaptrand.cli._dates import date_kind
+from adaptrand.cli._interim import read_plan
 from adaptrand.cli._messages import printable, say
 from adaptrand.cli._outcomes import typed_outcome
 from adaptrand.cli._output import Output, render
@@ -36,18 +37,24 @@ def init(arguments: Namespace) -> None:
         arguments.design, arguments.set, arguments.clusters, arguments.cluster_size
     )
     levels = _read_levels(arguments.levels, design)
+    plan = read_plan(arguments)
     Experiment.create(
         design,
         arguments.file,
         rng=arguments.seed,
         levels=levels or None,
         check_spelling=arguments.check_spelling,
+        plan=plan,
     ).close()
     if arguments.seed is not None:
         say(
             "warning", "Whoever knows --seed can foresee assignments. Leave it out of a real trial."
         )
     print(printable(f"Created {arguments.file} with {design.describe()}."), flush=True)
+    if plan is not None:
+        better = "Higher" if plan.higher_is_better else "Lower"
+        print(f"{better} outcomes count as better. For one comparison, the boundaries are:")
+        print(render(plan.boundaries.round(6), "text"), flush=True)
 
 
 def _read_levels(items: Sequence[str], design: Design) -> dict[str, list[int | str]]:
@@ -67,7 +74,7 @@ def assign(arguments: Namespace) -> None:
     _require_one_source(arguments, "a file of units", "set")
     with Experiment.open(arguments.file) as experiment:
         types = experiment.covariate_types()
-        kinds = {name: "number" if kind == "coded" else kind for name, kind in types.items()}
+        kinds = _as_typed(types)
         declared = {
             name: "text" if any(isinstance(level, str) for level in levels) else None
             for name, levels in experiment.declared_levels.items()
@@ -99,6 +106,22 @@ def assign(arguments: Namespace) -> None:
         except BaseException as error:
             error.add_note(_SAFE)
             raise
+
+
+def _as_typed(types: Types) -> Types:
+    return {name: "number" if kind == "coded" else kind for name, kind in types.items()}
+
+
+def read_one_unit(items: Sequence[str], experiment: Experiment) -> dict[str, object]:
+    """From ``--set``, any of the covariates."""
+    design = experiment.design
+    kinds = _as_typed(experiment.covariate_types())
+    exog: dict[str, object] = {}
+    for given, text in pairs(items, "--set").items():
+        name = spelling(given, _known_names(design, kinds))
+        kind = kinds.get(name) or ("text" if has_text_levels(design, name) else None)
+        exog[name] = _covariate(text, kind, f"--set {name}")
+    return exog
 
 
 def _listed_types(types: Types) -> str:
@@ -253,8 +276,10 @@ def _analysis_flags(experiment: Experiment, log: pd.DataFrame) -> list[str]:
     def listed(names: Sequence[str]) -> str:
         return safe_csv([["", *names]])[1:].rstrip("\n")
 
-    probabilities = listed([f"p_{arm}" for arm in experiment.design.arms])
+    probabilities = listed([f"p_{arm}" for arm in experiment.arms])
     flags = ["--arm", "arm", "--propensity", probabilities]
+    if len(experiment.changes()):
+        flags.append("--concurrent")
     if not log["group"].is_unique:
         flags += ["--groups", "group"]
     types = experiment.covariate_types()

@@ -19,37 +19,45 @@ _OF_OTHER_ESTIMATORS = ("folds", "bonferroni", "allocation", "decay")
 
 
 def from_experiment(arguments: Namespace, options: dict[str, Any]) -> Model:
-    _refuse_flags(arguments)
     with Experiment.open(arguments.file) as experiment:
-        log = experiment.log().set_index("id")
-        arms: Sequence[Hashable] = experiment.design.arms
-        if log.empty:
-            raise ValueError(f"{arguments.file} has no units yet. Run 'adaptrand assign' first.")
-        names = list(log.columns)
-
-        def get(name: str, flag: str) -> pd.Series:
-            return column(log, spelling(name, names), flag)
-
-        def find(name: str, flag: str) -> str:
-            return str(get(name, flag).name)
-
-        if arguments.arms:
-            options["arms"] = arms = design_order(arguments.arms, experiment.design)
-        for name in ("weights", "clusters", "by", "per"):
-            if label := getattr(arguments, name):
-                options[name] = get(label, f"--{name}")
-        if arguments.strata:
-            strata = column_names(arguments.strata, "--strata", find)
-            options["strata"] = strata if len(strata) > 1 else strata[0]
-        if arguments.predictions:
-            options["predictions"] = read_per_arm(
-                arguments.predictions, "--predictions", arms, names, get
-            )
-        options |= read_policies(arguments.policy, arms, names, get, get)
-        formula = arguments.formula
-        if formula is not None:
-            formula = respell(formula, lambda name: find(name, "--formula"))
+        formula, options = read_for_experiment(arguments, experiment, options)
         return experiment.model(formula, estimator=arguments.estimator, **options)
+
+
+def read_for_experiment(
+    arguments: Namespace, experiment: Experiment, options: dict[str, Any]
+) -> tuple[str | None, dict[str, Any]]:
+    """The formula, and ``options`` with those that name the log's columns."""
+    _refuse_flags(arguments)
+    log = experiment.log().set_index("id")
+    arms: Sequence[Hashable] = experiment.arms
+    if log.empty:
+        raise ValueError(f"{arguments.file} has no units yet. Run 'adaptrand assign' first.")
+    names = list(log.columns)
+
+    def get(name: str, flag: str) -> pd.Series:
+        return column(log, spelling(name, names), flag)
+
+    def find(name: str, flag: str) -> str:
+        return str(get(name, flag).name)
+
+    if arguments.arms:
+        options["arms"] = arms = design_order(arguments.arms, arms)
+    for name in ("weights", "clusters", "by", "per"):
+        if label := getattr(arguments, name):
+            options[name] = get(label, f"--{name}")
+    if arguments.strata:
+        strata = column_names(arguments.strata, "--strata", find)
+        options["strata"] = strata if len(strata) > 1 else strata[0]
+    if arguments.predictions:
+        options["predictions"] = read_per_arm(
+            arguments.predictions, "--predictions", arms, names, get
+        )
+    options |= read_policies(arguments.policy, arms, names, get, get)
+    formula = arguments.formula
+    if formula is not None:
+        formula = respell(formula, lambda name: find(name, "--formula"))
+    return formula, options
 
 
 def _refuse_flags(arguments: Namespace) -> None:

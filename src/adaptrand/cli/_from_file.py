@@ -138,7 +138,7 @@ def _read_arms(
                 f"The arm {label!r} at line {(labels == label).idxmax()} is not among the design's "
                 f"arms, {list(design.arms)}. Correct it, or name them with --set arms=A,B."
             )
-    arms = design_order(arguments.arms, design) if arguments.arms else design.arms
+    arms = design_order(arguments.arms, design.arms) if arguments.arms else design.arms
     return labels.astype(object).map(by_text), arms
 
 

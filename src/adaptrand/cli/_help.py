@@ -19,6 +19,13 @@ EXAMPLES = {
         "trial.db --id P018 --set site=north age=52 --confirm north",
     ],
     "record": ["trial.db outcomes.csv", "trial.db --id P017 --y 4.2"],
+    "monitor": [
+        'trial.db --formula "y ~ age"',
+        'data.csv --formula "y ~ age" --arm arm --looks 100,200,300',
+    ],
+    "close-arm": ["trial.db low"],
+    "open-arm": ["trial.db high"],
+    "probabilities": ["trial.db --set site=North"],
     "export": ["trial.db --output log.csv"],
     "verify": ["trial.db"],
     "analyze": [

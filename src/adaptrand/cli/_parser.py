@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from adaptrand._version import __version__
-from adaptrand.cli import _experiments
+from adaptrand.cli import _changes, _experiments
 from adaptrand.cli._analyze import analyze
 from adaptrand.cli._estimators import ESTIMATORS
 from adaptrand.cli._help import epilog
+from adaptrand.cli._interim import monitor
 from adaptrand.cli._output import FORMATS
 from adaptrand.experiment import BUILT_IN
 from adaptrand.files import DATE_ORDERS
@@ -21,6 +22,7 @@ _SIZE = "with --clusters, give the design each cluster's number of units as the 
 _DESIGN = f"one of {_NAMES}; or the design as JSON, or in a .json file"
 _TEXT = "covariates that are categories, though they look like numbers"
 _EVENT = "the outcome's level that counts as 1, by label or code; the others count as 0"
+_ALTERNATIVES = ("two-sided", "greater", "less")
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
 _PAIRS: dict[str, Any] = {"action": "extend", "nargs": "+", "default": [], "metavar": "NAME=VALUE"}
 _LEVELS: dict[str, Any] = _PAIRS | {"metavar": "NAME=A,B"}
@@ -65,9 +67,8 @@ def _build_parser() -> ArgumentParser:
     def command(
         run: Callable[[Namespace], int | None], summary: str, file: str = "the experiment file"
     ) -> ArgumentParser:
-        sub = commands.add_parser(
-            run.__name__, help=summary, description=summary, epilog=epilog(run.__name__)
-        )
+        name = run.__name__.replace("_", "-")
+        sub = commands.add_parser(name, help=summary, description=summary, epilog=epilog(name))
         sub.add_argument("file", metavar="FILE", help=file)
         sub.set_defaults(run=run)
         return sub
@@ -77,6 +78,15 @@ def _build_parser() -> ArgumentParser:
     _init_flags(command(_experiments.init, "start an experiment", "the file to create"))
     _assign_flags(command(_experiments.assign, "assign units to arms"))
     _record_flags(command(_experiments.record, "record or correct outcomes"))
+    _monitor_flags(command(monitor, "report on a plan of interim looks", source))
+    close = command(_changes.close_arm, "give no more units an arm")
+    close.add_argument("label", metavar="ARM", help="an open arm")
+    add = command(_changes.open_arm, "add an arm, or open a closed one again").add_argument
+    add("label", metavar="ARM", help="its label")
+    add("--like", metavar="ARM", help="whose share or prior it takes, if the arms differ in those")
+    chances = command(_changes.probabilities, "show each arm's probability for the next unit")
+    chances.add_argument("--set", **_PAIRS, help="its covariates, if the design uses any")
+    _output_flags(chances, "text")
     export = command(_experiments.export, "write an experiment's log")
     export.add_argument("--outcomes", action="store_true", help="every outcome ever recorded")
     _output_flags(export, "csv")
@@ -108,7 +118,8 @@ def _reading_flags(parser: ArgumentParser) -> None:
     )
 
 
-def _analyze_flags(parser: ArgumentParser) -> None:
+def _model_flags(parser: ArgumentParser, default_estimator: str) -> Callable[..., object]:
+    """Those that analyze and monitor share. It returns a way to add more on inference."""
     parser.set_defaults(default_of=parser.get_default)  # to write flags out again
     data = parser.add_argument_group("data")
     add = data.add_argument
@@ -133,6 +144,12 @@ def _analyze_flags(parser: ArgumentParser) -> None:
     )
     either("--design", help=f"replay it to get the propensities: {_DESIGN}")
     add("--set", **_PAIRS, help="the design's settings")
+    add(
+        "--concurrent",
+        action="store_const",
+        const=True,
+        help="a probability of 0 means a closed arm: compare arms where both were open",
+    )
     add("--groups", metavar="COLUMN", help="blocks whose units were assigned jointly")
     add("--strata", metavar="COLUMNS", help="sites or pairs randomized within: for auto or lin")
     add(
@@ -164,8 +181,9 @@ def _analyze_flags(parser: ArgumentParser) -> None:
         "--estimator",
         type=str.lower,
         choices=ESTIMATORS,
-        default="aipw",
-        help="default: aipw; auto is advised, and chooses the estimator and interval by the design",
+        default=default_estimator,
+        help=f"default: {default_estimator}; auto is advised, and chooses the estimator and "
+        "interval by the design",
     )
     add(
         "--family",
@@ -224,14 +242,42 @@ def _analyze_flags(parser: ArgumentParser) -> None:
         help="t in place of normal intervals (default: auto chooses; otherwise only for lin, "
         "with HC2, CR2 or --strata)",
     )
+    return add
+
+
+def _analyze_flags(parser: ArgumentParser) -> None:
+    add = _model_flags(parser, default_estimator="aipw")
     add("--adjust", choices=("max-t", "holm"), help="make p-values and intervals hold jointly")
-    add(
-        "--alternative",
-        choices=("two-sided", "greater", "less"),
-        default="two-sided",
-        help="default: two-sided",
-    )
+    add("--alternative", choices=_ALTERNATIVES, default="two-sided", help="default: two-sided")
     add("--alpha", type=float, default=0.05, help="1 less the intervals' level (default: 0.05)")
+    _output_flags(parser, "text")
+    _reading_flags(parser)
+
+
+def _plan_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("a plan of interim looks").add_argument
+    add("--looks", metavar="N,N", help="the number of units at each look; the last is the end")
+    add("--alpha", type=float, help="the chance of any false stop (default: 0.05)")
+    add("--alternative", choices=_ALTERNATIVES, help="default: two-sided")
+    add("--spending", help="obrien-fleming (default), pocock, or Hwang, Shih and DeCani's gamma")
+    add(
+        "--futility", type=float, metavar="POWER", help="advise a stop below this conditional power"
+    )
+    add("--benefit", choices=("higher", "lower"), help="the better outcomes (default: higher)")
+
+
+def _monitor_flags(parser: ArgumentParser) -> None:
+    _model_flags(parser, default_estimator="auto")
+    _plan_flags(parser)
+    add = parser.add_argument_group("the looks that were held").add_argument
+    add("--at", metavar="N,N", help="their sizes, if they were not those planned")
+    add("--final", action="store_true", help="the trial has ended: the last look takes every unit")
+    add(
+        "--pending",
+        choices=("raise", "drop"),
+        default="raise",
+        help="units within a look that have no outcome (default: raise)",
+    )
     _output_flags(parser, "text")
     _reading_flags(parser)
 
@@ -254,6 +300,7 @@ def _init_flags(parser: ArgumentParser) -> None:
         help="refuse an id or level that is almost surely another one mistyped (default: on)",
     )
     add("--seed", type=seed, help="for tests only; by default the seed is secret")
+    _plan_flags(parser)
 
 
 def _id_flags(parser: ArgumentParser) -> None:

@@ -121,6 +121,17 @@ class Design(ABC):
         """The checked allocation ratio: equal, in a design that has no such setting."""
         return getattr(self, "ratio", None) or (1.0,) * len(self.arms)
 
+    def _per_arm_settings(self, like: Sequence[int]) -> dict[str, Any]:
+        """Those of the same design for other arms, each treated as its own arm ``like`` is."""
+        raise InputError(
+            f"{type(self).__name__} cannot open or close an arm. Bandits, Bernoulli, Efron, "
+            "PermutedBlocks, PocockSimon and HuHu can, for units that are assigned one by one.",
+            "design",
+        )
+
+    def _carry_over(self, state: State, places: Sequence[int | None]) -> None:  # noqa: B027
+        """Fit the state to this design's arms, which had these places in it, or none."""
+
     def _set(self, **checked: Any) -> None:
         for name, value in checked.items():
             object.__setattr__(self, name, value)

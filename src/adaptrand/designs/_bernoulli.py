@@ -137,6 +137,21 @@ class Bernoulli(IndependentDesign):
             (plain_level(level), self._checked_law(p, f"p[{level!r}]")) for level, p in laws.items()
         )
 
+    def _per_arm_settings(self, like: Sequence[int]) -> dict[str, Any]:
+        if isinstance(self.p, str):
+            raise InputError(
+                "Bernoulli cannot open or close an arm when p names a column, which serves two.",
+                "design",
+            )
+
+        def rescaled(law: Any) -> tuple[float, ...]:
+            total = sum(law[z] for z in like)
+            return tuple(law[z] / total for z in like)
+
+        if self.by is None:
+            return {"p": rescaled(self.p)}
+        return {"p": {level: rescaled(law) for level, law in cast("Any", self.p)}}
+
     def _label_columns(self, names: Sequence[Hashable]) -> dict[Hashable, Sequence[Hashable]]:
         if self.by not in names:
             return {}

@@ -15,7 +15,7 @@ from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import allocation_ratio, number_in
 from adaptrand.designs._factors import make_room, margin_numbers, stratum_numbers
 from adaptrand.designs._independent import SequentialDesign
-from adaptrand.designs._protocol import Schedule, State, Weights
+from adaptrand.designs._protocol import Schedule, State, Weights, take_arms
 from adaptrand.exceptions import InputError
 
 # With weights that sum to 1, imbalances this close differ only by rounding.
@@ -56,6 +56,14 @@ class _Minimization(SequentialDesign):
     def _begin(self, n_paths: int) -> State:
         counts = np.zeros((n_paths, 0, len(self.arms)), dtype=np.intp)
         return State(n_paths, paths={"counts": counts})
+
+    def _per_arm_settings(self, like: Sequence[int]) -> dict[str, Any]:
+        return {"ratio": [self._ratio[z] for z in like]} if hasattr(self, "ratio") else {}
+
+    def _carry_over(self, state: State, places: Sequence[int | None]) -> None:
+        counts = take_arms(state.paths["counts"], places, axis=2)
+        # A new arm would get most units until it caught up, so the counts start again.
+        state.paths["counts"] = np.zeros_like(counts) if None in places else counts
 
     def _encode(self, state: State, covariates: pd.DataFrame) -> IntArray:
         cells = self._cells(state, covariates)

@@ -43,6 +43,7 @@ from adaptrand.designs._protocol import (
     Uniforms,
     Units,
     Weights,
+    take_arms,
 )
 from adaptrand.designs._walk import require_few_paths
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError
@@ -148,6 +149,16 @@ class PermutedBlocks(LoopDesign):
             "opened": np.zeros(n_paths, dtype=np.intp),
         }
         return State(n_paths, paths=paths)
+
+    def _per_arm_settings(self, like: Sequence[int]) -> dict[str, Any]:
+        """Each arm keeps its number of places, so the blocks shrink or grow."""
+        ratio = [self._smallest_block[z] for z in like]
+        sizes = self._places(self._sizes)[:, like].sum(axis=1)
+        return {"ratio": ratio, "block_size": sizes.tolist()}
+
+    def _carry_over(self, state: State, places: Sequence[int | None]) -> None:
+        """Blocks that were still filling are left as they are, and each stratum opens another."""
+        state.paths["left"] = np.zeros_like(take_arms(state.paths["left"], places, axis=2))
 
     def _encode(self, state: State, covariates: pd.DataFrame) -> IntArray:
         strata = stratum_numbers(state, margin_numbers(state, covariates))

@@ -201,6 +201,12 @@ def choose(probabilities: FloatArray, uniforms: FloatArray) -> IntArray:
     return (uniforms[..., None] * ends[..., -1:] >= ends[..., :-1]).sum(axis=-1)
 
 
+def take_arms(array: NDArray[Any], places: Sequence[int | None], axis: int) -> NDArray[Any]:
+    """The arms at these places along ``axis``, with zeros for one that has no place."""
+    with_spare = widen(array, array.shape[axis] + 1, axis)
+    return with_spare.take([-1 if place is None else place for place in places], axis=axis)
+
+
 def widen(array: NDArray[Any], size: int, *axes: int) -> NDArray[Any]:
     """Pad ``axes`` with zeros up to ``size``, for levels that the past did not have."""
     shape = [size if axis in axes else length for axis, length in enumerate(array.shape)]

@@ -1,7 +1,7 @@
 """The one way for other packages to run a design."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -86,6 +86,23 @@ class Runner:
         either is NaN where there is none.
         """
         self.design._record(state, units, times, arm, y, previous)
+
+    def require_changeable_arms(self) -> None:
+        """Refuse, by its name, a design whose arms cannot open or close."""
+        self.design._per_arm_settings([0, 1])
+
+    def with_arms(self, arms: Sequence[Hashable], like: Sequence[int]) -> Design:
+        """The same design for other arms, each with the settings of its own arm ``like``."""
+        return replace(self.design, arms=arms, **self.design._per_arm_settings(like))
+
+    def treats_arms_alike(self) -> bool:
+        """Whether it makes no difference which arm a new one is like."""
+        settings = [self.design._per_arm_settings([0, z]) for z in range(len(self.design.arms))]
+        return all(own == settings[0] for own in settings)
+
+    def carry_over(self, state: State, places: Sequence[int | None]) -> None:
+        """Fit ``state`` to this design's arms, which had these places in it. A new one has none."""
+        self.design._carry_over(state, places)
 
     def draw(
         self, units: Units, n_paths: int, uniforms: Uniforms, outcomes: FloatArray | None

@@ -6,11 +6,12 @@ from typing import Any
 import pandas as pd
 
 from adaptrand import inference
-from adaptrand._validation import is_blank, require_choice
+from adaptrand._validation import is_blank, require_choice, spell
+from adaptrand._warn import caller_names
 from adaptrand.designs import Design
 from adaptrand.exceptions import InputError
 from adaptrand.experiment._units import Types
-from adaptrand.inference import Choice, Model
+from adaptrand.inference import Choice, Model, Recipe, made_by
 from adaptrand.inference.data import Logged, describe_assignment, look_up, write_formula
 
 _MODELS: dict[str, Any] = {
@@ -32,14 +33,59 @@ def model_of_log(
     options: dict[str, Any],
 ) -> Model:
     """``log`` is indexed by id, and ``options`` are the user's."""
+
+    def make(log: pd.DataFrame, formula: str | None, **options: Any) -> Model:
+        return _model(design, log, types, formula, estimator, options)
+
+    # An interim look is analysed as it was before any later change of arms.
+    recipe = Recipe.of(make, {"log": log, "formula": formula, **options}, caller_names())
+    return made_by(make(log, formula, **options), recipe)
+
+
+def _model(
+    design: Design,
+    log: pd.DataFrame,
+    types: Types,
+    formula: str | None,
+    estimator: str,
+    options: dict[str, Any],
+) -> Model:
     require_choice(estimator, "estimator", ESTIMATORS)
     if fixed := sorted(_SET_BY_EXPERIMENT & set(options)):
         raise InputError(
             f"The experiment sets {fixed[0]} itself. To change it, analyse log().", fixed[0]
         )
+    log = _with_offered_arms(log)
+    arms = list(log["arm"].cat.categories)
+    if options.get("arms") is not None:
+        options["arms"] = [arm for arm in options["arms"] if arm in arms or f"p_{arm}" not in log]
+    if (log[[f"p_{arm}" for arm in arms]] == 0).any(axis=None):
+        if estimator in ("lin", "dim"):
+            raise InputError(
+                f"{spell('estimator', estimator)} needs every arm to have been open to every unit, "
+                f"and some were opened or closed. Pass {spell('estimator', 'auto')}.",
+                "estimator",
+            )
+        options = {"concurrent": True} | options
     if estimator == "auto":
         return _advised(design, log, types, formula, options)
     return _named(design, log, types, formula, estimator, options)
+
+
+def _with_offered_arms(log: pd.DataFrame) -> pd.DataFrame:
+    """An arm that no unit could have had is not yet part of the analysis."""
+    unoffered = [arm for arm in log["arm"].cat.categories if not log[f"p_{arm}"].any()]
+    if log.empty or not unoffered:
+        return log
+    return log.assign(arm=log["arm"].cat.remove_categories(unoffered))
+
+
+def _logged(design: Design, log: pd.DataFrame, types: Types) -> dict[str, Any]:
+    """Outcomes and members of clusters may have come late, so the design is not replayed."""
+    arms = tuple(log["arm"].cat.categories)
+    chances = {arm: log[f"p_{arm}"] for arm in arms}
+    groups = log["group"] if design.traits.joint else None
+    return {"arms": arms, "propensity": Logged(chances, design, groups, log[list(types)])}
 
 
 def _default_covariates(design: Design, types: Types) -> list[str]:
@@ -64,6 +110,7 @@ def _advised(
     if formula is None:
         formula = write_formula(["y"], _default_covariates(design, types))
     assignment = describe_assignment(design, log, list(types))
+    assignment |= _logged(assignment["propensity"].design, log, types)
     if "clusters" in assignment and _has_blanks(log[assignment["clusters"]]):
         assignment["clusters"] = _drawn_clusters(design, log)
     # An option of None says nothing, and must not erase what the design says.
@@ -113,7 +160,7 @@ def _named(
     if "normalize" in options and estimator in ("lin", "dim"):
         raise InputError("normalize needs estimator='ipw'. Leave it out.", "normalize")
     kind = _MODELS[estimator]
-    options = _design_options(design, log, estimator) | options
+    options = _design_options(design, log, types, estimator) | options
     model: Model
     if formula is not None:
         model = kind.from_formula(formula, log, arm="arm", **options)
@@ -131,12 +178,12 @@ def _named(
     return model
 
 
-def _design_options(design: Design, log: pd.DataFrame, estimator: str) -> dict[str, Any]:
+def _design_options(
+    design: Design, log: pd.DataFrame, types: Types, estimator: str
+) -> dict[str, Any]:
     """What a model is told of how the units were assigned."""
     traits = design.traits
-    # Outcomes and members of clusters may have come late, so the design is not replayed.
-    logged = Logged({arm: log[f"p_{arm}"] for arm in design.arms}, design)
-    options: dict[str, Any] = {"arms": design.arms, "propensity": logged}
+    options = _logged(design, log, types)
     if _MODELS[estimator].needs_propensity:
         if traits.joint:
             options["groups"] = log["group"]

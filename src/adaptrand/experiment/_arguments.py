@@ -6,9 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adaptrand._validation import as_floats, as_frame, as_series, require_finite, shared_index
+from adaptrand._validation import (
+    as_floats,
+    as_frame,
+    as_series,
+    either,
+    require_finite,
+    shared_index,
+    suggest,
+)
+from adaptrand.designs import Design, Runner
 from adaptrand.exceptions import InputError
-from adaptrand.experiment._units import read_ids
+from adaptrand.experiment._units import Types, read_covariates, read_ids
 
 
 def is_single(ids: Any) -> bool:
@@ -31,6 +40,24 @@ def read_units(ids: Any, exog: Any) -> tuple[list[str | int], pd.DataFrame]:
         raise InputError("ids is empty. Pass at least one unit.", "ids")
     frame = pd.DataFrame(index=index) if exog is None else as_frame(exog, "exog").set_axis(index)
     return read_ids(ids, index), frame
+
+
+def read_next_unit(
+    design: Design, frame: pd.DataFrame, stored: Types
+) -> tuple[list[dict[str, Any]], Types]:
+    """Unlike a unit that is assigned, it needs only the covariates that the design uses."""
+    given = [str(label) for label in frame.columns]
+    used = stored if design.covariates is None else map(str, design.covariates)
+    if absent := [name for name in used if name not in given and design.traits.takes_exog]:
+        remedy = either(
+            f"Pass it in exog, as {{{absent[0]!r}: ...}}", f"Add --set {absent[0]}=VALUE"
+        )
+        raise InputError(f"The probabilities depend on the unit's {absent[0]!r}. {remedy}.", "exog")
+    if unknown := [name for name in given if stored and name not in stored]:
+        problem = f"The units have no covariate {unknown[0]!r}."
+        raise InputError(f"{problem} {suggest(unknown[0], list(stored))}", "exog")
+    types = {name: stored.get(name) for name in given}
+    return read_covariates(frame, types, Runner(design).label_columns(given))
 
 
 def read_outcomes(ids: Any, outcomes: Any) -> tuple[list[str | int], list[float], pd.Index]:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 import secrets
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple, Self, SupportsFloat
 
@@ -22,14 +23,18 @@ from adaptrand._version import __version__
 from adaptrand.designs import Design, Runner
 from adaptrand.exceptions import ExperimentFileError, InputError
 from adaptrand.experiment._analysis import model_of_log
-from adaptrand.experiment._arguments import is_single, read_outcomes, read_units
+from adaptrand.experiment._arguments import is_single, read_next_unit, read_outcomes, read_units
+from adaptrand.experiment._frames import assignments, event_times, require_free_names
 from adaptrand.experiment._history import Course, Record
 from adaptrand.experiment._json import build_design, dump_design, dump_state, load_state
 from adaptrand.experiment._levels import Levels, Register, factors, read_confirmed, read_levels
-from adaptrand.experiment._store import Outcome, Store, Tables, Unit
+from adaptrand.experiment._monitoring import report_on
+from adaptrand.experiment._roster import Roster
+from adaptrand.experiment._store import Change, Outcome, Store, Tables, Unit
 from adaptrand.experiment._units import Id, Types, covariate_frame, read_covariates, read_ids
 from adaptrand.experiment._verify import Verification, verify
-from adaptrand.inference import Model
+from adaptrand.inference import InterimReport, Model
+from adaptrand.monitoring import InterimPlan
 
 _LOGGER = logging.getLogger("adaptrand.experiment")
 _SEED_BYTES = 32
@@ -67,7 +72,9 @@ class Experiment:
     Attributes
     ----------
     design : Design
-        How units are assigned.
+        How units are assigned, with the arms that it was created with.
+    plan : InterimPlan or None
+        The interim looks that it was created with.
     declared_levels : dict
         The ``levels`` that it was created with.
     check_spelling : bool
@@ -91,12 +98,13 @@ class Experiment:
             raise TypeError("Use Experiment.create(design, path) or Experiment.open(path).")
         self._store = store
         with store.tables(write=False) as tables:
-            design, seed = tables.get("design"), tables.get("seed")
+            design, seed, plan = map(tables.get, ("design", "seed", "plan"))
             self.declared_levels: Levels = tables.get("levels") or {}
             self.check_spelling: bool = tables.get("check_spelling") is not False
         try:
             self.design: Design = build_design(design["name"], design["settings"])
             self._seed = bytes.fromhex(seed)
+            self.plan: InterimPlan | None = None if plan is None else InterimPlan(**plan)
         except (KeyError, TypeError, ValueError) as error:
             raise ExperimentFileError(
                 f"Cannot read the design in {store.path}: {error} If a later release wrote the "
@@ -112,6 +120,7 @@ class Experiment:
         rng: Seed = None,
         levels: Mapping[str, Iterable[Label]] | None = None,
         check_spelling: bool = True,
+        plan: InterimPlan | None = None,
     ) -> Self:
         """Start an experiment.
 
@@ -132,7 +141,11 @@ class Experiment:
         check_spelling : bool, default True
             Refuse an id or level that is almost surely another one mistyped, such as ``north``
             after ``North``. Turn it off where a program makes them. ``levels`` still apply.
+        plan : InterimPlan, optional
+            The interim looks, for :meth:`monitor`. It cannot be changed later.
         """
+        if not isinstance(plan, InterimPlan | None):
+            raise TypeError(f"plan must be an adaptrand.InterimPlan, not {plan!r}.")
         if not isinstance(check_spelling, bool | np.bool_):
             raise TypeError(f"check_spelling must be True or False, not {check_spelling!r}.")
         seed = secrets.token_bytes if rng is None else np.random.default_rng(rng).bytes
@@ -146,6 +159,8 @@ class Experiment:
             meta["levels"] = read_levels(levels)
         if not check_spelling:
             meta["check_spelling"] = False
+        if plan is not None:
+            meta["plan"] = asdict(plan)
         return cls(Store.create(None if path is None else Path(path).resolve(), meta))
 
     @classmethod
@@ -187,11 +202,14 @@ class Experiment:
             return tables.get("types") or {}
 
     def _start(self, types: Types) -> Course:
-        return Course(self.design, self._seed, types, Runner(self.design).begin())
+        return Course(Roster.of(self.design), self._seed, types, Runner(self.design).begin())
+
+    def _roster(self, tables: Tables) -> Roster:
+        return Roster.of(self.design, tables.changes().values())
 
     def _resume(self, tables: Tables, types: Types) -> Course:
         if state := load_state(tables.get("state")):
-            return Course(self.design, self._seed, types, state)
+            return Course(self._roster(tables), self._seed, types, state)
         course = self._start(types)
         if not (checked := verify(Record.read(tables), course, None)):
             raise ExperimentFileError(f"The experiment cannot be continued. {checked}")
@@ -239,14 +257,9 @@ class Experiment:
         ids, frame = read_units(ids, exog)
         confirmed = read_confirmed(confirm)
         new_levels: Levels = {}
-        for label in frame.columns:
-            if str(label) in (*self._plan([]).columns, "y", "assigned_at"):
-                raise InputError(
-                    f"{either('exog', 'the input')} has a column {label!r}, which the log needs. "
-                    "Rename it.",
-                    "exog",
-                )
         with self._store.tables(write=True) as tables:
+            arms = self._roster(tables).arms
+            require_free_names(frame.columns, arms)
             if tables.find(ids[0]) is None:
                 # The design would refuse too, but only after every unit had been looked up.
                 Runner(self.design).require_affordable(frame)
@@ -273,7 +286,7 @@ class Experiment:
             # A dry run goes this far, so that the design refuses what it would refuse.
             if dry_run:
                 tables.roll_back()
-        plan = self._plan([units[row] for row in range(len(ids))]).set_axis(frame.index)
+        plan = assignments([units[row] for row in range(len(ids))], arms).set_axis(frame.index)
         if dry_run:
             stored = covariate_frame(records, types, frame.index)
             stored.insert(0, "id", plan["id"].array)
@@ -344,20 +357,90 @@ class Experiment:
         new = previous.count(None)
         return Recorded(new, len(units) - new, len(ids) - len(units))
 
-    def _plan(self, units: Sequence[Unit]) -> pd.DataFrame:
-        arms = self.design.arms
-        arm = np.array([unit.arm for unit in units], dtype=np.intp)
-        table = np.array([unit.probabilities for unit in units]).reshape(len(units), len(arms))
-        return pd.DataFrame(
-            {
-                "id": pd.Series([unit.id for unit in units], dtype=object).infer_objects(),
-                "group": np.array([unit.group for unit in units], dtype=np.intp),
-                # Categorical, so that an analysis of the log keeps the design's reference arm.
-                "arm": pd.Categorical.from_codes(arm, list(arms)),
-                "propensity": table[np.arange(len(arm)), arm],
-                **{f"p_{label}": table[:, z] for z, label in enumerate(arms)},
-            }
-        )
+    @property
+    def arms(self) -> tuple[Label, ...]:
+        """Every arm, open or closed: the design's, and then those that were opened later."""
+        with self._store.tables(write=False) as tables:
+            return self._roster(tables).arms
+
+    def close_arm(self, arm: Label) -> None:
+        """Give no more units this arm. Its units stay, and their outcomes can still be recorded.
+
+        Parameters
+        ----------
+        arm : label
+            An open arm. Two others must stay open.
+        """
+        self._change(lambda roster, position: roster.closing(arm, position))
+
+    def open_arm(self, arm: Label, *, like: Label | None = None) -> None:
+        """Add an arm, or open a closed one again. The design knows nothing of it at first.
+
+        Parameters
+        ----------
+        arm : str or int
+            Its label.
+        like : label, optional
+            The arm whose share of the ratio, or whose prior, a new arm takes. It is needed only
+            if the design's arms differ in those.
+        """
+        self._change(lambda roster, at: roster.opening(arm, like, at, self.check_spelling))
+
+    def _change(self, read: Callable[[Roster, int], Change]) -> None:
+        """``read`` checks the user's request, given the arms and the next unit's position."""
+        Runner(self.design).require_changeable_arms()
+        with self._store.tables(write=True) as tables:
+            course = self._resume(tables, tables.get("types") or {})
+            change = read(course.roster, course.state.n_units)
+            try:
+                course.change(change)
+            except InputError as error:
+                problem = f"The design's settings would not suit the open arms: {error}"
+                raise InputError(f"{problem} Nothing was stored.", "arm") from None
+            if (column := f"p_{change.arm}") in course.types:
+                problem = f"The log needs the column {column!r} for that arm, and it is a covariate"
+                raise InputError(f"{problem}. Choose another label.", "arm")
+            tables.add_change(change)
+            tables.put("state", dump_state(course.state))
+
+    def changes(self) -> pd.DataFrame:
+        """Each opening and closing: its ``arm``, the ``change``, ``n`` units before, and ``at``."""
+        record = self._read()
+        changes = record.changes.values()
+        columns = {
+            "arm": pd.Series([change.arm for change in changes], dtype=object),
+            "change": ["open" if change.is_open else "close" for change in changes],
+            "n": np.array([change.position for change in changes], dtype=np.intp),
+            "at": event_times(record, record.changes),
+        }
+        return pd.DataFrame(columns)
+
+    def probabilities(self, exog: Mapping[Any, object] | None = None) -> pd.Series:
+        """Each arm's probability for the next unit, as the log would have it. Nothing is stored.
+
+        A closed arm has 0. ``PermutedBlocks`` gives its ratio, which does not show what is left in
+        a block. A design that draws whole blocks or clusters is refused.
+
+        Parameters
+        ----------
+        exog : mapping, optional
+            The unit's value of each covariate that the design uses.
+        """
+        traits = self.design.traits
+        if traits.blocked or traits.cluster is not None:
+            raise InputError(
+                f"{type(self.design).__name__} draws several units at once, so a next unit has no "
+                "probabilities of its own. The log has those of the units assigned.",
+                "design",
+            )
+        _, frame = read_units("the next unit", exog if exog is None or len(exog) else None)
+        with self._store.tables(write=False) as tables:
+            stored = tables.get("types") or {}
+            course = self._resume(tables, stored)
+        records, course.types = read_next_unit(self.design, frame, stored)
+        (unit,) = course.assign(0, ["the next unit"], records)
+        arms = pd.Index(course.roster.arms, name="arm", tupleize_cols=False)
+        return pd.Series(unit.probabilities, arms, name="probability")
 
     def _read(self) -> Record:
         with self._store.tables(write=False) as tables:
@@ -370,10 +453,13 @@ class Experiment:
         one), the covariates, and ``assigned_at`` in UTC.
         """
         record = self._read()
-        log, latest = self._plan(record.units), {o.position: o.y for o in record.outcomes}
+        log = assignments(record.units, Roster.of(self.design, record.changes.values()).arms)
+        latest = {outcome.position: outcome.y for outcome in record.outcomes}
         log["y"] = np.array([latest.get(unit.position) for unit in record.units], dtype=float)
         covariates = covariate_frame([u.covariates for u in record.units], record.types, log.index)
-        return log.join(covariates).assign(assigned_at=_times(record, record.units))
+        return log.join(covariates).assign(
+            assigned_at=event_times(record, [u.event for u in record.units])
+        )
 
     def outcomes(self) -> pd.DataFrame:
         """Every outcome ever recorded, oldest first: ``id``, ``y`` and ``recorded_at``.
@@ -385,7 +471,7 @@ class Experiment:
         columns = {
             "id": pd.Series([ids[o.position] for o in record.outcomes], dtype=object),
             "y": np.array([outcome.y for outcome in record.outcomes], dtype=float),
-            "recorded_at": _times(record, record.outcomes),
+            "recorded_at": event_times(record, [outcome.event for outcome in record.outcomes]),
         }
         return pd.DataFrame(columns).infer_objects()
 
@@ -393,6 +479,8 @@ class Experiment:
         self, formula: str | None = None, *, estimator: str = "aipw", **options: Any
     ) -> Model:
         """The analysis of the log, with the design's probabilities, groups and order.
+
+        Once an arm has opened or closed, it compares concurrent units.
 
         Parameters
         ----------
@@ -413,6 +501,42 @@ class Experiment:
         log = self.log().set_index("id")
         return model_of_log(self.design, log, self.covariate_types(), formula, estimator, options)
 
+    def monitor(
+        self,
+        formula: str | None = None,
+        *,
+        estimator: str = "auto",
+        plan: InterimPlan | None = None,
+        **options: Any,
+    ) -> InterimReport:
+        """Report on the plan: a verdict at each look whose units all have their outcomes.
+
+        Parameters
+        ----------
+        formula : str, optional
+            As for :meth:`model`. Keep it, and the other options, the same at every look.
+        estimator : {"auto", "aipw", "ipw", "lin", "dim"}
+            As for :meth:`model`, but the advised analysis by default.
+        plan : InterimPlan, optional
+            For an experiment that was created without one.
+        **options
+            For :meth:`model`, and for a model's :meth:`~adaptrand.AIPW.monitor`, such as
+            ``effect=``, ``at=`` or ``final=``.
+        """
+        if plan is not None and self.plan not in (None, plan):
+            problem = "differs from the one that the experiment was created with. Leave it out."
+            raise InputError(f"{either('plan', 'The plan')} {problem}", "plan")
+        if (plan := plan or self.plan) is None:
+            remedy = f"Pass one as {either('plan=', '--looks')}."
+            raise InputError(f"The experiment was created without a plan. {remedy}", "plan")
+        log = self.log().set_index("id")
+        types = self.covariate_types()
+
+        def make_model(**options: Any) -> Model:
+            return model_of_log(self.design, log, types, formula, estimator, options)
+
+        return report_on(plan, log, make_model, options)
+
     def verify(self) -> Verification:
         """Run the design again from the seed, event by event, and compare every row."""
         with self._store.tables(write=False) as tables:
@@ -429,8 +553,3 @@ def _require_same_covariates(unit: Unit, given: dict[str, Any], index: pd.Index,
                 name,
                 plain(index[row]),
             )
-
-
-def _times(record: Record, rows: Sequence[Unit] | Sequence[Outcome]) -> pd.DatetimeIndex:
-    at = {event.event: event.at for event in record.events}
-    return pd.to_datetime([at.get(row.event) for row in rows], format="ISO8601", utc=True)

@@ -11,7 +11,8 @@ import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand.designs import Design, Runner, State, Uniforms, Units
-from adaptrand.experiment._store import Event, Outcome, Tables, Unit
+from adaptrand.experiment._roster import Roster
+from adaptrand.experiment._store import Change, Event, Outcome, Tables, Unit
 from adaptrand.experiment._units import Types, covariate_frame
 
 
@@ -43,10 +44,21 @@ class _Hashed(Uniforms):
 class Course:
     """A design with its seed, at some point in the experiment."""
 
-    design: Design
+    roster: Roster
     seed: bytes
     types: Types
     state: State
+
+    @property
+    def design(self) -> Design:
+        """For the arms that are open. Its state counts those alone."""
+        return self.roster.design
+
+    def change(self, change: Change) -> None:
+        before = self.roster.open
+        self.roster = self.roster.after(change)
+        places = [before.index(z) if z in before else None for z in self.roster.open]
+        Runner(self.design).carry_over(self.state, places)
 
     def _units(self, records: Sequence[dict[str, Any]], ids: Sequence[str | int]) -> Units:
         frame = covariate_frame(records, self.types, pd.Index(ids, dtype=object))
@@ -64,14 +76,16 @@ class Course:
         state = self.state
         first = state.n_units
         units = self._units(records, ids)
-        recorded = [unit.probabilities for unit in stored]
+        offered = self.roster.open
+        recorded = [[chance for chance in unit.probabilities if chance != 0] for unit in stored]
         run = Runner(self.design).assign(state, units, _Hashed(self.seed, state), recorded=recorded)
         positions = range(first, state.n_units)
         groups = positions if run.group is None else run.group[0].tolist()
-        arms = run.arm[0].tolist()
-        laws = run.marginals[0].tolist()
+        arms = np.take(offered, run.arm[0]).tolist()
+        laws = np.zeros((len(ids), len(self.roster.arms)))
+        laws[:, offered] = run.marginals[0]
         events = [event] * len(ids)
-        rows = zip(positions, events, ids, records, groups, arms, laws, strict=True)
+        rows = zip(positions, events, ids, records, groups, arms, laws.tolist(), strict=True)
         return [Unit(*row) for row in rows]
 
     def learn(
@@ -80,13 +94,16 @@ class Course:
         if not self.design.traits.reads_outcomes:
             return
         # In order of assignment, so that the sums round the same way in a replay.
-        order = np.argsort([unit.position for unit in units])
+        order = np.argsort([unit.position for unit in units]).tolist()
+        order = [i for i in order if self.roster.teaches(units[i].arm, units[i].position)]
+        if not order:
+            return
         units = [units[i] for i in order]
         Runner(self.design).learn(
             self.state,
             self._units([u.covariates for u in units], [u.id for u in units]),
             np.array([unit.position for unit in units]),
-            np.array([[unit.arm for unit in units]]),
+            np.searchsorted(self.roster.open, [[unit.arm for unit in units]]),
             np.array([y], dtype=float)[:, order],
             np.array([previous], dtype=float)[:, order],
         )
@@ -99,11 +116,13 @@ class Record:
     events: list[Event]
     units: list[Unit]
     outcomes: list[Outcome]
+    changes: dict[int, Change]  # by event
     types: Types
 
     @classmethod
     def read(cls, tables: Tables) -> "Record":
-        return cls(tables.events(), tables.units(), tables.outcomes(), tables.get("types") or {})
+        types = tables.get("types") or {}
+        return cls(tables.events(), tables.units(), tables.outcomes(), tables.changes(), types)
 
     def replay(self, course: Course) -> Iterator[tuple[Event, int, list[tuple[Unit, Unit]]]]:
         """For each event: how many rows it has, and each unit as stored and as drawn again."""
@@ -116,6 +135,13 @@ class Record:
         latest: dict[int, float | None] = {}
         for event in self.events:
             stored, again = units[event.event], []
+            if change := self.changes.get(event.event):
+                if (change.position, change.is_open) != (
+                    course.state.n_units,
+                    event.kind == "open",
+                ):
+                    raise ValueError(f"event {event.event} disagrees with its change of arms.")
+                course.change(change)
             if stored:
                 ids, records = [u.id for u in stored], [u.covariates for u in stored]
                 again = course.assign(event.event, ids, records, stored)
@@ -125,4 +151,5 @@ class Record:
                 previous = [latest.get(outcome.position) for outcome in known]
                 course.learn([drawn[o.position] for o in known], [o.y for o in known], previous)
                 latest |= {outcome.position: outcome.y for outcome in known}
-            yield event, len(stored) + len(known), list(zip(stored, again, strict=True))
+            size = len(stored) + len(known) + (change is not None)
+            yield event, size, list(zip(stored, again, strict=True))

@@ -5,7 +5,7 @@ import os
 import sqlite3
 import struct
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -15,11 +15,10 @@ from adaptrand.exceptions import ExperimentFileError
 from adaptrand.experiment._turns import turn
 from adaptrand.experiment._waiting import execute_when_free
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"ADRN")
-_SCHEMA = (
+_VERSION_1 = (
     f"PRAGMA application_id = {APPLICATION_ID}",
-    f"PRAGMA user_version = {FORMAT_VERSION}",
     "CREATE TABLE meta (key TEXT PRIMARY KEY, json TEXT NOT NULL)",
     """CREATE TABLE events (
         event INTEGER PRIMARY KEY, kind TEXT NOT NULL, size INTEGER NOT NULL, at TEXT NOT NULL)""",
@@ -30,6 +29,12 @@ _SCHEMA = (
     """CREATE TABLE outcomes (
         position INTEGER NOT NULL, event INTEGER NOT NULL, y REAL,
         PRIMARY KEY (position, event))""",
+)
+_FROM_1_TO_2 = (
+    """CREATE TABLE changes (
+        event INTEGER PRIMARY KEY, position INTEGER NOT NULL, arm TEXT NOT NULL,
+        is_open INTEGER NOT NULL, "like" INTEGER NOT NULL)""",
+    "PRAGMA user_version = 2",
 )
 
 
@@ -49,6 +54,15 @@ class Outcome(NamedTuple):
     y: float | None
 
 
+class Change(NamedTuple):
+    """An arm opens or closes."""
+
+    position: int  # of the next unit
+    arm: Hashable
+    is_open: bool
+    like: int  # the design's own arm whose settings it has
+
+
 class Event(NamedTuple):
     event: int
     kind: str
@@ -65,10 +79,11 @@ def _unit(row: tuple[Any, ...]) -> Unit:
 
 
 class Tables:
-    """The experiment's tables, within one transaction. Units and outcomes are only ever added."""
+    """The experiment's tables, within one transaction. Only ``meta`` is ever rewritten."""
 
-    def __init__(self, connection: sqlite3.Connection) -> None:
+    def __init__(self, connection: sqlite3.Connection, version: int = FORMAT_VERSION) -> None:
         self._sql = connection
+        self._version = version
 
     def get(self, key: str) -> Any:
         row = self._sql.execute("SELECT json FROM meta WHERE key = ?", (key,)).fetchone()
@@ -94,6 +109,26 @@ class Tables:
 
     def add_outcomes(self, outcomes: Iterable[Outcome]) -> None:
         self._sql.executemany("INSERT INTO outcomes VALUES (?, ?, ?)", outcomes)
+
+    def add_change(self, change: Change) -> None:
+        """Only now does a version 1 file migrate, so until then an earlier release can share it."""
+        if self._version == 1:
+            for statement in _FROM_1_TO_2:
+                self._sql.execute(statement)
+            self._version = 2
+        event = self.add_event("open" if change.is_open else "close", 1)
+        row = event, *change._replace(arm=json.dumps(change.arm))
+        self._sql.execute("INSERT INTO changes VALUES (?, ?, ?, ?, ?)", row)
+
+    def changes(self) -> dict[int, Change]:
+        """By event, in order."""
+        if self._version == 1:
+            return {}
+        rows = self._sql.execute("SELECT * FROM changes ORDER BY event")
+        return {
+            event: Change(position, json.loads(arm), bool(is_open), like)
+            for event, position, arm, is_open, like in rows
+        }
 
     def find(self, unit_id: str | int) -> Unit | None:
         row = self._sql.execute("SELECT * FROM units WHERE id = ?", (str(unit_id),)).fetchone()
@@ -158,7 +193,7 @@ class Store:
     def create(cls, path: Path | None, meta: dict[str, Any]) -> "Store":
         store = cls(path)
         with _new_file(path), store._transaction("BEGIN IMMEDIATE") as connection:
-            for statement in _SCHEMA:
+            for statement in _VERSION_1 + _FROM_1_TO_2:
                 connection.execute(statement)
             for key, value in meta.items():
                 Tables(connection).put(key, value)
@@ -191,7 +226,7 @@ class Store:
                 for name in ("application_id", "user_version")
             )
             _check_format(self.path, application, version)
-            yield Tables(connection)
+            yield Tables(connection, version)
 
     @contextmanager
     def _transaction(self, begin: str) -> Iterator[sqlite3.Connection]:

@@ -67,9 +67,9 @@ def verify(record: Record, course: Course, stored_state: State | None) -> Verifi
                 if size != event.size:
                     problems.append((None, f"rows of event {event.event}", size, event.size))
                 for stored, again in pairs:
-                    problems += _differences(stored, again, course.design.arms)
+                    problems += _differences(stored, again, course.roster.arms)
                 bar.update()
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, LookupError, TypeError) as error:
         problems.append((None, "replay", None, f"stopped: {error}"))
     else:
         events = {event.event for event in record.events}
@@ -78,6 +78,11 @@ def verify(record: Record, course: Course, stored_state: State | None) -> Verifi
             (None, f"event of the outcome at position {outcome.position}", outcome.event, None)
             for outcome in record.outcomes
             if outcome.event not in events
+        ]
+        problems += [
+            (None, f"event of the change of arm {change.arm!r}", event, None)
+            for event, change in record.changes.items()
+            if event not in events
         ]
         if not problems and stored_state and not _same_state(stored_state, course.state):
             kept, found = (f"after {state.n_units} units" for state in (stored_state, course.state))

@@ -1,6 +1,7 @@
 """What bandits share: a burn-in, a floor, a uniform share, batches and a window."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -13,7 +14,7 @@ from adaptrand._validation import called, number_in, spell, whole_number
 from adaptrand.designs._allocation import require_countable
 from adaptrand.designs._independent import IndependentDesign
 from adaptrand.designs._loop import LoopDesign
-from adaptrand.designs._protocol import Draw, Schedule, State, Step, Units, widen
+from adaptrand.designs._protocol import Draw, Schedule, State, Step, Units, take_arms, widen
 from adaptrand.exceptions import InputError
 
 #: No rule decays below this, so that no probability rounds to 0 or to 1.
@@ -105,6 +106,18 @@ class Bandit(LoopDesign, IndependentDesign):
         if self.batch > 1:
             state.paths["totals_at_batch"] = np.zeros(shape)
         return state
+
+    def _per_arm_settings(self, like: Sequence[int]) -> dict[str, Any]:
+        return {}
+
+    def _carry_over(self, state: State, places: Sequence[int | None]) -> None:
+        paths = state.paths
+        for name in [name for name in paths if name.startswith("totals")]:
+            paths[name] = take_arms(paths[name], places, axis=1)
+        if self.window is not None:  # a closed arm's units stay in it, as if without outcomes
+            is_arm = np.equal.outer(paths["ring_arm"], [-1 if z is None else z for z in places])
+            paths["ring_arm"] = is_arm.argmax(axis=-1)
+            paths["ring_seen"] = paths["ring_seen"] * is_arm.any(axis=-1)
 
     def _memory(self, state: State, n_more: int = 0) -> Memory:
         """The kernel's view of the state, with room for new units and new levels."""

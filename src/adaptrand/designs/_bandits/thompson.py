@@ -113,6 +113,9 @@ class PosteriorBandit(Bandit):
         """2 x arms: each parameter of the prior."""
         return np.broadcast_to(np.asarray(self.prior, dtype=np.float64), (len(self.arms), 2)).T
 
+    def _per_arm_settings(self, like: Sequence[int]) -> dict[str, Any]:
+        return {"prior": self._priors().T[list(like)].tolist()}
+
     def _rule_settings(self) -> dict[str, Any]:
         prior = np.ascontiguousarray(self._priors().T)
         return {"prior": prior, "sigma": self.sigma or 0.0, "exploration": self.exploration}

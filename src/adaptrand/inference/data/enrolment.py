@@ -125,7 +125,7 @@ def _fills_blocks(design: Design) -> bool:
 def _strata(design: Design, exog: Table | None, n_units: int) -> IntArray:
     table = pd.DataFrame() if exog is None else as_frame(exog, "design_exog")
     if design.covariates is not None:
-        table = table[list(design.covariates)]
+        table = table[[name if name in table else str(name) for name in design.covariates]]
     if table.shape[1] == 0:
         return np.zeros(n_units, dtype=np.intp)
     columns = [values for _, values in table.items()]

@@ -76,7 +76,8 @@ class Assignment:
         is_replayed = isinstance(given["propensity"], Design)
         if not self.states_chances or (self.traits is not None and self.traits.reads_history):
             given |= {"propensity": None, "design_exog": None}
-            given["arms"] = given["arms"] if self.design is None else self.design.arms
+            if is_replayed:
+                given["arms"] = self.columns["propensity"].arms
         elif is_replayed and given["design_exog"] is None:
             given["design_exog"] = design_columns(given["propensity"], self.sides, self.data)
         if not is_replayed:

@@ -32,13 +32,14 @@ def summarise_looks(report: "InterimReport") -> TextSummary:
         "Analysis:": _describe_analysis(report),
         **_describe_plan(report.plan),
     }
-    header = ["", "n", ratio or "coef", "[low", "high]", "z", "bound", "power", "decision"]
+    header = ["n", ratio or "coef", "[low", "high]", "z", "bound", "power", "decision"]
 
     summary = TextSummary()
     summary.tables = [TextTable(wrap_facts(about), None, "Interim report")]
     for term, own in table.groupby("term", sort=False):
         rows = [_row(row) for row in own.to_dict("records")]
-        summary.tables.append(TextTable(rows, header, str(term), gap=2))
+        # Plain text shows the title, and LaTeX and CSV the header's first cell.
+        summary.tables.append(TextTable(rows, [str(term), *header], str(term), gap=2))
     advice = [
         f"{term}: {_ADVICE[decision].format(look=look)}"
         for term, look, decision in report.decisions.itertuples()
