@@ -26,7 +26,7 @@ HIDDEN = re.search(r":exclude-members: (.*)", TEMPLATE)[1].split(", ")
 NOT_CONSTRUCTED = {
     *("BlockCheck", "ConfidenceRegion", "Diagnostics", "ExactDistribution", "Experiment"),
     *("History", "Predictor", "RandomizationTest", "Recorded", "Results", "Simulation"),
-    *("Choice", "Theory", "Verification"),
+    *("Choice", "InterimReport", "Theory", "Verification"),
 }
 
 each_public_name = pytest.mark.parametrize("public", PUBLIC, ids=PUBLIC.get)

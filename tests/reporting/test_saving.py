@@ -52,10 +52,12 @@ def test_version_1_files_open_with_the_same_numbers(kind):
         assert loaded.scores.index[0] == pd.Timestamp("2026-03-28", tz="Europe/Paris")
 
 
-@pytest.mark.parametrize("kind", ["subgroups", "policies", "clusters"])
-def test_version_2_files_open_with_the_same_numbers(kind):
+@pytest.mark.parametrize(
+    ("version", "kind"), [(2, "subgroups"), (2, "policies"), (2, "clusters"), (3, "concurrent")]
+)
+def test_later_versions_open_with_the_same_numbers(version, kind):
     """These files stand for users' own. Never write them again."""
-    folder = FIXTURES.with_name("version2")
+    folder = FIXTURES.with_name(f"version{version}")
     loaded = ar.Results.load(folder / f"{kind}.pickle")
     table = loaded.tidy(exponentiate=loaded.effect != "difference")
     pd.testing.assert_frame_equal(table, pd.read_csv(folder / f"{kind}.csv"), rtol=1e-8)

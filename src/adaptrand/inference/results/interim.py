@@ -111,6 +111,8 @@ class InterimReport:
         That is the first crossing of a boundary or, if there was none, the latest verdict.
         """
         table = self._table
+        if "n.concurrent" in table:  # a row that is only carried forward decides nothing anew
+            table = table.drop_duplicates(["term", "n.concurrent", "decision"])
         crossings = table[table["decision"].isin(["efficacy", "harm"])]
         standing = pd.concat([crossings, table[::-1]]).drop_duplicates("term").set_index("term")
         return standing.loc[table["term"].unique(), ["look", "decision"]]
