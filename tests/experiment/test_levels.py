@@ -237,7 +237,7 @@ def test_the_check_can_be_off(tmp_path):
     for site, sex, message in ("North", "f", "declared"), (" ", "F", "missing"):
         with pytest.raises(InputError, match=message):
             trial.assign("P018", {"site": site, "sex": sex})
-    assert len(trial.log()) == 2 and execute(path, "PRAGMA user_version") == [(1,)]
+    assert len(trial.log()) == 2 and execute(path, "PRAGMA user_version") == [(2,)]
 
 
 def test_a_file_that_holds_a_blank_cluster_goes_on(tmp_path):

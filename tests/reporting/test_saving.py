@@ -120,8 +120,8 @@ def test_fields_may_be_added_but_a_newer_version_is_refused():
     del state["facts"]["backfilled"]
     np.testing.assert_equal(numbers(restored(state)), numbers(results))
     assert restored(state).label == "mine"
-    with pytest.raises(ValueError, match="adaptrand 9.0 in format 3.*Upgrade"):
-        restored(state | {"version": 3, "written_by": "9.0"})
+    with pytest.raises(ValueError, match="adaptrand 9.0 in format 4.*Upgrade"):
+        restored(state | {"version": 4, "written_by": "9.0"})
 
 
 def test_designs_and_learners_pickle_under_public_names():

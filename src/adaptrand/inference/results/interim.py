@@ -67,8 +67,8 @@ class InterimReport:
     >>> report = ar.model("y ~ 1", log, arm="arm").monitor(ar.InterimPlan([200, 400, 600]))
     >>> report.tidy()[["look", "n", "z", "boundary", "decision"]].round(2)
        look    n     z  boundary  decision
-    0     1  200  2.57      3.71  continue
-    1     2  400  3.60      2.51  efficacy
+    0     1  200  3.62      3.71  continue
+    1     2  400  4.78      2.51  efficacy
     """
 
     def __init__(
