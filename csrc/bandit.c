@@ -202,7 +202,8 @@ static int take_step(const bandit *b, const ar_bandit_steps *steps, ptrdiff_t pa
         if (steps->uniforms)
             arm[i] = choose(n_arms, steps->laws + (row + i) * n_arms, steps->uniforms[row + i]);
         if (steps->outcomes) {
-            double y = b->y[i - first] = steps->outcomes[i * n_arms + arm[i]];
+            const double *outcomes = steps->outcomes + path * steps->outcomes_stride;
+            double y = b->y[i - first] = outcomes[i * n_arms + arm[i]];
             is_valid &= !(y < b->settings->least_y || y > b->settings->most_y);
         }
     }

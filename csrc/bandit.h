@@ -37,7 +37,8 @@ typedef struct {
     const ptrdiff_t *starts;
     const double *features, *floor, *epsilon; /* for each unit */
     const double *uniforms;                   /* NULL to follow arm */
-    const double *outcomes;                   /* units x arms, or NULL */
+    const double *outcomes;                   /* units x arms for each path, or NULL */
+    ptrdiff_t outcomes_stride;                /* from a path's to the next's: 0 if they share */
     ptrdiff_t *arm;
     double *laws; /* NULL to follow arm without them */
 } ar_bandit_steps;

@@ -10,6 +10,7 @@ from matplotlib import pyplot
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGES = ["", ".designs", ".learners", ".inference", ".simulation", ".experiment", ".plots"]
+PACKAGES += [".scenarios"]
 
 
 def docstring_examples():

@@ -14,6 +14,7 @@ import adaptrand as ar
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 PACKAGES = ["", ".designs", ".learners", ".inference", ".simulation", ".experiment", ".plots"]
+PACKAGES += [".scenarios"]
 PUBLIC = {
     public: f"{package.__name__}.{name}"
     for package in (import_module(f"adaptrand{name}") for name in PACKAGES)
@@ -26,7 +27,7 @@ HIDDEN = re.search(r":exclude-members: (.*)", TEMPLATE)[1].split(", ")
 NOT_CONSTRUCTED = {
     *("BlockCheck", "ConfidenceRegion", "Diagnostics", "ExactDistribution", "Experiment"),
     *("History", "Predictor", "RandomizationTest", "Recorded", "Results", "Simulation"),
-    *("Choice", "InterimReport", "Theory", "Verification"),
+    *("Choice", "InterimReport", "SampleSize", "Scenario", "Theory", "Verification"),
 }
 
 each_public_name = pytest.mark.parametrize("public", PUBLIC, ids=PUBLIC.get)

@@ -9,7 +9,7 @@ from adaptrand._threads import get_num_threads, set_num_threads
 from adaptrand._version import __version__
 
 if TYPE_CHECKING:
-    from adaptrand import designs, learners, plots
+    from adaptrand import designs, learners, plots, scenarios
     from adaptrand.experiment import Experiment
     from adaptrand.files import read
     from adaptrand.inference import (
@@ -26,10 +26,25 @@ if TYPE_CHECKING:
         register_stargazer,
     )
     from adaptrand.monitoring import InterimPlan
-    from adaptrand.simulation import exact_distribution, randomization_test, simulate
+    from adaptrand.simulation import (
+        compare,
+        exact_distribution,
+        randomization_test,
+        sample_size,
+        simulate,
+    )
 
 # Each package is imported on first use, so a program that only assigns loads no estimator.
-_PACKAGES = ("designs", "experiment", "files", "inference", "learners", "plots", "simulation")
+_PACKAGES = (
+    "designs",
+    "experiment",
+    "files",
+    "inference",
+    "learners",
+    "plots",
+    "scenarios",
+    "simulation",
+)
 _HOMES = {
     "AIPW": "inference",
     "IPW": "inference",
@@ -42,11 +57,13 @@ _HOMES = {
     "Results": "inference",
     "StreamingAIPW": "inference",
     "StreamingIPW": "inference",
+    "compare": "simulation",
     "exact_distribution": "simulation",
     "model": "inference",
     "randomization_test": "simulation",
     "read": "files",
     "register_stargazer": "inference",
+    "sample_size": "simulation",
     "simulate": "simulation",
 }
 
@@ -63,6 +80,7 @@ __all__ = [
     "StreamingAIPW",
     "StreamingIPW",
     "__version__",
+    "compare",
     "designs",
     "exact_distribution",
     "exceptions",
@@ -73,6 +91,8 @@ __all__ = [
     "randomization_test",
     "read",
     "register_stargazer",
+    "sample_size",
+    "scenarios",
     "set_num_threads",
     "simulate",
 ]

@@ -48,6 +48,7 @@ cdef extern from "bandit.h" nogil:
         const double *epsilon
         const double *uniforms
         const double *outcomes
+        ptrdiff_t outcomes_stride
         ptrdiff_t *arm
         double *laws
 
@@ -157,6 +158,7 @@ cdef class Memory:
         if uniforms is not None:
             arm.fill(0)
         shape = self.c.n_paths, n
+        is_shared = outcomes is None or outcomes.ndim == 2
         cdef ar_bandit_settings settings = ar_bandit_settings(
             burn_in, batch, exploration, mix, sigma, bounds[0], bounds[1],
             floats(prior, (n_arms, 2)),
@@ -164,7 +166,9 @@ cdef class Memory:
         cdef ar_bandit_steps steps = ar_bandit_steps(
             len(starts) - 1, below(starts, (len(starts),), n + 1),
             floats(features, (n, self.c.n_features)), floats(floor, (n,)), floats(epsilon, (n,)),
-            floats(uniforms, shape), floats(outcomes, (n, n_arms)),
+            floats(uniforms, shape),
+            floats(outcomes, (n, n_arms) if is_shared else (*shape, n_arms)),
+            0 if is_shared else n * n_arms,
             below(arm, shape, n_arms, True), floats(laws, (*shape, n_arms), True),
         )
         cdef ptrdiff_t taken

@@ -46,7 +46,13 @@ from adaptrand._validation.labels import (
     without_blanks,
 )
 from adaptrand._validation.no_answer import may_be_missing_code, means_missing
-from adaptrand._validation.per_arm import NamedColumns, is_number, read_table, row_inputs
+from adaptrand._validation.per_arm import (
+    NamedColumns,
+    is_number,
+    match_columns,
+    read_table,
+    row_inputs,
+)
 from adaptrand._validation.per_unit import (
     read_arms,
     read_outcome,

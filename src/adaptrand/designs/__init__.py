@@ -14,6 +14,7 @@ from adaptrand.designs._custom import Custom, History
 from adaptrand.designs._minimization import Efron, HuHu, PocockSimon
 from adaptrand.designs._pairwise import PairwiseSequential
 from adaptrand.designs._permuted_blocks import PermutedBlocks
+from adaptrand.designs._protocol import GeneratorUniforms as GeneratorUniforms
 from adaptrand.designs._protocol import Histories as Histories
 from adaptrand.designs._protocol import State as State
 from adaptrand.designs._protocol import Traits as Traits

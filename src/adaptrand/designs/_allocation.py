@@ -40,6 +40,13 @@ def expected_counts(size: int, ratio: Sequence[float]) -> list[Fraction]:
     return [size * part / total for part in parts]
 
 
+def lowest_terms(ratio: Sequence[float]) -> tuple[int, ...]:
+    """The ratio in the smallest whole numbers."""
+    shares = expected_counts(1, ratio)
+    size = math.lcm(*(share.denominator for share in shares))
+    return tuple(int(share * size) for share in shares)
+
+
 @lru_cache(maxsize=256)
 def roundings(size: int, ratio: tuple[float, ...]) -> tuple[tuple[Counts, float], ...]:
     """The arm counts that a block can have, with probabilities that make their means exact.

@@ -314,6 +314,11 @@ class Design(ABC):
     def _takes_exog(self) -> bool:
         return self._needs_exog
 
+    @property
+    def _multiple(self) -> int:
+        """As :meth:`Runner.multiple`."""
+        return 1
+
     def _label_columns(self, names: Sequence[Hashable]) -> dict[Hashable, Sequence[Hashable]]:
         """Those of the covariates that name strata or clusters, each with its declared labels."""
         return dict.fromkeys(names, ()) if self._stratifies else {}
@@ -366,6 +371,10 @@ class Design(ABC):
         previous: FloatArray,
     ) -> None:
         """As :meth:`Runner.learn`."""
+
+    @abstractmethod
+    def _step_numbers(self, units: Units) -> IntArray:
+        """As :meth:`Runner.step_numbers`."""
 
     @abstractmethod
     def _batch_size(self, units: Units) -> int:

@@ -46,6 +46,12 @@ class _Members(NamedTuple):
         """Of the values that are there, in each column."""
         return np.asarray(pd.DataFrame(values).groupby(self.cluster).mean())
 
+    def mean_outcomes(self, outcomes: FloatArray) -> FloatArray:
+        """Of potential outcomes, which may have a leading axis of paths."""
+        by_unit = np.moveaxis(outcomes, -2, 0)
+        means = self.means(by_unit.reshape(len(by_unit), -1))
+        return np.moveaxis(means.reshape(-1, *by_unit.shape[1:]), 0, -2)
+
     def shared(
         self, values: Any, what: str, remedy: str, kind: type[InputError] = InputError
     ) -> Any:
@@ -245,7 +251,9 @@ class Clustered(Design):
             clusters, members = self._gather(
                 Units(units.covariates.iloc[new], None, None) if late else units
             )
-            means = None if outcomes is None else members.means(outcomes[new])
+            means = None
+            if outcomes is not None and self.design._learns:
+                means = members.mean_outcomes(outcomes[..., new, :])
             recorded = recorded and [recorded[row] for row in new[members.first]]
             run = self.design._assign(
                 inner, clusters, uniforms, means, recorded=recorded, **options
@@ -322,6 +330,14 @@ class Clustered(Design):
         about = state.shared["time"][touched], state.shared["features"][touched]
         arms = state.paths["arm"][:, touched]
         self.design._learn(cast(State, state.inner), *about, arms, means(), before)
+
+    def _step_numbers(self, units: Units) -> IntArray:
+        clusters, members = self._gather(units)
+        return self.design._step_numbers(clusters)[members.cluster]
+
+    @property
+    def _multiple(self) -> int:
+        return self.design._multiple
 
     def _batch_size(self, units: Units) -> int:
         fitting = _CELLS_AT_ONCE // (len(units.covariates) * len(self.arms))

@@ -14,6 +14,9 @@ from adaptrand.designs._stepwise import StepwiseDesign
 from adaptrand.designs._walk import require_few_paths
 from adaptrand.exceptions import InputError
 
+# A ratio in larger numbers than this, such as 1 to 1.41, is not meant to be met exactly.
+_MOST_PER_ARM = 5
+
 
 @dataclass(frozen=True, kw_only=True)
 class CompleteRandomization(StepwiseDesign):
@@ -63,6 +66,11 @@ class CompleteRandomization(StepwiseDesign):
                 "covariates",
             )
         self._set(ratio=allocation_ratio(self.ratio, tuple(self.arms)))
+
+    @property
+    def _multiple(self) -> int:
+        least = sum(_allocation.lowest_terms(self._ratio))
+        return least if least <= _MOST_PER_ARM * len(self.arms) else 1
 
     def _with_marginals(self, arm: IntArray) -> Draw:
         shares = np.divide(self._ratio, sum(self._ratio))

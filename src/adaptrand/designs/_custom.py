@@ -28,6 +28,7 @@ from adaptrand.designs._protocol import (
     Uniforms,
     Units,
     choose,
+    widen,
 )
 from adaptrand.designs._walk import require_few_paths
 from adaptrand.exceptions import ImpossibleAssignmentError, InputError
@@ -162,15 +163,11 @@ class Custom(IndependentDesign):
     def _paths_at_once(self, steps: Schedule) -> int:
         return 25
 
-    def _encode(self, state: State, covariates: pd.DataFrame) -> NDArray[Any]:
+    def _begin(self, n_paths: int) -> State:
         # The rule may read all of the past, so this state is the history itself.
-        shape = (state.n_paths, len(covariates))
-        covariates = standardise_frame(covariates, standardise_labels)
-        state.shared["covariates"] = np.array({"frame": covariates})
-        state.shared["labels"] = pd.Index(self.arms, tupleize_cols=False).to_numpy()
-        state.paths["arm"] = np.empty(shape, dtype=state.shared["labels"].dtype)
-        state.paths["y"] = np.full(shape, np.nan)
-        return super()._encode(state, covariates)
+        labels = pd.Index(self.arms, tupleize_cols=False).to_numpy()
+        paths = {"arm": np.empty((n_paths, 0), labels.dtype), "y": np.empty((n_paths, 0))}
+        return State(n_paths, paths, shared={"labels": labels})
 
     def _partition(self, state: State, units: Units) -> tuple[IntArray, pd.Index]:
         if self.blocks:
@@ -178,10 +175,15 @@ class Custom(IndependentDesign):
         return one_at_a_time(self, state, units)
 
     def _steps(self, state: State, units: Units) -> Schedule:
+        """It also makes room in the history for these units."""
         steps = super()._steps(state, units)
-        if self.blocks:  # Their rows may be interleaved, and a History counts in time.
-            held = state.shared["covariates"].item()
-            held["frame"] = held["frame"].iloc[np.concatenate([step.rows for step in steps])]
+        # Blocks' rows may be interleaved, and a History counts in time.
+        frame = standardise_frame(units.covariates, standardise_labels).iloc[steps.rows]
+        if state.n_units:
+            frame = pd.concat([state.shared["covariates"].item()["frame"], frame])
+        state.shared["covariates"] = np.array({"frame": frame})
+        state.paths = {name: widen(past, len(frame), 1) for name, past in state.paths.items()}
+        state.paths["y"][:, state.n_units :] = np.nan
         return steps
 
     def _block_law(self, state: State, step: Step, path: int) -> BlockLaw:

@@ -39,8 +39,8 @@ class LoopDesign(StepwiseDesign):
         """Take the steps, and return the marginals and any groups that span steps.
 
         Arrays are in time order. ``arm`` (paths x units) is drawn from ``uniforms`` or, without
-        them, followed. ``outcomes`` (units x arms) are learnt after each step. The arrays of
-        ``state`` advance in place; its counts of units and steps are left to the caller.
+        them, followed. ``outcomes`` are learnt after each step. The arrays of ``state`` advance
+        in place; its counts of units and steps are left to the caller.
         """
 
     def _uniforms_wanted(self, steps: Schedule) -> IntArray:
@@ -73,7 +73,7 @@ class LoopDesign(StepwiseDesign):
                     own = np.empty((state.n_paths, len(part.rows)), dtype=np.intp)
                 else:
                     own = source[None, part.rows].astype(np.intp)
-                seen = None if outcomes is None or not self._learns else outcomes[part.rows]
+                seen = None if outcomes is None or not self._learns else outcomes[..., part.rows, :]
                 laws, groups = self._loop(state, part, own, uniforms, seen)
                 rows = slice(part.rows[0], part.rows[-1] + 1) if in_order else part.rows
                 arm[:, rows], marginals[:, rows] = own, laws

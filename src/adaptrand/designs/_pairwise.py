@@ -80,6 +80,10 @@ class PairwiseSequential(_balance.BalancingLoop):
         )
         self._set(q=number_in(self.q, "q", "[0.5, 1)", why))
 
+    @property
+    def _multiple(self) -> int:
+        return 2
+
     def _partition(self, state: State, units: Units) -> tuple[IntArray, pd.Index]:
         if units.group is not None:
             return super()._partition(state, units)

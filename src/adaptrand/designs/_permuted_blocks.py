@@ -28,7 +28,7 @@ from adaptrand._validation import (
     spell,
     whole_number,
 )
-from adaptrand.designs._allocation import expected_counts, require_countable
+from adaptrand.designs._allocation import lowest_terms, require_countable
 from adaptrand.designs._base import Design
 from adaptrand.designs._factors import make_room, margin_numbers, stratum_numbers
 from adaptrand.designs._independent import one_at_a_time
@@ -121,10 +121,11 @@ class PermutedBlocks(LoopDesign):
 
     @cached_property
     def _smallest_block(self) -> tuple[int, ...]:
-        """The ratio in its lowest whole terms."""
-        shares = expected_counts(1, self._ratio)
-        size = math.lcm(*(share.denominator for share in shares))
-        return tuple(int(share * size) for share in shares)
+        return lowest_terms(self._ratio)
+
+    @property
+    def _multiple(self) -> int:
+        return math.gcd(*self._sizes.tolist())
 
     @property
     def _sizes(self) -> IntArray:

@@ -37,13 +37,14 @@ class Uniforms(ABC):
 
 
 class GeneratorUniforms(Uniforms):
-    """For one path."""
+    """A generator's next numbers."""
 
-    def __init__(self, generator: np.random.Generator) -> None:
+    def __init__(self, generator: np.random.Generator, n_paths: int = 1) -> None:
         self._generator = generator
+        self._n_paths = n_paths
 
     def __call__(self, k: int) -> FloatArray:
-        return self._generator.random((1, k))
+        return self._generator.random((self._n_paths, k))
 
     def for_steps(self, counts: IntArray, sizes: IntArray) -> FloatArray:
         return self(int(counts.sum()))
@@ -78,6 +79,18 @@ class State:
         """A state whose j-th path continues path ``parent[j]``."""
         paths = {name: array[parent] for name, array in self.paths.items()}
         return replace(self, n_paths=len(parent), paths=paths)
+
+    @staticmethod
+    def joined(states: Sequence["State"]) -> "State":
+        """The paths of states that have met the same units. It shares nothing with them."""
+        first = states[0]
+        return replace(
+            first,
+            n_paths=sum(state.n_paths for state in states),
+            paths={name: np.concatenate([s.paths[name] for s in states]) for name in first.paths},
+            shared={name: array.copy() for name, array in first.shared.items()},
+            vocabulary=dict(first.vocabulary),
+        )
 
 
 class Traits(NamedTuple):

@@ -17,7 +17,7 @@ class Runner:
     """Takes a design through units. Nothing else outside the designs calls their hooks.
 
     It keeps nothing between calls: the past is in a :class:`State`, which the caller holds.
-    Arrays of potential ``outcomes`` are units x arms.
+    Arrays of potential ``outcomes`` are units x arms. To draw, each path may have its own.
     """
 
     design: Design
@@ -109,6 +109,14 @@ class Runner:
     ) -> Histories:
         """Whole runs from the first unit, with no progress bar."""
         return self.assign(self.begin(n_paths), units, uniforms, outcomes, progress=False)
+
+    def step_numbers(self, units: Units) -> IntArray:
+        """For each unit of a whole run, the step that draws it: its block or batch, if any."""
+        return self.design._step_numbers(units)
+
+    def multiple(self) -> int:
+        """The fewest units, or clusters, that fill its blocks and divide in its ratio."""
+        return self.design._multiple
 
     def paths_at_once(self, units: Units) -> int:
         """The most paths that are worth drawing in one call."""

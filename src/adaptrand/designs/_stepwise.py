@@ -98,6 +98,9 @@ class StepwiseDesign(Design):
     ) -> None:
         self._learn(state, times, self._encode(state, units.covariates), arm, y, previous)
 
+    def _step_numbers(self, units: Units) -> IntArray:
+        return self._partition(self._begin(1), units)[0]
+
     def _batch_size(self, units: Units) -> int:
         return self._paths_at_once(self._steps(self._begin(1), units))
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from adaptrand._kernels.moments import received
 from adaptrand._progress import ProgressBar
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import require_room
@@ -24,7 +25,7 @@ def walk(
     outcomes: FloatArray | None,
     progress: bool | None = None,
 ) -> Histories:
-    """Take each step as ``decide`` says. ``outcomes`` is units x arms, seen after each step."""
+    """Take each step as ``decide`` says. The ``outcomes`` are seen after each step."""
     record = Record(design, steps, state.n_paths)
     with ProgressBar(len(steps), type(design).__name__, "step", progress) as bar:
         for step in steps:
@@ -99,7 +100,8 @@ def take_step(
     state.n_steps += 1
     if outcomes is not None and design._learns:
         times = np.arange(state.n_units - len(step.rows), state.n_units)
-        design._learn(state, times, step.features, draw.arm, outcomes[step.rows, draw.arm])
+        y = received(draw.arm, outcomes[..., step.rows, :])
+        design._learn(state, times, step.features, draw.arm, y)
 
 
 class Record:

@@ -4,9 +4,13 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from adaptrand._typing import FloatArray
 from adaptrand.monitoring._boundaries import find_boundaries
 from adaptrand.monitoring._plan import InterimPlan
-from adaptrand.monitoring._spending import spent, upper_tail
+from adaptrand.monitoring._spending import spent
 
 
 class Evidence(NamedTuple):
@@ -22,6 +26,44 @@ class Verdict(NamedTuple):
     boundary: float
     conditional_power: float
     decision: str
+
+
+class Hurdle(NamedTuple):
+    """What one term's z must do at one look. It judges any number of trials."""
+
+    plan: InterimPlan
+    boundary: float
+    #: If the term goes on: the boundary at its end, and the share of its units that are in.
+    last_boundary: float = math.nan
+    t: float = math.nan
+
+    def conditional_power(self, z: FloatArray) -> FloatArray:
+        r"""The chance of ending past the last boundary :math:`c`, if the estimate is the effect.
+
+        .. math:: 1 - \Phi\left(\frac{c - z / \sqrt t}{\sqrt{1 - t}}\right)
+        """
+        from scipy import special
+
+        expected = self.plan.hoped_sign * z / math.sqrt(self.t)
+        with np.errstate(invalid="ignore"):  # both may be infinite
+            return np.asarray(special.ndtr((expected - self.last_boundary) / math.sqrt(1 - self.t)))
+
+    def decide(self, z: FloatArray) -> NDArray[np.str_]:
+        """A z that is NaN crosses nothing."""
+        plan = self.plan
+        distance = np.abs(z) if plan.sides == 2 else plan.hoped_sign * z
+        crosses = (distance >= self.boundary) & math.isfinite(self.boundary)
+        is_better = (z > 0) == plan.higher_is_better
+        is_futile = self.conditional_power(z) < (plan.futility or 0)
+        return np.select(
+            [crosses & is_better, crosses, is_futile],
+            ["efficacy", "harm", "futility"],
+            "inconclusive" if math.isnan(self.t) else "continue",
+        )
+
+    def verdict(self, z: float) -> Verdict:
+        one = np.array(z)
+        return Verdict(self.boundary, self.conditional_power(one).item(), self.decide(one).item())
 
 
 class _Tests(NamedTuple):
@@ -50,13 +92,18 @@ class Monitor:
 
     def look(self, size: int, final: bool, terms: Mapping[str, Evidence]) -> dict[str, Verdict]:
         """The verdicts on those terms that have gained units. A ``final`` look spends all."""
+        hurdles = self.hurdles(size, final, terms)
+        return {term: hurdle.verdict(terms[term].z) for term, hurdle in hurdles.items()}
+
+    def hurdles(self, size: int, final: bool, terms: Mapping[str, Evidence]) -> dict[str, Hurdle]:
+        """The same look, without reading any z."""
         for term in terms:
             self._tests.setdefault(term, _Tests())
         end = size if final else self._plan.looks[-1]
         spent_before = self._spent
         self._spent = max(spent_before, self._allowance(size / end))
 
-        verdicts = {}
+        hurdles = {}
         for term, evidence in terms.items():
             tests = self._tests[term]
             if tests.sizes and evidence.n_units <= tests.sizes[-1]:
@@ -65,12 +112,13 @@ class Monitor:
             # whose z is high, and wait for the boundary to fall.
             added = self._allowance(evidence.reach / end) - spent_before
             tests = self._tests[term] = tests.then(evidence.n_units, self._share(added))
-            boundary = self._last_boundary(tests)
-            goes_on = not final and evidence.rate > 0
-            power = self._conditional_power(tests, evidence, size) if goes_on else math.nan
-            decision = self._decide(evidence.z, boundary, power, goes_on)
-            verdicts[term] = Verdict(boundary, power, decision)
-        return verdicts
+            hurdle = Hurdle(self._plan, self._last_boundary(tests))
+            if not final and evidence.rate > 0:
+                planned = self._to_the_end(tests, evidence, size)
+                t = evidence.n_units / planned.sizes[-1]
+                hurdle = hurdle._replace(last_boundary=self._last_boundary(planned), t=t)
+            hurdles[term] = hurdle
+        return hurdles
 
     def _allowance(self, t: float) -> float:
         n_terms = max(len(self._tests), 1)
@@ -84,13 +132,8 @@ class Monitor:
     def _last_boundary(self, tests: _Tests) -> float:
         return find_boundaries(*tests, self._plan.sides == 2)[-1]
 
-    def _conditional_power(self, tests: _Tests, evidence: Evidence, size: int) -> float:
-        r"""The chance of ending past the last boundary :math:`c`, if the estimate is the effect.
-
-        With a share :math:`t` of the term's units in, it is
-
-        .. math:: 1 - \Phi\left(\frac{c - z / \sqrt t}{\sqrt{1 - t}}\right).
-        """
+    def _to_the_end(self, tests: _Tests, evidence: Evidence, size: int) -> _Tests:
+        """With the looks that the plan still has."""
         plan = self._plan
         spent_before = self._spent
         for later in plan.looks:
@@ -99,18 +142,4 @@ class Monitor:
                 n_units = evidence.n_units + evidence.rate * (later - size)
                 tests = tests.then(n_units, self._share(allowance - spent_before))
                 spent_before = allowance
-        t = evidence.n_units / tests.sizes[-1]
-        hopes_for_higher = plan.higher_is_better if plan.sides == 2 else plan.alternative != "less"
-        z = evidence.z if hopes_for_higher else -evidence.z
-        return upper_tail((self._last_boundary(tests) - z / math.sqrt(t)) / math.sqrt(1 - t))
-
-    def _decide(self, z: float, boundary: float, power: float, goes_on: bool) -> str:
-        plan = self._plan
-        distance = {"two-sided": abs(z), "greater": z, "less": -z}[plan.alternative]
-        if distance >= boundary and math.isfinite(boundary):
-            return "efficacy" if (z > 0) == plan.higher_is_better else "harm"
-        if not goes_on:
-            return "inconclusive"
-        if plan.futility is not None and power < plan.futility:
-            return "futility"
-        return "continue"
+        return tests

@@ -123,6 +123,12 @@ class InterimPlan:
         return self.benefit == "higher"
 
     @property
+    def hoped_sign(self) -> int:
+        """The sign of the estimates that a one-sided plan tests, or else of the better ones."""
+        is_higher = self.higher_is_better if self.sides == 2 else self.alternative == "greater"
+        return 1 if is_higher else -1
+
+    @property
     def boundaries(self) -> pd.DataFrame:
         """For one term, at the planned sizes: ``n``, ``boundary`` and ``alpha.spent`` so far.
 

@@ -8,6 +8,7 @@ from adaptrand.plots._forest import estimates
 from adaptrand.plots._interim import interim
 from adaptrand.plots._over_time import conf_seq, propensities
 from adaptrand.plots._pairs import same_arm
+from adaptrand.plots._planning import power, stopping
 from adaptrand.plots._violins import violins
 
 __all__ = [
@@ -15,8 +16,10 @@ __all__ = [
     "conf_seq",
     "estimates",
     "interim",
+    "power",
     "propensities",
     "region",
     "same_arm",
+    "stopping",
     "violins",
 ]

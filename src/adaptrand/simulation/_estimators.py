@@ -51,6 +51,10 @@ class Scored:
     model: str
     covariance: AnyCovariance
 
+    @property
+    def cov_type(self) -> str:
+        return self.covariance.name
+
     def fit(
         self, population: Population, run: Histories, question: Question, alpha: float | None
     ) -> Fits:
@@ -113,11 +117,7 @@ class OnTrials:
         paths = [
             self._fit_path(population, run, path, question, alpha) for path in range(len(run.arm))
         ]
-        first = paths[0]
-        if any(fits.terms != first.terms for fits in paths):
-            raise ValueError("An estimator must return the same terms for every trial.")
-        tables = (np.vstack([getattr(fits, name) for fits in paths]) for name in Fits._fields[1:])
-        return Fits(first.terms, *tables)
+        return Fits.joined(paths)
 
     def _fit_path(
         self,
@@ -127,6 +127,8 @@ class OnTrials:
         question: Question,
         alpha: float | None,
     ) -> Fits:
+        population = population.of_path(path)
+        question = replace(question, outcomes={**question.outcomes, "y": population.outcomes})
         trial = population.trial(run, path)
         # A seed that belongs to the path, for estimators that draw folds or an order.
         trial.attrs["rng"] = zlib.crc32(run.arm[path].tobytes())

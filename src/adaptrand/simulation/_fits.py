@@ -1,10 +1,11 @@
 """What an estimator gives on the paths of a run."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptrand._typing import FloatArray, IntArray
+from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand.inference.core import Fit
 
 
@@ -17,12 +18,35 @@ class Fits(NamedTuple):
     error: FloatArray
     low: FloatArray
     high: FloatArray
+    z: FloatArray
 
     @classmethod
     def blank(cls, terms: list[str], n_paths: int) -> "Fits":
         """All NaN, to be filled in."""
         shape = (n_paths, len(terms))
         return cls(terms, *(np.full(shape, np.nan) for _ in cls._fields[1:]))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Fits"]) -> "Fits":
+        """The paths of all of them."""
+        terms = parts[0].terms
+        if any(fits.terms != terms for fits in parts):
+            raise ValueError("An estimator must return the same terms for every trial.")
+        by_field = zip(*(fits.arrays for fits in parts), strict=True)
+        return cls(terms, *map(np.concatenate, by_field))
+
+    @property
+    def arrays(self) -> tuple[FloatArray, ...]:
+        return self[1:]
+
+    def put(self, cells: Any, other: "Fits") -> None:
+        """Fill some of the cells with all of the other's."""
+        for own, theirs in zip(self.arrays, other.arrays, strict=True):
+            own[cells] = theirs
+
+    def copy_from(self, other: "Fits", where: BoolArray) -> None:
+        for own, theirs in zip(self.arrays, other.arrays, strict=True):
+            np.copyto(own, theirs, where=where)
 
     def record_estimates(
         self, paths: IntArray, fit: Fit, truth: FloatArray, of_scores: bool
@@ -38,3 +62,4 @@ class Fits(NamedTuple):
     def record_intervals(self, paths: IntArray, fit: Fit, alpha: float, use_t: bool) -> None:
         self.error[paths] = np.sqrt(fit.terms.variances)
         self.low[paths], self.high[paths] = fit.interval(alpha, use_t)
+        self.z[paths] = fit.z_scores(use_t)

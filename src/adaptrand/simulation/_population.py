@@ -1,7 +1,7 @@
-"""Fixed units under a design, and the experiments that it can produce on them."""
+"""Units under a design, and the experiments that it can produce on them."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -42,6 +42,11 @@ def without_clusters(design: Design, exog: Any) -> Any:
     return exog if by is None else as_frame(exog, "exog").drop(columns=[by])
 
 
+def of_paths(table: FloatArray, paths: IntArray | int) -> FloatArray:
+    """Their potential outcomes, which may be the same for all paths."""
+    return table if table.ndim == 2 else table[paths]
+
+
 class _Stream(Uniforms):
     """Uniform numbers for some replications: the same ones, however they are shared out."""
 
@@ -61,7 +66,7 @@ class _Stream(Uniforms):
 class Population:
     design: Design
     units: Units
-    outcomes: FloatArray  # units x arms
+    outcomes: FloatArray  # units x arms; from a scenario, paths x units x arms
     exog: pd.DataFrame | None  # all the covariates, whether or not the design uses them
     others: dict[str, FloatArray] = field(default_factory=dict)  # outcomes that no design reads
 
@@ -94,6 +99,28 @@ class Population:
                 error.args = (f"In {label}: {error}",)
                 raise
         return cls(design, units, table, frame, tables)
+
+    @property
+    def n_units(self) -> int:
+        return len(self.units.covariates)
+
+    def of_path(self, path: int) -> "Population":
+        return self if self.outcomes.ndim == 2 else replace(self, outcomes=self.outcomes[path])
+
+    def head(self, paths: IntArray, size: int) -> "Population":
+        """The first units, on some of the paths."""
+        outcomes = of_paths(self.outcomes[..., :size, :], paths)
+        exog = None if self.exog is None else self.exog.iloc[:size]
+        return Population(self.design, self.units_between(0, size), outcomes, exog)
+
+    def units_between(self, first: int, end: int) -> Units:
+        """The rows of each group must be together."""
+        covariates, group, labels = self.units
+        covariates = covariates.iloc[first:end]
+        if group is None or labels is None or first == end:
+            return Units(covariates, None, None)
+        own_labels = labels[group[first] : group[end - 1] + 1]
+        return Units(covariates, group[first:end] - group[first], own_labels)
 
     @property
     def potential(self) -> dict[str, FloatArray]:
@@ -156,7 +183,7 @@ class Population:
             yield (
                 paths,
                 Log(
-                    received(arm, self.outcomes[rows]),
+                    received(arm, of_paths(self.outcomes, paths).take(rows, axis=-2)),
                     arm,
                     received(arm, marginals),
                     starts,

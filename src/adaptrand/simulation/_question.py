@@ -9,9 +9,9 @@ import pandas as pd
 
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import Contrasts, require_choice
-from adaptrand.inference.core import EFFECTS
+from adaptrand.inference.core import EFFECTS, matvec
 from adaptrand.inference.data import Arguments, Layout, look_up, read_log
-from adaptrand.simulation._population import Population
+from adaptrand.simulation._population import Population, of_paths
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class Question:
     contrast: Any
     effect: str
     layout: Layout
-    outcomes: dict[str, FloatArray]  # potential ones, units x arms, as is the denominator
+    outcomes: dict[str, FloatArray]  # potential ones, as in a Population; so is the denominator
     denominator: FloatArray | None = None
     subgroup: Any = None
     policies: dict[Any, FloatArray] = field(default_factory=dict)
@@ -54,7 +54,8 @@ class Question:
         columns = pd.DataFrame(index=index) if population.exog is None else population.exog
         given = look_up({"by": by, "per": per, "policies": policies, "weights": weights}, columns)
         # The models' own reader checks them once, on a stand-in for an assignment.
-        endog = pd.DataFrame({name: table[:, 0] for name, table in outcomes.items()}, index)
+        first = {name: of_paths(table, 0)[:, 0] for name, table in outcomes.items()}
+        endog = pd.DataFrame(first, index)
         arm = pd.Categorical.from_codes(np.zeros(len(index), dtype=int), list(arms))
         log = read_log(
             Arguments(
@@ -90,18 +91,29 @@ class Question:
         """Whether the terms are contrasts of the arms' means of ``y``, over all units alike."""
         if self.weights is not None:
             return False
+        return self.effect == "difference" and self.denominator is None and not self._is_split
+
+    @property
+    def _is_split(self) -> bool:
         layout = self.layout
-        split = layout.by is not None or layout.policies or len(layout.outcomes) > 1
-        return self.effect == "difference" and self.denominator is None and not split
+        return layout.by is not None or bool(layout.policies) or len(layout.outcomes) > 1
 
     @property
     def plain_truth(self) -> FloatArray:
-        return self.contrasts.matrix @ self.outcomes["y"].mean(axis=0)
+        y = self.outcomes["y"]
+        n_units = y.shape[-2]
+        return matvec(self.contrasts.matrix, np.ones(n_units) @ y / n_units)
 
-    def observe(self, units: IntArray, arm: IntArray) -> dict[str, Any]:
+    @property
+    def compares_with_first(self) -> bool:
+        """Whether there is just one term for each later arm, which compares it with the first."""
+        return self.contrast is None and not self._is_split
+
+    def observe(self, path: int, units: IntArray, arm: IntArray) -> dict[str, Any]:
         """A model's arguments, for these units in these arms."""
+        endog = {name: of_paths(y, path)[units, arm] for name, y in self.outcomes.items()}
         seen: dict[str, Any] = {
-            "endog": pd.DataFrame({name: y[units, arm] for name, y in self.outcomes.items()}),
+            "endog": pd.DataFrame(endog),
             "arm": pd.Categorical.from_codes(arm, list(self.arms)),
             "arms": self.arms,
             "policies": {name: table[units] for name, table in self.policies.items()} or None,
@@ -118,4 +130,5 @@ class Question:
     def tables(self, units: IntArray, normalised: bool) -> list[FloatArray]:
         """These units' potential values of each outcome, followed by its denominator's."""
         below = np.ones_like(self.outcomes["y"]) if normalised else self.denominator
-        return [t[units] for y in self.outcomes.values() for t in (y, below) if t is not None]
+        tables = (t for y in self.outcomes.values() for t in (y, below) if t is not None)
+        return [table.take(units, axis=-2) for table in tables]

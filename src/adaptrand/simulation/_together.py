@@ -7,6 +7,7 @@ warnings. Paths that need different branches are set apart, and fitted again wit
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from adaptrand.designs import Histories
 from adaptrand.inference.data import Diverged, Replications, agreed
 from adaptrand.inference.guards import Fitted
 from adaptrand.simulation._fits import Fits
-from adaptrand.simulation._population import Population
+from adaptrand.simulation._population import Population, of_paths
 from adaptrand.simulation._question import Question
 from adaptrand.simulation._truth import truth_of
 
@@ -39,16 +40,21 @@ class Trials:
     run: Histories
     question: Question
     paths: IntArray
-    potential: list[FloatArray]  # of each outcome, followed by its denominator
+    tables: list[FloatArray]  # the whole run's, of each outcome followed by its denominator
 
     @property
     def first(self) -> int:
         return int(self.paths[0])
 
+    @cached_property
+    def potential(self) -> list[FloatArray]:
+        """The tables of these paths."""
+        return [of_paths(table, self.paths) for table in self.tables]
+
     def arguments(self) -> dict[str, Any]:
         """The first path's, except that ``arm`` holds all the paths if there are several."""
         units = self.run.order
-        given = self.question.observe(units, self.run.arm[self.first, units])
+        given = self.question.observe(self.first, units, self.run.arm[self.first, units])
         if len(self.paths) > 1:
             arm = self.run.arm[self.paths].take(units, axis=1)
             probabilities = self.run.marginals[self.paths].take(units, axis=1)
@@ -92,8 +98,8 @@ class ThroughModel(ABC):
         return fits
 
     def every_trial(self, population: Population, run: Histories, question: Question) -> Trials:
-        potential = question.tables(run.order, self.normalises(question))
-        return Trials(population, run, question, np.arange(len(run.arm)), potential)
+        tables = question.tables(run.order, self.normalises(question))
+        return Trials(population, run, question, np.arange(len(run.arm)), tables)
 
     def _fit_set(self, trials: Trials, alpha: float | None, fits: Fits, splits: int) -> None:
         n_paths = len(trials.paths)
@@ -125,7 +131,7 @@ class ThroughModel(ABC):
 
 
 def _paths_at_once(population: Population, question: Question) -> int:
-    n_units, n_arms = population.outcomes.shape
+    n_units, n_arms = population.outcomes.shape[-2:]
     n_covariates = 0 if population.exog is None else population.exog.shape[1]
     layout = question.layout
     copies_of_units = layout.n_panels // len(layout.levels)

@@ -17,18 +17,19 @@ def truth_of(
 ) -> FloatArray:
     """The terms' true values, over the units that the panels kept.
 
-    ``potential`` has a table of units x arms for each outcome, followed by its denominator's if it
-    has one. Their rows are those that the model was given, before it moved or dropped any.
+    ``potential`` has a table for each outcome, followed by its denominator's if it has one. Their
+    units are those that the model was given, before it moved or dropped any.
     """
-    means = np.zeros((len(panels), panels[0].n_arms))
-    unknown = np.zeros(means.shape, dtype=bool)
+    runs = potential[0].shape[:-2]
+    means = np.zeros((*runs, len(panels), panels[0].n_arms))
+    unknown = np.zeros(means.shape[-2:], dtype=bool)
     for panel, part in enumerate(panels):
-        table = potential[layout.place(panel).column][part.unit_keys()]
+        table = potential[layout.place(panel).column].take(part.unit_keys(), axis=-2)
         if part.policies is not None:
             table = table * part.policies
         weights = part.unit_weights()
         if weights.any():
-            means[panel] = np.average(table, axis=0, weights=weights)
+            means[..., panel, :] = weights @ table / weights.sum()
         unknown[panel] = part.n_units == 0
     return Estimand.of(layout, fit.contrasts, fit.effect).value_at(means, unknown)
 

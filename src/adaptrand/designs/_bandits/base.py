@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._kernels.bandit import Memory, totals_shape
+from adaptrand._kernels.moments import received
 from adaptrand._typing import BoolArray, FloatArray, IntArray
 from adaptrand._validation import called, number_in, spell, whole_number
 from adaptrand.designs._allocation import require_countable
@@ -200,7 +201,7 @@ class Bandit(LoopDesign, IndependentDesign):
             starts, *arrays, batch=self.batch, mix=self.mix, **settings, **self._rule_settings()
         )
         if outcomes is not None:
-            self._check_outcomes(times, outcomes[np.arange(taken), arm[:, :taken]])
+            self._check_outcomes(times, received(arm[:, :taken], outcomes[..., :taken, :]))
 
     def _probabilities(self, state: State, step: Step) -> FloatArray:
         return self._look(state, step)

@@ -6,6 +6,7 @@ import numpy as np
 
 from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._validation import Contrasts
+from adaptrand.inference.core.stacks import flattened, matvec
 from adaptrand.inference.core.steps import (
     Logarithm,
     Logit,
@@ -78,11 +79,11 @@ class Estimand:
 
     def value_at(self, means: FloatArray, unknown: BoolArray) -> FloatArray:
         """The terms, for tables of panels x means. One that is undefined or unknown is NaN."""
-        values = means.ravel()
-        unknown = unknown.ravel()
+        values = flattened(means)
+        unknown = flattened(unknown)
         if self.steps:
             chain = evaluate(self.steps, means)
-            values = chain.values.ravel()
-            unknown = (chain.sources @ unknown) | chain.undefined
+            values = flattened(chain.values)
+            unknown = matvec(chain.sources, unknown) | chain.undefined
         matrix = self.contrasts.matrix
-        return np.where((matrix != 0) @ unknown, np.nan, matrix @ values)
+        return np.where(matvec(matrix != 0, unknown), np.nan, matvec(matrix, values))

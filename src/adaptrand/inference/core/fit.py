@@ -88,9 +88,25 @@ class Fit:
         tail = alpha / 2 / max(len(self.estimate.folds), 1)
         critical: FloatArray | float = -NormalDist().inv_cdf(tail)
         if use_t:
-            critical = _t_quantile(tail, contrast_df(self.estimate, self.contrasts.matrix))
+            critical = _t_quantile(tail, self._df)
         margin = critical * usable_errors(self.terms.variances)
         return self.terms.values - margin, self.terms.values + margin
+
+    def z_scores(self, use_t: bool) -> FloatArray:
+        """Each term's statistic or, if its law is not the normal, the z that has its p-value."""
+        statistic = self.terms.values / usable_errors(self.terms.variances)
+        n_folds = max(len(self.estimate.folds), 1)
+        if not use_t and n_folds == 1:
+            return statistic
+        from scipy import special
+
+        below = -np.abs(statistic)
+        tail = special.stdtr(self._df, below) if use_t else special.ndtr(below)
+        return np.asarray(-special.ndtri(np.minimum(n_folds * tail, 0.5)) * np.sign(statistic))
+
+    @cached_property
+    def _df(self) -> FloatArray:
+        return contrast_df(self.estimate, self.contrasts.matrix)
 
 
 def _t_quantile(upper_tail: float, df: FloatArray) -> FloatArray:

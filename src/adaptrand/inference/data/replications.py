@@ -52,14 +52,15 @@ class Replications:
     first_arms: Column
     arm: IntArray  # replications x units
     probabilities: FloatArray  # replications x units x arms
-    #: Units x arms: the potential values of each outcome, followed by its denominator's.
+    #: The potential values of each outcome, followed by its denominator's: units x arms, for all
+    #: the replications or for each.
     potential: Sequence[FloatArray]
 
     def widen(self, first: Log) -> Log:
         """The log of all the replications, from the checked log of the first."""
         rows = slice(None) if first.rows is None else first.rows
         arm = np.ascontiguousarray(self.arm[:, rows])
-        observed = [received(arm, table[rows]) for table in self.potential]
+        observed = [received(arm, table[..., rows, :]) for table in self.potential]
         outcomes = None if first.outcomes is None else np.stack(observed, axis=-1)
         log = replace(first, arm=arm, y=observed[0], outcomes=outcomes)
         if first.probabilities is None:  # its shares are yet to be counted

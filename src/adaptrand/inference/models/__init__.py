@@ -3,6 +3,7 @@
 from adaptrand._docstrings import borrows
 from adaptrand.inference.models.adaptive_weights import AdaptiveWeights
 from adaptrand.inference.models.adjustment import FullSampleAdjustment
+from adaptrand.inference.models.advice import aipw_interval
 from adaptrand.inference.models.base import Model, fit_bare, made_by
 from adaptrand.inference.models.choice import Choice
 from adaptrand.inference.models.cross_fit import CrossFit

@@ -215,7 +215,11 @@ def advised_interval(model: Model, log: Log, offered: list[str]) -> tuple[str, b
     if log.source == "shares":
         has_variances = not is_independent and log.draws().min() > 1 and "within" in offered
         return ("within", True) if has_variances else (model.default_cov_type, use_t)
+    return aipw_interval(log) if type(model) is AIPW else (model.default_cov_type, use_t)
+
+
+def aipw_interval(log: Log) -> tuple[str, bool]:
+    """The same for AIPW with stated probabilities."""
     knows_chances = log.probabilities is not None or log.n_arms == 2 or log.source == "number"
-    if type(model) is AIPW and is_independent and knows_chances:
-        return "pooled", use_t
-    return model.default_cov_type, use_t
+    can_pool = knows_chances and log.n_groups == log.n_units
+    return "pooled" if can_pool else AIPW.default_cov_type, log.n_groups < _MANY

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptrand._typing import BoolArray, IntArray, Label
-from adaptrand._validation import Contrasts
+from adaptrand._validation import Contrasts, spell
 from adaptrand._warn import diverting_warnings, warn
 from adaptrand.exceptions import AdaptrandWarning
 from adaptrand.inference.data import Enrolment, open_to_all
 from adaptrand.inference.models.front import Front
 from adaptrand.inference.models.looks import Look, Schedule
-from adaptrand.inference.results import InterimReport, Reading, Results, z_scores
+from adaptrand.inference.results import InterimReport, Reading, Results
 from adaptrand.monitoring import Evidence, InterimPlan, Monitor
 
 # An arm is taken to be closed, not just closed to some units, after an absence so many times its
-# longest before.
+# longest before. That counts as one unit at least, since any one unit may be ineligible.
 _LONG_ABSENCE = 3
 
 
@@ -54,8 +54,9 @@ def take_looks(
         concurrent = _concurrent_units(enrolment, look, question.terms)
         if not concurrent:
             raise ValueError(
-                f"No term has any concurrent unit by look {number}. Plan the looks from the time "
-                "at which the arms were open together, or ask for other terms."
+                f"By look {number}, the arms of {question.terms.names} were never open together. "
+                f"If an arm that opened later has become the reference, pass {spell('reference')}. "
+                "Otherwise plan the looks from the time at which they were."
             )
         with _at_look(number, look.size, raised):
             model = model_of(np.sort(enrolment.rows[look.taken]))
@@ -79,9 +80,10 @@ def _concurrent_units(enrolment: Enrolment, look: Look, terms: Contrasts) -> dic
 def _evidence(results: Results, concurrent: list[BoolArray]) -> dict[str, Evidence]:
     """The fit repeats its terms for each outcome and subgroup, whose units grow in step."""
     courses = [_course(units) for units in concurrent]
+    z = results.basis.fit.z_scores(results.use_t).tolist()
     return {
-        term: courses[place % len(courses)]._replace(z=z)
-        for place, (term, z) in enumerate(z_scores(results).items())
+        term: courses[place % len(courses)]._replace(z=z[place])
+        for place, term in enumerate(results.params.index)
     }
 
 
@@ -89,7 +91,7 @@ def _course(concurrent: BoolArray) -> Evidence:
     """All but the z."""
     times = np.flatnonzero(concurrent)
     reach = int(times[-1]) + 1
-    longest_absence = np.diff(times).max(initial=1) - 1
+    longest_absence = np.diff(times).max(initial=2) - 1
     is_closed = len(concurrent) - reach > _LONG_ABSENCE * longest_absence
     rate = 0.0 if is_closed else len(times) / (reach - int(times[0]))
     return Evidence(math.nan, len(times), reach, rate)

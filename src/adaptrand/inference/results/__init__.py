@@ -7,7 +7,7 @@ from adaptrand.inference.results.description import (
     describe_predictions,
 )
 from adaptrand.inference.results.diagnostics import Diagnostics
-from adaptrand.inference.results.interim import InterimReport, Reading, z_scores
+from adaptrand.inference.results.interim import InterimReport, Reading
 from adaptrand.inference.results.region import ConfidenceRegion
 from adaptrand.inference.results.results import Results
 from adaptrand.inference.results.stargazer import register_stargazer

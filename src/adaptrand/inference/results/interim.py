@@ -32,16 +32,6 @@ class Reading(NamedTuple):
     verdicts: Mapping[str, Verdict]  # of the terms that have gained units
 
 
-def z_scores(results: Results) -> dict[str, float]:
-    """Each term's statistic or, if its law is not the normal, the z that has its p-value."""
-    from scipy import special
-
-    z = results.tvalues
-    if results.use_t or results.basis.fit.estimate.folds:
-        z = -special.ndtri(results.pvalues / 2) * np.sign(z)
-    return dict(zip(results.params.index, z.tolist(), strict=True))
-
-
 class InterimReport:
     """The verdicts of an :class:`~adaptrand.InterimPlan`, at each look that has been reached.
 
@@ -94,7 +84,8 @@ class InterimReport:
             ``look`` and ``n``, the columns of :meth:`Results.tidy`, and then ``z``, ``boundary``,
             ``conditional.power`` and ``decision``. The limits are the repeated interval, which
             holds at all looks at once. ``p.value`` is unadjusted. With arms that open or close,
-            ``n.concurrent`` counts the term's own units.
+            ``n.concurrent`` counts the units to which the term's arms were open. Both counts are
+            over all subgroups.
         """
         table = self._table.copy()
         if exponentiate:
