@@ -222,3 +222,8 @@ def test_a_filtered_categorical_arm_gets_a_remedy_that_works(options):
     assert (
         ar.AIPW(DATA.y, arm.cat.remove_unused_categories(), **options).fit().params.equals(expected)
     )
+
+
+def test_a_blank_level_does_not_move_the_reference():
+    arm = pd.Categorical(["usual", "drug", "usual", "drug"], ["usual", "drug", ""])
+    assert ar.DifferenceInMeans([1.0, 2, 3, 5], arm).arms == ("usual", "drug")

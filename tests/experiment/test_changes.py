@@ -378,3 +378,16 @@ def test_a_kill_at_any_statement_of_a_change_loses_nothing(fixture, change, tmp_
         assert (len(trial.changes()), execute(path, "PRAGMA user_version")) == (n_changes, version)
     assert kills >= 6
     assert len(trial.changes()) == n_changes + 1
+
+
+@pytest.mark.parametrize("change", ["open", "close"])
+def test_an_arm_without_units_does_not_move_the_reference(change):
+    arms = ["usual", "drug"] + ["low"] * (change == "close")
+    trial = ar.Experiment.create(designs.Bernoulli(arms=arms), plan=PLAN, rng=1)
+    if change == "close":
+        trial.close_arm("low")
+    enrol(trial, 120)
+    if change == "open":
+        trial.open_arm("added")
+    assert trial.monitor().tidy()["term"].tolist() == ["drug vs usual"]
+    assert trial.model().fit().params.index.tolist() == ["drug vs usual"]

@@ -271,6 +271,60 @@ def test_a_look_that_follow_up_has_not_reached_is_awaited():
 def test_outcomes_that_are_lost_can_be_dropped():
     report = lacking([7, 150]).monitor(PLAN, pending="drop")
     assert [fit.nobs for fit in report.results] == [99, 198, 298, 398]
+    assert "Look 4 counts 2 units that have no outcome." in report.notes
+
+
+def test_dropping_lost_outcomes_does_not_hurry_a_look():
+    report = lacking([7, *range(150, N)]).monitor(PLAN, pending="drop")
+    assert report.tidy()["n"].tolist() == [100]
+    with pytest.raises(InputError, match="list the looks in at="):
+        lacking(range(90, N)).monitor(PLAN, pending="drop")
+    assert len(lacking([N - 1]).monitor(PLAN, pending="drop", at=LOOKS).results) == 4
+
+
+def test_units_past_the_end_do_not_change_the_last_verdict_in_permuted_blocks():
+    design = designs.PermutedBlocks(covariates=["site"])
+    data = trial(design, n=N + 20)
+    make = advised(propensity=design, groups="group")
+    assert data["group"][N:].isin(data["group"][:N]).any()
+    pd.testing.assert_frame_equal(
+        make(data).monitor(PLAN).tidy(), make(data[:N]).monitor(PLAN).tidy()
+    )
+
+
+def test_blocks_that_the_front_door_takes_for_strata_stay_whole():
+    data = trial(designs.CompleteRandomization(), n=420, groups=np.arange(420) // 30)
+    report = advised(groups="group")(data).monitor(PLAN)
+    assert report.tidy()["n"].tolist() == [120, 210, 300, 420]
+
+
+def test_ending_short_says_when_that_is_valid():
+    assert "played no part" in advised()(DATA[:200]).monitor(PLAN, final=True).notes[-1]
+    assert advised()(DATA).monitor(PLAN, final=True).notes == []
+
+
+@pytest.mark.filterwarnings("ignore::adaptrand.exceptions.AdaptrandWarning")
+@pytest.mark.parametrize("event", ["dead", {"status": ["dead"]}])
+def test_an_event_that_nobody_has_had_by_the_first_look(event):
+    died = (DATA.index >= 100) & (DATA["y"] > 5)
+    data = DATA.assign(status=np.where(died, "dead", "alive"), died=1 * died)
+    by_label = advised("status ~ 1", event=event)(data).monitor(PLAN).tidy()
+    by_number = advised("died ~ 1")(data).monitor(PLAN).tidy()
+    np.testing.assert_array_equal(by_label["z"], by_number["z"])
+    assert by_label["z"][1:].notna().all()
+
+
+def test_an_outcome_that_is_scaled_by_each_looks_own_units():
+    scaled = advised("scale(y) ~ x")(DATA).monitor(PLAN).tidy()
+    np.testing.assert_allclose(scaled["z"], advised()(DATA).monitor(PLAN).tidy()["z"])
+
+
+def test_one_ineligible_unit_does_not_close_an_arm():
+    data = trial(designs.Bernoulli(arms=range(3)), effect=0, n=130)
+    columns = ["p_0", "p_1", "p_2"]
+    data.loc[99, ["arm", *columns]] = [0, 0.5, 0.5, 0]
+    report = advised(propensity=columns, concurrent=True)(data).monitor(PLAN)
+    assert report.tidy()["decision"].tolist() == ["continue", "continue"]
 
 
 @pytest.mark.parametrize(

@@ -45,8 +45,10 @@ def without_blanks(column: Any) -> Any:
     if not may_hold_text(column):
         return column
     if isinstance(column.dtype, pd.CategoricalDtype):
-        blanks = list(filter(is_blank, column.cat.categories))
-        return column.cat.remove_categories(blanks) if blanks else column
+        levels = column.cat.categories
+        kept = [not is_blank(level) for level in levels]
+        # remove_categories would sort the rest, and the first may be the reference.
+        return column if all(kept) else column.cat.set_categories(levels[kept])
     # Objects need not be hashable.
     values = column if column.dtype == object else column.unique()
     if not any(map(is_blank, values.tolist())):

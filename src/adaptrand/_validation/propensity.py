@@ -113,7 +113,8 @@ def _out_of_range(whose: str, value: float, where: str, row: Hashable = None) ->
         remedy = (
             "Every unit needs a positive chance of every arm: "
             "leave out the units whose arm was forced, or log more digits. If the arm was closed "
-            f"or the unit ineligible, pass {spell('concurrent', True)} and every arm's probability."
+            f"or the unit ineligible, pass {spell('concurrent', True)} and every arm's "
+            "probability, to AIPW or IPW."
         )
     return input_error("propensity", f"{whose}is {what} at {where}. {remedy}", row)
 

@@ -74,10 +74,11 @@ def _model(
 
 def _with_offered_arms(log: pd.DataFrame) -> pd.DataFrame:
     """An arm that no unit could have had is not yet part of the analysis."""
-    unoffered = [arm for arm in log["arm"].cat.categories if not log[f"p_{arm}"].any()]
-    if log.empty or not unoffered:
+    arms = log["arm"].cat.categories
+    offered = [arm for arm in arms if log[f"p_{arm}"].any()]
+    if log.empty or len(offered) == len(arms):
         return log
-    return log.assign(arm=log["arm"].cat.remove_categories(unoffered))
+    return log.assign(arm=log["arm"].cat.set_categories(offered))
 
 
 def _logged(design: Design, log: pd.DataFrame, types: Types) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from adaptrand.inference.data.enrolment import Enrolment, read_enrolment
 from adaptrand.inference.data.events import (
     Codings,
     Event,
+    as_checked,
     code_levels,
     describe_codes,
     events_by_outcome,

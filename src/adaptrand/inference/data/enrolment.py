@@ -28,9 +28,11 @@ class Enrolment:
 
     rows: IntArray  # each unit's position in the user's input
     index: pd.Index  # of that input
-    outcomes: FloatArray  # a column for each, with NaN for gaps
+    gaps: BoolArray  # whether each unit lacks some outcome
     is_open: BoolArray | None  # units x arms, if any arm was ever closed
-    begun: IntArray  # the time at which each unit's set began
+    #: The time from which the final look takes each unit: when its set began, or its own if the
+    #: sets fill one unit at a time. Later units then change no verdict.
+    begun: IntArray
     #: The time from which a look may take the set: infinite while it may have a free place.
     ready: FloatArray
     #: Some set was joined by a unit after a later set began, and nothing says when it is whole.
@@ -48,7 +50,7 @@ class Enrolment:
         return self.ready <= time if time < end else None
 
     def final(self, size: int) -> BoolArray | None:
-        """The sets that the first ``size`` units are in, whole or not: enrolment has ended."""
+        """The first ``size`` units, with any others that were drawn together with them."""
         return self.begun < size if size <= self.n_units else None
 
 
@@ -57,7 +59,7 @@ class _Blocks(NamedTuple):
     strata: Table | None  # in the user's order, if the blocks fill within strata
 
 
-def read_enrolment(given: Arguments, fixed: bool) -> Enrolment:
+def read_enrolment(given: Arguments, fixed: bool, strata_are_blocks: bool) -> Enrolment:
     """The arguments have been through ``read_log``, and ``fixed`` means what it does there."""
     given = given.with_frames()
     units = read_units(given, partial=False)
@@ -69,7 +71,8 @@ def read_enrolment(given: Arguments, fixed: bool) -> Enrolment:
 
     begun = times
     if given.strata is not None:
-        begun = _begun_if_blocks(Grouping.read(given.strata, units.index, "strata").codes[rows])
+        strata = Grouping.read(given.strata, units.index, "strata").codes[rows]
+        begun = _earliest(times, strata) if strata_are_blocks else _begun_if_blocks(strata)
     if given.clusters is not None:
         begun = _earliest(begun, group_codes(given.clusters, units.index, "clusters")[0][rows])
     design = given.propensity.design if isinstance(given.propensity, Logged) else given.design
@@ -82,11 +85,13 @@ def read_enrolment(given: Arguments, fixed: bool) -> Enrolment:
         ready = _finished(blocks.codes, _strata(design, blocks.strata, len(rows))[rows])
         ready = np.minimum(ready, _filled(blocks.codes, design, chances.table, rows))
         has_overlaps = False
+        begun = times
 
     is_open = None
     if chances.table is not None and (chances.table == 0).any():
         is_open = chances.table[rows] != 0
-    return Enrolment(rows, units.index, units.outcomes[rows], is_open, begun, ready, has_overlaps)
+    gaps = np.asarray(np.isnan(units.outcomes[rows]).any(axis=1))
+    return Enrolment(rows, units.index, gaps, is_open, begun, ready, has_overlaps)
 
 
 def _read_blocks(

@@ -41,7 +41,19 @@ def events_by_outcome(event: Event, outcomes: Sequence[Hashable]) -> dict[Hashab
     return {name: _as_list(levels) for name, levels in named.items()}
 
 
+class _Checked(list[Label]):
+    """Levels that the outcome is known to have, though these rows may not."""
+
+
+def as_checked(event: Event) -> Event:
+    if isinstance(event, Mapping):
+        return {name: _Checked(_as_list(levels)) for name, levels in event.items()}
+    return _Checked(_as_list(event))
+
+
 def _as_list(levels: Any) -> list[Label]:
+    if isinstance(levels, _Checked):
+        return levels
     return list(levels) if is_sequence(levels) else [levels]
 
 
@@ -54,7 +66,7 @@ def code_levels(distinct: pd.Series, events: Sequence[Label]) -> dict[Label, flo
         raise InputError(f"{subject} {problem}. Leave out {spell('event')}.", "event")
     declared = list(distinct.cat.categories) if distinct.dtype == "category" else levels
     for event in events or [None]:
-        if event not in declared:
+        if event not in declared and not isinstance(events, _Checked):
             problem = f"has no level {event!r} for {spell('event')}"
             raise InputError(f"{subject} {problem}. {suggest(event, declared)}", "event")
 

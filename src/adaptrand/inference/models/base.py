@@ -14,7 +14,7 @@ import pandas as pd
 from adaptrand._docstrings import borrows
 from adaptrand._typing import Column, Contrast, IntArray, Label, Table
 from adaptrand._validation import Placeholder, as_frame, column, spell
-from adaptrand._warn import caller_names
+from adaptrand._warn import caller_names, counting_warnings
 from adaptrand.designs import Design
 from adaptrand.inference.core import AnyCovariance, Totals
 from adaptrand.inference.data import (
@@ -25,6 +25,7 @@ from adaptrand.inference.data import (
     Log,
     Logged,
     Propensity,
+    as_checked,
     code_levels,
     describe_codes,
     events_by_outcome,
@@ -228,10 +229,12 @@ class Model(Front):
             The sizes of the looks that were held, if they were not those planned.
         final : bool
             The trial has ended, short of its planned size or past it. The last look takes every
-            unit, and spends all the alpha that is left.
+            unit, and spends all the alpha that is left. It is not for a trial that its results
+            stopped.
         pending : {"raise", "drop"}
             What to do if a unit within a look has no outcome, as ``missing="drop"`` allows. Pass
-            ``"drop"`` only if such outcomes will never come.
+            ``"drop"`` only if such outcomes will never come. A look still waits until follow-up
+            has reached its last unit.
 
         Returns
         -------
@@ -248,8 +251,13 @@ class Model(Front):
             find_populations(log, terms)  # refuses arms that never met
         fit_options = {"cov_type": cov_type, "use_t": use_t, "effect": effect}
         question = Question(terms, log.layout.policies or self.arms, fit_options)
-        enrolment = read_enrolment(given, fixed=not self.needs_propensity)
+        # adaptrand.model passes on the user's blocks as strata.
+        said = {name for name, value in recipe.arguments.items() if value is not None}
+        strata_are_blocks = "groups" in said and "strata" not in said and given.groups is None
+        enrolment = read_enrolment(given, not self.needs_propensity, strata_are_blocks)
         looks = schedule(plan, enrolment, at, final, pending)
+        with counting_warnings():  # the user has had them
+            _require_same_outcomes(log, self._remade(recipe, np.arange(enrolment.n_units))._log)
         return take_looks(plan, looks, enrolment, question, partial(self._remade, recipe))
 
     def _remade(self, recipe: Recipe, rows: IntArray) -> Model:
@@ -260,9 +268,9 @@ class Model(Front):
             defaults["rng"] = 0
         if recipe.arguments.get("concurrent") and not log.layout.factors:
             defaults["arms"] = self.arms  # its table has a column for an arm that opens later
-        model: Model = recipe.on(rows, cast(pd.Index, log.index), **defaults)
-        _require_same_units(log, model._log, rows)
-        return model
+        if (event := recipe.arguments.get("event")) is not None:  # nobody may have had it yet
+            recipe = replace(recipe, arguments={**recipe.arguments, "event": as_checked(event)})
+        return cast(Model, recipe.on(rows, cast(pd.Index, log.index), **defaults))
 
     @property
     def _is_random(self) -> bool:
@@ -344,11 +352,11 @@ def made_by(model: Made, recipe: Recipe) -> Made:
     return model
 
 
-def _require_same_units(whole: Log, part: Log, rows: IntArray) -> None:
+def _require_same_outcomes(first: Log, again: Log) -> None:
     """A recipe holds the user's own arrays, which may since have been written to."""
-    places = whole.unit_keys().get_indexer(rows[part.unit_keys()])
-    known = places >= 0
-    if not np.array_equal(whole.y[places[known]], part.y[known], equal_nan=True):
+    here, there = first.shared_rows(again)
+    is_same = np.array_equal(first.y[here], again.y[there], equal_nan=True)
+    if not (is_same and len(here) == first.n_units == again.n_units):
         raise ValueError("The outcomes have changed since the model was made. Make it again.")
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptrand._typing import BoolArray
+from adaptrand._typing import BoolArray, IntArray
 from adaptrand._validation import input_error, name_row, require_choice, spell
 from adaptrand.exceptions import InputError
 from adaptrand.inference.data import Enrolment
@@ -15,6 +15,10 @@ _WHY_MOVED = "to keep blocks and clusters whole"
 _OVERLAPS = (
     "Groups or clusters overlap in time. A look takes them whole, in the order in which they "
     "began, so its verdict stands only if they gain no more units."
+)
+_ENDED_SHORT = (
+    "The last look spent all the alpha that was left. That is valid only if the results played no "
+    "part in ending the trial. If they did, leave out {final}."
 )
 
 
@@ -44,6 +48,7 @@ def schedule(
         sizes = [*(size for size in sizes if size < end), enrolment.n_units]
     has_ended = sizes[-1] >= end and enrolment.n_units >= sizes[-1]
 
+    was_held = at is not None or final
     looks: list[Look] = []
     notes = []
     taken = np.zeros(enrolment.n_units, dtype=bool)
@@ -57,11 +62,16 @@ def schedule(
             continue
         taken = taken | cut
         look = Look(taken, final=bool(taken.sum() >= end))
-        may_wait = bool(looks) and at is None and not final
-        if pending == "raise" and (awaited := _await_outcomes(enrolment, look, may_wait)):
-            notes.append(awaited)
+        lacking = np.flatnonzero(enrolment.gaps & look.taken)
+        is_awaited = not was_held and _is_in_follow_up(enrolment, look)
+        if is_awaited and looks:
+            notes.append(_await_outcomes(look, lacking, pending))
             break
+        if len(lacking) and (is_awaited or pending == "raise"):
+            raise _pending_error(enrolment, look, lacking, pending)
         looks.append(look)
+        if len(lacking):
+            notes.append(f"Look {len(looks)} counts {len(lacking):,} units that have no outcome.")
         if look.size != size:
             notes.append(f"Look {len(looks)} has {look.size:,} units, not {size:,}, {_WHY_MOVED}.")
         if look.final:
@@ -70,6 +80,8 @@ def schedule(
         notes.append(
             f"{later:,} units came after the final look. {spell('final', True)} adds them."
         )
+    if final and end < plan.looks[-1]:
+        notes.append(_ENDED_SHORT.format(final=spell("final", True)))
     if enrolment.has_overlaps:
         notes.append(_OVERLAPS)
     return Schedule(looks, notes)
@@ -96,21 +108,28 @@ def _await_units(enrolment: Enrolment, size: int, is_first: bool) -> str:
     return describe_shortfall("next", size, have, kind)
 
 
-def _await_outcomes(enrolment: Enrolment, look: Look, may_wait: bool) -> str | None:
-    """A note, if follow-up has not yet got to the look's end. Any other gap is an error."""
-    gaps = np.asarray(np.isnan(enrolment.outcomes).any(axis=1))
-    lacking = np.flatnonzero(gaps & look.taken)
-    if not len(lacking):
-        return None
-    last = np.flatnonzero(look.taken)[-1]
-    if may_wait and gaps[last:].all():
-        return f"The next look has its {look.size:,} units, and awaits {len(lacking):,} outcomes."
+def _is_in_follow_up(enrolment: Enrolment, look: Look) -> bool:
+    """Whether neither its last unit nor any later one has an outcome."""
+    return bool(enrolment.gaps[np.flatnonzero(look.taken)[-1] :].all())
+
+
+def _await_outcomes(look: Look, lacking: IntArray, pending: str) -> str:
+    note = f"The next look has its {look.size:,} units, and awaits {len(lacking):,} outcomes."
+    return f"{note} {_if_lost(pending)}" if pending == "drop" else note
+
+
+def _if_lost(pending: str) -> str:
+    if pending == "drop":
+        return f"If the latest too are lost for good, list the looks in {spell('at')}."
+    return f"If they are lost for good, pass {spell('pending', 'drop')}."
+
+
+def _pending_error(enrolment: Enrolment, look: Look, lacking: IntArray, pending: str) -> InputError:
     row = int(enrolment.rows[lacking[0]])
-    raise InputError(
+    return InputError(
         f"The look at {look.size:,} units has {len(lacking):,} outcomes pending, the first at "
         f"{name_row(enrolment.index, row)}. Outcomes that arrive early are not a fair sample, so "
-        f"wait for them; {spell('at')} reports on earlier looks alone. If they are lost for good, "
-        f"pass {spell('pending', 'drop')}.",
+        f"wait for them; {spell('at')} reports on earlier looks alone. {_if_lost(pending)}",
         "pending",
         enrolment.index[row],
     )

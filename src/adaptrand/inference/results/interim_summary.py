@@ -96,6 +96,8 @@ def _how_to_read(report: "InterimReport") -> list[str]:
     ]
     if (n_terms := table["term"].nunique()) > 1:
         notes.append(f"The {n_terms} terms share alpha equally, by Bonferroni's rule.")
+    if report.results[-1].basis.description.layout.by is not None:
+        notes.append("n counts the units of all subgroups together.")
     if "n.concurrent" in table:
         notes.append("Each term's n counts the units to which its arms were all open.")
     if (report.decisions["decision"].isin(["efficacy", "harm", "futility"])).any():
