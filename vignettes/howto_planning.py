@@ -1,91 +1,108 @@
 # %% [markdown]
-# # How to plan by simulation
+# # How to choose a design and a size
 #
-# How many units do you need, and what would a bandit cost you in power? Invent a plausible
-# population, and let `ar.simulate` run each design on it many times.
+# A new treatment may raise the rate of recovery from 30% to 45%. You could assign patients by a
+# coin, by minimisation on their site and severity, or by a bandit that favours the arm that is
+# doing better. How many patients would each need, and how would those patients fare?
 #
-# ## 1. Invent the outcomes
+# ## 1. Describe the outcomes and the designs
 #
-# Give every unit an outcome under *every* arm. Pilot data are the best start. Here they are
-# simulated, with standard deviation 1, a baseline score that explains half of the variance, and an
-# effect of 0.25. Use the smallest effect that matters, not the one that you hope for.
+# Everything here is simulated. Site and severity explain a tenth of the outcome's variance, and
+# recovery becomes a little commoner as the trial goes on. A patient's outcome is known once 20
+# more have enrolled.
 
 # %%
 import os
 
-import matplotlib.pyplot as plt
-import numpy as np
-import pandas as pd
-from scipy import stats
-
 import adaptrand as ar
 
 QUICK = bool(os.environ.get("ADAPTRAND_QUICK"))
-RUNS, SIZES = (150, [120, 360]) if QUICK else (1000, [120, 240, 360, 480, 600])
-EFFECT = 0.25
+RUNS, PRECISION = (400, 0.15) if QUICK else (4000, 0.03)
 
-rng = np.random.default_rng(0)
-score = rng.normal(size=max(SIZES))
-control = (score + rng.normal(size=max(SIZES))) / np.sqrt(2)
-
-# %% [markdown]
-# ## 2. Simulate each design with the analysis that you will use
-#
-# Rows are in order of arrival, so build in any drift that you expect. Pass `groups` for blocks that
-# are drawn together. A bandit's batches are not such blocks: they are its `batch=` setting.
-# Adjust a coin's trial by regression (`"lin"`), and a bandit's by AIPW with the pooled covariance.
-
-# %%
-coin = ar.designs.Bernoulli()
-bandit = ar.designs.Thompson(model="gaussian", sigma=1, burn_in=40, batch=20, floor=0.1)
-plans = {
-    "Coin, unadjusted": (coin, "ipw"),
-    "Coin, adjusted": (coin, "lin"),
-    "Bandit, adjusted": (bandit, "aipw:pooled"),
+world = ar.scenarios.Binary(
+    {"usual": 0.30, "new": 0.45},
+    covariates={"site": 4, "severity": ["severe", "mild"]},
+    explained=0.1,
+    drift=0.05,
+)
+arms = ["usual", "new"]
+designs = {
+    "coin": ar.designs.Bernoulli(arms=arms),
+    "minimisation": ar.designs.PocockSimon(arms=arms),
+    "bandit": ar.designs.Thompson(arms=arms, burn_in=40, batch=20, floor=0.15),
 }
-rows = {}
-for name, (design, estimator) in plans.items():
-    for n in SIZES:
-        centred = control[:n] - control[:n].mean()  # plain IPW suffers from outcomes far from 0
-        outcomes = {0: centred, 1: centred + EFFECT}
-        study = ar.simulate(
-            design, outcomes, estimator, exog=score[:n], replications=RUNS, rng=1, progress=False
-        )
-        rows[name, n] = study.summary().iloc[0]
-table = pd.DataFrame(rows).T.rename_axis(["plan", "units"])
+common = {"delay": 20, "rng": 1, "progress": False}
 
 # %% [markdown]
-# ## 3. Read coverage first, then power
+# ## 2. Find each design's size
 #
-# Power means nothing if the intervals miss too often. `.mcse` is the simulation's own error: raise
-# `replications` until it is too small to change your decision.
+# Each design is analysed as `ar.model` would analyse it.
 
 # %%
-print(table[["coverage", "length", "power", "power.mcse"]].round(3))
-assert (table["bias"].abs() < 4 * table["bias.mcse"]).all()
-assert (table["coverage"] > 0.95 - 4 * np.sqrt(0.95 * 0.05 / RUNS)).all()
+sizes = {
+    name: ar.sample_size(design, world, power=0.8, precision=PRECISION, **common)
+    for name, design in designs.items()
+}
+for name, size in sizes.items():
+    print(f"{name}: {size.n} patients (Monte Carlo interval {size.low:.0f} to {size.high:.0f})")
+ax = ar.plots.power(sizes)
+assert sizes["bandit"].low > sizes["coin"].high
 
 # %% [markdown]
-# For the unadjusted coin there is a formula, which the simulation should match.
-
-# %%
-for n, power in table.loc["Coin, unadjusted", "power"].items():
-    shift = EFFECT / (2 * np.sqrt((control[:n].var() + EFFECT**2 / 4) / n))
-    expected = stats.norm.sf(1.96 - shift) + stats.norm.sf(1.96 + shift)
-    assert abs(power - expected) < 4 * np.sqrt(expected * (1 - expected) / RUNS)
-
-# %% [markdown]
-# ## 4. Report
+# Minimisation needs about as many patients as the coin, because the analysis adjusts for site and
+# severity under either. The bandit needs far more. It leaves few patients in the usual arm, and a
+# comparison is only as precise as its smaller arm allows.
 #
-# A bandit gives more units the better arm, and pays for it with fewer on the other. These curves
-# are for one invented population: before you commit, try other seeds and a weaker covariate, and
-# allow for dropout.
+# ## 3. See what each does with the same patients
+#
+# Suppose that you can enrol 320.
 
 # %%
-fig, ax = plt.subplots(figsize=(6.4, 3.8), layout="constrained")
-for name, marker in zip(plans, "os^", strict=True):
-    curve = table.loc[name]
-    ax.errorbar(SIZES, curve["power"], 1.96 * curve["power.mcse"], marker=marker, label=name)
-ax.axhline(0.8, color="0.4", linewidth=0.8, linestyle="--")
-ax.set(xlabel="Units", ylabel=f"Power for an effect of {EFFECT}", xticks=SIZES, ylim=(0, 1.02))
-ax.legend(frameon=False, loc="lower right")
+trials = {
+    name: ar.simulate(design, world, "auto", n=320, replications=RUNS, **common)
+    for name, design in designs.items()
+}
+table = ar.compare(trials).droplevel("estimator")
+print(table[["efficacy", "efficacy.mcse", "share_new", "outcome", "gain", "gain.mcse"]].round(2))
+
+# %% [markdown]
+# `efficacy` is the power. `outcome` counts the patients who recover, and `gain` is how many more
+# that is than under equal allocation. That is the bandit's trade:
+
+# %%
+coin, bandit = table.loc["coin"], table.loc["bandit"]
+print(
+    f"The bandit has {bandit['efficacy']:.0%} power where the coin has {coin['efficacy']:.0%}, "
+    f"and {bandit['gain']:.0f} more of its 320 patients recover."
+)
+assert bandit["efficacy"] < coin["efficacy"] - 4 * bandit["efficacy.mcse"]
+assert bandit["gain"] > 4 * bandit["gain.mcse"]
+
+# %% [markdown]
+# ## 4. Add interim looks
+#
+# Stopping early helps patients too, since everyone after the trial can have the better treatment.
+# With looks at a third and two thirds, many trials end sooner, for little loss of power.
+
+# %%
+plan = ar.InterimPlan([110, 220, 320])
+monitored = {
+    name: ar.simulate(design, world, "auto", monitor=plan, replications=RUNS, **common)
+    for name, design in designs.items()
+}
+print(ar.compare(monitored)[["efficacy", "n", "bias_new"]].droplevel("estimator").round(3))
+ax = ar.plots.stopping(monitored)
+
+# %% [markdown]
+# ## 5. Check the level
+#
+# Power means nothing if the trial also finds effects that are not there. Run the design that you
+# choose on a scenario with no effect, and with any drift that you fear. Under a bandit, expect a
+# little more than 5% of false stops: up to 7% in the [calibration study](../validation.md).
+
+# %%
+nothing = ar.scenarios.Binary({"usual": 0.3, "new": 0.3}, drift=0.2)
+null = ar.simulate(designs["bandit"], nothing, "auto", monitor=plan, replications=RUNS, **common)
+summary = null.summary().iloc[0]
+print(f"False stops: {summary['power']:.3f} (Monte Carlo error {summary['power.mcse']:.3f})")
+assert summary["power"] < 0.07 + 3 * (0.07 * 0.93 / RUNS) ** 0.5

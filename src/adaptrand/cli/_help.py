@@ -7,6 +7,12 @@ from adaptrand.cli._wording import as_typed
 from adaptrand.experiment import BUILT_IN
 
 EXAMPLES = {
+    "plan": [
+        "--rates usual=0.3,new=0.5 --power 0.9",
+        "--means usual=10,new=12 --sd 4 --n 200",
+        "--means 0,0.5 --sd 1 --cluster-size 20 --icc 0.05",
+        "--rates 0.3,0.5 --design Thompson --set floor=0.2 batch=20 --looks 1,2,3 --delay 20",
+    ],
     "init": [
         "trial.db --design PocockSimon --set arms=usual,new covariates=site",
         "blocks.db --design PermutedBlocks --set block_size=4 --levels site=North,South",
@@ -48,7 +54,7 @@ def epilog(command: str) -> str:
     text = "\n  adaptrand ".join(
         ["examples:", *(f"{name} {line}" for name, lines in chosen.items() for line in lines)]
     )
-    return f"{text}\n\n{_settings()}" if command in ("init", "analyze") else text
+    return f"{text}\n\n{_settings()}" if command in ("plan", "init", "analyze") else text
 
 
 def _settings() -> str:

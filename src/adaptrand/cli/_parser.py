@@ -12,6 +12,7 @@ from adaptrand.cli._estimators import ESTIMATORS
 from adaptrand.cli._help import epilog
 from adaptrand.cli._interim import monitor
 from adaptrand.cli._output import FORMATS
+from adaptrand.cli._plan import plan
 from adaptrand.experiment import BUILT_IN
 from adaptrand.files import DATE_ORDERS
 from adaptrand.inference import COV_TYPES
@@ -58,23 +59,27 @@ def parse(argv: Sequence[str] | None) -> Namespace:
 def _build_parser() -> ArgumentParser:
     parser = _Parser(
         prog="adaptrand",
-        description="Run and analyse adaptive experiments.",
+        description="Plan, run and analyse adaptive experiments.",
         epilog=epilog("adaptrand"),
     )
     parser.add_argument("--version", action="version", version=f"adaptrand {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(
-        run: Callable[[Namespace], int | None], summary: str, file: str = "the experiment file"
+        run: Callable[[Namespace], int | None],
+        summary: str,
+        file: str | None = "the experiment file",
     ) -> ArgumentParser:
         name = run.__name__.replace("_", "-")
         sub = commands.add_parser(name, help=summary, description=summary, epilog=epilog(name))
-        sub.add_argument("file", metavar="FILE", help=file)
+        if file is not None:
+            sub.add_argument("file", metavar="FILE", help=file)
         sub.set_defaults(run=run)
         return sub
 
     source = "a data file, - for standard input, or an experiment file"
     _analyze_flags(command(analyze, "estimate treatment effects", source))
+    _planning_flags(command(plan, "find a trial's size, or the least effect it can detect", None))
     _init_flags(command(_experiments.init, "start an experiment", "the file to create"))
     _assign_flags(command(_experiments.assign, "assign units to arms"))
     _record_flags(command(_experiments.record, "record or correct outcomes"))
@@ -254,9 +259,11 @@ def _analyze_flags(parser: ArgumentParser) -> None:
     _reading_flags(parser)
 
 
-def _plan_flags(parser: ArgumentParser) -> None:
+def _looks_flags(
+    parser: ArgumentParser, looks: str = "the number of units at each look; the last is the end"
+) -> None:
     add = parser.add_argument_group("a plan of interim looks").add_argument
-    add("--looks", metavar="N,N", help="the number of units at each look; the last is the end")
+    add("--looks", metavar="N,N", help=looks)
     add("--alpha", type=float, help="the chance of any false stop (default: 0.05)")
     add("--alternative", choices=_ALTERNATIVES, help="default: two-sided")
     add("--spending", help="obrien-fleming (default), pocock, or Hwang, Shih and DeCani's gamma")
@@ -268,7 +275,7 @@ def _plan_flags(parser: ArgumentParser) -> None:
 
 def _monitor_flags(parser: ArgumentParser) -> None:
     _model_flags(parser, default_estimator="auto")
-    _plan_flags(parser)
+    _looks_flags(parser)
     add = parser.add_argument_group("the looks that were held").add_argument
     add("--at", metavar="N,N", help="their sizes, if they were not those planned")
     add("--final", action="store_true", help="the trial has ended: the last look takes every unit")
@@ -278,6 +285,56 @@ def _monitor_flags(parser: ArgumentParser) -> None:
         default="raise",
         help="units within a look that have no outcome (default: raise)",
     )
+    _output_flags(parser, "text")
+    _reading_flags(parser)
+
+
+def _scenario_flags(parser: ArgumentParser) -> None:
+    outcomes = parser.add_argument_group("the outcomes that you expect, control first")
+    either = outcomes.add_mutually_exclusive_group(required=True).add_argument
+    either("--rates", metavar="ARM=RATE,...", help="each arm's chance of a yes")
+    either("--means", metavar="ARM=MEAN,...", help="each arm's mean")
+    either("--pilot", metavar="FILE", help="a data file of untreated units, to resample")
+    add = outcomes.add_argument
+    add("--sd", help="with --means, the standard deviation within an arm, or one for each")
+    add("--drift", type=float, help="how far every arm's mean moves during the trial")
+    add(
+        "--covariates",
+        metavar="SPEC",
+        help="how many; or names, with a number of levels for a factor: age,site=4; or the "
+        "pilot's columns",
+    )
+    add("--explained", type=float, metavar="SHARE", help="of the variance, by the covariates")
+    add("--cluster-size", type=int, metavar="N", help="assign whole clusters, of so many units")
+    add("--icc", type=float, help="the correlation between two outcomes in a cluster")
+
+    add = parser.add_argument_group("with --pilot").add_argument
+    add("--outcome", metavar="COLUMN", help="the outcome")
+    add("--add", metavar="EFFECT", help="what treatment adds to it, or ARM=EFFECT for every arm")
+    add("--event", **_REPEATED, metavar="LEVEL", help=_EVENT)
+    add("--clusters", metavar="COLUMN", help="assign whole clusters, which this column names")
+    add("--text", metavar="COLUMNS", help=_TEXT)
+
+
+def _planning_flags(parser: ArgumentParser) -> None:
+    _scenario_flags(parser)
+    add = parser.add_argument_group("the trial").add_argument
+    add("--design", default="CompleteRandomization", help=f"default: %(default)s; {_DESIGN}")
+    add("--set", **_PAIRS, help="the design's settings")
+    add("--block-size", type=int, metavar="N", help="for rerandomization: the units in each block")
+    add("--delay", type=int, metavar="N", help="units that enrol while one awaits its outcome")
+    add("--estimator", type=str.lower, help="auto (default), aipw, ipw, lin or dim")
+    add("--effect", choices=EFFECTS, help="the scale of the test (default: difference)")
+    _looks_flags(parser, "the looks' sizes in proportion: 1,2,3 for thirds")
+
+    add = parser.add_argument_group("the question").add_argument
+    add("--power", type=float, default=0.8, help="default: 0.8")
+    add("--n", type=int, help="fix the size, and find the smallest effect")
+    add("--arm", help="whose effect is to be found (default: the largest)")
+    add("--max-n", type=int, metavar="N", help="the largest size to try (default: 100000)")
+    add("--precision", type=float, help="the answer's relative Monte Carlo error (default: 0.03)")
+    add("--seed", type=seed, help="to get the same answer again")
+    add("--curve", action="store_true", help="write the power curve")
     _output_flags(parser, "text")
     _reading_flags(parser)
 
@@ -300,7 +357,7 @@ def _init_flags(parser: ArgumentParser) -> None:
         help="refuse an id or level that is almost surely another one mistyped (default: on)",
     )
     add("--seed", type=seed, help="for tests only; by default the seed is secret")
-    _plan_flags(parser)
+    _looks_flags(parser)
 
 
 def _id_flags(parser: ArgumentParser) -> None:

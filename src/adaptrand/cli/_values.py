@@ -111,10 +111,14 @@ def _setting(key: str, text: str) -> object:
 
 
 def read_design(
-    text: str, settings: Sequence[str], clusters: str | None = None, size: bool = False
+    text: str,
+    settings: Sequence[str],
+    clusters: str | None = None,
+    size: bool = False,
+    usual_arms: Sequence[object] | None = None,
 ) -> Design:
     """From ``--design`` and ``--set``, for whole clusters if ``--clusters`` names them."""
-    design: Any = _named_design(text, settings)
+    design: Any = _named_design(text, settings, usual_arms)
     if not clusters:
         if size:
             raise ValueError("--cluster-size needs --clusters, the column that names them.")
@@ -126,7 +130,9 @@ def read_design(
         return Clustered(design, by, size=size)
 
 
-def _named_design(text: str, settings: Sequence[str]) -> Design:
+def _named_design(
+    text: str, settings: Sequence[str], usual_arms: Sequence[object] | None
+) -> Design:
     """From a name, JSON or a JSON file, with ``--set`` items on top."""
     name = text
     given = {}
@@ -150,6 +156,8 @@ def _named_design(text: str, settings: Sequence[str]) -> Design:
             "Give --design the design that assigns the clusters, and name their column with "
             "--clusters, as in: --design CompleteRandomization --clusters school."
         )
+    if usual_arms is not None and name != "Clustered":
+        given.setdefault("arms", usual_arms)
     # Here arms and weights are the design's settings, and not analyze's flags.
     with worded_by(ShellWording()):
         return build_design(name, given)

@@ -9,7 +9,7 @@ from collections.abc import Collection, Hashable, Iterable, Mapping
 from adaptrand._validation import Placeholder, Wording
 from adaptrand.experiment import BUILT_IN
 
-_RENAMED = {"rng": "seed", "design_exog": "covariates", "policies": "policy"}
+_RENAMED = {"rng": "seed", "design_exog": "covariates", "policies": "policy", "monitor": "looks"}
 # "--arm is missing at line 5" would blame the flag for a cell.
 _CELLS = {
     "endog": "the outcome",
@@ -72,6 +72,14 @@ class ClusterWording(ShellWording):
 
     def subject(self, name: str) -> str:
         return {"by": "--clusters", "size": "--cluster-size"}.get(name) or super().subject(name)
+
+
+class PilotWording(ShellWording):
+    """For the arguments of ``FromPilot``, whose effect is not the scale of a test."""
+
+    def subject(self, name: str) -> str:
+        own = {"effect": "--add", "outcome": "the outcome", "covariates": "--covariates"}
+        return own.get(name) or super().subject(name)
 
 
 def as_flag(name: str, negated: bool = False) -> str:

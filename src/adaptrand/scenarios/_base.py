@@ -48,9 +48,9 @@ class Scenario(ABC):
     >>> import adaptrand as ar
     >>> ar.scenarios.Binary({"usual": 0.3, "new": 0.4}).draw(3, rng=1)
        y_usual  y_new
-    0      0.0    0.0
-    1      0.0    0.0
-    2      0.0    0.0
+    0      0.0    1.0
+    1      1.0    1.0
+    2      0.0    1.0
     """
 
     #: Its own arms, if it says which they are.

@@ -32,7 +32,7 @@ class Custom(Scenario):
     >>> ar.scenarios.Custom(visits).draw(2, rng=1, arms=["usual", "new"])
        y_usual  y_new
     0      2.0    3.0
-    1      1.0    3.0
+    1      2.0    4.0
     """
 
     def __init__(self, function: Callable[[int, np.random.Generator], Table]) -> None:

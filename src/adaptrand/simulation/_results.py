@@ -227,7 +227,7 @@ def compare(simulations: Mapping[str, Simulation]) -> pd.DataFrame:
                       efficacy  share_1
     design estimator
     coin   auto            0.8      0.5
-    bandit auto            0.6      0.8
+    bandit auto            0.6      0.7
     """
     require_simulations(simulations)
     tables = {name: simulation.operating() for name, simulation in simulations.items()}

@@ -41,6 +41,8 @@ _FIRST = 25
 # A rough look at one size simulates about this many units, within these replications.
 _UNITS_FOR_A_LOOK = 1_000_000
 _FOR_A_LOOK = (20, 100)
+# Of replications that share their covariates. Only the search's long runs need a good error.
+_FEWEST_SETS = 4
 # The most by which the scenario's effect is multiplied, or divided.
 _MOST_SCALE = 1e9
 
@@ -76,7 +78,7 @@ def sample_size(
     design
         As in :func:`simulate`.
     scenario : scenario
-        One of :mod:`adaptrand.scenarios`, with the smallest effect that would matter.
+        One of ``adaptrand.scenarios``, with the smallest effect that would matter.
     power : float
         The power wanted.
     n : int, optional
@@ -119,7 +121,7 @@ def sample_size(
     >>> design = ar.designs.CompleteRandomization(arms=["usual", "new"])
     >>> world = ar.scenarios.Normal({"usual": 10, "new": 12}, sd=4)
     >>> ar.sample_size(design, world, power=0.8, rng=1).n
-    128
+    130
     >>> round(ar.sample_size(design, world, power=0.8, n=200, rng=1).effect, 1)
     1.6
     """
@@ -295,7 +297,8 @@ class _Runs:
         self.warnings: dict[float, Counter[str]] = {}
 
     def _simulate(self, study: Study, replications: int) -> Simulation:
-        return study.run(replications, root_seed(self._generator), self._n_jobs, self._bar)
+        seed = root_seed(self._generator)
+        return study.run(replications, seed, self._n_jobs, self._bar, _FEWEST_SETS)
 
     def tally(self, value: float, replications: int) -> Tally:
         study = self.trials.study_at(value)

@@ -136,7 +136,9 @@ class Search:
 
         replications = max(FOR_THE_CURVE, expected // 4)
         for _ in range(_MOST_ROUNDS):
-            self._add(centre, replications)
+            tally = self._add(centre, replications)
+            if centre == axis.lowest and tally.power - 3 * tally.mcse >= self._target:
+                return Root(centre, 0.0)
             root = self._solve(centre)
             low, high = root.limits
             is_there = axis.ratio(axis.snap(root.value), centre) <= _FOR_HEIGHT

@@ -59,7 +59,7 @@ def simulate(
     design : Design
         How arms are assigned.
     outcomes : scenario or table
-        One of :mod:`adaptrand.scenarios`, which draws new units for each replication. Or the
+        One of ``adaptrand.scenarios``, which draws new units for each replication. Or the
         potential outcomes of fixed units: an N x K array, a mapping from arm to column, or a frame
         with arm ``b`` in column ``b`` or ``y_b``.
     estimators : str, callable, list or mapping

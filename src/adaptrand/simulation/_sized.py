@@ -103,6 +103,12 @@ class SampleSize:
         ]
         return "\n".join(lines)
 
+    def tidy(self) -> pd.DataFrame:
+        """The answer as one row, with a column for each of its numbers."""
+        names = ["solved", "term", "n", "effect", "mcse", "low", "high", "power", "alpha"]
+        row = {name: getattr(self, name) for name in names}
+        return pd.DataFrame([{**row, "expected.n": self.expected_n}])
+
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the power curve, by :func:`adaptrand.plots.power`.
 

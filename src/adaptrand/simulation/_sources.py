@@ -15,9 +15,8 @@ from adaptrand.scenarios import Sample, Sampler, Scenario
 from adaptrand.simulation._population import Population, require_design
 
 # Designs and regressions are fast only for replications that have the same covariates. So a set of
-# them shares those, and draws its own outcomes. There are enough sets for a Monte Carlo error.
+# them shares those, and draws its own outcomes.
 _MOST_SHARING = 100
-_FEWEST_SETS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +28,7 @@ class Fixed:
     def population(self, count: int, generator: np.random.Generator) -> Population:
         return self.example
 
-    def most_sharing(self, replications: int) -> int | None:
+    def most_sharing(self) -> int | None:
         return None
 
 
@@ -55,13 +54,13 @@ class Drawn:
     def _example_sample(self) -> Sample:
         return self.sampler.sample(self.n, 1, np.random.default_rng(0))
 
-    def most_sharing(self, replications: int) -> int | None:
+    def most_sharing(self) -> int | None:
         """How many replications may have the same covariates, if there are any."""
         if self.sampler.is_drawn_alone(self._example_sample):
             return 1
         if self._example_sample.covariates.columns.empty:
             return None
-        return int(np.clip(replications // _FEWEST_SETS, 1, _MOST_SHARING))
+        return _MOST_SHARING
 
     def _read(self, sample: Sample) -> Population:
         exog = _with_clusters(self.design, sample)

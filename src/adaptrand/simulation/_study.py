@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +30,8 @@ from adaptrand.simulation._timetable import Timetable, may_close_arms
 _BATCHES = {Scored: 1000, Named: 500, Advised: 500, OnTrials: 25}
 # A row of either table has about this many columns, counted twice while the table is built.
 _CELLS_PER_ROW = 16
+# Of replications that share their covariates: enough sets to give a Monte Carlo error.
+_SETS_FOR_AN_ERROR = 20
 # Each replication's units and its assignments have random numbers of their own.
 _FOR_UNITS = 0
 _FOR_ASSIGNMENTS = 1
@@ -73,19 +74,28 @@ class Study:
         return cls(source, asked, question, chosen, alpha, plan, delay)
 
     def run(
-        self, replications: int, seed: list[int], n_jobs: int | None, bar: ProgressBar
+        self,
+        replications: int,
+        seed: list[int],
+        n_jobs: int | None,
+        bar: ProgressBar,
+        fewest_sets: int = _SETS_FOR_AN_ERROR,
     ) -> Simulation:
+        """``fewest_sets`` is of the replications that share a scenario's covariates."""
         from joblib import Parallel, delayed
 
         self._require_room(replications)
         at_once = min(_BATCHES[type(estimator)] for estimator in self.estimators.values())
-        sharing = self.source.most_sharing(replications)
-        if sharing is not None:  # a set is a task, unless it is very small
+        sharing = self.source.most_sharing()
+        if sharing is not None:
+            sharing = max(min(sharing, replications // fewest_sets), 1)
+            # A task is one set, or several replications that share nothing.
             at_once = min(at_once, sharing if sharing > 1 else _BATCHES[OnTrials])
         batches = self.source.example.batches(replications, at_once)
         shared_by = 1 if sharing in (None, 1) else len(batches[0])
 
-        tasks = (delayed(self._replicate)(seed, batch, sharing == 1) for batch in batches)
+        replicate = self._one_by_one if sharing == 1 else self._replicate
+        tasks = (delayed(replicate)(seed, batch) for batch in batches)
         done: list[dict[str, Batch]] = []
         for found in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
             bar.update(len(batches[len(done)]))
@@ -108,46 +118,37 @@ class Study:
         n_rows = min(replications, 10**18) * len(self.estimators) * (n_terms + 1)
         require_room(_CELLS_PER_ROW * n_rows, "The table of draws", "Lower replications.")
 
-    def _replicate(self, seed: list[int], replications: range, alone: bool) -> dict[str, Batch]:
-        if alone:
-            return _joined([self._replicate(seed, range(r, r + 1), False) for r in replications])
-        own_seed = [*seed, replications.start]
-        generator = np.random.default_rng([*own_seed, _FOR_UNITS])
+    def _one_by_one(self, seed: list[int], replications: range) -> dict[str, Batch]:
+        return _joined([self._replicate(seed, range(r, r + 1)) for r in replications])
+
+    def _replicate(self, seed: list[int], replications: range) -> dict[str, Batch]:
+        generator = np.random.default_rng([*seed, replications.start, _FOR_UNITS])
         population = self.source.population(len(replications), generator)
         question = self.question
         if population is not self.source.example:
             question = Question.read(population, **self.asked)
 
-        def begin(timetable: Timetable) -> Enrolling:
-            generator = np.random.default_rng([*own_seed, _FOR_ASSIGNMENTS])
-            return Enrolling(population, timetable, len(replications), generator)
-
-        analyse: Callable[[Estimator], Batch]
-        if self.plan is not None:
-            timetable = Timetable.of(population, self.plan, self.delay)
-            looks = Looks(self.plan, timetable, population, question)
-
-            def analyse(estimator: Estimator) -> Batch:
-                # Each makes its own decisions, and so runs its own trials.
-                return looks.take(estimator, begin(timetable))
-        else:
-            if self.delay and population.design.traits.reads_outcomes:
-                run = begin(Timetable.of(population, None, self.delay)).finish()
-            else:
-                run = population.draw(seed, replications)
+        if self.plan is None:
+            run = self._draw(population, seed, replications)
             enrolled = Enrolled.of(population, run.arm)
-            analyse = partial(self._at_the_end, population, question, run, enrolled)
-        return self._for_each_estimator(analyse, replications)
+            return self._for_each_estimator(
+                lambda each: Batch(each.fit(population, run, question, self.alpha), enrolled),
+                replications,
+            )
+        # Each estimator makes its own decisions, and so runs its own trials.
+        timetable = Timetable.of(population, self.plan, self.delay)
+        looks = Looks(self.plan, timetable, population, question)
+        return self._for_each_estimator(
+            lambda each: looks.take(each, _begin(population, timetable, seed, replications)),
+            replications,
+        )
 
-    def _at_the_end(
-        self,
-        population: Population,
-        question: Question,
-        run: Histories,
-        enrolled: Enrolled,
-        estimator: Estimator,
-    ) -> Batch:
-        return Batch(estimator.fit(population, run, question, self.alpha), enrolled)
+    def _draw(self, population: Population, seed: list[int], replications: range) -> Histories:
+        """Whole trials, with no looks."""
+        if self.delay and population.design.traits.reads_outcomes:
+            timetable = Timetable.of(population, None, self.delay)
+            return _begin(population, timetable, seed, replications).finish()
+        return population.draw(seed, replications)
 
     def _for_each_estimator(
         self, analyse: Callable[[Estimator], Batch], replications: range
@@ -178,6 +179,13 @@ class Study:
             plan=self.plan,
             shared_by=shared_by,
         )
+
+
+def _begin(
+    population: Population, timetable: Timetable, seed: list[int], replications: range
+) -> Enrolling:
+    generator = np.random.default_rng([*seed, replications.start, _FOR_ASSIGNMENTS])
+    return Enrolling(population, timetable, len(replications), generator)
 
 
 def _joined(parts: list[dict[str, Batch]]) -> dict[str, Batch]:
