@@ -65,6 +65,13 @@ def test_the_recorded_study_has_every_cell_and_meets_the_aims():
     assert (table.query("benign")["warned"] < MOST_WARNINGS).all()
 
 
+def test_the_recorded_plans_seldom_stop_falsely():
+    null = recorded().loc[lambda cells: cells["trial"].str.endswith("4,000 runs")]
+    assert len(null) == 5
+    for trial, coverage in zip(null["trial"], null["coverage"], strict=True):
+        assert 1 - coverage <= (allowance(0.07, 4 * RUNS) if "Thompson" in trial else 0.06)
+
+
 def front_door():
     table = recorded().loc[lambda cells: cells["family"] == analyses.FRONT_DOOR]
     return table.set_index(table[NAMES].agg(" | ".join, axis=1))
