@@ -98,11 +98,12 @@ ax = ar.plots.stopping(monitored)
 #
 # Power means nothing if the trial also finds effects that are not there. Run the design that you
 # choose on a scenario with no effect, and with any drift that you fear. Under a bandit, expect a
-# little more than 5% of false stops: up to 7% in the [calibration study](../validation.md).
+# little more than 5% of false stops: about 7% at worst in the
+# [calibration study](../validation.md).
 
 # %%
 nothing = ar.scenarios.Binary({"usual": 0.3, "new": 0.3}, drift=0.2)
 null = ar.simulate(designs["bandit"], nothing, "auto", monitor=plan, replications=RUNS, **common)
-summary = null.summary().iloc[0]
-print(f"False stops: {summary['power']:.3f} (Monte Carlo error {summary['power.mcse']:.3f})")
-assert summary["power"] < 0.07 + 3 * (0.07 * 0.93 / RUNS) ** 0.5
+rates = null.operating().iloc[0]
+print(f"False stops: {rates['crossed']:.3f} (Monte Carlo error {rates['crossed.mcse']:.3f})")
+assert rates["crossed"] < 0.07 + 3 * (0.07 * 0.93 / RUNS) ** 0.5

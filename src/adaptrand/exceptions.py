@@ -153,6 +153,10 @@ class PossibleLeakWarning(AdaptrandWarning):
     """A subgroup or policy follows the arm or an outcome, as if it was settled after assignment."""
 
 
+class ScenarioWarning(AdaptrandWarning):
+    """A simulated trial is unlike the one that you would run, as when a pilot is too small."""
+
+
 class FileNoteWarning(AdaptrandWarning):
     """Something in a data file was skipped or assumed, such as a title or an encoding."""
 

@@ -10,7 +10,7 @@ from adaptrand import designs, scenarios
 QUICK = "--precision 0.2 --seed 1"
 COMPLETE = designs.CompleteRandomization()
 RNG = np.random.default_rng(0)
-PILOT = pd.DataFrame({"school": list("abcdefgh") * 4, "score": RNG.normal(50, 10, 32).round(1)})
+PILOT = pd.DataFrame({"school": list("abcdefghij") * 4, "score": RNG.normal(50, 10, 40).round(1)})
 PILOT["passed"] = np.where(PILOT["score"] > 52, "yes", "no")
 CASES = {
     "--rates usual=0.3,new=0.6 --power 0.9 --alpha 0.1": (
@@ -34,7 +34,7 @@ CASES = {
         scenarios.Normal([0, 1], 2, covariates={"age": "normal", "site": 3}, explained=0.2),
         {},
     ),
-    "--rates 0.2,0.6 --drift 0.1 --design Thompson --set batch=10 --looks 1,2 --delay 5": (
+    "--rates 0.2,0.6 --drift 0.1 --design Thompson --set batch=10 --looks 0.5,1 --delay 5": (
         designs.Thompson(batch=10),
         scenarios.Binary([0.2, 0.6], drift=0.1),
         {"monitor": ar.InterimPlan([1, 2]), "delay": 5},
@@ -82,6 +82,8 @@ def test_the_answer_is_in_words_with_its_curve(run):
         ("--rates a=0.3,b=0.4 --set arms=a,c", "--set arms=a,b"),
         ("--rates 0.3,0.31 --max-n 100", "Raise --max-n"),
         ("--rates 0.3,0.4 --looks 4", "--looks 1,2,3,4"),
+        ("--rates 0.3,0.4,0.5 --looks 1,2", "Choose one as --design"),
+        ("--rates 0.3,0.4 --design PermutedBlocks --block-size 6", "--set block_size=N"),
         ("--rates 0.3,0.4 --futility 0.1", "Give its --looks too"),
         ("--rates 0.4,0.3 --looks 1,2 --futility 0.1", "--benefit lower"),
         ("--pilot pilot.csv --outcome score", "--add"),

@@ -150,6 +150,25 @@ def test_the_arm_with_the_largest_effect_is_the_target_unless_one_is_named():
     assert_near(ar.sample_size(design, world, monitor=one_sided, rng=0), 1.5 * t_size(0.6), step=3)
 
 
+def test_a_stated_benefit_chooses_among_the_arms():
+    plan = ar.InterimPlan([1], benefit="higher")
+    design = designs.Bernoulli(arms=range(3))
+    found = ar.sample_size(design, Normal([0, 0.8, -1.6]), monitor=plan, precision=0.2, rng=0)
+    assert found.term == "1 vs 0"
+
+
+def test_a_function_is_asked_for_whole_clusters():
+    def schools(n, rng):
+        school = np.arange(n // 7).repeat(7)
+        y = rng.normal(size=n // 7)[school]
+        return {"school": school, "y_0": y, "y_1": y + 100}
+
+    design = designs.Clustered(COMPLETE, "school")
+    world = Custom(schools, cluster_size=7)
+    found = ar.sample_size(design, world, estimator="dim", max_n=40, precision=0.5, rng=0)
+    assert (found.n, found.n_clusters) == (28, 4)
+
+
 def test_an_overwhelming_effect_needs_only_the_smallest_trial():
     found = ar.sample_size(COMPLETE, Normal([0, 100]), rng=0)
     assert (found.n, found.low, found.high) == (4, 4, 4)
@@ -183,6 +202,10 @@ def test_the_answer_is_reproducible_and_shown(capsys):
         (Binary([0.9, 0.91]), {"n": 40}, "Even for an effect of 0.1, "),
         (Normal([0, -1]), {"monitor": THIRDS}, "benefit='lower'"),
         (Normal([0, 1]), {"monitor": ar.InterimPlan([1], alternative="less")}, "'greater'"),
+        (Custom(lambda n, rng: rng.normal(size=(n, 2))), {}, "no effect"),
+        (Normal([0, 1]), {"n": 3}, "n is 3, and the design needs 4"),
+        (Normal([0, 1]), {"estimator": "ipw", "max_n": 200}, "gave no interval"),
+        (Binary([0, 0.1]), {"effect": "log-ratio", "max_n": 200}, "UndefinedEffectWarning"),
         (Normal([0, 1]), {"power": 80}, "For 80% pass 0.8"),
         (Normal([0, 1]), {"arm": 0}, "an arm to compare with 0"),
         (Normal([0, 1]), {"max_n": 3}, "the design needs 4"),

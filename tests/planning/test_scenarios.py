@@ -7,12 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import adaptrand as ar
-from adaptrand.exceptions import InputError
+from adaptrand.exceptions import InputError, ScenarioWarning
 from adaptrand.scenarios import Binary, Custom, FromPilot, Normal
 
 N = 200_000
 COIN = ar.designs.Bernoulli()
-COVARIATES = [2, {"sex": ["f", "m"]}, {"age": "normal", "site": 4, "sex": 2}]
+COVARIATES = [2, ["age"], {"sex": ["f", "m"]}, {"age": "normal", "site": np.int64(4), "sex": 2}]
 
 
 def assert_mean(values, expected):
@@ -72,13 +72,16 @@ PILOT = pd.DataFrame(
 
 
 def test_a_pilots_rows_stay_whole():
-    units = FromPilot(PILOT, "spend", 2, covariates=["x"]).draw(1000, rng=0)
+    with pytest.warns(ScenarioWarning, match="5 rows for 1 covariates.*about 20%"):
+        units = FromPilot(PILOT, "spend", 2, covariates=["x"]).draw(1000, rng=0)
+    FromPilot(pd.concat([PILOT] * 4), "spend", 2, covariates=["x"])  # which gives no warning
     assert (units["y_0"] == units["x"] ** 2).all() and (units["y_1"] == units["y_0"] + 2).all()
     assert_mean(units["x"], 2)
 
 
 def test_a_pilots_clusters_stay_whole():
-    units = FromPilot(PILOT, "spend", 2, clusters="school").draw(200, rng=0)
+    with pytest.warns(ScenarioWarning, match="only 2 clusters"):
+        units = FromPilot(PILOT, "spend", 2, clusters="school").draw(200, rng=0)
     *whole, _ = units.groupby("cluster")["y_0"].agg(tuple)
     assert set(whole) == {(0, 1), (4, 9, 16)}
 
@@ -125,6 +128,7 @@ def test_a_function_gives_new_covariates_to_every_replication():
         (lambda: Normal([0, 1], covariates=10**9), "more than 200"),
         (lambda: FromPilot(PILOT, "spent", 1), "spend"),
         (lambda: FromPilot(PILOT.assign(spend=[1, 2, None, 4, 5]), "spend", 1), "row 2"),
+        (lambda: FromPilot(PILOT[2:], "ok", 0.1, clusters="school"), "has one label"),
         (lambda: FromPilot(PILOT, "ok", 0.7), "effect takes the rate of arm 1 to 1.1"),
         (lambda: FromPilot(PILOT, "ok", 0.1, covariates=["ok"]), "another role"),
         (lambda: Custom(lambda n, rng: np.ones((3, 2))).draw(5), "returned 3 rows for n=5"),

@@ -1,6 +1,7 @@
 """Simulated trials, against the public analysis and the design's own replay of each one."""
 
 import tracemalloc
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -259,6 +260,7 @@ def test_closing_arms_under_a_drift_and_a_delay_keeps_the_level(name):
     plan = ar.InterimPlan([200, 400, 600], futility=0.1)
     sim = ar.simulate(SEVERAL_ARMS[name], world, "auto", monitor=plan, delay=50, rng=0)
     is_false = sim.draws["decision"].isin(["efficacy", "harm"]).groupby(sim.draws["replication"])
+    assert sim.operating()["crossed"].iloc[0] == is_false.any().mean()
     assert is_false.any().mean() < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 1000)
 
 
@@ -294,6 +296,14 @@ def test_designs_are_set_side_by_side():
     pyplot.close("all")
     with pytest.raises(TypeError, match="each design's name"):
         ar.compare(list(sims.values()))
+
+
+def test_a_bandit_that_pulls_against_the_plan_is_named():
+    options = {"monitor": replace(PLAN, benefit="lower"), "replications": 2}
+    with pytest.warns(ar.exceptions.ScenarioWarning, match="Turn the outcome round"):
+        ar.simulate(designs.Thompson(), Binary([0.5, 0.3]), **options)
+    with warnings.catch_warnings(action="error"):
+        ar.simulate(designs.NeymanAllocation(), Binary([0.5, 0.3]), **options)
 
 
 def test_other_terms_have_no_decisions():

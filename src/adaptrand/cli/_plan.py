@@ -34,6 +34,7 @@ _OWN_FLAGS = {
     "pilot": ("outcome", "add", "clusters", "event", "text"),
 }
 _OF_THE_SEARCH = ("n", "estimator", "delay", "block_size", "effect", "max_n", "precision")
+_PARTS = 10_000  # of a trial, in which a look's share is counted
 
 
 def plan(arguments: Namespace) -> None:
@@ -139,15 +140,25 @@ def _from_pilot(arguments: Namespace, added: _ByArm, design: Design) -> scenario
 
 
 def _read_looks(arguments: Namespace) -> InterimPlan | None:
-    """Without looks, --alpha and --alternative are those of one test at the end."""
+    """Without looks, the other flags are those of one test at the end."""
     flags = copy.copy(arguments)
-    if flags.looks is not None and len(split(flags.looks, "--looks")) == 1:
-        raise ValueError("--looks lists every look. For four even ones, write --looks 1,2,3,4.")
-    if flags.looks is None and flags.alternative is not None:
+    if flags.looks is not None:
+        flags.looks = _in_whole_numbers(flags.looks)
+    elif flags.alternative is not None or flags.benefit is not None:
         flags.looks = "1"
-    if flags.looks is None:
+    else:
         flags.alpha = None
     return read_plan(flags)
+
+
+def _in_whole_numbers(looks: str) -> str:
+    """Only their proportions count, so they may be shares."""
+    sizes = [require_number(item, "--looks") for item in split(looks, "--looks")]
+    if len(sizes) == 1 and sizes != [1]:
+        raise ValueError("--looks lists every look. For four even ones, write --looks 1,2,3,4.")
+    if all(size.is_integer() for size in sizes):
+        return looks
+    return ",".join(str(round(_PARTS * size)) for size in sizes)
 
 
 def _report(found: SampleSize, wants_curve: bool, output: Output) -> None:

@@ -113,6 +113,8 @@ class Traits(NamedTuple):
     stratified: bool = False
     #: The most units that such a block can hold.
     largest_block: int | None = None
+    #: It gives more units to the arms whose outcomes have been higher.
+    maximises: bool = False
 
 
 class Units(NamedTuple):

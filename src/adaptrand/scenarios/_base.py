@@ -55,7 +55,7 @@ class Scenario(ABC):
 
     #: Its own arms, if it says which they are.
     _arms: tuple[Hashable, ...] | None = None
-    #: The number of units in every cluster, if that is fixed.
+    #: The number of units in a cluster, or its mean, if there are clusters and that is known.
     _cluster_size: int | None = None
 
     def draw(self, n: int, rng: Seed = None, arms: Sequence[Label] | None = None) -> pd.DataFrame:

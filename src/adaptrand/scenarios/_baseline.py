@@ -2,16 +2,17 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
+from numbers import Integral, Real
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray, Label
-from adaptrand._validation import Named, input_error, is_sequence, whole_number
+from adaptrand._validation import Named, column_names, input_error, is_sequence, whole_number
 
-#: So many normal covariates; or names, each with "normal", a number of levels, or the levels.
-Covariates: TypeAlias = int | Mapping[str, str | int | Sequence[Label]]
+#: Normal covariates' number or names; or names with "normal", a number of levels, or the levels.
+Covariates: TypeAlias = int | Sequence[str] | Mapping[str, str | int | Sequence[Label]]
 
 _MAX_COVARIATES = 200
 _MAX_LEVELS = 1000
@@ -35,8 +36,7 @@ class Baseline:
 
     def __init__(self, covariates: Covariates) -> None:
         if not isinstance(covariates, Mapping):
-            count = min(whole_number(covariates, "covariates", 0), _MAX_COVARIATES + 1)
-            covariates = {f"x{j + 1}": "normal" for j in range(count)}
+            covariates = dict.fromkeys(_read_names(covariates), "normal")
         if len(covariates) > _MAX_COVARIATES:
             raise input_error("covariates", f"has more than {_MAX_COVARIATES}, the limit.")
         #: Each one's levels, or None if it is normal.
@@ -80,14 +80,21 @@ def _steps(n_levels: int) -> FloatArray:
     return np.asarray((places - places.mean()) / places.std())
 
 
+def _read_names(covariates: Any) -> Sequence[Any]:
+    if isinstance(covariates, Real):
+        count = min(whole_number(covariates, "covariates", 0), _MAX_COVARIATES + 1)
+        return [f"x{j + 1}" for j in range(count)]
+    return column_names(covariates, "covariates") or ()
+
+
 def _read_levels(name: object, kind: Any) -> list[Hashable] | None:
     if not isinstance(name, str) or name in _RESERVED:
         raise input_error("covariates", f"cannot have the name {name!r}. Choose another, as text.")
     if isinstance(kind, str) and kind == "normal":
         return None
     subject = Named.of("covariates", f"The covariate {name!r}")
-    if isinstance(kind, int) and not isinstance(kind, bool):
-        kind = range(1, min(kind, _MAX_LEVELS + 1) + 1)
+    if isinstance(kind, Integral) and not isinstance(kind, bool):
+        kind = range(1, min(int(kind), _MAX_LEVELS + 1) + 1)
     levels = list(kind) if is_sequence(kind) else []
     if not 2 <= len(set(levels)) == len(levels) <= _MAX_LEVELS:
         forms = f"'normal', a number of levels from 2 to {_MAX_LEVELS:,}, or a list of levels"

@@ -1,5 +1,6 @@
 """A scenario from the user's own function."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,10 +8,18 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import FloatArray, Table
-from adaptrand._validation import as_frame, input_error, match_columns, read_table, require_finite
+from adaptrand._validation import (
+    as_frame,
+    input_error,
+    match_columns,
+    read_table,
+    require_finite,
+    whole_number,
+)
 from adaptrand.scenarios._base import Arms, Sample, Scenario
 
-_UNITS_FOR_EFFECTS = 50_400  # which nearly any size of cluster divides
+_UNITS_FOR_EFFECTS = 500_000
+_CLEAR = 3  # standard errors
 
 
 class Custom(Scenario):
@@ -23,6 +32,14 @@ class Custom(Scenario):
         arrival. That is an array with a column for each arm, or a frame or mapping with the outcome
         under arm ``b`` in the column ``b`` or ``y_b``. Its other columns are covariates, or the
         clusters that the design names.
+    cluster_size : int, optional
+        The number of units in each cluster, so that :func:`adaptrand.sample_size` asks for whole
+        ones.
+
+    Notes
+    -----
+    :func:`adaptrand.sample_size` estimates the effects from one draw of half a million units. One
+    that is within three standard errors of 0 counts as no effect.
 
     Examples
     --------
@@ -35,10 +52,17 @@ class Custom(Scenario):
     1      2.0    4.0
     """
 
-    def __init__(self, function: Callable[[int, np.random.Generator], Table]) -> None:
+    def __init__(
+        self,
+        function: Callable[[int, np.random.Generator], Table],
+        *,
+        cluster_size: int | None = None,
+    ) -> None:
         if not callable(function):
             raise TypeError(f"function must take n and a generator, but it is {function!r}.")
         self._function = function
+        if cluster_size is not None:
+            self._cluster_size = whole_number(cluster_size, "cluster_size")
 
     def __repr__(self) -> str:
         return f"<Custom scenario from {getattr(self._function, '__name__', 'a function')}>"
@@ -68,9 +92,13 @@ class Custom(Scenario):
         return Sample(np.stack([outcomes for outcomes, _ in drawn]), covariates)
 
     def _effects(self, arms: Arms) -> FloatArray:
-        """From one large draw."""
-        outcomes, _ = self._one(arms, _UNITS_FOR_EFFECTS, np.random.default_rng(0))
-        return np.asarray((outcomes - outcomes[:, :1]).mean(axis=0))
+        size = self._cluster_size or 1
+        n = size * math.ceil(_UNITS_FOR_EFFECTS / size)
+        outcomes, _ = self._one(arms, n, np.random.default_rng(0))
+        differences = outcomes - outcomes[:, :1]
+        effects = differences.mean(axis=0)
+        errors = differences.std(axis=0) / np.sqrt(n)
+        return np.where(np.abs(effects) > _CLEAR * errors, effects, 0.0)
 
     def _scaled(self, arms: Arms, scale: float) -> Scenario:
         raise input_error(

@@ -118,10 +118,10 @@ class Normal(_Invented):
     drift : float or callable
         How far every arm's mean has moved by the last planned unit, at an even pace. Or a function
         from an array of times, which run from 0 to 1, to how far it has moved by each.
-    covariates : int or mapping, optional
-        So many standard normal covariates, ``x1``, ``x2`` and so on. Or a mapping from each name to
-        ``"normal"``, to a number of equally likely levels, or to a list of them. By default there
-        is one if ``explained`` is positive.
+    covariates : int, sequence or mapping, optional
+        So many standard normal covariates, ``x1``, ``x2`` and so on, or their names. Or a mapping
+        from each name to ``"normal"``, to a number of equally likely levels, or to a list of them.
+        By default there is one if ``explained`` is positive.
     explained : float
         The share of the outcome's variance that the covariates explain, in equal parts.
     cluster_size : int, optional

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from adaptrand._docstrings import borrows
 from adaptrand._typing import FloatArray, IntArray, Table
@@ -19,6 +20,8 @@ from adaptrand._validation import (
     require_finite,
     require_present,
 )
+from adaptrand._warn import warn
+from adaptrand.exceptions import ScenarioWarning
 from adaptrand.scenarios._base import (
     MANY_TIMES,
     Arms,
@@ -38,6 +41,10 @@ from adaptrand.scenarios._base import (
 )
 from adaptrand.scenarios._invented import Normal
 
+# In a pilot, p covariates that are mere noise explain about p / rows of the variance.
+_ROWS_FOR_A_COVARIATE = 20
+_FEW_CLUSTERS = 10
+
 
 @borrows(Normal)
 class FromPilot(Scenario):
@@ -45,6 +52,9 @@ class FromPilot(Scenario):
 
     It keeps the outcome's real shape, and its real ties to the covariates. If the outcome is 0 or
     1, an effect is added to the rate, by turning some outcomes into the other at random.
+
+    It also keeps the pilot's accidents, which overstates the power. So it warns of fewer than 20
+    rows for each covariate or level, and of fewer than 10 clusters.
 
     Parameters
     ----------
@@ -64,11 +74,11 @@ class FromPilot(Scenario):
     Examples
     --------
     >>> import adaptrand as ar
-    >>> pilot = {"spend": [0.0, 0.0, 12.5, 40.0], "visits": [1, 2, 2, 7]}
-    >>> ar.scenarios.FromPilot(pilot, "spend", 3, covariates=["visits"]).draw(2, rng=1)
-        y_0   y_1  visits
-    0   0.0   3.0       2
-    1  12.5  15.5       2
+    >>> pilot = {"spend": [0.0, 0.0, 12.5, 40.0]}
+    >>> ar.scenarios.FromPilot(pilot, "spend", 3).draw(2, rng=1)
+        y_0   y_1
+    0   0.0   3.0
+    1  12.5  15.5
     """
 
     def __init__(
@@ -99,8 +109,9 @@ class FromPilot(Scenario):
         if clusters is not None:
             codes, _ = group_codes(column(frame, clusters, "clusters"), frame.index, "clusters")
             self._members = np.split(codes.argsort(kind="stable"), np.bincount(codes).cumsum()[:-1])
-            sizes = set(map(len, self._members))
-            self._cluster_size = sizes.pop() if len(sizes) == 1 else None
+            self._cluster_size = round(len(frame) / len(self._members))
+            _check_clusters(len(self._members))
+        _check_covariates(self._covariates)
 
         self._drift = read_drift(drift)
         self._added: float | dict[Hashable, float] | list[float]
@@ -140,7 +151,7 @@ class FromPilot(Scenario):
         return scaled
 
     def _is_drawn_alone(self, example: Sample) -> bool:
-        has_uneven_clusters = self._members is not None and self._cluster_size is None
+        has_uneven_clusters = len(set(map(len, self._members or []))) > 1
         return has_uneven_clusters or not self._covariates.columns.empty
 
     def _sample(self, arms: Arms, n: int, count: int, generator: np.random.Generator) -> Sample:
@@ -168,3 +179,28 @@ class FromPilot(Scenario):
         rate = self._y.mean()
         luck = generator.random(y.shape)
         return np.where(y == 0, luck < added / (1 - rate), luck >= -added / rate).astype(float)
+
+
+def _check_clusters(count: int) -> None:
+    if count < 2:
+        raise input_error("clusters", "has one label, which cannot show how clusters differ.")
+    if count < _FEW_CLUSTERS:
+        warn(
+            f"The pilot has only {count} clusters, which say little of how clusters differ, so the "
+            "size may be far too small. Try a made-up scenario too, with a published icc.",
+            ScenarioWarning,
+        )
+
+
+def _check_covariates(covariates: pd.DataFrame) -> None:
+    factors = covariates.select_dtypes(exclude="number")
+    n_numeric = covariates.shape[1] - factors.shape[1]
+    slopes = n_numeric + int((factors.nunique() - 1).sum())
+    if slopes * _ROWS_FOR_A_COVARIATE > len(covariates):
+        share = min(slopes / len(covariates), 1)
+        warn(
+            f"The pilot has {len(covariates):,} rows for {slopes:,} covariates and levels. By "
+            f"chance alone they explain about {share:.0%} of its variance, so the size will be too "
+            "small by as much. Use fewer covariates.",
+            ScenarioWarning,
+        )

@@ -56,7 +56,8 @@ def latent_shares(rate: float, score: Law, explained: float, icc: float) -> tupl
 def _rates_given(score: FloatArray, threshold: FloatArray, a: float, b: float = 0) -> FloatArray:
     from scipy import special
 
-    return np.asarray(special.ndtr((threshold - np.sqrt(a) * score) / np.sqrt(1 - a - b)))
+    own_sd = np.sqrt(1 - a - b)
+    return np.asarray(special.ndtr((threshold - np.sqrt(a) * score) / own_sd))
 
 
 def _solve(share: Callable[[float], float], wanted: float, most: float, name: str) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from adaptrand._validation import spell
+from adaptrand._validation import called, spell
 from adaptrand.designs import Design, Histories, Runner
 from adaptrand.exceptions import InputError
 from adaptrand.inference.core import COVARIANCES, EFFECTS, Estimand, Totals, conclude, predict
@@ -31,7 +31,7 @@ def require_closable(design: Design, estimators: Mapping[str, Estimator]) -> Non
         Runner(design).require_changeable_arms()
     except InputError as error:
         why = f"With {len(design.arms)} arms, {spell('monitor')} closes some."
-        raise InputError(f"{why} {error}", "monitor") from None
+        raise InputError(f"{why} {error} Choose one as {called('design')}.", "monitor") from None
     for name, estimator in estimators.items():
         if not _follows_closed_arms(estimator):
             raise InputError(

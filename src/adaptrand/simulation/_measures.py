@@ -39,7 +39,8 @@ def mean(values: NDArray[Any] | pd.Series, shared_by: int) -> Measure:
     if n_sets < 2 or not np.isfinite(average):
         return Measure(average, np.nan)
     totals = np.bincount(sets, values - average)
-    return Measure(average, float(np.sqrt(n_sets / (n_sets - 1) * totals @ totals) / len(values)))
+    variance_of_sum = n_sets / (n_sets - 1) * float(totals @ totals)
+    return Measure(average, variance_of_sum**0.5 / len(values))
 
 
 def as_row(measures: Mapping[str, Measure]) -> dict[str, float]:

@@ -42,6 +42,7 @@ class Simulation:
         - ``decision``: ``"efficacy"`` if any arm beat the first. Otherwise the most hopeful of the
           arms' decisions: ``"inconclusive"``, ``"futility"`` or ``"harm"``. Without a plan, an
           interval above 0 is efficacy and one below is harm.
+        - ``crossed``: whether any arm was found better or worse than the first.
         - ``selected``: of the arms that beat the first, the one with the best estimate. If none
           did, the first.
         - ``n_<arm>``: the units in each arm.
@@ -87,8 +88,9 @@ class Simulation:
     def operating(self) -> pd.DataFrame:
         """What happens in a trial, on average: a row for each estimator.
 
-        The columns are the chance of each decision; ``n``; ``share_<arm>`` of the units;
-        ``selected_<arm>``, its chance of being selected; ``outcome`` and ``gain``; and
+        The columns are the chance of each decision, and that any arm ``crossed``, which with no
+        effect is the rate of false findings; ``n``; ``share_<arm>`` of the units;
+        ``outcome`` and ``gain``; ``selected_<arm>``, its chance of being selected; and
         ``bias_<arm>``, of its estimated effect when it stopped. Each is followed by its Monte Carlo
         standard error, as ``<name>.mcse``.
         """
@@ -99,15 +101,16 @@ class Simulation:
     def _operating(self, estimator: object, trials: pd.DataFrame) -> dict[str, Measure]:
         arms = trials["selected"].cat.categories
         is_decided = trials["decision"].notna().all()
-        values = {
-            **{name: trials["decision"] == name for name in _DECISIONS if is_decided},
-            "n": trials["n"],
-            **{f"share_{arm}": trials[f"n_{arm}"] / trials["n"] for arm in arms},
-            **{f"selected_{arm}": trials["selected"] == arm for arm in arms if is_decided},
-            "outcome": trials["outcome"],
-            "gain": trials["gain"],
-        }
+        values: dict[str, pd.Series] = {}
         if is_decided:
+            values |= {name: trials["decision"] == name for name in _DECISIONS}
+            values["crossed"] = trials["crossed"]
+        values["n"] = trials["n"]
+        values |= {f"share_{arm}": trials[f"n_{arm}"] / trials["n"] for arm in arms}
+        values["outcome"] = trials["outcome"]
+        values["gain"] = trials["gain"]
+        if is_decided:
+            values |= {f"selected_{arm}": trials["selected"] == arm for arm in arms}
             by_term = self.draws[self.draws["estimator"] == estimator].groupby("term", sort=False)
             for arm, (_, draws) in zip(arms[1:], by_term, strict=True):
                 values[f"bias_{arm}"] = draws["estimate"] - draws["truth"]
@@ -155,7 +158,7 @@ class Simulation:
 
     def _at_look(self, trials: pd.DataFrame, ends_there: pd.Series) -> dict[str, float]:
         measures = {"stop": mean(ends_there, self.shared_by)}
-        is_decided = trials["decision"].notna().all()
+        is_decided = trials["decision"].notna().all()  # another estimator's may be
         for name in _DECISIONS:
             chance = mean(ends_there & (trials["decision"] == name), self.shared_by)
             measures[name] = chance if is_decided else UNKNOWN

@@ -11,7 +11,9 @@ from adaptrand._docstrings import borrows
 from adaptrand._progress import ProgressBar
 from adaptrand._typing import Column, Contrast, PerArm, Policies, Seed, Table
 from adaptrand._validation import input_error, number_in, whole_number
+from adaptrand._warn import warn
 from adaptrand.designs import Design
+from adaptrand.exceptions import ScenarioWarning
 from adaptrand.inference import IPW, Model, Results
 from adaptrand.monitoring import InterimPlan
 from adaptrand.scenarios import Scenario
@@ -64,7 +66,8 @@ def simulate(
         with arm ``b`` in column ``b`` or ``y_b``.
     estimators : str, callable, list or mapping
         One or more estimators, or a mapping from names to them. ``"auto"`` is the analysis that
-        :func:`model` chooses for the design, with its advised interval. ``"ipw"``, ``"aipw"``,
+        :func:`model` chooses for the design, with its advised interval; use it to plan a trial.
+        ``"ipw"``, ``"aipw"``,
         ``"dim"`` (the difference in means) and ``"lin"`` (:class:`FullSampleAdjustment` with HC2
         and t intervals) are built in too. ``"aipw:pooled"`` or ``"lin:superpopulation"`` sets
         ``cov_type``.
@@ -150,12 +153,22 @@ def simulate(
         "normalize": normalize,
     }
     study = Study.read(source, estimators, asked, alpha, monitor, delay)
+    warn_of_opposite_aims(design, monitor)
     seed = root_seed(rng)
     replications = whole_number(replications, "replications", 2)
     with ProgressBar(replications, "Simulating", "replication", progress) as bar:
         simulation = study.run(replications, seed, n_jobs, bar)
     study.require_estimates(simulation, seed)
     return simulation
+
+
+def warn_of_opposite_aims(design: Design, plan: InterimPlan | None) -> None:
+    if plan is not None and design.traits.maximises and not plan.higher_is_better:
+        warn(
+            "The plan takes lower outcomes to be better, but a bandit gives more units to the arm "
+            "whose outcomes are higher. Turn the outcome round: count survivals, say, not deaths.",
+            ScenarioWarning,
+        )
 
 
 def read_alpha(alpha: float, plan: InterimPlan | None) -> float:

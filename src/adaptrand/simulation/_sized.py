@@ -42,7 +42,7 @@ class SampleSize:
     expected_n : float
         The mean number of units enrolled, which early stops make less than ``n``.
     n_clusters : int or None
-        The number of clusters, if they are assigned whole and have one size.
+        The number of clusters, if they are assigned whole. Uneven ones count at their mean size.
     plan : InterimPlan or None
         With its looks moved to this size.
     scenario : Scenario
@@ -97,7 +97,7 @@ class SampleSize:
             lines.append(f"The looks are at {looks} units.")
             lines.append(f"On average the trial enrols {self.expected_n:,.0f}.")
         lines += [
-            f"{kind} came {each:.2g} times a trial, so check the coverage by simulation."
+            f"{100 * each:.0f} fits in 100 trials gave a {kind}, so simulate the coverage."
             for kind, each in self.warnings.items()
             if each >= _OFTEN
         ]

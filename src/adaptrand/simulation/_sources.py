@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from adaptrand._typing import IntArray
-from adaptrand._validation import called, input_error, require_room, spell, whole_number
+from adaptrand._validation import called, either, input_error, require_room, spell, whole_number
 from adaptrand.designs import Design
 from adaptrand.exceptions import InputError
 from adaptrand.scenarios import Sample, Sampler, Scenario
@@ -111,8 +111,9 @@ def read_block_size(design: Design, block_size: Any) -> int | None:
         return None
     if not design.traits.blocked:
         raise InputError(
-            f"{called('block_size')} is for a design that draws whole blocks at once, and "
-            f"{type(design).__name__} does not. Leave it out, or set it in the design.",
+            f"{called('block_size')} is for a design that draws a whole block at once, and "
+            f"{type(design).__name__} does not. Leave it out. Permuted blocks take their size as "
+            f"{either('a setting of the design', '--set block_size=N')}.",
             "block_size",
         )
     return whole_number(block_size, "block_size", 2)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from adaptrand._typing import FloatArray, IntArray
 from adaptrand._validation import name_column, read_exog, require_finite
@@ -22,6 +21,8 @@ _BEYOND_CHANCE = 30
 
 def covariate_basis(exog: Any, index: pd.Index, y: FloatArray, arm: IntArray) -> FloatArray:
     """Orthonormal columns that span the centred covariates."""
+    from scipy import linalg
+
     matrix, names = read_exog(exog, index, np.ones(len(y), dtype=bool), allow_missing=True)
     if matrix is None:
         raise InputError(

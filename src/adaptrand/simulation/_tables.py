@@ -13,6 +13,7 @@ from adaptrand.simulation._question import Question
 #: From the most hopeful. A trial's decision is the first of these that any of its arms has.
 DECISIONS = ("efficacy", "inconclusive", "futility", "harm")
 _EFFICACY = DECISIONS.index("efficacy")
+_CROSSINGS = [_EFFICACY, DECISIONS.index("harm")]
 
 
 def table_of_draws(name: str, batch: Batch) -> pd.DataFrame:
@@ -45,8 +46,10 @@ def table_of_trials(
     count = len(enrolled.outcome)
     decision = np.full(count, -1)
     selected = np.full(count, -1)
+    crossed = np.zeros(count, dtype=bool)
     if (of_arms := _decisions_of_arms(batch, question)) is not None:
         decision = of_arms.min(axis=1)
+        crossed[:] = np.isin(of_arms, _CROSSINGS).any(axis=1)
         higher_is_better = plan is None or plan.higher_is_better
         selected = _selected(batch.fits, of_arms == _EFFICACY, higher_is_better)
     arms = pd.Index(question.arms, tupleize_cols=False)
@@ -56,6 +59,7 @@ def table_of_trials(
         "look": 1 if batch.endings is None else batch.endings.look.max(axis=1),
         "n": enrolled.counts.sum(axis=1),
         "decision": pd.Categorical.from_codes(decision, DECISIONS),
+        "crossed": crossed,
         "selected": pd.Categorical.from_codes(selected, arms),
         **{f"n_{arm}": enrolled.counts[:, z] for z, arm in enumerate(question.arms)},
         "outcome": enrolled.outcome,
@@ -75,8 +79,7 @@ def _decisions_of_arms(batch: Batch, question: Question) -> IntArray | None:
         return None
     if fits.terms != question.contrasts.names:
         return None
-    crossings = [_EFFICACY, DECISIONS.index("harm")]
-    return np.select([fits.low > 0, fits.high < 0], crossings, DECISIONS.index("inconclusive"))
+    return np.select([fits.low > 0, fits.high < 0], _CROSSINGS, DECISIONS.index("inconclusive"))
 
 
 def _selected(fits: Fits, beat_first: NDArray[np.bool_], higher_is_better: bool) -> IntArray:

@@ -15,7 +15,7 @@ from adaptrand._validation import called, number_in, spell, whole_number
 from adaptrand.designs._allocation import require_countable
 from adaptrand.designs._independent import IndependentDesign
 from adaptrand.designs._loop import LoopDesign
-from adaptrand.designs._protocol import Draw, Schedule, State, Step, Units, take_arms, widen
+from adaptrand.designs._protocol import Draw, Schedule, State, Step, Traits, Units, take_arms, widen
 from adaptrand.exceptions import InputError
 
 #: No rule decays below this, so that no probability rounds to 0 or to 1.
@@ -68,6 +68,11 @@ class Bandit(LoopDesign, IndependentDesign):
                 f"cannot each have more than 1/{len(self.arms)}. Lower floor.",
                 "floor",
             )
+
+    @property
+    def traits(self) -> Traits:
+        """What an analysis needs to know of the design."""
+        return super().traits._replace(maximises=self._rule != "neyman")
 
     def _default_floor(self) -> float | None:
         return None

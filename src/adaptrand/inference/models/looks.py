@@ -1,6 +1,6 @@
 """Which units each interim look has."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,24 +46,55 @@ def schedule(
     if final:
         end = min(end, enrolment.n_units)
         sizes = [*(size for size in sizes if size < end), enrolment.n_units]
-    has_ended = sizes[-1] >= end and enrolment.n_units >= sizes[-1]
+    reached = _cut(sizes, end, enrolment)
+    looks, notes = _followed_up(reached, enrolment, pending, were_held=at is not None or final)
 
-    was_held = at is not None or final
-    looks: list[Look] = []
-    notes = []
+    if looks[-1].final and (later := enrolment.n_units - looks[-1].size):
+        notes.append(
+            f"{later:,} units came after the final look. {spell('final', True)} adds them."
+        )
+    if end < plan.looks[-1]:
+        notes.append(_ENDED_SHORT.format(final=spell("final", True)))
+    if enrolment.has_overlaps:
+        notes.append(_OVERLAPS)
+    return Schedule(looks, notes)
+
+
+def _cut(sizes: list[int], end: int, enrolment: Enrolment) -> Iterator[Look | str]:
+    """Each look that has its units, and notes on where the looks fell, in order."""
+    has_ended = sizes[-1] >= end and enrolment.n_units >= sizes[-1]
     taken = np.zeros(enrolment.n_units, dtype=bool)
+    number = 0
     for size in sizes:
         cut = enrolment.final(size) if size >= end else enrolment.interim(size, end)
         if cut is None and not has_ended:
-            notes.append(_await_units(enrolment, size, is_first=not looks))
-            break
+            yield _await_units(enrolment, size, is_first=number == 0)
+            return
         if cut is None or not (cut & ~taken).any():
-            notes.append(f"The look at {size:,} units is merged with another, {_WHY_MOVED}.")
+            yield f"The look at {size:,} units is merged with another, {_WHY_MOVED}."
             continue
         taken = taken | cut
+        number += 1
         look = Look(taken, final=bool(taken.sum() >= end))
+        yield look
+        if look.size != size:
+            yield f"Look {number} has {look.size:,} units, not {size:,}, {_WHY_MOVED}."
+        if look.final:
+            return
+
+
+def _followed_up(
+    reached: Iterator[Look | str], enrolment: Enrolment, pending: str, were_held: bool
+) -> Schedule:
+    """Up to the first look that follow-up has not got to. Other gaps need ``pending``."""
+    looks: list[Look] = []
+    notes = []
+    for look in reached:
+        if isinstance(look, str):
+            notes.append(look)
+            continue
         lacking = np.flatnonzero(enrolment.gaps & look.taken)
-        is_awaited = not was_held and _is_in_follow_up(enrolment, look)
+        is_awaited = not were_held and _is_in_follow_up(enrolment, look)
         if is_awaited and looks:
             notes.append(_await_outcomes(look, lacking, pending))
             break
@@ -72,18 +103,6 @@ def schedule(
         looks.append(look)
         if len(lacking):
             notes.append(f"Look {len(looks)} counts {len(lacking):,} units that have no outcome.")
-        if look.size != size:
-            notes.append(f"Look {len(looks)} has {look.size:,} units, not {size:,}, {_WHY_MOVED}.")
-        if look.final:
-            break
-    if looks[-1].final and (later := enrolment.n_units - looks[-1].size):
-        notes.append(
-            f"{later:,} units came after the final look. {spell('final', True)} adds them."
-        )
-    if final and end < plan.looks[-1]:
-        notes.append(_ENDED_SHORT.format(final=spell("final", True)))
-    if enrolment.has_overlaps:
-        notes.append(_OVERLAPS)
     return Schedule(looks, notes)
 
 
