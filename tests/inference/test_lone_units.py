@@ -218,3 +218,22 @@ def test_superpopulation_covariance_of_outcomes_with_their_own_gaps():
     of_predictions = (2 * treated - spread) * 50 / (100 * 70)
     cov = model.fit(cov_type="superpopulation").cov_params()
     assert cov.iloc[0, 1] == pytest.approx(3 * (of_residuals + of_predictions))
+
+
+@pytest.mark.filterwarnings("ignore::adaptrand.exceptions.AdaptrandWarning")
+@pytest.mark.parametrize("spread", np.geomspace(1e-2, 3e-6, 12))
+def test_a_leverage_of_nearly_one_keeps_its_few_degrees_of_freedom(spread):
+    """One treated unit all but sets the slope, and the traces are differences of huge numbers."""
+    rng = np.random.default_rng(0)
+    x = np.concatenate([rng.normal(1, 1, 40), spread * rng.normal(size=7), [1]])
+    arm = np.repeat([0, 1], [40, 8])
+    fit = ar.FullSampleAdjustment(rng.normal(size=48), arm, x).fit(cov_type="HC2-BM", use_t=True)
+
+    centred = x - x.mean()
+    design = np.column_stack([np.ones(48), arm, centred, arm * centred])
+    loads = np.linalg.pinv(design)[1]
+    residual_basis = np.linalg.svd(design)[0][:, 4:]
+    scaled = residual_basis * (loads / np.linalg.norm(residual_basis, axis=1))[:, None]
+    form = scaled.T @ scaled
+    exact = np.trace(form) ** 2 / np.sum(form**2)
+    assert 1 <= fit.df_resid <= exact * (1 + 1e-6)

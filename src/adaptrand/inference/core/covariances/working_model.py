@@ -16,6 +16,8 @@ from adaptrand.inference.core.covariances.linear_means import LinearMeans
 from adaptrand.inference.core.estimate import Working
 from adaptrand.inference.core.stacks import sum_by, transposed
 
+_ROUNDING = 32 * np.finfo(float).eps
+
 
 class Form(NamedTuple):
     """P = diag(own) + left right', with a row for each cluster that has units in one arm."""
@@ -82,6 +84,15 @@ class Form(NamedTuple):
         rights = transposed(self.right) @ other.right
         return np.asarray(diagonals.sum(axis=-1) + (lefts * rights).sum(axis=(-2, -1)))
 
+    def trace_of_square(self) -> FloatArray:
+        """tr(P P), erring high, which is towards fewer degrees of freedom.
+
+        With a leverage near 1 it is a difference of huge numbers, so their rounding is added. No
+        form's exceeds tr(P)^2.
+        """
+        rounding = _ROUNDING * (self.own**2).sum(axis=-1)
+        return np.asarray(np.minimum(self.trace_with(self) + rounding, self.trace() ** 2))
+
     def trace_over_shared(self, other: "Form") -> FloatArray | float:
         """The same for any two forms, from the clusters that they share."""
         _, here, there = np.intersect1d(self.clusters, other.clusters, return_indices=True)
@@ -104,7 +115,7 @@ def working_moments(forms: Sequence[Form | None]) -> Working:
         spread[np.ix_(places, places)] = _traces_of_products(list(present.values()))
     for j, form in present.items():
         expected[..., j] = form.trace()
-        spread[..., j, j] = form.trace_with(form)
+        spread[..., j, j] = form.trace_of_square()
     return Working(expected, spread)
 
 
