@@ -14,7 +14,8 @@ from adaptrand import designs
 from adaptrand._warn import counting_warnings, warn, warning_for
 from adaptrand.exceptions import FewEventsWarning, FewGroupsWarning, LeakingCovariateError
 from adaptrand.inference.core import Members, pick, sum_by
-from adaptrand.inference.data import Diverged, agreed, rarely
+from adaptrand.inference.data import Diverged, Log, agreed, rarely
+from adaptrand.inference.guards import Rows, sample_ratio
 from adaptrand.simulation import _advised, _named, _together
 
 N = 120
@@ -284,3 +285,29 @@ def test_stacked_operations_do_for_each_what_they_do_for_one(seed, runs, n):
         assert totals[run].tolist() == np.bincount(own, values[run], 3).tolist()
         assert pick(totals, codes)[run].tolist() == totals[run][own].tolist()
         assert put[run].tolist() == (table * (own == 0)).tolist()
+
+
+@pytest.mark.parametrize("group_size", [1, 3])
+@pytest.mark.parametrize("n_arms", [2, 4])
+def test_the_screen_clears_no_replication_whose_sample_ratio_is_off(n_arms, group_size):
+    """The arms are drawn with chances that depart more and more from those that are stated."""
+    rng = np.random.default_rng(0)
+    runs, n = 600, 240
+    stated = 0.02 + (1 - 0.02 * n_arms) * rng.dirichlet(np.ones(n_arms), (runs, n))
+    powers = rng.uniform(0, 2.5, (runs, 1, 1))
+    drawn = stated**powers * rng.lognormal(0, 0.3, (runs, 1, n_arms))
+    arm = rng.multinomial(1, drawn / drawn.sum(axis=-1, keepdims=True)).argmax(axis=-1)
+    propensity = np.take_along_axis(stated, arm[..., None], axis=-1)[..., 0]
+    starts = np.arange(0, n + 1, group_size)
+    about = tuple(range(n_arms)), group_size > 1
+    log = Log(np.zeros(arm.shape), arm, propensity, starts, *about, probabilities=stated)
+
+    def is_convicted(run):
+        with counting_warnings() as tally:
+            sample_ratio.check_weights(Rows(log.of_run(run)))
+        return bool(tally)
+
+    convicted = np.array([is_convicted(run) for run in range(runs)])
+    suspected = sample_ratio.suspects(Rows(log))
+    assert convicted.any() and not suspected.all()
+    assert suspected[convicted].all()

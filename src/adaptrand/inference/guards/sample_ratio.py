@@ -14,6 +14,7 @@ from adaptrand._typing import BoolArray, FloatArray
 from adaptrand._validation import Placeholder, spell
 from adaptrand._warn import warn
 from adaptrand.exceptions import PropensityWeightWarning
+from adaptrand.inference.core import pick
 from adaptrand.inference.data import Log, remedy_for_empty_arms
 from adaptrand.inference.guards.precision import is_extreme
 from adaptrand.inference.guards.rows import Rows
@@ -81,14 +82,48 @@ def _check_era(log: Log, sums: WeightSums, rate: float) -> None:
 
 
 def suspects(rows: Rows) -> BoolArray:
-    """Those that are far enough off for either test to be tried."""
+    """Those that are far enough off for either test to be tried, and that it might convict."""
     if rows.log.counts_shares:
         return np.zeros(rows.log.runs, dtype=bool)
-    sums = WeightSums.of(rows.log.as_drawn())
-    may_mismatch = np.abs(sums.statistics()) >= _WORTH_TESTING_FINELY
-    may_depart = np.abs(_scores(sums)) >= _WORTH_TESTING
+    log = rows.log.as_drawn()
+    sums = WeightSums.of(log)
+    suspected = (np.abs(sums.statistics()) >= _WORTH_TESTING_FINELY).any(axis=-1)
+    scores = _scores(sums)
+    for arm in scores.argmin(axis=-1), scores.argmax(axis=-1):
+        alone = np.eye(log.n_arms)[arm]
+        score = (scores * alone).sum(axis=-1)
+        suspected |= _may_be_proven(log, alone, score * (np.abs(score) >= _WORTH_TESTING))
     overall = sums.excess.mean(axis=-1)
-    return np.asarray((may_mismatch | may_depart).any(axis=-1) | _is_far(overall, sums))
+    together = np.full(scores.shape, 1 / log.n_arms)
+    return np.asarray(suspected | _may_be_proven(log, together, overall * _is_far(overall, sums)))
+
+
+def _may_be_proven(log: Log, shares: FloatArray, excess: FloatArray) -> BoolArray:
+    """For each replication, by one stake in place of all the bets or tilts. An excess of 0 is not.
+
+    The evidence is concave in the stake, and rises from 0 as fast as the weights' total departure.
+    So it cannot reach the bar before bar / departure, nor later if it is back to 0 by then.
+    """
+    bar = _gross_bar(log.n_arms, FALSE_ALARM_RATE)
+    doubtful = excess != 0
+    if log.probabilities is None:
+        return np.asarray(doubtful)
+    for sign, most in (1, _BETS[0]), (-1, TILTS[0]):
+        if not len(runs := np.flatnonzero(sign * excess > 0)):
+            continue
+        own = log.of_run(runs)
+        weights = group_means(own, pick(shares[runs], own.arm) / own.propensity)
+        departure = sign * (weights - 1).sum(axis=-1, keepdims=True)
+        stake = bar / np.maximum(departure, bar / most)
+        if sign > 0:
+            evidence = np.log1p(stake * (weights - 1))
+        else:
+            table = np.asarray(own.probabilities)
+            tilted = np.exp(-(stake * shares[runs])[:, None] / table)
+            expected = group_means(own, np.einsum("...k,...k->...", table, tilted))
+            evidence = -stake * weights - np.log(expected)
+        doubtful[runs] = (most * departure[:, 0] > bar) & (evidence.sum(axis=-1) > 0)
+    return np.asarray(doubtful)
 
 
 def _is_far(excess: FloatArray, sums: WeightSums) -> BoolArray:
@@ -129,10 +164,14 @@ def _rounding(probabilities: FloatArray) -> FloatArray:
     return error
 
 
+def _gross_bar(n_arms: int, rate: float) -> float:
+    n_tests = n_arms + 1
+    return math.log(2 * n_tests * len(_BETS) / rate)
+
+
 def _gross_departure(log: Log, sums: WeightSums, rate: float) -> _Departure | None:
     """Test the arm whose weights are lowest, the one whose are highest, and all arms together."""
-    n_tests = log.n_arms + 1
-    bar = math.log(2 * n_tests * len(_BETS) / rate)
+    bar = _gross_bar(log.n_arms, rate)
 
     def is_proven(shares: FloatArray, excess: float) -> bool:
         evidence = _too_high(log, shares) if excess > 0 else _too_low(log, shares)
