@@ -43,6 +43,7 @@ from adaptrand._validation.labels import (
     is_blank,
     label_codes,
     may_hold_text,
+    require_labels,
     without_blanks,
 )
 from adaptrand._validation.no_answer import may_be_missing_code, means_missing

@@ -87,6 +87,16 @@ def label_codes(
     return codes, labels
 
 
+def require_labels(
+    column: pd.Series, name: str, index: pd.Index, remedy: str, declared: Collection[Hashable]
+) -> None:
+    """The checks of :func:`label_codes`. Listing labels takes half as long as numbering rows."""
+    distinct = column.unique()
+    listed = distinct.tolist()
+    if pd.isna(distinct).any() or any(map(is_blank, listed)) or _twins(listed, declared):
+        label_codes(column, name, index, remedy, declared)
+
+
 def blank_error(name: str, text: str, index: pd.Index, row: int, remedy: str) -> InputError:
     rest = f", where it is the blank text {text!r}. {remedy}"
     if name == "arm":

@@ -22,11 +22,11 @@ from adaptrand._validation import (
     column_names,
     either,
     group_codes,
-    label_codes,
     may_hold_text,
     name_column,
     read_table,
     require_finite,
+    require_labels,
     require_room,
     row_inputs,
     shared_index,
@@ -265,7 +265,7 @@ class Design(ABC):
         frame = units.covariates
         for label, declared in self._label_columns(list(frame.columns)).items():
             if may_hold_text(series := frame[label]):
-                label_codes(series, name_column(label), frame.index, MISSING_REMEDY, declared)
+                require_labels(series, name_column(label), frame.index, MISSING_REMEDY, declared)
         return units
 
     def _gather_inputs(
