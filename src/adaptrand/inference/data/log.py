@@ -325,8 +325,8 @@ class Log:
         fields |= {"basis": None, "joint": None, "spent": None}  # these were of all the rows
         return replace(self, group_starts=starts, group_labels=labels, **fields)
 
-    def of_run(self, run: int | IntArray) -> "Log":
-        """The log of one replication, or of some."""
+    def of_run(self, run: int) -> "Log":
+        """One replication's log."""
         drawn = {name: getattr(self, name) for name in _DRAWN}
         own: dict[str, Any] = {name: v[run] for name, v in drawn.items() if v is not None}
         return replace(self, **own)

@@ -29,6 +29,7 @@ _WORTH_TESTING_FINELY = 4
 _BETS = 0.9 * 0.5 ** np.arange(8)
 _FINE_BETS = 0.9 * 0.5 ** np.arange(20)
 TILTS = 8 * 0.4 ** np.arange(8)
+_STAKES_TRIED = 3  # on many replications at once, before one is tested alone
 
 
 class _Departure(NamedTuple):
@@ -99,31 +100,34 @@ def suspects(rows: Rows) -> BoolArray:
 
 
 def _may_be_proven(log: Log, shares: FloatArray, excess: FloatArray) -> BoolArray:
-    """For each replication, by one stake in place of all the bets or tilts. An excess of 0 is not.
+    """For each replication, by a few stakes in place of all the bets or tilts. 0 is no excess.
 
-    The evidence is concave in the stake, and rises from 0 as fast as the weights' total departure.
-    So it cannot reach the bar before bar / departure, nor later if it is back to 0 by then.
+    The evidence is concave in the stake, and starts from 0. So beyond any stake it lies under the
+    line from 0 through that point, and cannot reach the bar before that line does.
     """
-    bar = _gross_bar(log.n_arms, FALSE_ALARM_RATE)
-    doubtful = excess != 0
     if log.probabilities is None:
-        return np.asarray(doubtful)
-    for sign, most in (1, _BETS[0]), (-1, TILTS[0]):
-        if not len(runs := np.flatnonzero(sign * excess > 0)):
-            continue
-        own = log.of_run(runs)
-        weights = group_means(own, pick(shares[runs], own.arm) / own.propensity)
-        departure = sign * (weights - 1).sum(axis=-1, keepdims=True)
-        stake = bar / np.maximum(departure, bar / most)
-        if sign > 0:
-            evidence = np.log1p(stake * (weights - 1))
-        else:
-            table = np.asarray(own.probabilities)
-            tilted = np.exp(-(stake * shares[runs])[:, None] / table)
-            expected = group_means(own, np.einsum("...k,...k->...", table, tilted))
-            evidence = -stake * weights - np.log(expected)
-        doubtful[runs] = (most * departure[:, 0] > bar) & (evidence.sum(axis=-1) > 0)
-    return np.asarray(doubtful)
+        return np.asarray(excess != 0)
+    bar = _gross_bar(log.n_arms, FALSE_ALARM_RATE)
+    doubtful = np.zeros(log.runs, dtype=bool)
+    for sign, largest_stake in (1, _BETS[0]), (-1, TILTS[0]):
+        runs = np.flatnonzero(sign * excess > 0)
+        weights = group_means(log, pick(shares[runs], log.arm[runs]) / log.propensity[runs])
+        slope = sign * (weights - 1).sum(axis=-1)  # at a stake of 0
+        for _ in range(_STAKES_TRIED):
+            may_reach = slope * largest_stake > bar
+            runs = runs[may_reach]
+            weights = weights[may_reach]
+            stake = bar / slope[may_reach, None]
+            if sign > 0:
+                evidence = np.log1p(stake * (weights - 1))
+            else:
+                table = log.probabilities[runs]
+                tilted = np.exp(-(stake * shares[runs])[:, None] / table)
+                expected = group_means(log, np.einsum("...k,...k->...", table, tilted))
+                evidence = -stake * weights - np.log(expected)
+            slope = (evidence / stake).sum(axis=-1)
+        doubtful[runs] = slope * largest_stake > bar
+    return doubtful
 
 
 def _is_far(excess: FloatArray, sums: WeightSums) -> BoolArray:
