@@ -7,6 +7,7 @@ from adaptrand.monitoring._monitor import Verdict as Verdict
 from adaptrand.monitoring._plan import InterimPlan
 from adaptrand.monitoring._plan import describe_shortfall as describe_shortfall
 from adaptrand.monitoring._plan import read_sizes as read_sizes
+from adaptrand.monitoring._spending import LEAST_TAIL as LEAST_TAIL
 from adaptrand.monitoring._spending import upper_tail as upper_tail
 
 __all__ = ["InterimPlan"]

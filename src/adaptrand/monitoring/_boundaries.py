@@ -31,6 +31,12 @@ class _Step(NamedTuple):
     rho: float
     sigma: float
 
+    @classmethod
+    def between(cls, earlier: float, later: float) -> "_Step":
+        rho = math.sqrt(earlier / later)
+        sigma = math.sqrt((later - earlier) / later)
+        return cls(rho, sigma)
+
 
 class _Running(NamedTuple):
     """The trials that have not stopped by some look, on a grid of that look's z."""
@@ -47,7 +53,7 @@ def find_boundaries(
 
     A two-sided trial also stops below minus that z. A look that spends nothing gets infinity.
     """
-    steps = [_Step(math.sqrt(a / b), math.sqrt((b - a) / b)) for a, b in pairwise(sizes)]
+    steps = [_Step.between(earlier, later) for earlier, later in pairwise(sizes)]
     boundaries = [_lone_boundary(spends[0])]
     running = None
     for k, step in enumerate(steps):
@@ -89,7 +95,9 @@ def _chance_of_no_stop(z: FloatArray, before: _Running, step: _Step) -> FloatArr
     reach = _NEGLIGIBLE * step.sigma
     for first in range(0, len(z), _NODES_AT_ONCE):
         centres = step.rho * z[first : first + _NODES_AT_ONCE]
-        near = slice(*before.z.searchsorted([centres[0] - reach, centres[-1] + reach]))
+        lowest = before.z.searchsorted(centres[0] - reach)
+        highest = before.z.searchsorted(centres[-1] + reach)
+        near = slice(lowest, highest)
         kernel = _density((before.z[near] - centres[:, None]) / step.sigma) / step.sigma
         chances.append(kernel @ before.weights[near])
     return np.concatenate(chances)

@@ -4,6 +4,8 @@ import math
 from statistics import NormalDist
 
 FAMILIES = ("obrien-fleming", "pocock")
+#: No t quantile is reliable for a smaller tail, and no trial could stop there.
+LEAST_TAIL = 1e-100
 
 
 def upper_tail(z: float) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from adaptrand._typing import IntArray
 from adaptrand._validation import spell
 from adaptrand.exceptions import InputError
-from adaptrand.monitoring import Evidence, InterimPlan, Monitor, upper_tail
+from adaptrand.monitoring import LEAST_TAIL, Evidence, InterimPlan, Monitor, upper_tail
 from adaptrand.simulation._batch import Batch, Endings, Enrolled
 from adaptrand.simulation._closed_arms import fit_after_closing
 from adaptrand.simulation._enrolling import Enrolling
@@ -17,9 +17,6 @@ from adaptrand.simulation._fits import Fits
 from adaptrand.simulation._population import Population
 from adaptrand.simulation._question import Question
 from adaptrand.simulation._timetable import Timetable
-
-# A look that can spend nothing still needs an interval, which need only be very wide.
-_LEAST_ALPHA = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +53,7 @@ class Looks:
             of_all_units = Evidence(math.nan, n_units=stage.analysed, reach=stage.analysed)
             hurdles = monitor.hurdles(stage.analysed, is_final, dict.fromkeys(terms, of_all_units))
             hurdle = hurdles[terms[0]]
-            alpha = max(2 * upper_tail(hurdle.boundary), _LEAST_ALPHA)
+            alpha = 2 * max(upper_tail(hurdle.boundary), LEAST_TAIL)
             fits = self._fit(estimator, trials, stage.analysed, alpha)
 
             last.copy_from(fits, where=undecided)

@@ -13,11 +13,10 @@ from adaptrand._escape import notebook_html
 from adaptrand._validation import input_error, require_choice
 from adaptrand.monitoring import InterimPlan
 from adaptrand.simulation._measures import UNKNOWN, Measure, as_row, mean, of_estimates
+from adaptrand.simulation._tables import DECISIONS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_DECISIONS = ("efficacy", "harm", "futility", "inconclusive")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,7 +102,7 @@ class Simulation:
         is_decided = trials["decision"].notna().all()
         values: dict[str, pd.Series] = {}
         if is_decided:
-            values |= {name: trials["decision"] == name for name in _DECISIONS}
+            values |= {name: trials["decision"] == name for name in DECISIONS}
             values["crossed"] = trials["crossed"]
         values["n"] = trials["n"]
         values |= {f"share_{arm}": trials[f"n_{arm}"] / trials["n"] for arm in arms}
@@ -159,7 +158,7 @@ class Simulation:
     def _at_look(self, trials: pd.DataFrame, ends_there: pd.Series) -> dict[str, float]:
         measures = {"stop": mean(ends_there, self.shared_by)}
         is_decided = trials["decision"].notna().all()  # another estimator's may be
-        for name in _DECISIONS:
+        for name in DECISIONS:
             chance = mean(ends_there & (trials["decision"] == name), self.shared_by)
             measures[name] = chance if is_decided else UNKNOWN
         if "error" in trials:

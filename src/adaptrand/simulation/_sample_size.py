@@ -184,7 +184,9 @@ def _read_target(
         finds_one_sign = plan.sides == 1 or plan.futility is not None
         if finds_one_sign or (plan.benefit is not None and arm is None):
             merits = plan.hoped_sign * effects
-    target = 1 + int(merits[1:].argmax()) if arm is None else design.arms.index(arm)
+    if arm is None:
+        arm = later[int(merits[1:].argmax())]
+    target = design.arms.index(arm)
     pair = f"{design.arms[target]!r} against {design.arms[0]!r}"
     if effects[target] == 0:
         raise InputError(

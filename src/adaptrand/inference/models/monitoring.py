@@ -93,7 +93,8 @@ def _course(concurrent: BoolArray) -> Evidence:
     reach = int(times[-1]) + 1
     longest_absence = np.diff(times).max(initial=2) - 1
     is_closed = len(concurrent) - reach > _LONG_ABSENCE * longest_absence
-    rate = 0.0 if is_closed else len(times) / (reach - int(times[0]))
+    since_opening = reach - int(times[0])
+    rate = 0.0 if is_closed else len(times) / since_opening
     return Evidence(math.nan, len(times), reach, rate)
 
 

@@ -12,15 +12,13 @@ import pandas as pd
 from adaptrand._escape import notebook_html
 from adaptrand.inference.results.results import Results
 from adaptrand.inference.results.terms import require_ratio
-from adaptrand.monitoring import Evidence, InterimPlan, Verdict, upper_tail
+from adaptrand.monitoring import LEAST_TAIL, Evidence, InterimPlan, Verdict, upper_tail
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from statsmodels.iolib.summary import Summary
 
 _STOPS = ("efficacy", "harm", "futility")
-# No t quantile is reliable for a smaller tail, and no trial could stop there.
-_LEAST_TAIL = 1e-100
 
 
 class Reading(NamedTuple):
@@ -173,7 +171,7 @@ def _tested_rows(plan: InterimPlan, reading: Reading) -> dict[str, dict[str, Any
 def _repeated(plan: InterimPlan, results: Results, boundary: float) -> pd.DataFrame:
     """The intervals that leave out 0 just when z crosses this boundary."""
     tail = upper_tail(boundary)
-    if tail >= _LEAST_TAIL:
+    if tail >= LEAST_TAIL:
         return results.conf_int(plan.sides * tail, alternative=plan.alternative)
     usual = results.conf_int()
     return usual.where(usual.isna(), np.broadcast_to([-math.inf, math.inf], usual.shape))
